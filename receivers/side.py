@@ -1,0 +1,56 @@
+"""What the server knows about a frame besides its samples, and the interface that carries it."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+
+from dsp.payload import Scrambling, from_resources, to_grid
+
+
+@dataclass(frozen=True)
+class Layer:
+    """Where one weight tensor, and its bias if it has one, lie in the flat gradient."""
+
+    name: str
+    kind: Literal["dense", "conv", "other"]
+    shape: tuple[int, ...]  # outputs first, stored row by row
+    start: int
+    bias_start: int | None = None  # shape[0] entries
+
+
+@dataclass(frozen=True)
+class SideInfo:
+    """One frame's side knowledge. Arrays have a row for each device, in the order of h's columns.
+
+    The frame carries entries `start` to `start + entries` of each device's flat gradient, scaled
+    to unit mean power and then scrambled. A model that fits in one frame has `start == 0`.
+    """
+
+    scrambling: Scrambling
+    norms: np.ndarray  # of the entries in this frame, before scaling; 0 means all symbols are 0
+    batch_sizes: np.ndarray  # samples behind each gradient, over all local steps; 0 if unknown
+    layers: tuple[Layer, ...]  # of the whole model; empty if unknown
+    start: int = 0
+
+    @property
+    def entries(self) -> int:
+        """How many gradient entries the frame carries. Resources after them are empty."""
+        return self.scrambling.order.shape[1]
+
+    def to_gradients(self, x: np.ndarray) -> np.ndarray:
+        """(symbols, subcarriers, devices) to unit-power (devices, entries) in gradient order."""
+        return self.scrambling.undo(from_resources(x, self.entries))
+
+    def to_symbols(self, gradients: np.ndarray, subcarriers: int) -> np.ndarray:
+        """The inverse of `to_gradients`."""
+        return to_grid(self.scrambling.apply(gradients), subcarriers).transpose(1, 2, 0)
+
+
+Receiver = Callable[[np.ndarray, np.ndarray, float, SideInfo], np.ndarray]
+"""`receiver(y, h, noise_var, side)`, called once a frame.
+
+y: complex (symbols, subcarriers, antennas). h: complex (subcarriers, antennas, devices).
+noise_var: complex noise power per antenna. Returns real (symbols, subcarriers, devices).
+"""

@@ -1,0 +1,1 @@
+"""Everything with a socket, a process or a file."""

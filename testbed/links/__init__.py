@@ -1,0 +1,1 @@
+"""The ways in which gradients reach the server."""

@@ -1,0 +1,54 @@
+"""What a round over the air gives back."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+
+@dataclass(frozen=True)
+class Figures:
+    """The link's figures for one round. On a simulated link the seed decides all of them.
+
+    Lists named `device_*` have an item for each device id, None where it is unknown.
+    """
+
+    heard: list[int]  # the devices in the mean
+    left_out: dict[str, str]  # device id -> why a device that was asked is not in it
+    nmse_db: float | None  # of the devices' unit-power symbols
+    mean_nmse_db: float | None  # of the weighted mean against the error-free one
+    device_nmse_db: list[float | None]
+    snr_db: float | None  # one device's received power over the noise, per antenna; the mean
+    device_snr_db: list[float | None]
+    device_clock_ppm: list[float | None]  # as measured, against the first receiving radio
+    support_mean: float | None  # devices that the receiver found active on a resource
+    support_counts: list[int]  # how many resources had 0, 1, 2, ... of them
+    airtime_s: float  # all bursts of the round, ranging included
+    overhead_share: float  # of the airtime: preambles, pilots, prefixes and ranging
+    pilot_share: float  # of the airtime: pilots alone
+    clipped_samples: int
+
+
+@dataclass(frozen=True)
+class Costs:
+    """What the round cost on this machine. These differ from one run to the next."""
+
+    stage_seconds: dict[str, float]
+    control_bytes: int
+    dropped_messages: dict[str, int]  # by reason
+
+
+@dataclass(frozen=True)
+class Aggregate:
+    """The over-the-air weighted mean of one round, and how it went."""
+
+    mean: np.ndarray  # flat, float32; zeros if no device was heard
+    figures: Figures
+    costs: Costs
+    events: list[str] = field(default_factory=list)  # sentences for the log
+    # A small sample for plots, from the round's first frame. Any key may be missing:
+    # sent, recovered: (n,) symbols; cir: complex (taps, antennas, devices), a few of each;
+    # spectrum: (bins,) received power per bin from -fs/2 up.
+    snapshot: dict[str, np.ndarray] = field(default_factory=dict)
+    # From the control plane, when the devices learn: "loss" and the mean "buffers".
+    reports: dict[str, Any] = field(default_factory=dict)
