@@ -1,0 +1,34 @@
+"""The `network` section."""
+
+from pydantic import Field
+
+from testbed.config.fields import Seconds, Section, UserPath
+
+
+class Network(Section):
+    """Processes and sockets. Nothing here changes a result, unless a device misses a deadline."""
+
+    nodes: int | None = Field(
+        None,
+        ge=1,
+        le=256,
+        description="Processes that host the simulated devices. By default one for two cores.",
+    )
+    threads: int | None = Field(
+        None, ge=1, le=1024, description="Threads of the receiver. By default one a core."
+    )
+    timeout_s: Seconds = Field(
+        60.0, gt=0, description="A device that takes longer to answer is left out of the round."
+    )
+    join_timeout_s: Seconds = Field(
+        300.0, gt=0, description="How long the server and the devices wait for each other to start."
+    )
+    score: bool = Field(
+        True,
+        description="Send true symbols to the scorer on a side path. Without them NMSE is null.",
+    )
+    host: str = Field(
+        "127.0.0.1", description="The address of `airgrad server`. Off loopback it needs `keys`."
+    )
+    port: int = Field(5757, ge=1, le=65535, description="The port of `airgrad server`.")
+    keys: UserPath | None = Field(None, description="The folder that `airgrad keygen` wrote.")
