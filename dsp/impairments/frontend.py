@@ -1,0 +1,36 @@
+"""A radio's converters and quadrature mixer."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from dsp.impairments.settings import Impairments
+
+
+@dataclass(frozen=True)
+class Mixer:
+    """y = x + image·conj(x) + dc."""
+
+    image: complex
+    dc: complex
+
+    def __call__(self, samples: np.ndarray) -> np.ndarray:
+        return samples + self.image * samples.conj() + self.dc
+
+
+def draw_mixer(rng: np.random.Generator, limits: Impairments) -> Mixer:
+    """A mixer with the image and DC levels of `limits`, at random phases."""
+    image, dc = np.exp(2j * np.pi * rng.uniform(size=2))
+    image *= 0 if limits.image_rejection_db is None else 10 ** (-limits.image_rejection_db / 20)
+    dc *= 0 if limits.dc_offset_dbfs is None else 10 ** (limits.dc_offset_dbfs / 20)
+    return Mixer(complex(image), complex(dc))
+
+
+def quantise(samples: np.ndarray, bits: int | None) -> np.ndarray:
+    """Round I and Q to `bits` of two's complement and clip them; full scale is 1. complex64."""
+    samples = np.ascontiguousarray(samples, np.complex64)
+    if bits is None:
+        return samples
+    steps = 2 ** (bits - 1)
+    codes = np.clip(np.rint(samples.view(np.float32) * steps), -steps, steps - 1)
+    return (codes / steps).view(np.complex64)
