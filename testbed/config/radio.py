@@ -1,8 +1,40 @@
 """The `radio` and `impairments` sections."""
 
-from pydantic import Field
+import re
+from typing import Annotated, Any, Self
 
-from testbed.config.fields import Hertz, Seconds, Section
+from pydantic import AfterValidator, Field, model_validator
+
+from testbed.config.fields import Decibels, Hertz, Seconds, Section
+
+TX_GAIN_RANGE_DB = (-89.75, 0.0)
+ISM_BANDS_HZ = ((433.05e6, 434.79e6), (902e6, 928e6), (2400e6, 2500e6), (5725e6, 5875e6))
+_URI = re.compile(r"ip:([\w.-]+|\[[0-9A-Fa-f:]+(%[\w.-]+)?\])(:\d{1,5})?|usb:\d+\.\d+\.\d+", re.A)
+
+
+def explicit_uri(uri: str) -> str:
+    """`uri`, if it names one radio. libiio would search the network or the bus for any other."""
+    if not _URI.fullmatch(uri):
+        raise ValueError(
+            f"{uri!r} does not name one radio; write ip:ADDRESS, ip:ADDRESS:PORT or "
+            "usb:BUS.DEVICE.INTERFACE, such as ip:192.168.2.1"
+        )
+    return uri
+
+
+Uri = Annotated[str, AfterValidator(explicit_uri)]
+
+
+class ReceivingRadio(Section):
+    """One receiving Pluto. A plain URI stands for a radio with one channel."""
+
+    uri: Uri = Field(description="Its libiio URI.")
+    channels: int = Field(1, ge=1, le=2, description="2 for a rev C or D in `2r2t` mode.")
+
+    @model_validator(mode="before")
+    @classmethod
+    def _from_uri(cls, value: Any) -> Any:
+        return {"uri": value} if isinstance(value, str) else value
 
 
 class Radio(Section):
@@ -10,11 +42,173 @@ class Radio(Section):
 
     carrier_hz: Hertz = Field(915e6, description="Carrier frequency.")
     sample_rate_hz: Hertz = Field(2e6, description="Complex samples a second.")
+    transmitters: tuple[Uri, ...] = Field(
+        (), description="URIs of the sending Plutos. With `simultaneous`, device n uses the n-th."
+    )
+    receivers: tuple[ReceivingRadio, ...] = Field(
+        (),
+        description="The receiving Plutos, each a URI or `{uri: ..., channels: 2}`. "
+        "Their channels add up to `antennas`; the first is the reference clock.",
+    )
+    simulated_devices: int = Field(
+        0, ge=0, description="On `link: pluto`: how many devices, the last ones, are simulated."
+    )
+    tx_gain_db: Decibels | tuple[Decibels, ...] = Field(
+        -30.0, description="TX gain from -89.75 to 0: one value, or one for each transmitter."
+    )
+    rx_gain_db: Decibels = Field(30.0, description="Manual RX gain of every channel.")
+    bandwidth_hz: Hertz | None = Field(
+        None, description="Width of the analogue filters. By default, the sample rate."
+    )
+    buffer_s: Seconds = Field(0.025, ge=0.001, le=1, description="Length of one sample buffer.")
+    kernel_buffers: int = Field(4, ge=3, le=64, description="Buffers queued inside each radio.")
     lead_s: Seconds = Field(0.3, description="How far ahead a burst is scheduled.")
-    emulate: bool = Field(False, description="Start an emulated bench and use its radios.")
+    emulate: bool = Field(
+        False, description="Start an emulated bench and use it in place of the radios listed."
+    )
+
+    @property
+    def buffer_samples(self) -> int:
+        """The length of one buffer, in whole kibisamples."""
+        return 1024 * max(1, round(self.buffer_s * self.sample_rate_hz / 1024))
+
+    def check_bench(self, devices: int, antennas: int, access: str) -> None:
+        """Raise ValueError unless these radios can carry an experiment on `link: pluto`."""
+        real = devices - self.simulated_devices
+        if real < 1:
+            raise ValueError(
+                f"radio.simulated_devices is {self.simulated_devices}, which leaves none of the "
+                f"{devices} devices on a radio; lower it, or use link: zmq"
+            )
+        if not 521e3 <= self.sample_rate_hz <= 61.44e6:
+            raise ValueError(
+                f"radio.sample_rate_hz is {self.sample_rate_hz:g}; a Pluto accepts 521e3 to "
+                "61.44e6, and its USB port carries about 5e6"
+            )
+        queued_s = (self.kernel_buffers + 2) * self.buffer_s
+        if self.lead_s < queued_s:
+            raise ValueError(
+                f"radio.lead_s is {self.lead_s:g}, but up to {queued_s:g} s of samples are on "
+                "their way to the air; raise it, or lower radio.buffer_s or radio.kernel_buffers"
+            )
+        if self.emulate and not self.transmitters and not self.receivers:
+            return
+        if not self.transmitters or not self.receivers:
+            raise ValueError(
+                "link is pluto, but radio.transmitters or radio.receivers is empty; "
+                "list your radios' URIs in both, or leave both out and set radio.emulate: true"
+            )
+        self._check_numbers(real, antennas, access)
+
+    def _check_numbers(self, real: int, antennas: int, access: str) -> None:
+        listed = len(self.transmitters)
+        if listed > real:
+            raise ValueError(
+                f"radio.transmitters lists {listed} radios for {real} real device(s); "
+                "remove some, or raise devices"
+            )
+        if access == "simultaneous" and listed < real:
+            raise ValueError(
+                f"access is simultaneous, which needs a transmitter for each of the {real} real "
+                f"devices, but radio.transmitters lists {listed}; set access: sequential, or "
+                f"radio.simulated_devices: {self.simulated_devices + real - listed}"
+            )
+        channels = sum(radio.channels for radio in self.receivers)
+        if channels != antennas:
+            raise ValueError(
+                f"antennas is {antennas}, but radio.receivers has {channels} channel(s); "
+                f"set antennas: {channels}"
+            )
+
+    def warnings(self) -> list[str]:
+        """What to know before these settings go on the air."""
+        half = self.sample_rate_hz / 2
+        if any(low + half <= self.carrier_hz <= high - half for low, high in ISM_BANDS_HZ):
+            return []
+        return [
+            f"{self.sample_rate_hz / 1e6:g} MHz around {self.carrier_hz / 1e6:g} MHz is not within "
+            "an ISM band; use cables or a shielded box unless you hold a licence for it"
+        ]
+
+    @model_validator(mode="after")
+    def _each_radio_once(self) -> Self:
+        listening = [radio.uri for radio in self.receivers]
+        for key, uris in (("transmitters", self.transmitters), ("receivers", listening)):
+            if len(set(uris)) < len(uris):
+                twice = next(uri for uri in uris if uris.count(uri) > 1)
+                raise ValueError(
+                    f"radio.{key} lists {twice} twice; give every Pluto an address of its own"
+                )
+        for uri in set(listening) & set(self.transmitters):
+            if uri.startswith("usb:"):
+                raise ValueError(
+                    f"{uri} both sends and receives, but only one process can open a usb: URI; "
+                    "use that Pluto's ip: address, which runs over the same cable"
+                )
+        return self
+
+    @model_validator(mode="after")
+    def _gains_fit(self) -> Self:
+        gains = self.tx_gain_db if isinstance(self.tx_gain_db, tuple) else (self.tx_gain_db,)
+        low, high = TX_GAIN_RANGE_DB
+        if not all(low <= gain <= high for gain in gains):
+            raise ValueError(
+                f"radio.tx_gain_db is {self.tx_gain_db}; a Pluto accepts {low:g} to {high:g}, "
+                "where 0 is full power"
+            )
+        if isinstance(self.tx_gain_db, tuple) and len(gains) != len(self.transmitters):
+            raise ValueError(
+                f"radio.tx_gain_db has {len(gains)} values for {len(self.transmitters)} "
+                "transmitters; give one value, or one for each"
+            )
+        return self
 
 
 class Impairments(Section):
-    """What real radios add to the simulated air."""
+    """What real radios add to the simulated air, on `link: zmq` and on the emulated bench."""
 
     enabled: bool = Field(False, description="Simulate free-running radios on `link: zmq`.")
+    ideal_clocks: bool = Field(
+        False, description="Leave out crystal errors, wander and start delays, and nothing else."
+    )
+    channels_per_radio: int = Field(
+        2, ge=1, le=1024, description="Antennas that share one receiving radio's clock."
+    )
+    crystal_ppm: float = Field(
+        25.0, ge=0, le=200, description="Largest error of a crystal, in carrier and sample clock."
+    )
+    wander_ppm: float = Field(
+        0.05, ge=0, le=10, description="RMS drift of a crystal, over one to ten minutes."
+    )
+    start_delay_s: Seconds = Field(5e-3, le=1, description="Latest start of a radio's stream.")
+    phase_noise_deg: float = Field(
+        0.5, ge=0, le=180, description="RMS phase noise of each synthesiser."
+    )
+    dc_offset_dbfs: Decibels | None = Field(
+        -62.0, le=0, description="Carrier leakage and receiver DC, or null for neither."
+    )
+    image_rejection_db: Decibels | None = Field(
+        50.0, ge=0, description="IQ imbalance, as the mirror image's rejection, or null for none."
+    )
+    bits: int | None = Field(
+        12, ge=2, le=24, description="Resolution of the converters, or null for ideal ones."
+    )
+    snr_db: Decibels = Field(
+        30.0,
+        ge=-100,
+        le=200,
+        description="SNR at the best antenna of a device with no extra path loss, "
+        "sending 12 dB below full scale.",
+    )
+    path_loss_spread_db: Decibels = Field(
+        20.0, ge=0, le=200, description="Largest extra path loss of a device."
+    )
+    noise_spread_db: Decibels = Field(
+        3.0, ge=0, le=100, description="Largest extra noise at an antenna."
+    )
+    coherence_s: Seconds | None = Field(
+        None,
+        gt=0,
+        description="On the emulated bench: how often the channel is drawn again. "
+        "By default it holds still.",
+    )

@@ -77,6 +77,8 @@ class Config(Section):
                 f"`{self.receiver}`, which can then be worse than guessing zero; "
                 "use `receiver: lowrank` or `lmmse`, or more antennas"
             )
+        if self.link == "pluto" and not self.radio.emulate:
+            found += self.radio.warnings()
         return found
 
     @field_validator("receiver")
@@ -115,6 +117,8 @@ class Config(Section):
                 f"access is sequential, but link: {self.link} has a transmitter for every device; "
                 "set access: simultaneous or link: pluto"
             )
+        if self.link == "pluto":
+            self.radio.check_bench(self.devices, self.antennas, self.access)
         if self.link == "model" and self.impairments.enabled:
             raise ValueError(
                 "impairments.enabled is true, but link: model has no samples to impair; "

@@ -1,0 +1,1 @@
+"""ADALM-Pluto radios through pyadi-iio, and their simulated counterparts."""
