@@ -1,0 +1,168 @@
+"""From presets, files and overrides, laid over one another, to one validated Config."""
+
+import os
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from pydantic import ValidationError
+
+from testbed.config import presets
+from testbed.config.document import MAX_DEPTH, Document, Keys, Place, parse_value, read_yaml
+from testbed.config.kinds import Kind, Kinds, inside, tidy
+from testbed.config.problems import explain
+from testbed.config.schema import Config
+from testbed.errors import InputError
+
+MAX_EXTENDS = 8
+
+Source = str | Path | Mapping[str, Any] | Document | None
+Overrides = Sequence[str] | Mapping[str, Any]
+
+_WHOLE = (Kind(Config),)
+
+
+def load_config(source: Source = None, overrides: Overrides = ()) -> Config:
+    """Read and check a configuration. Every failure is an InputError with file, line and remedy.
+
+    source: a YAML file, a preset's name or nested keys. None is the preset `loopback`.
+    overrides: strings such as "frame.prefix=64", or a mapping from such dotted keys to values.
+    """
+    document = _read(presets.DEFAULT if source is None else source, ())
+    for keys, value, place in _settings(overrides):
+        document = _set(document, keys, value, place)
+    try:
+        return Config.model_validate(_resolved(document.data, _WHOLE, (), document))
+    except ValidationError as error:
+        raise InputError(explain(error, document, _WHOLE)) from None
+
+
+def _read(source: Source, seen: tuple[Path, ...]) -> Document:
+    """The source laid over whatever it `extends`."""
+    if isinstance(source, Mapping):
+        source = Document(dict(source), {(): Place("configuration")})
+    elif not isinstance(source, Document):
+        path = presets.find_config(str(source))
+        seen = (*seen, path.resolve())
+        source = _read_file(path)
+    data = dict(source.data)
+    name = data.pop("extends", None)
+    document = Document(data, source.places)
+    if name is None:
+        return document
+    if not isinstance(name, str | Path):
+        raise source.error(("extends",), "extends takes one preset's name or one file")
+    try:
+        base = presets.find_config(name, source.place("extends").folder)
+    except InputError as error:
+        raise source.error(("extends",), f"extends: {error}") from error
+    if base.resolve() in seen or len(seen) > MAX_EXTENDS:
+        raise source.error(
+            ("extends",),
+            f"extends: {name} leads in a circle, or through more than {MAX_EXTENDS} files; "
+            "end the chain at a preset or at a file without `extends`",
+        )
+    below = _read(base, seen)
+    places = dict(below.places)
+    return Document(_merged(below.data, data, (), document, places), places)
+
+
+def _read_file(path: Path) -> Document:
+    document = read_yaml(path)
+    if path.resolve().parent != presets.FOLDER:
+        return document
+    # A preset lives inside the installation, where no path of the user's starts.
+    places = {keys: replace(place, folder=None) for keys, place in document.places.items()}
+    return Document(document.data, places)
+
+
+def _merged(old: Any, new: Any, keys: Keys, layer: Document, places: dict[Keys, Place]) -> Any:
+    """Groups are merged key by key; anything else replaces what was there. Updates `places`."""
+    if isinstance(old, Mapping) and isinstance(new, Mapping):
+        merged = dict(old)
+        for key, value in new.items():
+            merged[key] = _merged(old.get(key), value, (*keys, key), layer, places)
+        places[keys] = layer.place(*keys)
+        return merged
+    if new is None and isinstance(old, Mapping) and len(keys) == 1:
+        return old  # a section's heading with every line under it commented out
+    _claim(new, keys, layer, places)
+    return new
+
+
+def _claim(value: Any, keys: Keys, layer: Document, places: dict[Keys, Place]) -> None:
+    places.pop(keys, None)  # so that the order of `places` is the order of writing
+    places[keys] = layer.place(*keys)
+    if isinstance(value, Mapping | list) and len(keys) <= MAX_DEPTH:
+        for key, item in value.items() if isinstance(value, Mapping) else enumerate(value):
+            _claim(item, (*keys, key), layer, places)
+
+
+def _settings(overrides: Overrides) -> list[tuple[list[str], Any, Place]]:
+    if isinstance(overrides, Mapping):
+        return [
+            (str(key).split("."), value, Place(f"the setting {key}"))
+            for key, value in overrides.items()
+        ]
+    settings = []
+    for text in [overrides] if isinstance(overrides, str) else overrides:
+        key, equals, value = text.partition("=")
+        source = f"--set {text[:80]}"
+        if not equals or not key.strip():
+            raise InputError(f"{source}: write KEY=VALUE, such as --set devices=8")
+        settings.append((key.strip().split("."), parse_value(value, source), Place(source)))
+    return settings
+
+
+def _set(document: Document, names: list[str], value: Any, place: Place) -> Document:
+    """Lay one value over the document. A name that is a number picks an item of a list."""
+    if len(names) > MAX_DEPTH:
+        raise InputError(f"{place}: no key has more than {MAX_DEPTH} parts; check its dots")
+    layer, places = Document(None, {(): place}), dict(document.places)
+
+    def descend(old: Any, keys: Keys) -> Any:
+        if len(keys) == len(names):
+            return _merged(old, value, keys, layer, places)
+        name = names[len(keys)]
+        if isinstance(old, list | tuple):
+            if name not in map(str, range(len(old))):
+                raise InputError(
+                    f"{place}: {'.'.join(names[: len(keys)])} is a list of {len(old)}; "
+                    "pick an item by its number, from 0, or set the whole list"
+                )
+            items = list(old)
+            items[int(name)] = descend(old[int(name)], (*keys, int(name)))
+            return items
+        if not isinstance(old, Mapping):
+            old, places[keys] = {}, place
+        return {**old, name: descend(old.get(name), (*keys, name))}
+
+    return Document(descend(document.data, ()), places)
+
+
+def _resolved(value: Any, kinds: Kinds, keys: Keys, document: Document) -> Any:
+    """Make paths absolute, and read an empty section as one that keeps its defaults."""
+    if not kinds:
+        return value
+    if value is None and all(kind.is_section for kind in kinds):
+        return {}
+    if isinstance(value, Mapping):
+        return {
+            key: _resolved(item, inside(kinds, str(key)), (*keys, key), document)
+            for key, item in value.items()
+        }
+    if isinstance(value, list | tuple):
+        return [
+            _resolved(item, inside(kinds, index), (*keys, index), document)
+            for index, item in enumerate(value)
+        ]
+    if type(value) is bool or not any(kind.type is Path for kind in kinds):
+        return value
+    try:
+        path = tidy(os.fspath(value) if isinstance(value, Path) else value, kinds)
+    except ValueError:
+        return value
+    if not isinstance(path, str) or any(path in kind.choices for kind in kinds):
+        return path
+    return Path(os.path.abspath((document.place(*keys).folder or Path()) / path))

@@ -1,0 +1,35 @@
+"""The commented configurations in `hw_configs/`, which can be given by name."""
+
+import difflib
+import os
+from pathlib import Path
+
+from testbed.errors import InputError
+
+FOLDER = Path(__file__).resolve().parents[2] / "hw_configs"
+DEFAULT = "loopback"
+
+
+def preset_names() -> list[str]:
+    return sorted(path.stem for path in FOLDER.glob("*.yaml"))
+
+
+def find_config(name: str | Path, folder: Path | None = None) -> Path:
+    """The file of that name, starting from `folder`; failing that, the preset."""
+    path = (folder or Path()) / os.path.expanduser(name)
+    # A folder does not count: the run `paper` may well have been written to ./paper.
+    if os.path.exists(path) and not os.path.isdir(path):
+        return path
+    names = preset_names()
+    wanted = str(name).strip().lower().replace("_", "-").removesuffix(".yaml")
+    for preset in names:
+        if wanted == preset.replace("_", "-") and not str(name).lower().endswith(".yaml"):
+            return FOLDER / f"{preset}.yaml"
+    if os.path.isdir(path):
+        raise InputError(f"{name} is a folder; give a YAML file, such as {path / 'config.yaml'}")
+    nearest = difflib.get_close_matches(wanted, names, 1)
+    hint = f"did you mean {nearest[0]}? " if nearest else ""
+    raise InputError(
+        f"{str(name)!r} is neither a file nor a preset; {hint}"
+        f"{'T' if hint else 't'}he presets are {', '.join(names)}"
+    )
