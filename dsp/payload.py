@@ -46,7 +46,9 @@ class Scrambling:
             if permute:
                 stream(seed, "permutation", device).shuffle(order[row])
             if flip:
-                signs[row] -= 2 * stream(seed, "signs", device).integers(2, size=entries, dtype="i1")
+                signs[row] -= 2 * stream(seed, "signs", device).integers(
+                    2, size=entries, dtype="i1"
+                )
         return cls(order, signs)
 
     def rows(self, rows: Sequence[int]) -> "Scrambling":
