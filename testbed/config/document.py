@@ -210,7 +210,7 @@ class _Builder:
     def _sequence(self, keys: Keys) -> list[Any]:
         items: list[Any] = []
         while not isinstance(event := next(self.events), yaml.SequenceEndEvent):
-            self.places[*keys, len(items)] = self._place(event.start_mark.line)
+            self.places[*keys, len(items)] = self._place_of(event)
             items.append(self._value(event, (*keys, len(items))))
         return items
 
@@ -224,7 +224,7 @@ class _Builder:
                 first = self.places[*keys, key].line
                 where = f" (first on line {first})" if first else ""
                 raise self._error(event, f"the key {key!r} is repeated{where}; keep one of them")
-            self.places[*keys, key] = self._place(event.start_mark.line)
+            self.places[*keys, key] = self._place_of(event)
             mapping[key] = self._value(next(self.events), (*keys, key))
         merged = mapping.pop("<<", [])
         for other in merged if isinstance(merged, list) else [merged]:
@@ -260,8 +260,11 @@ class _Builder:
     def _place(self, index: int) -> Place:
         return Place(self.source, index + 1 if self.numbered else None, self.folder)
 
+    def _place_of(self, event: Any) -> Place:
+        return self._place(event.start_mark.line)
+
     def _error(self, event: Any, problem: str) -> InputError:
-        return InputError(f"{self._place(event.start_mark.line)}: {problem}")
+        return InputError(f"{self._place_of(event)}: {problem}")
 
     def _syntax_error(self, error: yaml.MarkedYAMLError) -> InputError:
         context, mark = error.context or "", error.problem_mark

@@ -1,7 +1,7 @@
 """From presets, files and overrides, laid over one another, to one validated Config."""
 
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -18,7 +18,7 @@ from testbed.errors import InputError
 MAX_EXTENDS = 8
 
 Source = str | Path | Mapping[str, Any] | Document | None
-Overrides = Sequence[str] | Mapping[str, Any]
+Overrides = Sequence[str | Document] | Mapping[str, Any]
 
 _WHOLE = (Kind(Config),)
 
@@ -30,8 +30,9 @@ def load_config(source: Source = None, overrides: Overrides = ()) -> Config:
     overrides: strings such as "frame.prefix=64", or a mapping from such dotted keys to values.
     """
     document = _read(presets.DEFAULT if source is None else source, ())
-    for keys, value, place in _settings(overrides):
-        document = _set(document, keys, value, place)
+    for layer in _layers(overrides):
+        for key, value in layer.data.items():
+            document = _set(document, str(key).split("."), value, layer.place(key))
     try:
         return Config.model_validate(_resolved(document.data, _WHOLE, (), document))
     except ValidationError as error:
@@ -99,20 +100,21 @@ def _claim(value: Any, keys: Keys, layer: Document, places: dict[Keys, Place]) -
             _claim(item, (*keys, key), layer, places)
 
 
-def _settings(overrides: Overrides) -> list[tuple[list[str], Any, Place]]:
+def _layers(overrides: Overrides) -> Iterator[Document]:
+    """Each override as a document whose top-level keys may be dotted."""
     if isinstance(overrides, Mapping):
-        return [
-            (str(key).split("."), value, Place(f"the setting {key}"))
-            for key, value in overrides.items()
-        ]
-    settings = []
-    for text in [overrides] if isinstance(overrides, str) else overrides:
-        key, equals, value = text.partition("=")
-        source = f"--set {text[:80]}"
+        for key, value in overrides.items():
+            yield Document({key: value}, {(): Place(f"the setting {key}")})
+        return
+    for override in [overrides] if isinstance(overrides, str) else overrides:
+        if isinstance(override, Document):
+            yield override
+            continue
+        key, equals, value = override.partition("=")
+        source = f"--set {override[:80]}"
         if not equals or not key.strip():
             raise InputError(f"{source}: write KEY=VALUE, such as --set devices=8")
-        settings.append((key.strip().split("."), parse_value(value, source), Place(source)))
-    return settings
+        yield Document({key.strip(): parse_value(value, source)}, {(): Place(source)})
 
 
 def _set(document: Document, names: list[str], value: Any, place: Place) -> Document:

@@ -1,0 +1,166 @@
+"""Writing a run folder so that a crash at any instant leaves it valid.
+
+A round is committed in this order: its recordings, its lines, and last its checkpoint. Whatever a
+crash leaves beyond the checkpoint is dropped on resuming, and that round is run again.
+"""
+
+import contextlib
+import errno
+import json
+import platform
+import shlex
+from collections.abc import Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from datetime import datetime
+from importlib import metadata
+from pathlib import Path
+from typing import Any, Self
+
+import numpy as np
+
+from testbed.config import Config, load_config
+from testbed.config.document import dump_yaml
+from testbed.errors import RunError
+from testbed.runs import files, layout
+from testbed.runs.checkpoint import Checkpoint
+from testbed.runs.claiming import claimed
+from testbed.runs.reading import is_run, read_meta
+from testbed.runs.resuming import changes, resume_point
+
+_PACKAGES = ("airgrad", "numpy", "scipy", "numba", "torch", "torchvision", "pyzmq", "pyadi-iio")
+
+
+class RunFolder:
+    """One run's folder, held for as long as the `with` block lasts."""
+
+    def __init__(self, path: Path, config: Config, *, resume: bool, record: bool) -> None:
+        self.path, self.config = path, config
+        self.checkpoint = Checkpoint()  # where this start begins
+        self.record = record
+        self.meta: dict[str, Any] = {}
+        self._resume = resume
+        self._begun = False
+        self._saving: Future[None] | None = None
+
+    def __enter__(self) -> Self:
+        """Take the folder and check it. Nothing of a stored run changes until `begin`."""
+        with contextlib.ExitStack() as stack:
+            stack.enter_context(claimed(self.path, resume=self._resume))
+            if is_run(self.path):
+                self.meta = read_meta(self.path)
+                self.checkpoint = resume_point(self.path, self.config)
+                self.record |= self.meta.get("recorded") is True
+            self._writer = stack.enter_context(ThreadPoolExecutor(1))
+            self._stack = stack.pop_all()
+        return self
+
+    def __exit__(self, kind: object, error: BaseException | None, trace: object) -> None:
+        with self._stack:
+            if error is None and self.meta and self.meta.get("status") != "finished":
+                self._write_meta(status="finished", error=None)
+                self.log("Finished.")
+            if error is None or not self._begun:
+                return
+            status = "interrupted" if isinstance(error, KeyboardInterrupt) else "failed"
+            error.add_note(
+                f"The rounds so far are kept. Go on with: airgrad run --out "
+                f"{shlex.quote(str(self.path))} --resume"
+            )
+            # The disk may be the cause, and that must not hide it.
+            with contextlib.suppress(RunError):
+                self.flush()
+            with contextlib.suppress(RunError):
+                self._write_meta(status=status, error=str(error) or None)
+            with contextlib.suppress(RunError):
+                self.log(f"{status.capitalize()}. {error}".strip())
+
+    def begin(self, data: str, weights: int, provenance: dict[str, Any]) -> None:
+        """Create the run, or cut it back to its checkpoint."""
+        stored = load_config(self.path / layout.CONFIG) if self.meta else self.config
+        start = {
+            "time": _now(),
+            "first_round": self.checkpoint.round + 1,
+            "versions": {"python": platform.python_version()} | _versions(),
+            "platform": platform.platform(),
+            "provenance": provenance,
+        }
+        with self.writing():
+            for name in (layout.ROUNDS, layout.COSTS):
+                files.keep_lines(self.path / name, self.checkpoint.round)
+            files.write_text(
+                self.path / layout.CONFIG, dump_yaml(self.config.model_dump(mode="json"))
+            )
+        first = {"created": start["time"], "seed": self.config.seed, "versions": start["versions"]}
+        self.meta = {"format": layout.FORMAT, **first, **self.meta}
+        self._write_meta(
+            status="unfinished",
+            error=None,
+            data=data,
+            weights=weights,
+            recorded=self.record,
+            provenance=provenance,
+            starts=[*self.meta.get("starts", []), start],
+        )
+        self._begun = True
+        for key, (old, new) in changes(stored, self.config).items():
+            self.log(f"{key} was {old} and is now {new}.")
+
+    def log(self, message: str) -> None:
+        with self.writing():
+            files.append_line(self.path / layout.LOG, f"{_now()} {message}")
+
+    def save(
+        self,
+        line: dict[str, Any],
+        costs: dict[str, Any],
+        snapshot: dict[str, np.ndarray],
+        checkpoint: Checkpoint,
+    ) -> None:
+        """Commit a round while the next one runs. The arrays must not change afterwards."""
+
+        def commit() -> None:
+            with self.writing():
+                if snapshot:
+                    files.write_arrays(self.path / layout.SNAPSHOT, snapshot)
+                files.append_line(self.path / layout.ROUNDS, json.dumps(line))
+                files.append_line(self.path / layout.COSTS, json.dumps(costs))
+                checkpoint.write(self.path / layout.CHECKPOINT)
+                files.sync_folder(self.path)
+
+        self.flush()
+        self._saving = self._writer.submit(commit)
+
+    def flush(self) -> None:
+        """Wait until the last round is on the disk; RunError if it could not be written."""
+        if self._saving is not None:
+            self._saving.result()
+
+    @contextlib.contextmanager
+    def writing(self) -> Iterator[None]:
+        """Turn a failure to write into a message."""
+        try:
+            yield
+        except OSError as error:
+            full = error.errno in (errno.ENOSPC, errno.EDQUOT)
+            problem = "the disk is full" if full else error.strerror or str(error)
+            remedy = "free some space" if full else "mend that"
+            raise RunError(
+                f"cannot write to {self.path}: {problem}; {remedy}, or move the folder"
+            ) from error
+
+    def _write_meta(self, **entries: Any) -> None:
+        self.meta |= files.jsonable(entries)
+        with self.writing():
+            files.write_text(self.path / layout.META, json.dumps(self.meta, indent=2) + "\n")
+
+
+def _now() -> str:
+    return datetime.now().astimezone().isoformat(timespec="seconds")
+
+
+def _versions() -> dict[str, str]:
+    found = {}
+    for name in _PACKAGES:
+        with contextlib.suppress(metadata.PackageNotFoundError):
+            found[name] = metadata.version(name)
+    return found

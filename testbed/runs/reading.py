@@ -1,0 +1,88 @@
+"""Reading a run folder, which may be anybody's, and may still be growing.
+
+Everything in it is treated as data: nothing that it names is imported.
+"""
+
+import os
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from testbed.config.document import read_yaml
+from testbed.errors import InputError
+from testbed.runs import layout
+from testbed.runs.files import parse_json, read_arrays
+
+
+@dataclass(frozen=True)
+class StoredRun:
+    """The contents of a run folder, as they were written."""
+
+    path: Path
+    config: dict[str, Any]  # config.yaml, not validated
+    meta: dict[str, Any]  # run.json
+    rounds: list[dict[str, Any]]
+    costs: list[dict[str, Any]]  # one for each of `rounds`; a crash can leave the last one out
+    snapshot: dict[str, np.ndarray]  # empty if there is none
+
+
+def read_run(path: str | Path) -> StoredRun:
+    """Read a run folder. If it is none, or damaged, an InputError names the file."""
+    path = Path(path).expanduser()
+    meta = read_meta(path)
+    rounds = list(read_lines(path / layout.ROUNDS))
+    return StoredRun(
+        path=path,
+        config=read_yaml(path / layout.CONFIG).data,
+        meta=meta,
+        rounds=rounds,
+        costs=list(read_lines(path / layout.COSTS))[: len(rounds)],
+        snapshot=read_arrays(path / layout.SNAPSHOT) if (path / layout.SNAPSHOT).exists() else {},
+    )
+
+
+def is_run(path: Path) -> bool:
+    return os.path.isfile(path / layout.META)
+
+
+def read_meta(path: Path) -> dict[str, Any]:
+    """run.json, if it is of a format that this version knows."""
+    if not is_run(path):
+        problem = f"has no {layout.META}" if os.path.isdir(path) else "is not a folder"
+        raise InputError(f"{path} {problem}; give a folder that `airgrad run` wrote")
+    file = path / layout.META
+    try:
+        meta = parse_json(file.read_bytes(), str(file))
+    except OSError as error:
+        raise InputError(f"{file}: cannot be read ({error.strerror})") from error
+    version = meta.get("format")
+    if type(version) is not int or version < 1:
+        raise InputError(f"{file}: names no format; give a folder that `airgrad run` wrote")
+    if version > layout.FORMAT:
+        raise InputError(
+            f"{file}: is of format {version}, and this airgrad reads up to {layout.FORMAT}; "
+            "upgrade airgrad"
+        )
+    return meta
+
+
+def read_lines(path: Path) -> Iterator[dict[str, Any]]:
+    """The lines of rounds.jsonl or costs.jsonl, but for a last one that is only partly written."""
+    if not os.path.isfile(path):
+        return
+    try:
+        with open(path, "rb") as file:
+            for number, text in enumerate(file, 1):
+                if not text.endswith(b"\n"):
+                    return
+                line = parse_json(text, f"{path}, line {number}")
+                if line.get("round") != number:
+                    raise InputError(
+                        f"{path}, line {number}: should be round {number}; restore it from a copy"
+                    )
+                yield line
+    except OSError as error:
+        raise InputError(f"{path}: cannot be read ({error.strerror})") from error

@@ -1,0 +1,68 @@
+"""Whether a stored run may go on under a given configuration."""
+
+import re
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+from testbed.config import Config, load_config
+from testbed.errors import InputError
+from testbed.runs import layout
+from testbed.runs.checkpoint import Checkpoint
+from testbed.runs.reading import read_lines
+
+# How long, on how many processes, and where things are plugged in today. A USB URI changes whenever
+# a radio is plugged in again. Whether moved data is the same data is checked on the model.
+_MAY_CHANGE = re.compile(
+    r"rounds|data|network\.(?!score$).*|radio\.(transmitters\.\d+|receivers\.\d+\.uri)"
+)
+
+
+def changes(old: Config, new: Config) -> dict[str, tuple[Any, Any]]:
+    """Dotted key -> (old value, new value), for each that differs."""
+    before, after = (dict(_leaves(config.model_dump(mode="json"))) for config in (old, new))
+    return {
+        key: (before.get(key), after.get(key))
+        for key in before | after
+        if before.get(key) != after.get(key)
+    }
+
+
+def conflicts(old: Config, new: Config) -> dict[str, tuple[Any, Any]]:
+    """The changes that would make it another experiment."""
+    return {key: pair for key, pair in changes(old, new).items() if not _MAY_CHANGE.fullmatch(key)}
+
+
+def resume_point(path: Path, config: Config) -> Checkpoint:
+    """Where the run in `path` goes on. Changes nothing; InputError if it cannot go on."""
+    if found := conflicts(load_config(path / layout.CONFIG), config):
+        listed = [f"{key} was {old} and is now {new}" for key, (old, new) in found.items()]
+        raise InputError(
+            f"{path} holds another experiment: {'; '.join(listed[:5])}"
+            f"{'; and more' if len(listed) > 5 else ''}. To go on with it, give only "
+            "--out and --resume; to start this one, choose another --out"
+        )
+    checkpoint = Checkpoint.read(path / layout.CHECKPOINT)
+    if config.rounds < checkpoint.round:
+        raise InputError(
+            f"rounds is {config.rounds}, but {path} already has {checkpoint.round}; "
+            f"set rounds to {checkpoint.round} or more"
+        )
+    for name in (layout.ROUNDS, layout.COSTS):
+        # A crash leaves one line more at most. Any other count means that a file was lost, and
+        # cutting the results down to an older checkpoint would destroy them.
+        lines = sum(1 for _ in read_lines(path / name))
+        if lines - checkpoint.round not in (0, 1):
+            raise InputError(
+                f"{path / name} has {lines} rounds, but {layout.CHECKPOINT} has "
+                f"{checkpoint.round}; restore both from one copy, or start in another --out"
+            )
+    return checkpoint
+
+
+def _leaves(value: Any, key: str = "") -> Iterator[tuple[str, Any]]:
+    if isinstance(value, dict | list):
+        for name, item in value.items() if isinstance(value, dict) else enumerate(value):
+            yield from _leaves(item, f"{key}.{name}" if key else str(name))
+    else:
+        yield key, value

@@ -1,0 +1,40 @@
+"""The few lines that close a run."""
+
+import shlex
+from pathlib import Path
+from statistics import fmean
+
+from testbed.config import Config
+from testbed.runs import layout
+from testbed.runs.reading import read_lines, read_meta
+
+
+def summary(config: Config, path: Path) -> str:
+    """What came out of a finished run, and what in it was real and what was simulated."""
+    meta = read_meta(path)
+    kept = ("accuracy", "nmse_db", "seconds", "airtime_s")
+    lines = [
+        {key: line[key] for key in kept} | {"missed": len(line["left_out"])}
+        for line in read_lines(path / layout.ROUNDS)
+    ]
+    provenance, missed = meta["provenance"], sum(line["missed"] for line in lines)
+    rows = {
+        "Set-up": f"{config.devices} devices, {config.antennas} antennas, link {config.link}, "
+        f"receiver {config.receiver}, CSI {config.csi}, {provenance['access']} access",
+        "Accuracy": f"{lines[-1]['accuracy']:.1%} after {len(lines)} round(s)",
+        "NMSE": _nmse(config, [line["nmse_db"] for line in lines if line["nmse_db"] is not None]),
+        "Time": f"{sum(line['seconds'] for line in lines):.1f} s in rounds, "
+        f"{sum(line['airtime_s'] for line in lines):.3g} s of airtime",
+        "Left out": f"{missed} gradient(s); {path / layout.LOG} says why" if missed else "",
+        "Data": meta["data"],
+        "Real": "; ".join(provenance["real"]) or "nothing of the link",
+        "Simulated": "; ".join(provenance["simulated"]) or "nothing",
+        "Folder": f"{path} (plot it: airgrad report {shlex.quote(str(path))})",
+    }
+    return "\n".join(f"{name:<10} {text}" for name, text in rows.items() if text)
+
+
+def _nmse(config: Config, values_db: list[float]) -> str:
+    if values_db:
+        return f"{fmean(values_db):.1f} dB on average, {values_db[-1]:.1f} dB at the end"
+    return "none: the gradients were error-free" if config.receiver == "perfect" else "not measured"
