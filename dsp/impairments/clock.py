@@ -54,6 +54,7 @@ def draw_clock(rng: np.random.Generator, sample_rate_hz: float, limits: Impairme
     error = rng.uniform(-1, 1) * limits.crystal_ppm * 1e-6
     start_s = rng.uniform() * limits.start_delay_s
     size = np.full(_WANDER_TONES, limits.wander_ppm * 1e-6 * np.sqrt(2 / _WANDER_TONES))
-    period_s = np.exp(rng.uniform(*np.log(_WANDER_PERIODS_S), _WANDER_TONES))
+    shortest_s, longest_s = _WANDER_PERIODS_S
+    period_s = shortest_s * (longest_s / shortest_s) ** rng.random(_WANDER_TONES)
     phase = rng.uniform(0, 2 * np.pi, _WANDER_TONES)
     return Clock(sample_rate_hz, start_s, error, np.stack([size, 2 * np.pi / period_s, phase]))

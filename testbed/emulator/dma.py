@@ -1,0 +1,164 @@
+"""The kernel buffers between a client and the converters, which underflow and overflow."""
+
+import errno
+import math
+from collections import deque
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from testbed.emulator.layout import Wiring
+from testbed.emulator.medium import Medium, Tuning
+from testbed.emulator.sample_time import SampleTime
+
+_LATENCY_SAMPLES = 256  # keeps a new transmission clear of samples that a receiver already has
+_DAC_FULL_SCALE = 2048  # of the top 12 bits
+
+
+@dataclass(frozen=True)
+class Stall:
+    """A fault: the client is held up until its queue has been dry for `gap_s`."""
+
+    gap_s: float
+    flagged: bool = True
+    """Whether the status register tells of it."""
+    in_burst: bool = False
+    """Whether it waits for a transmitter's next buffer that is not silent."""
+
+
+class Dma:
+    """One direction of one radio, from OPEN to CLOSE.
+
+    The client's buffers cover the radio's count up to `_end`; if the count passes it, samples are
+    lost. `rails` are the enabled scan elements: I and Q of the first channel, then of the second.
+    """
+
+    sending: bool
+
+    def __init__(
+        self,
+        time: SampleTime,
+        medium: Medium,
+        wiring: Wiring,
+        tuning: Callable[[], Tuning],
+        samples: int,
+        buffers: int,
+        rails: list[int],
+    ) -> None:
+        self._time, self._medium, self._wiring, self._tuning = time, medium, wiring, tuning
+        self.samples, self._buffers, self.rails = samples, buffers, rails
+        self.stall: Stall | None = None
+        self._lost = self._closed = False
+        self.restart()
+
+    @property
+    def buffer_bytes(self) -> int:
+        """The size of one buffer on the wire."""
+        return 2 * self.samples * len(self.rails)
+
+    def restart(self) -> None:
+        """Begin again with an empty queue, as when the sample rate changes."""
+        self._clock = self._medium.clock(self._wiring, self.sending, self._tuning())
+        self._end: float = math.inf
+
+    def take_loss(self) -> bool:
+        """Whether samples have been lost since the last call, or are being lost now."""
+        lost, self._lost = self._lost, False
+        return lost or (self.stall is None and self._count() > self._end + _LATENCY_SAMPLES)
+
+    def close(self) -> None:
+        """Discard the queue. A client that is waiting gets an error."""
+        self._closed = True
+        self._time.release(self)
+
+    def _count(self) -> float:
+        return float(self._clock.count_at(self._time.now()))
+
+    def _pace(self, until: float, horizon: float) -> None:
+        """Wait for the count `until`, and let time run on to `horizon` without the client."""
+        if not self._closed:
+            now_s, rate_hz = self._time.now(), self._clock.sample_rate_hz
+            origin_s = now_s - float(self._clock.count_at(now_s)) / rate_hz
+            self._time.allow(self, origin_s + max(until, horizon) / rate_hz)
+            self._time.wait(self, origin_s + until / rate_hz)
+        if self._closed:
+            raise OSError(errno.EBADF, "the buffer is closed")
+
+    def _next_slot(self, may_stall: bool) -> int:
+        """The count at which a buffer queued now begins."""
+        stall = self.stall if may_stall and math.isfinite(self._end) else None
+        if stall:
+            resumes = self._end + round(stall.gap_s * self._clock.sample_rate_hz)
+            self._pace(resumes, resumes)
+            self.stall = None
+        count = self._count()
+        if math.isfinite(self._end) and count <= self._end + _LATENCY_SAMPLES and not stall:
+            return int(self._end)
+        self._lost |= math.isfinite(self._end) and (stall is None or stall.flagged)
+        return math.ceil(count) + _LATENCY_SAMPLES
+
+
+class TxDma(Dma):
+    """From the client to the DAC. Only the first channel reaches the air."""
+
+    sending = True
+
+    def push(self, data: bytes | bytearray, cyclic: bool) -> None:
+        """Queue one buffer, and return once a kernel buffer is free for the next."""
+        codes = np.frombuffer(data, "<i2").reshape(-1, len(self.rails))
+        samples = self._first_channel(codes) if codes.any() else None
+        with self._time.lock:
+            if self._closed:
+                raise OSError(errno.EBADF, "the buffer is closed")
+            spared = self.stall is not None and self.stall.in_burst and samples is None
+            first = self._next_slot(may_stall=not spared)
+            if cyclic:  # it takes the place of any before it
+                self._medium.retune(self._wiring, self._time.now(), None)
+            if samples is not None:
+                self._medium.emit(self._wiring, self._tuning(), first, samples, cyclic)
+            if not cyclic:
+                self._end = first + len(codes)
+                free = self._end - (self._buffers - 1) * self.samples
+                self._pace(free, min(free + self.samples, self._end))
+
+    def _first_channel(self, codes: np.ndarray) -> np.ndarray | None:
+        rails = np.zeros((len(codes), 2), np.float32)
+        for column, rail in enumerate(self.rails):
+            if rail < 2:
+                rails[:, rail] = (codes[:, column] >> 4) / _DAC_FULL_SCALE
+        return rails.view(np.complex64)[:, 0] if rails.any() else None
+
+
+class RxDma(Dma):
+    """From the ADC to the client. Once all buffers are full, they go stale and capture stops."""
+
+    sending = False
+
+    def restart(self) -> None:
+        super().restart()
+        first = self._next_slot(may_stall=False)
+        self._end = first + self._buffers * self.samples
+        self._queue = deque(range(first, int(self._end), self.samples))
+        self._time.allow(self, float(self._clock.time_of(first + self.samples)))
+
+    def unread_s(self) -> list[tuple[float, float]]:
+        """The spans of time that queued buffers cover."""
+        length_s = self.samples / self._clock.sample_rate_hz
+        return [(start_s, start_s + length_s) for start_s in self._clock.time_of(list(self._queue))]
+
+    def pull(self) -> bytes:
+        """Give the last buffer back to the kernel, and return the next once it is full."""
+        with self._time.lock:
+            if len(self._queue) < self._buffers:
+                self._queue.append(self._next_slot(may_stall=True))
+                self._end = self._queue[-1] + self.samples
+            first = self._queue[0]
+            stop = first + self.samples
+            self._pace(stop, min(stop + self.samples, self._end))
+            if self._queue[0] == first:  # else the rate has changed, and the queue is a new one
+                self._queue.popleft()
+            tuning = self._tuning()
+            heard = self._medium.audible(tuning, *self._clock.time_of([first, stop]))
+        codes = self._medium.render(self._wiring, tuning, first, self.samples, heard)
+        return (codes if len(self.rails) == codes.shape[1] else codes[:, self.rails]).tobytes()

@@ -1,0 +1,96 @@
+"""The bench as a child process, which ends when its standard input does."""
+
+import contextlib
+import json
+import os
+import subprocess
+import sys
+import threading
+from collections.abc import Iterator
+from typing import Any
+
+from testbed.config.schema import Config
+from testbed.emulator.layout import layout_of, pointed_at
+from testbed.errors import InputError, RunError
+
+_EXIT_TIMEOUT_S = 5
+
+
+class BenchProcess:
+    """A running bench. `config` is the experiment's, with these radios in it.
+
+    The methods inject faults and inspect the radios. They are for tests: an experiment reaches the
+    bench through libiio alone.
+    """
+
+    def __init__(self, child: subprocess.Popen[str], config: Config) -> None:
+        self._child = child
+        self._one_at_a_time = threading.Lock()
+        self.config = pointed_at(config, self._ask(config.model_dump(mode="json")))
+        self.transmitters = self.config.radio.transmitters
+        self.receivers = self.config.radio.receivers
+        self.pid = child.pid
+
+    def underflow(
+        self, uri: str, gap_s: float = 0.0037, *, flagged: bool = True, in_burst: bool = False
+    ) -> None:
+        """Starve a transmitter for `gap_s`: now, or when it is next handed a burst.
+
+        Unless `flagged`, the radio's status register does not tell of it.
+        """
+        self._ask(["stall", uri, True, gap_s, flagged, in_burst])
+
+    def overflow(self, uri: str, gap_s: float = 0.0037, *, flagged: bool = True) -> None:
+        """Make a receiver drop `gap_s` of samples."""
+        self._ask(["stall", uri, False, gap_s, flagged, False])
+
+    def unplug(self, uri: str) -> None:
+        """Pull a radio's cable: its connections break and it forgets its settings."""
+        self._ask(["unplug", uri])
+
+    def plug_in(self, uri: str) -> None:
+        """Put the cable back."""
+        self._ask(["plug_in", uri])
+
+    def state(self, uri: str) -> dict[str, Any]:
+        """`time_s` on the bench, and the radio's `sending`, `receiving`, `tx_gain_db`, `losses`."""
+        return dict(self._ask(["state", uri]))
+
+    def _ask(self, request: Any) -> Any:
+        assert self._child.stdin
+        assert self._child.stdout
+        with self._one_at_a_time:
+            with contextlib.suppress(BrokenPipeError):
+                print(json.dumps(request), file=self._child.stdin, flush=True)
+            line = self._child.stdout.readline()
+        if not line:
+            raise RunError(
+                f"the emulated bench ended with status {self._child.wait()}; "
+                "its own message, if any, stands above"
+            )
+        reply = json.loads(line)
+        if "error" in reply:
+            raise (InputError if reply["bad_input"] else RunError)(reply["error"])
+        return reply["value"]
+
+
+@contextlib.contextmanager
+def start_bench(config: Config) -> Iterator[BenchProcess]:
+    """Serve the radios of `config` on free loopback ports, in a process that dies with this one."""
+    layout_of(config)  # refuses an impossible bench before anything is started
+    child = subprocess.Popen(
+        [sys.executable, "-P", "-m", "testbed.emulator.child"],
+        stdin=subprocess.PIPE,
+        stdout=subprocess.PIPE,
+        text=True,
+        env=os.environ | {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"},
+        start_new_session=True,  # Ctrl-C must leave the radios there to be silenced
+    )
+    try:
+        yield BenchProcess(child, config)
+    finally:
+        try:
+            child.communicate(timeout=_EXIT_TIMEOUT_S)
+        except subprocess.TimeoutExpired:
+            child.kill()
+            child.communicate()

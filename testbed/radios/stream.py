@@ -1,0 +1,182 @@
+"""A thread that keeps one side of a Pluto streaming, and reconnects when the radio comes back."""
+
+import atexit
+import errno
+import logging
+import threading
+import traceback
+from abc import ABC, abstractmethod
+from typing import Any, NamedTuple, Self
+
+from testbed.config.radio import Radio
+from testbed.errors import AirgradError, InputError, RunError
+from testbed.radios.claim import claim
+from testbed.radios.errors import RadioLost
+from testbed.radios.pluto import Pluto, Side
+
+_RETRY_S = 0.25
+_WATCH_S = 0.25  # between looks at the status register while nothing is due
+
+log = logging.getLogger(__name__)
+
+
+class Now(NamedTuple):
+    """The count that is on the air, give or take `uncertainty` samples."""
+
+    sample: int
+    uncertainty: int
+
+
+class Stream(ABC):
+    """Streams without a break while it is entered, so that its sample count is a clock.
+
+    `count` is the first sample that can still be asked for; it never goes back. `epoch` rises
+    whenever the count may have slipped against the air, after which earlier timing is void.
+    `identity` holds `uri`, `model`, `serial`, `firmware` and `emulated`, as the radio states them.
+    """
+
+    side: Side
+
+    def __init__(self, uri: str, radio: Radio) -> None:
+        self.uri = uri
+        self.count = 0
+        self.epoch = 0
+        self.connected = False
+        self.identity: dict[str, Any] = {}
+        self._radio = radio
+        self._size = radio.buffer_samples
+        self._changed = threading.Condition()
+        self._closing = threading.Event()
+        self._failure: Exception | None = None
+        self._watched = 0
+        self._thread = threading.Thread(target=self._run, name=f"{self.side} {uri}", daemon=True)
+
+    def __enter__(self) -> Self:
+        """Returns once samples flow. InputError or RunError if the radio cannot be set up."""
+        atexit.register(self.close)
+        self._thread.start()
+        try:
+            with self._changed:
+                self._changed.wait_for(lambda: self.identity or self._failure)
+            if self._failure:
+                raise self._failure
+        except BaseException:
+            self.close()
+            raise
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def close(self) -> None:
+        """Silence the radio, destroy its buffers and disconnect."""
+        self._closing.set()
+        if self._thread.ident is not None:
+            self._thread.join()
+        atexit.unregister(self.close)  # only now: an interrupted join must be taken up again
+
+    def now(self) -> Now:
+        """A coarse reading of the clock, good to a buffer and a half while the host keeps up."""
+        return Now(self.count - self._ahead(), 3 * self._size // 2)
+
+    @abstractmethod
+    def _ahead(self) -> int:
+        """How far `count` runs ahead of the air."""
+
+    @abstractmethod
+    def _start(self, pluto: Pluto) -> None:
+        """Set the radio up and bring the stream to its steady state."""
+
+    @abstractmethod
+    def _step(self, pluto: Pluto) -> None:
+        """Move one buffer."""
+
+    def _require_radio(self) -> None:
+        if self._failure:
+            raise RunError(f"the stream of {self.uri} failed: {self._failure}") from self._failure
+        if not self.connected:
+            raise RadioLost(f"{self.uri} is not streaming; it is used again once it answers")
+
+    def _slipped(self, pluto: Pluto, urgent: bool) -> bool:
+        """Look for lost samples, if it is urgent or time to, and begin a new epoch after any."""
+        if not urgent and self.count - self._watched < _WATCH_S * self._radio.sample_rate_hz:
+            return False
+        self._watched = self.count
+        if not pluto.lost_samples():
+            return False
+        log.warning(
+            "%s lost samples (%s); if this repeats, raise radio.kernel_buffers and radio.lead_s, "
+            "or lower radio.sample_rate_hz",
+            self.uri,
+            "TX underflow" if self.side == "tx" else "RX overflow",
+        )
+        with self._changed:
+            self.epoch += 1
+            self._changed.notify_all()
+        return True
+
+    def _run(self) -> None:
+        try:
+            with claim(self.uri, self.side):
+                self._keep_streaming()
+        except Exception as error:
+            self._fail(error)
+
+    def _keep_streaming(self) -> None:
+        refusal = ""
+        while not self._failure and not self._closing.is_set():
+            try:
+                self._session()
+            except (OSError, AirgradError) as error:
+                if not self.identity:
+                    self._fail(self._explained(error))
+                elif isinstance(error, InputError) and str(error) != refusal:
+                    refusal = str(error)
+                    log.warning("%s", refusal)
+                self._closing.wait(_RETRY_S)
+
+    def _session(self) -> None:
+        """From one connection to its end."""
+        pluto = Pluto(self.uri, self.side)
+        try:
+            self._start(pluto)
+            self._came_up(pluto)
+            while not self._closing.is_set():
+                self._step(pluto)
+        except Exception as error:
+            traceback.clear_frames(error.__traceback__)  # they would keep libiio's buffer alive
+            if self.connected and isinstance(error, OSError):
+                log.warning("%s stopped answering (%s); reconnecting", self.uri, error.strerror)
+            raise
+        finally:
+            with self._changed:
+                self.epoch += self.connected
+                self.connected = False
+                self._changed.notify_all()
+            if not pluto.close() and self._closing.is_set():
+                log.warning("%s could not be muted; unplug it if it is still powered", self.uri)
+
+    def _came_up(self, pluto: Pluto) -> None:
+        pluto.lost_samples()  # whatever the register holds is from before the stream
+        if self.identity:
+            log.warning("%s is back (serial %s)", self.uri, pluto.identity["serial"])
+        elif not pluto.reports_losses:
+            log.warning("%s cannot report lost samples; only the pilots will show a gap", self.uri)
+        with self._changed:
+            self.epoch += bool(self.identity)
+            self.identity, self.connected = pluto.identity, True
+            self._changed.notify_all()
+
+    def _fail(self, error: Exception) -> None:
+        with self._changed:
+            self._failure = error
+            self._changed.notify_all()
+
+    def _explained(self, error: Exception) -> Exception:
+        if not isinstance(error, OSError):
+            return error
+        busy = error.errno == errno.EBUSY
+        remedy = "stop the program that streams with it" if busy else "run `airgrad doctor`"
+        explained = RadioLost(f"{self.uri} would not stream ({error.strerror}); {remedy}")
+        explained.__cause__ = error
+        return explained

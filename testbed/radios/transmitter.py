@@ -1,0 +1,113 @@
+"""A Pluto that sends zeros without a break, and bursts at given sample counts."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from dsp.impairments.frontend import quantise
+from testbed.config.radio import Radio
+from testbed.errors import InputError
+from testbed.radios.errors import Late, Slipped
+from testbed.radios.pluto import Pluto
+from testbed.radios.stream import Stream
+
+_DAC_BITS = 12
+_FULL_SCALE = 2**15  # the DAC takes the top 12 bits of an int16
+
+
+@dataclass(eq=False)
+class _Pending:
+    first: int
+    samples: np.ndarray
+    epoch: int
+    sent: bool = False
+
+
+class PlutoTransmitter(Stream):
+    """The first TX channel of the Pluto at `uri`, muted but while it is entered."""
+
+    side = "tx"
+
+    def __init__(self, uri: str, radio: Radio) -> None:
+        super().__init__(uri, radio)
+        self._gain_db = _gain_db(uri, radio)
+        self._silence = np.zeros(self._size, np.complex64)
+        self._pending: list[_Pending] = []
+
+    def send(self, first: int, samples: np.ndarray, epoch: int | None = None) -> int:
+        """Send a burst from the count `first` on, and block until the radio has all of it.
+
+        samples: complex (length,), full scale 1. Returns how many of them were clipped. Raises Late
+        if `first` has passed, RadioLost while the radio is away, and Slipped if `.epoch` is not
+        `epoch` or rises meanwhile; what remains of such a burst is withheld.
+        """
+        samples = np.asarray(samples)
+        if samples.ndim != 1 or not samples.size or not np.isfinite(samples).all():
+            raise InputError(
+                f"a burst has shape {samples.shape} or a value that is not finite; "
+                "send one row of finite samples"
+            )
+        clipped = np.count_nonzero(np.maximum(abs(samples.real), abs(samples.imag)) > 1)
+        burst = _Pending(int(first), samples, self.epoch if epoch is None else epoch)
+        with self._changed:
+            self._require_radio()
+            if burst.epoch == self.epoch and first < self.count:
+                late_ms = 1e3 * (self.count - first) / self._radio.sample_rate_hz
+                raise Late(f"a burst came {late_ms:.0f} ms late for {self.uri}; raise radio.lead_s")
+            self._pending.append(burst)
+            try:
+                self._changed.wait_for(lambda: burst.sent or burst.epoch != self.epoch)
+            finally:
+                self._pending.remove(burst)
+            if not burst.sent:
+                self._require_radio()
+                raise Slipped(f"{self.uri} lost samples, so it has to be ranged again")
+        return int(clipped)
+
+    def _ahead(self) -> int:
+        return (self._radio.kernel_buffers - 1) * self._size
+
+    def _start(self, pluto: Pluto) -> None:
+        pluto.set_up_tx(self._radio)
+        self._fill_queue(pluto)
+        pluto.set_tx_gain(self._gain_db)  # only now is the DAC known to be fed with zeros
+        self._fill_queue(pluto)
+
+    def _fill_queue(self, pluto: Pluto) -> None:
+        for _ in range(self._radio.kernel_buffers):
+            pluto.push(self._silence)
+
+    def _step(self, pluto: Pluto) -> None:
+        with self._changed:
+            first, self.count = self.count, self.count + self._size
+            due = [
+                burst
+                for burst in self._pending
+                if burst.first < self.count and burst.epoch == self.epoch and not burst.sent
+            ]
+        # A misplaced burst would spoil the other devices' frames too, so look before sending.
+        if self._slipped(pluto, urgent=bool(due)):
+            due = []
+        pluto.push(self._compose(first, due) if due else self._silence)
+        done = [burst for burst in due if burst.first + len(burst.samples) <= self.count]
+        if done and not self._slipped(pluto, urgent=True):
+            with self._changed:
+                for burst in done:
+                    burst.sent = True
+                self._changed.notify_all()
+
+    def _compose(self, first: int, bursts: list[_Pending]) -> np.ndarray:
+        buffer = self._silence.copy()
+        for burst in bursts:
+            start = max(0, burst.first - first)
+            part = burst.samples[first + start - burst.first :][: self._size - start]
+            buffer[start : start + len(part)] += part
+        return quantise(buffer, _DAC_BITS) * _FULL_SCALE  # pyadi-iio would wrap, not clip
+
+
+def _gain_db(uri: str, radio: Radio) -> float:
+    if not isinstance(radio.tx_gain_db, tuple):
+        return radio.tx_gain_db
+    if uri not in radio.transmitters:
+        raise InputError(f"radio.tx_gain_db has no value for {uri}; add it to radio.transmitters")
+    return radio.tx_gain_db[radio.transmitters.index(uri)]
