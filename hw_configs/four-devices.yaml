@@ -1,0 +1,27 @@
+# True superposition: four Plutos send at once to a rev C or D Pluto in 2r2t mode.
+# All five hang on one host, each with its own subnet. docs/lab.md has the wiring.
+version: 1
+devices: 4
+antennas: 2
+rounds: 30
+link: pluto
+access: simultaneous
+receiver: cs
+
+radio:
+  carrier_hz: 915 MHz  # ISM in the Americas; elsewhere use cables, or 2450 MHz
+  sample_rate_hz: 2 MS/s  # 16 MB/s from the receiver: give it a USB controller of its own
+  transmitters:  # device 0 first
+    - ip:192.168.2.1
+    - ip:192.168.3.1
+    - ip:192.168.4.1
+    - ip:192.168.5.1
+  receivers:
+    - uri: ip:192.168.6.1
+      channels: 2
+  tx_gain_db: -30  # or one for each transmitter, such as [-30, -24, -30, -18]
+  rx_gain_db: 30
+  simulated_devices: 0  # to put these four among twenty: 16 here, and devices: 20
+
+frame:
+  subcarriers: 800  # DC and the band edges stay empty

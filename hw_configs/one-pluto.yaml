@@ -1,0 +1,20 @@
+# One Pluto on a cable: TX -> 30 dB attenuator -> RX. Never join the two ports without one.
+# Ten devices take turns on it, and their captures are summed. Start with `airgrad doctor one-pluto`.
+version: 1
+devices: 10
+antennas: 1
+rounds: 30
+link: pluto
+access: sequential
+receiver: lmmse  # one antenna gives `cs` too little to work with
+
+radio:
+  carrier_hz: 915 MHz
+  sample_rate_hz: 2 MS/s
+  transmitters: ["ip:192.168.2.1"]  # the factory address; one radio in both roles needs ip:
+  receivers: ["ip:192.168.2.1"]
+  tx_gain_db: -30
+  rx_gain_db: 30
+
+frame:
+  subcarriers: 800  # DC and the band edges stay empty
