@@ -1,0 +1,40 @@
+"""What a run tells its user while it goes: a bar on a terminal, plain lines anywhere else."""
+
+import sys
+from typing import Any
+
+from tqdm import tqdm
+
+_PLAIN_LINES = 100  # at most this many for a whole run
+
+
+class Progress:
+    """Writes to standard error, so that standard output holds only the closing summary."""
+
+    def __init__(self, shown: bool, rounds: int) -> None:
+        self._shown, self._rounds = shown, rounds
+        self._bar: tqdm[Any] | None = None
+
+    def say(self, message: str) -> None:
+        if self._shown:
+            tqdm.write(message, sys.stderr)
+
+    def start(self, done: int) -> None:
+        if self._shown and sys.stderr.isatty():
+            self._bar = tqdm(total=self._rounds, initial=done, unit="round", dynamic_ncols=True)
+
+    def advance(self, line: dict[str, Any]) -> None:
+        figures = f"accuracy {line['accuracy']:.1%}, NMSE {decibels(line['nmse_db'])}"
+        if self._bar is not None:
+            self._bar.set_postfix_str(figures, refresh=False)
+            self._bar.update()
+        elif (self._rounds - line["round"]) % -(-self._rounds // _PLAIN_LINES) == 0:
+            self.say(f"Round {line['round']}/{self._rounds}: {figures}, {line['seconds']:.2f} s")
+
+    def close(self) -> None:
+        if self._bar is not None:
+            self._bar.close()
+
+
+def decibels(value: float | None) -> str:
+    return "n/a" if value is None else f"{value:.1f} dB"
