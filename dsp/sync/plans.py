@@ -1,0 +1,63 @@
+"""What the synchroniser asks for and what it gives back.
+
+A transmitter is known by a number. It is the device's own unless devices take turns on it.
+"""
+
+from dataclasses import dataclass, field
+from typing import Literal
+
+import numpy as np
+
+Kind = Literal["ranging", "sounding", "data"]
+
+
+@dataclass(frozen=True)
+class Correction:
+    """How one transmitter sends one burst. All fields are plain floats."""
+
+    start: float
+    """The transmitter's own count, with its fraction, at which the waveform begins."""
+    clock_ppm: float
+    """How fast its sample clock runs against the reference; the waveform is stretched by this."""
+    cfo_cycles: float
+    """How far its carrier lies above the reference's, in cycles a sample; this is taken off."""
+    gain_db: float
+    """Digital gain, back-off included."""
+
+
+@dataclass(frozen=True)
+class Plan:
+    """The next burst. A data burst without corrections means that nobody can be reached."""
+
+    kind: Kind
+    corrections: dict[int, Correction]
+    """For each transmitter that is to send."""
+    devices: dict[int, int]
+    """For each of those, the device whose pilots it sends."""
+    windows: list[tuple[int, int]]
+    """For each receiving radio, the first sample to capture, in its own count, and how many."""
+    start: int
+    """The reference count at which the burst is expected."""
+    end: int
+    """The reference count by which the burst and all captures are over."""
+    data_symbols: int
+    """Symbols between the two pilot blocks; those of a sounding are silent."""
+    unreachable: dict[int, str]
+    """The transmitters that are given up for this round, each with the reason."""
+
+
+@dataclass(frozen=True)
+class Digest:
+    """What came of a burst. Until `samples` is there, ask for the next plan."""
+
+    samples: np.ndarray | None = None
+    """An accepted data frame on the reference clock, complex64 (antennas, frame length)."""
+    antennas: list[int] = field(default_factory=list)
+    """The rows of `samples` to use. Those of a radio that is given up are zero."""
+    found: list[int] = field(default_factory=list)
+    """The transmitters that were where they should be."""
+    lost: dict[int, str] = field(default_factory=dict)
+    """The others of the plan, each with the reason."""
+    events: list[str] = field(default_factory=list)
+    """Sentences for the log."""
+    clipped_samples: int = 0

@@ -1,0 +1,36 @@
+"""Power control. A transmitter can only be turned down, so the rule is a cap on received power.
+
+A strong device's phase noise and mirror image fall on the weak ones, which calls for a low cap.
+Every decibel taken off is lost against the thermal noise, which calls for a high one.
+"""
+
+import numpy as np
+
+from dsp.sync.settings import Settings
+
+_ADC_LOAD = 10 ** (-13 / 10)  # mean power at which I and Q lie six deviations below full scale
+_RAIL = 0.999  # the largest code of a 12-bit converter is 2047/2048
+
+
+def cuts_db(
+    powers: np.ndarray, weakest: float, noise: float, crest: float, settings: Settings
+) -> np.ndarray:
+    """By how much to turn down transmitters that would arrive together with these mean powers.
+
+    `weakest` is the least power among all that are to be decoded with them, and `crest` the power
+    at the busiest antenna over the mean.
+    """
+    cap = max(
+        weakest * 10 ** (settings.near_far_db / 10), noise * 10 ** (settings.enough_snr_db / 10)
+    )
+    # The cap at which the sum just fills the ADC, if the weakest n stay as they are, for every n.
+    rising = np.sort(powers)
+    filling = (_ADC_LOAD / crest - np.cumsum(rising) + rising) / np.arange(len(powers), 0, -1)
+    if powers.sum() > _ADC_LOAD / crest:
+        cap = min(cap, filling.max())
+    return 10 * np.log10(np.maximum(powers / max(cap, 1e-30), 1))
+
+
+def clipped(capture: np.ndarray) -> int:
+    """How many samples have I or Q at a converter's limit."""
+    return int(np.count_nonzero((np.abs(capture.real) >= _RAIL) | (np.abs(capture.imag) >= _RAIL)))

@@ -1,0 +1,298 @@
+"""The receiving side: which burst comes next, and with what corrections."""
+
+import math
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import replace
+from itertools import accumulate, pairwise
+from typing import Any
+
+import numpy as np
+
+from dsp.frame import FrameFormat
+from dsp.resample import REACH
+from dsp.sync.bench import Bench
+from dsp.sync.plans import Correction, Digest, Kind, Plan
+from dsp.sync.power import clipped, cuts_db
+from dsp.sync.ranging import MAX_CFO_CYCLES
+from dsp.sync.review import NOT_SENT, Reviewer
+from dsp.sync.settings import Settings
+from dsp.sync.streams import Stream, window
+from dsp.sync.transmit import SOUNDING_SYMBOLS
+
+_MAX_BAND_EDGE = 0.45  # of the sample rate; no interpolator or radio is flat beyond it
+_MIN_PREFIX = 8
+_FAULTS_A_TRY = 2  # one slip shows twice: in the frame, and in the sounding after it
+
+
+class Synchroniser:
+    """Brings transmitters and receiving radios onto the clock of receiving radio 0.
+
+        sync.new_round()
+        while True:
+            plan = sync.plan(devices, earliest, data_symbols)
+            ...  # the plan's transmitters send their `burst`; the radios capture its windows
+            digest = sync.digest(plan, captures, sent)
+            if digest.samples is not None:
+                break
+
+    The loop always ends: what keeps failing is given up until the next round. Before the first
+    plan, `forget` and `forget_radio` must say roughly where each stream is.
+    """
+
+    def __init__(
+        self,
+        frame_format: FrameFormat,
+        antennas_per_radio: Sequence[int],
+        sample_rate_hz: float,
+        carrier_hz: float,
+        settings: Settings | None = None,
+    ) -> None:
+        settings = settings or Settings()
+        if not antennas_per_radio or min(antennas_per_radio) < 1:
+            raise ValueError(
+                f"antennas_per_radio is {list(antennas_per_radio)}; it needs at least one radio, "
+                "and each radio an antenna"
+            )
+        _check_format(frame_format)
+        _check_offset(settings.max_offset_ppm, sample_rate_hz, carrier_hz)
+        self._format, self._settings = frame_format, settings
+        self._sample_rate_hz, self._carrier_cycles = sample_rate_hz, carrier_hz / sample_rate_hz
+        self._rows = [slice(*ends) for ends in pairwise(accumulate(antennas_per_radio, initial=0))]
+        self._reviewer = Reviewer(frame_format, self._rows, sample_rate_hz, carrier_hz, settings)
+        self._bench = Bench([Stream(0.0, 0.0, 0.0, 0.0, 0.0) for _ in self._rows])
+        self._bench.radios[0].lock(0, 0, 0)
+
+    def state(self) -> dict[str, Any]:
+        """All that has been learnt, for JSON."""
+        return self._bench.state()
+
+    def restore(self, state: dict[str, Any]) -> None:
+        """Go on exactly as the synchroniser that gave this `state` would."""
+        bench = Bench.from_state(state)
+        if len(bench.radios) != len(self._rows):
+            raise ValueError(
+                f"the synchronisation state is of {len(bench.radios)} receiving radios, not "
+                f"{len(self._rows)}; resume with the same radios"
+            )
+        self._bench = bench
+
+    def forget(self, device: int, offset_samples: float, uncertainty_samples: float) -> None:
+        """A transmitter is new or has slipped: its count is now the reference's plus the offset."""
+        known = self._bench.transmitters.get(device)
+        self._bench.transmitters[device] = self._told(known, offset_samples, uncertainty_samples)
+
+    def forget_radio(self, radio: int, offset_samples: float, uncertainty_samples: float) -> None:
+        """The same for a receiving radio. For radio 0 the offset is how far its count jumped."""
+        bench = self._bench
+        told = self._told(bench.radios[radio], offset_samples, uncertainty_samples)
+        if radio:
+            bench.radios[radio] = told
+            return
+        for stream in bench.followers:
+            stream.unlock(bench.now, stream.reach(bench.now, 0) + told.told_uncertainty)
+            stream.anchor += told.offset
+            stream.offset -= told.offset
+            stream.told_offset -= told.offset
+        bench.now += round(told.offset)
+
+    def new_round(self) -> None:
+        """The channel may have changed, and whatever was given up gets another chance."""
+        self._bench.distrust()
+        self._bench.repeats = 0
+        for stream in self._bench.followers:
+            stream.misses = stream.faults = 0
+
+    def clock_ppm(self, device: int) -> float | None:
+        """How fast a transmitter's crystal runs against the reference; None while it is lost."""
+        stream = self._bench.transmitters.get(device)
+        return stream.rate * 1e6 if stream and stream.locked else None
+
+    def plan(
+        self, devices: Sequence[int] | Mapping[int, int], earliest: int, data_symbols: int
+    ) -> Plan:
+        """The next burst on the way to a data frame, not before reference count `earliest`.
+
+        Where devices take turns, `devices` maps each transmitter to the device that it sends for.
+        """
+        carried = dict(devices) if isinstance(devices, Mapping) else {d: d for d in devices}
+        streams = self._bench.transmitters
+        if unknown := sorted(carried.keys() - streams.keys()):
+            raise ValueError(f"transmitter {unknown[0]} has no coarse offset; give it by `forget`")
+        unreachable = {n: streams[n].trouble for n in carried if self._given_up(streams[n])}
+        carried = {n: device for n, device in carried.items() if n not in unreachable}
+        if (number := self._next_to_range(list(carried))) is not None:
+            plan = self._ranging(number, carried[number], earliest)
+        elif not self._settings.correct:
+            plan = self._uncorrected(carried, earliest, data_symbols)
+        elif self._fresh(list(carried), earliest):
+            plan = self._corrected("data", carried, earliest, data_symbols)
+        else:
+            plan = self._corrected("sounding", carried, earliest, SOUNDING_SYMBOLS)
+        return replace(plan, unreachable=unreachable)
+
+    def digest(
+        self, plan: Plan, captures: Sequence[np.ndarray | None], sent_devices: Collection[int]
+    ) -> Digest:
+        """Learn from the captures of the latest plan.
+
+        captures: for each radio (its antennas, its window's count), or None if that failed.
+        `sent_devices` are the plan's transmitters that say they sent.
+        """
+        sent = [number for number in plan.corrections if number in sent_devices]
+        taken = self._checked(plan, captures) if sent else {}
+        if plan.kind == "ranging":
+            digest = self._reviewer.ranging(self._bench, plan, taken, sent)
+        elif plan.kind == "sounding":
+            digest = self._reviewer.sounding(self._bench, plan, taken, sent)
+        elif sent and self._settings.correct:
+            digest = self._reviewer.data(self._bench, plan, taken, sent)
+        else:
+            digest = self._as_captured(plan, taken, sent)
+        self._bench.now = plan.end
+        silent = {number: NOT_SENT for number in plan.corrections if number not in sent}
+        count = sum(clipped(capture) for capture in taken.values())
+        return replace(digest, lost=digest.lost | silent, clipped_samples=count)
+
+    def _told(self, known: Stream | None, offset: float, uncertainty: float) -> Stream:
+        if not (math.isfinite(offset) and 0 <= uncertainty < math.inf):
+            raise ValueError(
+                f"the offset is {offset} ± {uncertainty} samples; both must be finite, and the "
+                "uncertainty 0 or more"
+            )
+        self._bench.distrust()
+        offset, uncertainty = float(offset), float(uncertainty)
+        told = Stream(offset, uncertainty, float(self._bench.now), offset, uncertainty)
+        if known is None:
+            return told
+        # The counts stay, or a stream that slips at every burst would hold up the round for ever.
+        return replace(told, misses=known.misses, faults=known.faults, trouble=known.trouble)
+
+    def _given_up(self, stream: Stream) -> bool:
+        tries = self._settings.tries
+        return stream.misses >= tries or stream.faults > _FAULTS_A_TRY * tries
+
+    def _next_to_range(self, numbers: list[int]) -> int | None:
+        streams = self._bench.transmitters
+        if lost := [number for number in numbers if not streams[number].locked]:
+            return min(lost, key=lambda number: streams[number].misses)
+        sought = [s for s in self._bench.radios if not (s.locked or self._given_up(s))]
+        if not (sought and numbers):
+            return None
+        # The strongest first; then another, in case that one is in a fade at this radio.
+        strongest = sorted(numbers, key=lambda number: -streams[number].power)
+        return strongest[sought[0].misses % len(numbers)]
+
+    def _fresh(self, numbers: list[int], earliest: int) -> bool:
+        bench = self._bench
+        oldest = earliest - self._settings.refresh_s * self._sample_rate_hz
+        # Straight after a sounding there is nothing fresher to be had, however long it took.
+        return set(numbers) <= set(bench.sounded) and (
+            bench.just_sounded or all(bench.transmitters[n].anchor >= oldest for n in numbers)
+        )
+
+    def _ranging(self, number: int, device: int, earliest: int) -> Plan:
+        stream = self._bench.transmitters[number]
+        radios = [
+            # A radio that is given up gets a short window that nothing depends on.
+            replace(radio, uncertainty=None) if self._given_up(radio) else radio
+            for radio in self._bench.radios
+        ]
+        start, end, windows = self._reviewer.ranger.schedule(stream, radios, earliest)
+        own_start = float(round(stream.count_at(start)))
+        correction = Correction(own_start, 0.0, 0.0, -self._settings.backoff_db)
+        return Plan("ranging", {number: correction}, {number: device}, windows, start, end, 0, {})
+
+    def _corrected(self, kind: Kind, carried: dict[int, int], earliest: int, symbols: int) -> Plan:
+        # Streams lead the reference by half a pilot window, and the interpolator reaches further.
+        margin = self._format.pilots.window + 2 * REACH
+        start = earliest + margin
+        length = self._format.length(symbols) + self._format.ofdm.symbol_length
+        corrections = {}
+        for number, gain_db in self._gains_db(list(carried)).items():
+            stream = self._bench.transmitters[number]
+            cfo = stream.rate * self._carrier_cycles
+            corrections[number] = Correction(
+                stream.count_at(start), stream.rate * 1e6, cfo, gain_db
+            )
+        windows = [window(radio, start, length) for radio in self._bench.radios]
+        return Plan(
+            kind, corrections, carried, windows, start, start + length + margin, symbols, {}
+        )
+
+    def _uncorrected(self, carried: dict[int, int], earliest: int, symbols: int) -> Plan:
+        bench = self._bench
+        margin = math.ceil(max(s.told_uncertainty for s in bench.followers or bench.radios))
+        start = earliest + margin + 2 * REACH
+        length = self._format.length(symbols)
+        corrections = {
+            number: Correction(start + bench.transmitters[number].told_offset, 0.0, 0.0, gain_db)
+            for number, gain_db in self._gains_db(list(carried)).items()
+        }
+        windows = [(start + round(radio.told_offset), length) for radio in bench.radios]
+        end = start + length + self._format.ofdm.symbol_length + margin + 2 * REACH
+        return Plan("data", corrections, carried, windows, start, end, symbols, {})
+
+    def _gains_db(self, numbers: list[int]) -> dict[int, float]:
+        bench, settings = self._bench, self._settings
+        cuts = np.zeros(len(numbers))
+        if numbers and settings.power_control:
+            # Devices that take turns are summed later, so the weakest of all sets the level.
+            weakest = min(s.power for s in bench.transmitters.values() if s.locked)
+            powers = np.array([bench.transmitters[number].power for number in numbers])
+            cuts = cuts_db(powers, weakest, bench.noise, bench.crest, settings)
+        return dict(zip(numbers, (-settings.backoff_db - cuts).tolist(), strict=True))
+
+    def _checked(self, plan: Plan, captures: Sequence[np.ndarray | None]) -> dict[int, np.ndarray]:
+        """The captures that are there, by radio. One with a value that is not finite is not."""
+        if len(captures) != len(self._rows):
+            raise ValueError(
+                f"there are {len(captures)} captures for {len(self._rows)} receiving radios; pass "
+                "None for a radio that gave none"
+            )
+        taken = {}
+        for radio, (capture, rows) in enumerate(zip(captures, self._rows, strict=True)):
+            shape = (rows.stop - rows.start, plan.windows[radio][1])
+            if capture is not None and capture.shape != shape:
+                raise ValueError(
+                    f"the capture of radio {radio} has shape {capture.shape}; its window asks for "
+                    f"{shape}"
+                )
+            if capture is not None and np.isfinite(capture).all():
+                taken[radio] = capture.astype(np.complex64, copy=False)
+        return taken
+
+    def _as_captured(self, plan: Plan, captures: dict[int, np.ndarray], sent: list[int]) -> Digest:
+        antennas = np.arange(self._rows[-1].stop)
+        samples = np.zeros((len(antennas), self._format.length(plan.data_symbols)), np.complex64)
+        for radio, capture in captures.items():
+            samples[self._rows[radio]] = capture
+        live = [int(antenna) for radio in captures for antenna in antennas[self._rows[radio]]]
+        return Digest(samples, live, sent if captures else [])
+
+
+def _check_format(frame_format: FrameFormat) -> None:
+    ofdm = frame_format.ofdm
+    if frame_format.pilots.blocks != 2:
+        raise ValueError("the frame has one pilot block, but tracking needs one at each end")
+    edge = np.abs(np.fft.fftfreq(ofdm.fft_size)[ofdm.bins]).max()
+    if edge > _MAX_BAND_EDGE:
+        raise ValueError(
+            f"the subcarriers reach {edge:.2f} of the sample rate, but radios without a shared "
+            f"clock need empty band edges beyond {_MAX_BAND_EDGE}; use {3 * ofdm.fft_size // 4} "
+            "subcarriers"
+        )
+    if ofdm.prefix < _MIN_PREFIX:
+        raise ValueError(
+            f"the prefix is {ofdm.prefix} samples, but radios without a shared clock need at "
+            f"least {_MIN_PREFIX}; 64 is usual"
+        )
+
+
+def _check_offset(max_offset_ppm: float, sample_rate_hz: float, carrier_hz: float) -> None:
+    offset_hz = max_offset_ppm * 1e-6 * carrier_hz
+    if offset_hz > MAX_CFO_CYCLES * sample_rate_hz:
+        raise ValueError(
+            f"{max_offset_ppm:g} ppm of {carrier_hz:g} Hz is {offset_hz:g} Hz, but ranging reaches "
+            f"{MAX_CFO_CYCLES:g} of the sample rate of {sample_rate_hz:g}; raise the sample rate, "
+            "or lower the carrier or max_offset_ppm"
+        )

@@ -1,0 +1,168 @@
+"""Tracking: what the pilots at both ends of an aligned burst, and its tag, say of each link.
+
+A link is one transmitter at one receiving radio. It is in place if both pilot blocks show the same
+impulse response, and the tag that only this device sends came through that response.
+"""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from dsp.frame import FrameFormat
+
+_AUDIBLE = 4.0  # a response's energy over that of its noise, from which it can be judged...
+_PLAIN = 16.0  # ...and from which a failed check cannot be put down to noise
+_CHANGE = 0.1  # share of a response that may differ between the blocks; one sample's slip is >1
+_TAG_GAIN = (0.7, 1.3)
+
+
+@dataclass(frozen=True)
+class Links:
+    """The measurements of one burst. Arrays are (transmitters, radios) unless they say so."""
+
+    good: np.ndarray
+    """In place."""
+    broken: np.ndarray
+    """Something is plainly there, but not what should be."""
+    changed: np.ndarray
+    """The two pilot blocks differ."""
+    weight: np.ndarray
+    """How far a good link's measurements are to be trusted, from 0 to 1."""
+    delay: np.ndarray
+    """Samples by which the response lies after the middle of the pilot window."""
+    turn_rad: np.ndarray
+    """From the first pilot block to the second, modulo 2π."""
+    tag_turn_rad: np.ndarray
+    """From the second pilot block to the tag."""
+    power: np.ndarray
+    """(transmitters, antennas): received power of a sample."""
+    unexplained: np.ndarray
+    """(antennas,): what else is in the pilots, as the power of white noise."""
+
+
+@dataclass(frozen=True)
+class Errors:
+    """A link's error is its transmitter's plus its radio's; that of the first radio is zero."""
+
+    transmitters: np.ndarray
+    radios: np.ndarray
+
+    @classmethod
+    def fit(cls, values: np.ndarray, weight: np.ndarray) -> "Errors":
+        """Weighted least squares over (transmitters, radios). Whoever has no weight gets zero."""
+        share = weight / np.maximum(weight.sum(axis=1, keepdims=True), 1e-30)
+        means = (share * values).sum(axis=1)
+        # The normal equations, with the transmitters eliminated.
+        normal = np.diag(weight.sum(axis=0)) - weight.T @ share
+        target = (weight * (values - means[:, None])).sum(axis=0)
+        radios = np.zeros(len(target))
+        radios[1:] = np.linalg.solve(normal[1:, 1:] + 1e-9 * np.eye(len(target) - 1), target[1:])
+        return cls(means - share @ radios, radios)
+
+    @property
+    def links(self) -> np.ndarray:
+        """(transmitters, radios)."""
+        return self.transmitters[:, None] + self.radios
+
+
+class Meter:
+    """Measures bursts of one frame format. `rows` holds each radio's antennas."""
+
+    def __init__(self, frame_format: FrameFormat, rows: Sequence[slice]) -> None:
+        self._format, self._rows = frame_format, rows
+        ofdm, pilots = frame_format.ofdm, frame_format.pilots
+        self._owner = np.zeros((rows[-1].stop, len(rows)))
+        for radio, antennas in enumerate(rows):
+            self._owner[antennas, radio] = 1
+        frequency = np.fft.fftfreq(ofdm.fft_size)[ofdm.bins]
+        # The taper keeps a strong path's side lobes from looking like echoes.
+        taper = 0.54 + 0.46 * np.cos(np.pi * frequency / max(np.abs(frequency).max(), 1e-9))
+        self._to_taps = (ofdm.steering(np.arange(pilots.window)).conj().T * taper) @ pilots.basis
+
+    def measure(self, samples: np.ndarray, tags: Mapping[int, np.ndarray]) -> Links:
+        """samples: (antennas, frame and tag). `tags` has the tag of each device that sent."""
+        ofdm, pilots = self._format.ofdm, self._format.pilots
+        symbols = samples.reshape(len(samples), -1, ofdm.symbol_length)
+        block = pilots.block_length
+        known = symbols[:, [*range(1, 1 + block), *range(-1 - block, 0)]]
+        grid = ofdm.demodulate(known.reshape(len(samples), -1))
+        fit = pilots.fit(grid[:, :-1])
+        head, tail = fit.coefficients[:, list(tags)]
+        rank = head.shape[-1]
+
+        blur = fit.noise * pilots.coefficient_noise  # the noise in one coefficient
+        each = _energy(fit.coefficients).mean(axis=0) - rank * blur
+        own = np.maximum(each[list(tags)], 0)
+        energy, noise = own @ self._owner, rank * blur @ self._owner + 1e-30
+        overlap = (head.conj() * tail).sum(axis=-1) @ self._owner
+        scatter = 5 / np.sqrt(rank * self._owner.sum(axis=0))
+        changed = 2 * (energy - np.abs(overlap)) > _CHANGE * energy + 2 * scatter * noise
+
+        gain, doubt = self._tag_gains(tail, np.array(list(tags.values())), grid[:, -1])
+        size = np.abs(gain) * (1 + noise / (energy + 1e-30))  # a noisy response shrinks the fit
+        tagged = (size > _TAG_GAIN[0] - 2 * doubt) & (size < _TAG_GAIN[1] + 2 * doubt)
+        good = (energy > _AUDIBLE * noise) & ~changed & tagged & (np.abs(gain) > 4 * doubt)
+        strangers = np.maximum(each.sum(axis=0) - each[list(tags)].sum(axis=0), 0)
+        return Links(
+            good=good,
+            broken=(energy > _PLAIN * noise) & ~good,
+            changed=changed,
+            weight=good * energy / (energy + 100 * noise),
+            delay=self._delays(np.stack([head, tail]), blur),
+            turn_rad=np.angle(overlap),
+            tag_turn_rad=np.angle(gain),
+            power=own / ofdm.fft_size,
+            unexplained=fit.noise + strangers / ofdm.used,
+        )
+
+    def frequencies(self, links: Links, data_symbols: int) -> Errors:
+        """Offsets in cycles a sample: the tag counts whole turns, the pilots give the rest."""
+        block, symbol = self._format.pilots.block_length, self._format.ofdm.symbol_length
+        far, near = (block + data_symbols) * symbol, (block + 1) / 2 * symbol
+        rough = Errors.fit(links.tag_turn_rad * far / near, links.weight).links
+        turn_rad = rough + np.angle(np.exp(1j * (links.turn_rad - rough)))
+        return Errors.fit(turn_rad / (2 * np.pi * far), links.weight)
+
+    def prefix_noise(self, samples: np.ndarray) -> tuple[np.ndarray, int]:
+        """The power (antennas, symbols) of what does not repeat in the prefixes; from how many.
+
+        Whatever is out of step with the frame shows here, even if it touches no pilot.
+        """
+        ofdm = self._format.ofdm
+        symbols = samples.reshape(len(samples), -1, ofdm.symbol_length)
+        clean = min(self._format.pilots.window, 3 * ofdm.prefix // 4)
+        difference = symbols[..., clean : ofdm.prefix] - symbols[..., clean + ofdm.fft_size :]
+        return _energy(difference) / (2 * difference.shape[-1]), difference.shape[-1]
+
+    def _tag_gains(
+        self, coefficients: np.ndarray, tags: np.ndarray, received: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Fit received = Σ gain·response·tag at each radio; the gains and their standard errors."""
+        expected = coefficients.astype(np.complex64) @ self._format.pilots.basis.T * tags[:, None]
+        gains = np.zeros((len(tags), len(self._rows)), complex)
+        doubts = np.full(gains.shape, np.inf)
+        for radio, rows in enumerate(self._rows):
+            model, seen = expected[:, rows].reshape(len(tags), -1), received[rows].ravel()
+            gram = (model.conj() @ model.T).astype(complex)
+            if gram.any():
+                inverse = np.linalg.inv(gram + 1e-9 * gram.trace() * np.eye(len(tags)))
+                gains[:, radio] = inverse @ (model.conj() @ seen)
+                noise = _energy(seen - gains[:, radio] @ model) / max(len(seen) - len(tags), 1)
+                doubts[:, radio] = np.sqrt(noise * np.abs(inverse.diagonal()))
+        return gains, doubts
+
+    def _delays(self, coefficients: np.ndarray, blur: np.ndarray) -> np.ndarray:
+        """The middle of each response's extent: weak echoes need the window as strong ones do."""
+        taps = np.square(np.abs(coefficients @ self._to_taps.T)).mean(axis=0)
+        profile = taps.swapaxes(1, 2) @ self._owner  # (transmitters, window, radios)
+        noise = _energy(self._to_taps).max() * blur @ self._owner
+        peak = profile.max(axis=1, keepdims=True)
+        floor = np.clip(6 * noise, peak / 100, peak / 2) + 1e-30
+        weight = np.clip(profile / floor - 1, 0, 3)
+        delays = np.arange(profile.shape[1]) - (profile.shape[1] - 1) / 2
+        return delays @ weight / np.maximum(weight.sum(axis=1), 1e-30)
+
+
+def _energy(values: np.ndarray) -> np.ndarray:
+    return np.square(np.abs(values), dtype=np.float64).sum(axis=-1)
