@@ -1,0 +1,89 @@
+"""The built-in models. Each maps (batch, *input_shape) to (batch, classes) logits."""
+
+import difflib
+import math
+
+import torch
+from torch import nn
+
+# The sides at which torchvision's classifiers begin to work.
+_SIDES_PIXELS = (32, 64, 96, 224, 299)
+
+
+def build(name: str, input_shape: tuple[int, ...], classes: int) -> nn.Module:
+    """`mlp`, `cnn`, or a torchvision classifier, with fresh random weights."""
+    if name == "mlp":
+        return mlp(input_shape, classes)
+    if name == "cnn":
+        return cnn(input_shape, classes)
+    return torchvision_model(name, input_shape, classes)
+
+
+def mlp(input_shape: tuple[int, ...], classes: int) -> nn.Module:
+    """The paper's network: 784-20-10 on MNIST, 15,910 weights."""
+    return nn.Sequential(
+        nn.Flatten(), nn.Linear(math.prod(input_shape), 20), nn.ReLU(), nn.Linear(20, classes)
+    )
+
+
+def cnn(input_shape: tuple[int, ...], classes: int) -> nn.Module:
+    """Two strided convolutions and a dense layer: 20,746 weights on Fashion-MNIST."""
+    channels, *sides = _image_shape("cnn", input_shape)
+    return nn.Sequential(
+        nn.Conv2d(channels, 16, 5, stride=2, padding=2),
+        nn.ReLU(),
+        nn.Conv2d(16, 32, 3, stride=2, padding=1),
+        nn.ReLU(),
+        # Keeps the model within one frame at any image size.
+        nn.Identity() if sides == [28, 28] else nn.AdaptiveAvgPool2d(7),
+        nn.Flatten(),
+        nn.Linear(32 * 7 * 7, classes),
+    )
+
+
+def torchvision_model(name: str, input_shape: tuple[int, ...], classes: int) -> nn.Module:
+    """An unchanged torchvision classifier, fed RGB images of a size that it accepts."""
+    from torchvision import models
+
+    names = models.list_models(module=models)
+    if name not in names:
+        nearest = difflib.get_close_matches(name, ["mlp", "cnn", *names], n=1)
+        raise ValueError(
+            f"model is {name!r}; give mlp, cnn, a torchvision classifier such as resnet18, or "
+            "my_module:build" + (f". Did you mean {nearest[0]}?" if nearest else "")
+        )
+    if _image_shape(name, input_shape)[0] not in (1, 3):
+        raise ValueError(f"{name} takes grey or RGB images, not {input_shape[0]} channels")
+    # Auxiliary heads would return a second set of logits in training.
+    has_heads = name in ("googlenet", "inception_v3")
+    options = {"aux_logits": False, "init_weights": True} if has_heads else {}
+    body = models.get_model(name, weights=None, num_classes=classes, **options).eval()
+    for side_pixels in (None, *_SIDES_PIXELS):
+        model = nn.Sequential(_AsRgb(side_pixels), body)
+        try:
+            with torch.no_grad():
+                model(torch.zeros(1, *input_shape))
+        except (RuntimeError, AssertionError):  # torchvision does not publish the sizes that work
+            continue
+        return model
+    raise ValueError(f"{name} accepts none of the image sizes {_SIDES_PIXELS}; use my_module:build")
+
+
+class _AsRgb(nn.Module):
+    def __init__(self, side_pixels: int | None) -> None:
+        super().__init__()
+        self.side_pixels = side_pixels
+
+    def forward(self, images: torch.Tensor) -> torch.Tensor:
+        if self.side_pixels:
+            images = nn.functional.interpolate(images, self.side_pixels, mode="bilinear")
+        return images.expand(-1, 3, -1, -1)
+
+
+def _image_shape(name: str, input_shape: tuple[int, ...]) -> tuple[int, ...]:
+    if len(input_shape) != 3:
+        raise ValueError(
+            f"the samples have shape {input_shape}, but {name} takes (channels, height, width); "
+            "reshape them, or use mlp or my_module:build"
+        )
+    return input_shape

@@ -1,0 +1,107 @@
+"""Users' own code, named in a configuration as `module:name`."""
+
+import importlib
+import inspect
+import os
+import sys
+import traceback
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+from testbed.errors import InputError
+
+
+def load_plugin(reference: str, key: str, arguments: Sequence[str]) -> Callable[..., Any]:
+    """The callable that configuration key `key` names. It must take `arguments`, by position."""
+    function = _resolve(reference, key)
+    if signature := _signature(function):
+        try:
+            signature.bind(*arguments)
+        except TypeError as error:
+            name = reference.partition(":")[2]
+            raise InputError(
+                f"{key} is {reference}, which is defined as {name}{signature}; "
+                f"it must be callable as {name}({', '.join(arguments)})"
+            ) from error
+    return function
+
+
+def call_plugin(reference: str, key: str, offered: Mapping[str, Any]) -> Any:
+    """Call what `key` names, with those of the offered arguments that it asks for by name."""
+    function = _resolve(reference, key)
+    signature = _signature(function) or inspect.Signature()
+    asked = {name: value for name, value in offered.items() if name in signature.parameters}
+    try:
+        signature.bind(**asked)
+    except TypeError as error:
+        name = reference.partition(":")[2]
+        raise InputError(
+            f"{key} is {reference}, which is defined as {name}{signature}; it must be callable as "
+            f"{name}({', '.join(offered)}), with those names, any of which may be left out"
+        ) from error
+    try:
+        return function(**asked)
+    except Exception as error:
+        raise InputError(f"{key} is {reference}, which raised {_explain(error)}") from error
+
+
+def _resolve(reference: str, key: str) -> Callable[..., Any]:
+    module_name, _, name = reference.partition(":")
+    if not all(part.isidentifier() for part in (*module_name.split("."), *name.split("."))):
+        raise InputError(
+            f"{key} is {reference!r}; write my_module:name, for `name` in my_module.py in the "
+            "working folder or on PYTHONPATH"
+        )
+    found = _import(module_name, f"{key} is {reference}")
+    where = getattr(found, "__file__", None) or module_name
+    for part in name.split("."):
+        if not hasattr(found, part):
+            own = [
+                each
+                for each, value in vars(found).items()
+                if callable(value) and getattr(value, "__module__", None) == module_name
+            ]
+            raise InputError(
+                f"{key} is {reference}, but {where} has no {name}; "
+                f"it defines {', '.join(own) or 'no function'}"
+            )
+        found = getattr(found, part)
+    if not callable(found):
+        raise InputError(f"{key} is {reference}, a {type(found).__name__}; name a function")
+    return found
+
+
+def _import(module_name: str, context: str) -> Any:
+    # Last on the path, so that a stray file such as random.py cannot replace a library.
+    if os.getcwd() not in sys.path:
+        sys.path.append(os.getcwd())
+    importlib.invalidate_caches()
+    try:
+        return importlib.import_module(module_name)
+    except (Exception, SystemExit) as error:
+        missing = error.name if isinstance(error, ModuleNotFoundError) else None
+        if missing and f"{module_name}.".startswith(f"{missing}."):
+            hint = "leave out `.py`" if module_name.endswith(".py") else "or add it to PYTHONPATH"
+            raise InputError(
+                f"{context}, but there is no module {module_name} in {os.getcwd()} or on the "
+                f"path; run from the folder that holds it, {hint}"
+            ) from error
+        raise InputError(f"{context}, but importing it raised {_explain(error)}") from error
+
+
+def _signature(function: Callable[..., Any]) -> inspect.Signature | None:
+    try:
+        return inspect.signature(function)
+    except ValueError:  # compiled functions may not have one
+        return None
+
+
+def _explain(error: BaseException) -> str:
+    """The error and the line of the user's code that led to it, in place of a traceback."""
+    frames = [
+        frame
+        for frame in traceback.extract_tb(error.__traceback__)
+        if frame.filename != __file__ and "importlib" not in frame.filename
+    ]
+    place = f" ({frames[0].filename}, line {frames[0].lineno})" if frames else ""
+    return f"{type(error).__name__}: {error}{place}"
