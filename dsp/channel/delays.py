@@ -1,0 +1,37 @@
+"""Paths at any delay, seen through a band-limited radio as taps one sample apart."""
+
+import numpy as np
+
+_HALF_WIDTH = 4  # samples that the pulse reaches to either side
+_KAISER_BETA = 2.5
+
+
+def tap_count(delays_samples: np.ndarray) -> int:
+    """How many taps `to_taps` makes of these delays."""
+    if (delays_samples == np.round(delays_samples)).all():
+        return int(delays_samples.max()) + 1
+    return int(delays_samples.max()) + 2 * _HALF_WIDTH
+
+
+def to_taps(gains: np.ndarray, delays_samples: np.ndarray) -> np.ndarray:
+    """gains: (paths, ...). delays: 0 or more, as many axes, broadcastable. Returns (taps, ...).
+
+    Whole delays land on their own tap. Otherwise every path becomes a windowed sinc of unit
+    energy, and all come 3 samples later so that it is causal. Within ±0.35 of the sample rate that
+    is the ideal delay to -20 dB or better; it droops at the band's edge, as a radio's filter does.
+    """
+    whole = (delays_samples == np.round(delays_samples)).all()
+    times = np.arange(tap_count(delays_samples)).reshape(-1, *[1] * (gains.ndim - 1))
+    taps = np.zeros((len(times), *gains.shape[1:]), np.complex64)
+    for gain, delay in zip(gains, delays_samples, strict=True):
+        if whole and np.size(delay) == 1:
+            taps[int(delay.item())] += gain
+        else:
+            taps += gain * (times == delay if whole else _pulse(times - delay - _HALF_WIDTH + 1))
+    return taps
+
+
+def _pulse(offsets: np.ndarray) -> np.ndarray:
+    inside = np.maximum(1 - np.square(offsets / _HALF_WIDTH), 0)
+    pulse = np.sinc(offsets) * np.i0(_KAISER_BETA * np.sqrt(inside)) * (inside > 0)
+    return (pulse / np.linalg.norm(pulse, axis=0)).astype(np.float32)
