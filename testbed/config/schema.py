@@ -8,6 +8,7 @@ from pydantic import Field, field_validator, model_validator
 from testbed.config.channel import Channel
 from testbed.config.fields import Section, UserPath
 from testbed.config.frame import Frame
+from testbed.config.gnuradio import GnuRadio
 from testbed.config.learning import Learning
 from testbed.config.network import Network
 from testbed.config.radio import Impairments, Radio
@@ -57,6 +58,7 @@ class Config(Section):
     impairments: Impairments = Field(default_factory=Impairments)
     sync: Sync = Field(default_factory=Sync)
     network: Network = Field(default_factory=Network)
+    gnuradio: GnuRadio = Field(default_factory=GnuRadio)
 
     @property
     def free_running(self) -> bool:
@@ -117,6 +119,7 @@ class Config(Section):
                 f"access is sequential, but link: {self.link} has a transmitter for every device; "
                 "set access: simultaneous or link: pluto"
             )
+        self.gnuradio.check_link(self.link, self.csi, self.impairments.enabled)
         if self.link == "pluto":
             self.radio.check_bench(self.devices, self.antennas, self.access)
         if self.link == "model" and self.impairments.enabled:
