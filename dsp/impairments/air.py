@@ -16,9 +16,7 @@ from dsp.seeds import stream
 NOMINAL_DBFS = -12.0
 """The level at the DAC for which `Impairments.snr_db` holds."""
 
-_ADC_LOAD_DBFS = (
-    -18.0
-)  # noise and all devices at the nominal level; the rest is for fades and peaks
+_ADC_LOAD_DBFS = -18.0  # noise and all devices at the nominal level; the rest is for peaks
 _KNOT_SPACING = 4096  # the clocks are straight lines over this many samples
 
 
@@ -31,6 +29,8 @@ class Burst:
     samples: np.ndarray
     gain_db: float = 0.0
     """Analogue gain after the DAC, relative to the setting for which the SNR is stated."""
+    taps: np.ndarray | None = None
+    """(taps, antennas): a channel for this burst alone, in place of its device's."""
 
 
 class ImpairedAir:
@@ -112,7 +112,8 @@ class ImpairedAir:
         antennas = self.antennas_of(radio)
         field = np.zeros((len(antennas), count), np.complex64)
         for burst in bursts:
-            self._add_burst(field, radio, first, burst, taps[:, antennas, burst.device])
+            own = taps[:, :, burst.device] if burst.taps is None else burst.taps
+            self._add_burst(field, radio, first, burst, own[:, antennas])
         if field.any():
             field *= _rotor(-self._phase_noise_rad("rx phase", radio, first, count))
         gains = np.broadcast_to(10 ** (np.asarray(gain_db) / 20), len(antennas))

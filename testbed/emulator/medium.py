@@ -144,19 +144,19 @@ class Medium:
         self, radio: int, tuning: Tuning, first: int, count: int, heard: Sequence[Emission]
     ) -> np.ndarray:
         air = self._air(tuning.sample_rate_hz, tuning.carrier_hz)
-        taps = self._taps(1)[:, :, : self._transmitters].copy()
         window = [first - _ECHO_SAMPLES, first + count + _EARLY_SAMPLES]
         window_s = air.radio_clocks[radio].time_of(window)
         bursts = []
         for sent in heard:
-            taps[:, :, sent.transmitter] = self._taps(sent.draw)[:, :, sent.transmitter]
             low, high = air.device_clocks[sent.transmitter].count_at(window_s)
             counts = np.arange(max(sent.first, int(low)), int(min(sent.stop, high)))
             if len(counts):
                 samples = sent.samples[(counts - sent.origin) % len(sent.samples)]
                 gain_db = sent.tuning.gain_db[0] - float(np.mean(_REFERENCE.tx_gain_db))
-                bursts.append(Burst(sent.transmitter, int(counts[0]), samples, gain_db))
+                taps = self._taps(sent.draw)[:, :, sent.transmitter]
+                bursts.append(Burst(sent.transmitter, int(counts[0]), samples, gain_db, taps))
         gains_db = np.resize(tuning.gain_db, self._antennas[radio]) - _REFERENCE.rx_gain_db
+        taps = self._taps(1)[:, :, : self._transmitters]
         field = air.capture(radio, first, count, bursts, taps, list(gains_db))
         rails = np.ascontiguousarray(field.T).view(np.float32) * _ADC_FULL_SCALE
         return np.clip(np.rint(rails), -_ADC_FULL_SCALE, _ADC_FULL_SCALE - 1).astype("<i2")
