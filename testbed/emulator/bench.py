@@ -80,9 +80,9 @@ class Bench:
                 raise InputError(f"{uri} has no such stream open; start it before the fault")
             dma.stall = Stall(gap_s, flagged, in_burst)
 
-    def unplug(self, uri: str) -> None:
-        """Pull a radio's USB cable."""
-        self._server(uri).unplug()
+    def unplug(self, uri: str, hang_up: bool) -> None:
+        """Pull a radio's USB cable; see `Iiod.unplug`."""
+        self._server(uri).unplug(hang_up)
 
     def plug_in(self, uri: str) -> None:
         """Put it back."""

@@ -28,13 +28,18 @@ class Iiod(socketserver.ThreadingTCPServer):
         self._connections: set[socket.socket] = set()
         self._guard = threading.Lock()
 
-    def unplug(self) -> None:
-        """Cut every connection and the power. The port stays reserved, but hangs up on callers."""
+    def unplug(self, hang_up: bool = True) -> None:
+        """Cut the power. The port stays reserved, but hangs up on new callers.
+
+        Without `hang_up`, open connections fall silent and run into libiio's time-out, as those
+        over a USB network interface do.
+        """
         with self._guard:
             self._plugged = False
-            for connection in self._connections:
-                with contextlib.suppress(OSError):
-                    connection.shutdown(socket.SHUT_RDWR)
+            cut, self._connections = self._connections, set()
+        for connection in cut if hang_up else ():
+            with contextlib.suppress(OSError):
+                connection.shutdown(socket.SHUT_RDWR)
         self.pluto.reboot()
 
     def plug_in(self) -> None:
@@ -42,10 +47,15 @@ class Iiod(socketserver.ThreadingTCPServer):
         self._plugged = True
 
     def admit(self, connection: socket.socket) -> bool:
-        """Whether the radio is there to answer this connection."""
+        """Whether the radio is there to answer this new connection."""
         with self._guard:
-            self._connections = {c for c in self._connections if c.fileno() >= 0} | {connection}
+            if self._plugged:
+                self._connections = {c for c in self._connections if c.fileno() >= 0} | {connection}
             return self._plugged
+
+    def answers(self, connection: socket.socket) -> bool:
+        """Whether the radio has had power ever since it admitted this connection."""
+        return connection in self._connections
 
 
 class _Session(socketserver.StreamRequestHandler):
@@ -70,6 +80,7 @@ class _Session(socketserver.StreamRequestHandler):
             words = line.decode("ascii", "replace").split()
             if words == ["EXIT"]:
                 return
+            self._require_power()
             try:
                 if words:
                     self._obey(words)
@@ -142,7 +153,14 @@ class _Session(socketserver.StreamRequestHandler):
             raise ConnectionAbortedError("the commands can no longer be told from the data")
         return data
 
+    def _require_power(self) -> None:
+        if not self.server.answers(self.connection):
+            while self.connection.recv(_MAX_VALUE_BYTES):
+                pass  # until the client gives up
+            raise ConnectionAbortedError("the radio has been unplugged")
+
     def _reply(self, number: int) -> None:
+        self._require_power()
         self.wfile.write(b"%d\n" % number)
 
     def _reply_text(self, text: str) -> None:

@@ -44,9 +44,9 @@ class BenchProcess:
         """Make a receiver drop `gap_s` of samples."""
         self._ask(["stall", uri, False, gap_s, flagged, False])
 
-    def unplug(self, uri: str) -> None:
-        """Pull a radio's cable: its connections break and it forgets its settings."""
-        self._ask(["unplug", uri])
+    def unplug(self, uri: str, *, hang_up: bool = True) -> None:
+        """Pull a radio's cable: it forgets its settings, and its connections break or time out."""
+        self._ask(["unplug", uri, hang_up])
 
     def plug_in(self, uri: str) -> None:
         """Put the cable back."""

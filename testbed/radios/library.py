@@ -8,7 +8,7 @@ from types import ModuleType
 from testbed.errors import RunError
 
 _INSTALL = "`sudo apt install libiio0 libiio-utils` on Debian or Ubuntu"
-_MATCH = "`pip install pylibiio==0.25`, with a libiio from 0.21 to 0.26"
+_MATCH = "`pip install pylibiio==0.25`, with a libiio from 0.22 to 0.26"
 
 
 def load_libiio() -> tuple[ModuleType, ModuleType]:

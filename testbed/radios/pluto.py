@@ -2,6 +2,7 @@
 
 import errno
 import random
+import re
 import time
 from typing import Any, Literal
 
@@ -203,6 +204,12 @@ class Pluto:
 
 
 def _connect(iio: Any, uri: str) -> Any:
+    # An older libiio takes the port for part of a host's name, and searches the network for it.
+    if iio.version[:2] < (0, 24) and re.fullmatch(r"ip:.*:\d+", uri):
+        raise RunError(
+            f"{uri} has a port, which libiio {iio.version[0]}.{iio.version[1]} cannot read; "
+            "install libiio 0.24 to 0.26, as Debian 12 and Ubuntu 24.04 have it"
+        )
     try:
         return iio.Context(explicit_uri(uri))
     except ValueError as error:

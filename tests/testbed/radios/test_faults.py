@@ -90,6 +90,25 @@ def test_unplugged_radios_come_back_with_their_settings(bench, tx, rx, caplog):
     assert f"{tx.uri} is back" in caplog.text
 
 
+@pytest.mark.slow
+def test_a_radio_that_falls_silent_is_given_up_and_holds_up_no_other(bench, tx, rx):
+    bench.unplug(tx.uri, hang_up=False)
+    with pytest.raises(RadioLost):
+        tx.send(tx.now().sample + LEAD, np.ones(8))
+    assert rx.capture(rx.now().sample + LEAD, 8).intact
+    bench.plug_in(tx.uri)
+    wait_for(lambda: tx.connected)
+    assert tx.send(tx.now().sample + LEAD, np.ones(8)) == 0
+    assert rx.epoch == 0
+
+
+def test_a_libiio_that_cannot_read_a_port_is_explained(bench, libiio, monkeypatch):
+    monkeypatch.setattr(libiio[0], "version", (0, 23, "v0.23"))
+    transmitter = PlutoTransmitter(bench.transmitters[0], bench.config.radio)
+    with pytest.raises(RunError, match=r"install libiio 0\.24"), transmitter:
+        pass
+
+
 def test_clipping_is_counted_at_both_converters(bench, tx):
     radio = bench.config.radio.model_copy(update={"rx_gain_db": 65})
     assert tx.send(tx.now().sample + LEAD, np.array([0.5, 1.5, -2j, 1])) == 2
