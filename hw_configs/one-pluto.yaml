@@ -18,3 +18,5 @@ radio:
 
 frame:
   subcarriers: 800  # DC and the band edges stay empty
+  prefix: 64  # this and the window leave room for the radios' filters and what remains of delays
+  pilot_window: 32
