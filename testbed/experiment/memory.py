@@ -18,7 +18,7 @@ def estimate_bytes(config: Config, weights: int) -> float:
 
 
 def available_bytes() -> float:
-    """What is free on the machine, or in the container if that has less, plus this process's own."""
+    """What is free on the machine plus this process's own, or the container's limit if less."""
     available = psutil.virtual_memory().available + psutil.Process().memory_info().rss
     for name in ("memory.max", "memory/memory.limit_in_bytes"):
         with contextlib.suppress(OSError, ValueError):

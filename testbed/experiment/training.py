@@ -13,13 +13,16 @@ from testbed.errors import InputError, RunError
 from testbed.experiment.memory import GB, check_memory
 from testbed.experiment.progress import Progress
 from testbed.experiment.task import load_task
+from testbed.links.link import Delivery
 from testbed.links.result import Aggregate
-from testbed.links.rounds import Rounds
+from testbed.links.rounds import FrameHook, Rounds
+from testbed.net.messages import FrameRecord
 from testbed.runs import layout
 from testbed.runs.checkpoint import Checkpoint
-from testbed.runs.files import jsonable
+from testbed.runs.files import jsonable, writing
 from testbed.runs.folder import RunFolder
 from testbed.runs.reading import read_lines
+from testbed.runs.recording import Recorder
 
 if TYPE_CHECKING:
     from fl.server import Server
@@ -61,6 +64,11 @@ def train(
     """`run` without keeping the lines, so that memory does not grow with the rounds."""
     if out is None and (resume or record):
         raise InputError("resuming and recording need a run folder; give one as `out`")
+    if record and config.receiver == "perfect":
+        raise InputError(
+            "receiver is perfect, so no samples cross the link and none can be recorded; "
+            "leave out --record, or name a receiver such as cs"
+        )
     check_memory(config, weights=1)  # the model is not known yet, and takes seconds to load
     with contextlib.ExitStack() as stack:
         folder = None
@@ -105,7 +113,7 @@ def _start(
     ]
     shown.say("\n".join(told[-2:]))
     server = task.server()
-    link.attach(task, on_frame=None)
+    link.attach(task, _recorder(folder) if folder and folder.record else None)
     if folder is None:
         return server, link
     if folder.checkpoint.round:
@@ -116,6 +124,16 @@ def _start(
     for message in [*told, link.provenance()["summary"]]:
         folder.log(message)
     return server, link
+
+
+def _recorder(folder: RunFolder) -> FrameHook:
+    recorder = Recorder(folder.path, folder.config)
+
+    def on_frame(record: FrameRecord, delivery: Delivery) -> None:
+        with writing(folder.path):
+            recorder.write(record, delivery, folder.meta["provenance"]["summary"])
+
+    return on_frame
 
 
 @contextlib.contextmanager

@@ -1,6 +1,7 @@
 """Files that are whole or absent after a crash, and that hold no pickle."""
 
 import contextlib
+import errno
 import json
 import math
 import os
@@ -12,7 +13,21 @@ from typing import IO, Any
 
 import numpy as np
 
-from testbed.errors import InputError
+from testbed.errors import InputError, RunError
+
+
+@contextlib.contextmanager
+def writing(folder: Path) -> Iterator[None]:
+    """Turn a failure to write into a message."""
+    try:
+        yield
+    except OSError as error:
+        full = error.errno in (errno.ENOSPC, errno.EDQUOT)
+        problem = "the disk is full" if full else error.strerror or str(error)
+        remedy = "free some space" if full else "mend that"
+        raise RunError(
+            f"cannot write to {folder}: {problem}; {remedy}, or move the folder"
+        ) from error
 
 
 @contextlib.contextmanager
@@ -75,6 +90,16 @@ def jsonable(value: Any) -> Any:
     if isinstance(value, list | tuple):
         return [jsonable(item) for item in value]
     return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def read_bytes(path: Path) -> bytes:
+    """A regular file's content. A link to a device or a pipe would never end."""
+    try:
+        if path.exists() and not path.is_file():
+            raise InputError(f"{path}: is not a plain file; restore it from a copy")
+        return path.read_bytes()
+    except OSError as error:
+        raise InputError(f"{path}: cannot be read ({error.strerror})") from error
 
 
 def parse_json(content: bytes, where: str) -> dict[str, Any]:

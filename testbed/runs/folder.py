@@ -5,11 +5,9 @@ crash leaves beyond the checkpoint is dropped on resuming, and that round is run
 """
 
 import contextlib
-import errno
 import json
 import platform
 import shlex
-from collections.abc import Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from datetime import datetime
 from importlib import metadata
@@ -24,7 +22,7 @@ from testbed.errors import RunError
 from testbed.runs import files, layout
 from testbed.runs.checkpoint import Checkpoint
 from testbed.runs.claiming import claimed
-from testbed.runs.reading import is_run, read_meta
+from testbed.runs.reading import is_run, read_meta, recorded_frames
 from testbed.runs.resuming import changes, resume_point
 
 _PACKAGES = ("airgrad", "numpy", "scipy", "numba", "torch", "torchvision", "pyzmq", "pyadi-iio")
@@ -84,9 +82,10 @@ class RunFolder:
             "platform": platform.platform(),
             "provenance": provenance,
         }
-        with self.writing():
+        with files.writing(self.path):
             for name in (layout.ROUNDS, layout.COSTS):
                 files.keep_lines(self.path / name, self.checkpoint.round)
+            self._drop_later_recordings()
             files.write_text(
                 self.path / layout.CONFIG, dump_yaml(self.config.model_dump(mode="json"))
             )
@@ -106,7 +105,7 @@ class RunFolder:
             self.log(f"{key} was {old} and is now {new}.")
 
     def log(self, message: str) -> None:
-        with self.writing():
+        with files.writing(self.path):
             files.append_line(self.path / layout.LOG, f"{_now()} {message}")
 
     def save(
@@ -119,7 +118,7 @@ class RunFolder:
         """Commit a round while the next one runs. The arrays must not change afterwards."""
 
         def commit() -> None:
-            with self.writing():
+            with files.writing(self.path):
                 if snapshot:
                     files.write_arrays(self.path / layout.SNAPSHOT, snapshot)
                 files.append_line(self.path / layout.ROUNDS, json.dumps(line))
@@ -135,22 +134,15 @@ class RunFolder:
         if self._saving is not None:
             self._saving.result()
 
-    @contextlib.contextmanager
-    def writing(self) -> Iterator[None]:
-        """Turn a failure to write into a message."""
-        try:
-            yield
-        except OSError as error:
-            full = error.errno in (errno.ENOSPC, errno.EDQUOT)
-            problem = "the disk is full" if full else error.strerror or str(error)
-            remedy = "free some space" if full else "mend that"
-            raise RunError(
-                f"cannot write to {self.path}: {problem}; {remedy}, or move the folder"
-            ) from error
+    def _drop_later_recordings(self) -> None:
+        for number, frames in recorded_frames(self.path).items():
+            for frame in frames if number > self.checkpoint.round else ():
+                for suffix in (".sigmf-meta", ".sigmf-data", ".npz"):
+                    frame.with_suffix(suffix).unlink(missing_ok=True)
 
     def _write_meta(self, **entries: Any) -> None:
         self.meta |= files.jsonable(entries)
-        with self.writing():
+        with files.writing(self.path):
             files.write_text(self.path / layout.META, json.dumps(self.meta, indent=2) + "\n")
 
 

@@ -4,6 +4,7 @@ Everything in it is treated as data: nothing that it names is imported.
 """
 
 import os
+import re
 from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
@@ -14,7 +15,7 @@ import numpy as np
 from testbed.config.document import read_yaml
 from testbed.errors import InputError
 from testbed.runs import layout
-from testbed.runs.files import parse_json, read_arrays
+from testbed.runs.files import parse_json, read_arrays, read_bytes
 
 
 @dataclass(frozen=True)
@@ -54,10 +55,7 @@ def read_meta(path: Path) -> dict[str, Any]:
         problem = f"has no {layout.META}" if os.path.isdir(path) else "is not a folder"
         raise InputError(f"{path} {problem}; give a folder that `airgrad run` wrote")
     file = path / layout.META
-    try:
-        meta = parse_json(file.read_bytes(), str(file))
-    except OSError as error:
-        raise InputError(f"{file}: cannot be read ({error.strerror})") from error
+    meta = parse_json(read_bytes(file), str(file))
     version = meta.get("format")
     if type(version) is not int or version < 1:
         raise InputError(f"{file}: names no format; give a folder that `airgrad run` wrote")
@@ -67,6 +65,19 @@ def read_meta(path: Path) -> dict[str, Any]:
             "upgrade airgrad"
         )
     return meta
+
+
+def recorded_frames(path: Path) -> dict[int, list[Path]]:
+    """Round -> the `.sigmf-meta` files of its frames, both in order."""
+    frames = sorted(
+        (int(found[1]), int(found[2]), file)
+        for file in (path / layout.RECORDINGS).glob("*.sigmf-meta")
+        if (found := re.fullmatch(r"round-([0-9]+)-frame-([0-9]+)", file.stem))
+    )
+    rounds: dict[int, list[Path]] = {}
+    for number, _, file in frames:
+        rounds.setdefault(number, []).append(file)
+    return rounds
 
 
 def read_lines(path: Path) -> Iterator[dict[str, Any]]:

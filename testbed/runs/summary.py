@@ -6,7 +6,7 @@ from statistics import fmean
 
 from testbed.config import Config
 from testbed.runs import layout
-from testbed.runs.reading import read_lines, read_meta
+from testbed.runs.reading import read_lines, read_meta, recorded_frames
 
 
 def summary(config: Config, path: Path) -> str:
@@ -29,9 +29,18 @@ def summary(config: Config, path: Path) -> str:
         "Data": meta["data"],
         "Real": "; ".join(provenance["real"]) or "nothing of the link",
         "Simulated": "; ".join(provenance["simulated"]) or "nothing",
+        "Recorded": _recorded(path) if meta["recorded"] else "",
         "Folder": f"{path} (plot it: airgrad report {shlex.quote(str(path))})",
     }
     return "\n".join(f"{name:<10} {text}" for name, text in rows.items() if text)
+
+
+def _recorded(path: Path) -> str:
+    size = sum(file.stat().st_size for file in (path / layout.RECORDINGS).glob("*"))
+    return (
+        f"{len(recorded_frames(path))} round(s), {size / 1e6:,.1f} MB "
+        f"(decode them again: airgrad replay {shlex.quote(str(path))} --set receiver=NAME)"
+    )
 
 
 def _nmse(config: Config, values_db: list[float]) -> str:

@@ -1,0 +1,77 @@
+"""`airgrad replay`: decode a run's recorded samples again, without radios."""
+
+import argparse
+import os
+from pathlib import Path
+from statistics import fmean
+from typing import TYPE_CHECKING
+
+from testbed.commands.run import add_set_argument
+from testbed.errors import InputError
+
+if TYPE_CHECKING:
+    from testbed.runs.replay import Replay, Replayed
+
+HELP = "Decode a recorded run again, with its own receiver or another."
+
+_ROW = "{:>5}  {:>13}  {:>13}  {:>15}  {:>8}"
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("run", metavar="RUN", help="a folder that `airgrad run --record` wrote")
+    add_set_argument(parser, "receiver=lmmse, which is the only one here")
+    parser.add_argument("--out", metavar="DIR", help="write the gradients to this new folder")
+
+
+def main(args: argparse.Namespace) -> int:
+    receiver = _named_receiver(args.set)
+    out = None if args.out is None else Path(os.path.expanduser(args.out))
+    if out and os.path.lexists(out) and not (out.is_dir() and not any(out.iterdir())):
+        raise InputError(f"{out} exists and is never overwritten; choose another --out")
+
+    from testbed.experiment.progress import decibels
+    from testbed.runs.replay import Replay
+
+    replay = Replay(Path(os.path.expanduser(args.run)), receiver)
+    print(f"Recorded with {replay.recorded_receiver}, replayed with {replay.receiver}.")
+    print(_ROW.format("Round", "NMSE recorded", "NMSE replayed", "Mean differs by", "Decoding"))
+    rounds = []
+    for each in replay.rounds(out):
+        rounds.append(each)
+        difference = "identical" if each.identical else decibels(each.difference_db)
+        nmse = decibels(each.recorded_nmse_db), decibels(each.nmse_db)
+        print(_ROW.format(each.round, *nmse, difference, f"{each.seconds:.3f} s"), flush=True)
+    print(_verdict(replay, rounds))
+    return 0
+
+
+def _named_receiver(overrides: list[str]) -> str | None:
+    from testbed.config import load_config
+
+    for override in overrides:
+        if override.partition("=")[0].strip() != "receiver":
+            raise InputError(
+                f"--set {override}: the recording settles everything but the receiver; "
+                "write --set receiver=NAME"
+            )
+    return load_config({}, overrides).receiver if overrides else None
+
+
+def _verdict(replay: "Replay", rounds: list["Replayed"]) -> str:
+    if all(each.identical for each in rounds):
+        return f"The gradients of all {len(rounds)} round(s) are the run's own, bit for bit."
+    pairs = [
+        (each.recorded_nmse_db, each.nmse_db)
+        for each in rounds
+        if each.recorded_nmse_db is not None and each.nmse_db is not None
+    ]
+    verdict = "The run kept no true gradients, so there is no NMSE."
+    if pairs:
+        then, now = map(fmean, zip(*pairs, strict=True))
+        verdict = (
+            f"Mean NMSE: {now:.1f} dB with {replay.receiver}, against {then:.1f} dB in the run "
+            f"({now - then:+.1f} dB)."
+        )
+    if replay.receiver == replay.recorded_receiver:
+        return f"{verdict} Another processor or other package versions round differently."
+    return f"{verdict} Replay cannot re-train: later gradients depend on earlier ones."
