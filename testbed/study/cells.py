@@ -1,0 +1,74 @@
+"""A cell: one measurement on one configuration, named after all that decides its numbers."""
+
+import hashlib
+import json
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cache, cached_property
+from importlib import metadata
+from typing import Any
+
+from testbed.config import Config
+from testbed.study.inputs import Input, Inputs
+from testbed.study.sweep_file import Sweep
+
+Json = dict[str, Any]
+
+
+@dataclass(frozen=True)
+class Cell:
+    """One job for a worker."""
+
+    config: Config
+    keys: tuple[str, ...]  # the dotted keys that tell it from the others of its sweep
+    inputs: tuple[Input, ...] = ()
+    measure: str = "training"  # one of testbed.study.worker.MEASURES
+
+    @cached_property
+    def name(self) -> str:
+        """Equal for two cells only if they must give the same numbers. Files count by content."""
+        request = self.request()
+        for each in self.inputs:
+            put(request["config"], each.key, each.digest)
+        return hashlib.sha256(json.dumps(request, sort_keys=True).encode()).hexdigest()[:20]
+
+    @cached_property
+    def values(self) -> Json:
+        """The value of each of `keys`, as the configuration understood it."""
+        config = self.config.model_dump(mode="json")
+        return {key: _look_up(config, key.split(".")) for key in self.keys}
+
+    @property
+    def label(self) -> str:
+        """Such as "antennas=8, seed=0"."""
+        return ", ".join(f"{key}={value}" for key, value in self.values.items())
+
+    def request(self) -> Json:
+        """What a worker is sent."""
+        config = self.config.model_dump(mode="json")
+        return {"airgrad": version(), "measure": self.measure, "config": config}
+
+
+def cells_of(sweep: Sweep, inputs: Inputs, measure: str = "training") -> list[Cell]:
+    """A cell for each of the sweep's configurations."""
+    return [Cell(config, sweep.keys, inputs.of(config), measure) for config in sweep.configs]
+
+
+@cache
+def version() -> str:
+    """Of airgrad: cells of two versions are never mixed."""
+    return metadata.version("airgrad")
+
+
+def put(config: Json, key: str, value: Any) -> None:
+    """Set a dotted key in a dumped configuration."""
+    *sections, last = key.split(".")
+    _look_up(config, sections)[last] = value
+
+
+def _look_up(value: Any, names: Sequence[str]) -> Any:
+    for name in names:
+        if isinstance(value, list):
+            value = {str(index): item for index, item in enumerate(value)}
+        value = value.get(name) if isinstance(value, dict) else None
+    return value

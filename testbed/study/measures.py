@@ -1,0 +1,36 @@
+"""What a worker does with a configuration."""
+
+import tempfile
+from pathlib import Path
+
+from testbed.config import Config
+from testbed.experiment.channels import channel_source
+from testbed.experiment.memory import check_memory
+from testbed.experiment.task import load_task
+from testbed.experiment.training import train
+from testbed.links.decoding import Decoder
+from testbed.runs.reading import read_run
+from testbed.study.cells import Json
+
+
+def check(config: Config) -> Json:
+    """Raise the InputError with which a run would end before its first round, if there is one."""
+    check_memory(config, weights=1)
+    if config.receiver != "perfect":
+        Decoder(config)
+        if config.link != "pluto":
+            channel_source(config)
+    return {"memory_bytes": check_memory(config, load_task(config).size)}
+
+
+def training(config: Config) -> Json:
+    """An ordinary run. Of its folder only the rounds' single figures and the provenance stay."""
+    with tempfile.TemporaryDirectory(prefix="airgrad-cell-") as folder:
+        train(config, Path(folder))
+        run = read_run(folder)
+    rounds = [
+        {key: value for key, value in line.items() if not isinstance(value, list | dict)}
+        | {"heard": len(line["heard"]), "decode_seconds": costs["stage_seconds"].get("decode")}
+        for line, costs in zip(run.rounds, run.costs, strict=True)
+    ]
+    return {"rounds": rounds} | {key: run.meta[key] for key in ("data", "provenance", "versions")}

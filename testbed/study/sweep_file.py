@@ -1,0 +1,138 @@
+"""From a sweep file to the configuration of each of its cells."""
+
+import itertools
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Annotated, Any, Literal
+
+from pydantic import Field, ValidationError
+
+from testbed.config import Config, load_config
+from testbed.config.document import Document, Keys
+from testbed.config.fields import Section
+from testbed.config.kinds import Kind
+from testbed.config.presets import DEFAULT
+from testbed.config.problems import explain
+from testbed.errors import InputError
+
+MAX_CELLS = 10_000
+
+Choice = list[Document]  # one step along an axis: an override for each key that it sets
+
+
+class SweepFile(Section):
+    """The keys of a sweep file."""
+
+    version: Literal[1] = Field(1, description="Version of the sweep format.")
+    extends: str = Field(DEFAULT, description="The preset or file that every cell starts from.")
+    set: dict[str, Any] | None = Field(None, description="Keys that are the same in every cell.")
+    cases: list[dict[str, Any]] | None = Field(None, description="Keys that change together.")
+    grid: dict[str, Any] | None = Field(None, description="A list of values for each key.")
+    seeds: (
+        Annotated[int, Field(ge=1, le=MAX_CELLS)]
+        | Annotated[list[Annotated[int, Field(ge=0, lt=2**63)]], Field(min_length=1)]
+        | None
+    ) = Field(None, description="How many seeds, counted from 0, or a list of them.")
+
+
+@dataclass(frozen=True)
+class Sweep:
+    """Each cell's configuration, all different, and the dotted keys that tell them apart."""
+
+    keys: tuple[str, ...]  # ends in "seed"
+    configs: tuple[Config, ...]
+
+
+def expand(document: Document, overrides: Sequence[str | Document] = ()) -> Sweep:
+    """Cases × grid × seeds, each checked. `overrides` are laid over every cell, last."""
+    try:
+        file = SweepFile.model_validate(document.data)
+    except ValidationError as error:
+        raise InputError(explain(error, document, (Kind(SweepFile),))) from None
+    fixed = _choice(document, ("set",), file.set or {}, "")
+    axes = _axes(document, file)
+    seeds = range(file.seeds) if isinstance(file.seeds, int) else file.seeds
+    _check_size(document, [*map(len, axes), len(seeds or [0])])
+    keys = _varied_keys(axes)
+    if seeds and (clash := _setting("seed", [fixed, *itertools.chain(*axes)])):
+        raise InputError(f"{clash.place()}: seed is set, and so is seeds; keep only seeds")
+
+    base = Document({"extends": file.extends}, document.places)
+    configs: dict[str, Config] = {}
+    for choices in itertools.product(*axes):
+        layers = list(itertools.chain(*choices))
+        config = _load(base, [*fixed, *layers, *overrides], layers)
+        # An override of the seed replaces the file's seeds, like that of any other key.
+        for seed in seeds if seeds and not _overrides_seed(overrides) else [config.seed]:
+            cell = config.model_copy(update={"seed": seed})
+            configs[cell.model_dump_json()] = cell
+    return Sweep((*(key for key in keys if key != "seed"), "seed"), tuple(configs.values()))
+
+
+def _axes(document: Document, file: SweepFile) -> list[list[Choice]]:
+    axes = []
+    if file.cases:
+        axes.append([_choice(document, ("cases", i), c, "") for i, c in enumerate(file.cases)])
+    for keys, name, values in _leaves(("grid",), file.grid or {}, ""):
+        if values is None or values == []:
+            raise document.error(keys, f"{name} has no values; list some, such as [8, 16]")
+        values = values if isinstance(values, list) else [values]
+        axes.append([_choice(document, (*keys, i), value, name) for i, value in enumerate(values)])
+    return axes
+
+
+def _choice(document: Document, keys: Keys, value: Any, name: str) -> Choice:
+    return [
+        Document({key: leaf}, {(): document.place(*where)})
+        for where, key, leaf in _leaves(keys, value, name)
+    ]
+
+
+def _leaves(keys: Keys, value: Any, name: str) -> Iterator[tuple[Keys, str, Any]]:
+    """Where each value stands, and its dotted name, whether keys were nested or written dotted."""
+    if not isinstance(value, Mapping):
+        yield keys, name, value
+        return
+    for key, item in value.items():
+        yield from _leaves((*keys, key), item, f"{name}.{key}" if name else key)
+
+
+def _check_size(document: Document, lengths: list[int]) -> None:
+    if math.prod(lengths) > MAX_CELLS:
+        factors = " × ".join([str(length) for length in lengths if length > 1][:20])
+        raise document.error(
+            ("grid",),
+            f"this sweep has {factors} cells, and the limit is {MAX_CELLS:,}; "
+            "list fewer values or seeds, or split the file",
+        )
+
+
+def _varied_keys(axes: list[list[Choice]]) -> list[str]:
+    """A key on two axes is refused: one of them would silently have no effect."""
+    keys: list[str] = []
+    for axis in axes:
+        own = {key: layer for choice in axis for layer in choice for key in layer.data}
+        for key, layer in own.items():
+            if key in keys:
+                raise InputError(f"{layer.place()}: {key} is varied twice; keep one of the two")
+        keys += own
+    return keys
+
+
+def _setting(key: str, choices: list[Choice]) -> Document | None:
+    return next((layer for choice in choices for layer in choice if key in layer.data), None)
+
+
+def _overrides_seed(overrides: Sequence[str | Document]) -> bool:
+    return any(isinstance(o, str) and o.partition("=")[0].strip() == "seed" for o in overrides)
+
+
+def _load(base: Document, layers: list[str | Document], own: list[Document]) -> Config:
+    try:
+        return load_config(base, layers)
+    except InputError as error:
+        if own:
+            values = (f"{key}={value}" for layer in own for key, value in layer.data.items())
+            error.add_note(f"In the cell with {', '.join(values)[:300]}. No cell was started.")
+        raise
