@@ -20,6 +20,7 @@ NOT_SENT = "it did not send"
 
 _FIRST_SEARCH_S = 5e-3  # at least this far either way, after a slip that nobody announced
 _WIDENING = 8
+_DRIFT_SPAN_S = 0.5  # over less, a change of frequency is mostly the noise of measuring it
 _BLOCK_TURN_RAD = 0.5  # a pilot block that turns more than this leaks into its neighbours
 _HOPELESS = 3  # times the error at which a frame is sent again: never accepted
 _CLIPPED_SHARE = 1e-3
@@ -179,14 +180,14 @@ class Reviewer:
         """Correct the clocks. Returns the errors in samples and in cycles a sample."""
         delays = Errors.fit(links.delay, links.weight)
         frequencies = self._meter.frequencies(links, plan.data_symbols)
-        middle = (plan.start + plan.end) / 2
+        middle, span = (plan.start + plan.end) / 2, _DRIFT_SPAN_S * self._sample_rate_hz
         for number, delay, cfo in zip(
             sent, delays.transmitters, frequencies.transmitters, strict=True
         ):
-            bench.transmitters[number].nudge(middle, -delay, cfo / self._carrier_cycles)
+            bench.transmitters[number].nudge(middle, -delay, cfo / self._carrier_cycles, span)
         for radio, delay, cfo in zip(bench.radios, delays.radios, frequencies.radios, strict=True):
             if radio.locked:
-                radio.nudge(middle, delay, -cfo / self._carrier_cycles)
+                radio.nudge(middle, delay, -cfo / self._carrier_cycles, span)
         return delays, frequencies
 
     def _excess(self, plan: Plan, delays: Errors, cfos: np.ndarray) -> tuple[np.ndarray, list[str]]:

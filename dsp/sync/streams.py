@@ -1,6 +1,6 @@
 """What is known of one radio's sample count, against the reference count."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -21,6 +21,12 @@ class Stream:
     uncertainty: float | None
     """How far from `offset` to look for the stream. None once it has been found."""
     rate: float = 0.0
+    trend: list[float] = field(default_factory=list)
+    """The reference count and rate from which the next `drift` will be measured."""
+    drift: float = 0.0
+    """The change of `rate` a sample, as a crystal warms or cools..."""
+    drift_span: float = 0.0
+    """...measured over this many samples, and trusted no further ahead."""
     power: float = 0.0
     """A transmitter's mean power at an antenna without power control; 0 until it is measured."""
     misses: int = 0
@@ -38,6 +44,10 @@ class Stream:
     def count_at(self, reference: float) -> float:
         """Its own count at a reference count."""
         return reference + self.offset + self.rate * (reference - self.anchor)
+
+    def rate_at(self, reference: float) -> float:
+        """The rate to expect. Its drift shows in the carrier long before it does in the count."""
+        return self.rate + self.drift * min(reference - self.anchor, self.drift_span)
 
     def reference_at(self, count: float) -> float:
         """The inverse of `count_at`."""
@@ -58,14 +68,23 @@ class Stream:
         )
         self.uncertainty = None
 
-    def nudge(self, reference: float, samples: float, rate: float) -> None:
-        """Add measured errors to its count and rate at a reference count."""
-        self.lock(reference, self.count_at(reference) + samples, self.rate + rate)
+    def nudge(self, reference: float, samples: float, rate: float, least_span: float) -> None:
+        """Add measured errors to its count and rate at a reference count.
+
+        The drift is taken from rates at least `least_span` samples apart.
+        """
+        self.lock(reference, self.count_at(reference) + samples, self.rate_at(reference) + rate)
+        since, earlier = self.trend or (self.anchor, self.rate)
+        if self.anchor - since >= least_span:
+            self.drift_span = self.anchor - since
+            self.drift = (self.rate - earlier) / self.drift_span
+            since, earlier = self.anchor, self.rate
+        self.trend = [since, earlier]
 
     def unlock(self, reference: float, uncertainty: float) -> None:
         """Look for it again, around where it should be at a reference count."""
         self.offset, self.anchor = self.count_at(reference) - reference, float(reference)
-        self.uncertainty = float(uncertainty)
+        self.uncertainty, self.trend = float(uncertainty), []
 
 
 def window(radio: Stream, start: int, length: int) -> tuple[int, int]:
@@ -82,7 +101,8 @@ def align(
     `carrier_cycles` is the carrier frequency over the sample rate.
     """
     position = radio.count_at(start) - window(radio, start, length)[0]
-    if radio.rate == 0 and position == REACH:
+    if radio.rate == radio.drift == 0 and position == REACH:
         return capture[:, REACH : REACH + length]
-    centred = capture * tone(carrier_cycles * radio.rate / (1 + radio.rate), capture.shape[1])
+    rate = radio.rate_at(start + length / 2)
+    centred = capture * tone(carrier_cycles * rate / (1 + rate), capture.shape[1])
     return resample(centred, position, 1 + radio.rate, length)

@@ -210,7 +210,7 @@ class Synchroniser:
         corrections = {}
         for number, gain_db in self._gains_db(list(carried)).items():
             stream = self._bench.transmitters[number]
-            cfo = stream.rate * self._carrier_cycles
+            cfo = stream.rate_at(start + length / 2) * self._carrier_cycles
             corrections[number] = Correction(
                 stream.count_at(start), stream.rate * 1e6, cfo, gain_db
             )

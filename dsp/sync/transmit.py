@@ -20,6 +20,7 @@ SWEEP_LENGTH = 2048
 SIGNATURE_LENGTH = 1024
 
 _FULL_SCALE = 0.999  # a two's-complement converter stops one step short of 1
+_TONE_STEP = 256
 
 
 def burst(
@@ -67,7 +68,10 @@ def precorrect(waveform: np.ndarray, correction: Correction) -> tuple[int, np.nd
 
 def tone(cycles: float, count: int) -> np.ndarray:
     """exp(j2π·cycles·n) for n below `count`, complex64."""
-    return np.exp(2j * np.pi * cycles * np.arange(count)).astype(np.complex64)
+    # An outer product of two short tones costs a fraction of `count` exponentials.
+    fine = np.exp(2j * np.pi * cycles * np.arange(_TONE_STEP)).astype(np.complex64)
+    coarse = np.exp(2j * np.pi * cycles * np.arange(0, count, _TONE_STEP)).astype(np.complex64)
+    return np.outer(coarse, fine).ravel()[:count]
 
 
 def sweep() -> np.ndarray:
