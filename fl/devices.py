@@ -6,14 +6,16 @@ from dataclasses import dataclass
 import numpy as np
 from torch import nn
 
+from fl.batches import Batches
 from fl.data import Samples
-from fl.gradients import dense_gradients, is_dense_stack, local_gradient
+from fl.dense import dense_gradients, is_dense_stack
+from fl.gradients import local_gradient
 from fl.network import Network, Parameters
 from fl.seeds import seeded_globals, stream
 from fl.sparsify import TopK
 
 # One pass holds at most this many devices, samples and gradient entries.
-_PASS_DEVICES, _PASS_SAMPLES, _PASS_ENTRIES = 25, 1024, 1 << 20
+_PASS_DEVICES, _PASS_SAMPLES, _PASS_ENTRIES = 50, 1024, 1 << 20
 
 
 @dataclass(frozen=True)
@@ -47,37 +49,40 @@ class Devices:
         seed: int,
         top_k: TopK | None = None,
     ) -> None:
-        self._network, self._samples, self._shards = network, samples, shards
+        self._network, self._samples, self._count = network, samples, len(shards)
         self._training, self._seed, self._top_k = training, seed, top_k
-        self._longest = min(training.batch[1], max(map(len, shards)))
+        self._batches = Batches(shards, training.batch, seed)
         self._slots = min(
-            _PASS_DEVICES, _PASS_SAMPLES // self._longest, _PASS_ENTRIES // network.size
+            self._count,
+            _PASS_DEVICES,
+            _PASS_SAMPLES // self._batches.longest,
+            _PASS_ENTRIES // network.size,
         )
 
     def compute(self, round: int, ids: Sequence[int], parameters: Parameters) -> Gradients:
         """The devices' gradients at the server's parameters. Rounds count from 1."""
-        if strangers := [k for k in ids if not 0 <= k < len(self._shards)]:
-            raise ValueError(f"no device {strangers[0]}; ids run from 0 to {len(self._shards) - 1}")
-        batches = [self._draw_batches(round, device) for device in ids]
+        if strangers := [k for k in ids if not 0 <= k < self._count]:
+            raise ValueError(f"no device {strangers[0]}; ids run from 0 to {self._count - 1}")
+        asked, steps = np.array(ids, np.intp), self._training.steps
+        sizes = self._batches.sizes(round, asked)
+        batches = [self._batches.draw(round, step, asked, sizes) for step in range(steps)]
         result = Gradients(
             values=np.empty((len(ids), self._network.size), np.float32),
-            batch_sizes=np.array([sum(map(len, own)) for own in batches], np.int64),
+            batch_sizes=sizes * steps,
             losses=np.empty(len(ids)),
             buffers=np.tile(parameters["buffers"], (len(ids), 1)),
         )
         model = self._network.model
-        if self._training.steps == 1 and self._slots > 1 and is_dense_stack(model):
+        if steps == 1 and self._slots > 1 and is_dense_stack(model):
             self._network.load(parameters)
-            self._compute_together(model, ids, [own[0] for own in batches], result)
+            self._compute_together(model, asked, batches[0], result)
         else:
             for row, device in enumerate(ids):
                 self._network.load(parameters)
+                own = [self._samples.take(batch[row, : sizes[row]]) for batch in batches]
                 with seeded_globals(stream(self._seed, "dropout", round, device)):
                     result.losses[row] = local_gradient(
-                        self._network,
-                        [self._samples.take(batch) for batch in batches[row]],
-                        self._training.rate,
-                        out=result.values[row],
+                        self._network, own, self._training.rate, out=result.values[row]
                     )
                 result.buffers[row] = self._network.buffers()
         if self._top_k:
@@ -94,30 +99,22 @@ class Devices:
         if self._top_k:
             self._top_k.restore(state)
 
-    def _draw_batches(self, round: int, device: int) -> list[np.ndarray]:
-        """The sample indices of each local step. A batch is at most all that the device holds."""
-        rng, shard = stream(self._seed, "batch", round, device), self._shards[device]
-        smallest, largest = self._training.batch
-        size = min(int(rng.integers(smallest, largest + 1)), len(shard))
-        return [
-            shard[rng.choice(len(shard), size, replace=False)] for _ in range(self._training.steps)
-        ]
-
     def _compute_together(
-        self, model: nn.Sequential, ids: Sequence[int], batches: list[np.ndarray], out: Gradients
+        self, model: nn.Sequential, ids: np.ndarray, batches: np.ndarray, out: Gradients
     ) -> None:
         """Every pass has one shape and device k has slot k mod slots, so rounding repeats."""
-        passes: dict[int, list[int]] = {}
-        for row, device in enumerate(ids):
-            passes.setdefault(device // self._slots, []).append(row)
-        values = np.empty((self._slots, self._network.size), np.float32)
-        for rows in passes.values():
-            slots = [ids[row] % self._slots for row in rows]
-            indices = np.zeros((self._slots, self._longest), np.intp)
+        passes, slots = np.divmod(ids, self._slots)
+        for number in np.unique(passes):
+            rows = np.flatnonzero(passes == number)
+            indices = np.zeros((self._slots, batches.shape[1]), np.intp)
             sizes = np.zeros(self._slots, np.intp)
-            for row, slot in zip(rows, slots, strict=True):
-                sizes[slot] = len(batches[row])
-                indices[slot, : sizes[slot]] = batches[row]
+            indices[slots[rows]], sizes[slots[rows]] = batches[rows], out.batch_sizes[rows]
+            in_place = np.array_equal(rows - rows[0], slots[rows]) and len(rows) == self._slots
+            if in_place:
+                values = out.values[rows[0] : rows[-1] + 1]
+            else:
+                values = np.empty((self._slots, self._network.size), np.float32)
             losses = dense_gradients(model, self._samples.take(indices), sizes, values)
-            for row, slot in zip(rows, slots, strict=True):
-                out.values[row], out.losses[row] = values[slot], losses[slot]
+            out.losses[rows] = losses[slots[rows]]
+            if not in_place:
+                out.values[rows] = values[slots[rows]]

@@ -7,6 +7,7 @@ import torch
 from torch.nn.functional import cross_entropy
 
 from fl.data import Samples
+from fl.dense import dense_logits, is_dense_stack
 from fl.network import Network, Parameters, as_tensor
 from fl.optimisers import Adam, Sgd
 
@@ -37,14 +38,15 @@ class Server:
     def evaluate(self) -> tuple[float, float]:
         """Accuracy (0 to 1) and mean cross-entropy on the test samples."""
         self._network.load(self._parameters)
-        model, inputs = self._network.model.eval(), self._test.inputs
-        batch = max(1, _TEST_BATCH_VALUES // math.prod(inputs.shape[1:]))
-        with torch.no_grad():
-            logits = torch.cat(
-                [model(as_tensor(inputs[at : at + batch])) for at in range(0, len(inputs), batch)]
-            )
-        accuracy = np.mean(logits.numpy().argmax(1) == self._test.labels)
-        return float(accuracy), cross_entropy(logits, torch.from_numpy(self._test.labels)).item()
+        model, labels = self._network.model.eval(), self._test.labels
+        if is_dense_stack(model):
+            logits = dense_logits(model, self._test.inputs)
+        else:
+            logits = _logits(model, self._test.inputs)
+        # Classes first: a reduction along a short last axis does not vectorise.
+        by_class = logits.T.contiguous()
+        loss = cross_entropy(by_class[None], torch.from_numpy(labels)[None])
+        return float(np.mean(by_class.numpy().argmax(0) == labels)), loss.item()
 
     def state(self) -> dict[str, np.ndarray]:
         """Everything that `restore` needs."""
@@ -57,6 +59,13 @@ class Server:
         new = {key: _checked(f"saved {key}", state[key], own) for key, own in self.state().items()}
         self._parameters = {key: new[key] for key in self._parameters}
         self._memory = {key: new[f"optimiser.{key}"] for key in self._memory}
+
+
+@torch.no_grad()
+def _logits(model: torch.nn.Module, inputs: np.ndarray) -> torch.Tensor:
+    batch = max(1, _TEST_BATCH_VALUES // math.prod(inputs.shape[1:]))
+    starts = range(0, len(inputs), batch)
+    return torch.cat([model(as_tensor(inputs[at : at + batch])) for at in starts])
 
 
 def _checked(name: str, values: np.ndarray, like: np.ndarray) -> np.ndarray:

@@ -27,7 +27,7 @@ class Chunk:
 
 
 def pack(samples: np.ndarray, offset: int | None) -> bytes:
-    """(streams, n) samples as one message. With an offset it has a header and a `packet_len` tag."""
+    """(streams, n) samples as one message. An offset adds a header and a `packet_len` tag."""
     items = samples.astype("<c8", copy=False).T.tobytes()
     if offset is None:
         return items
