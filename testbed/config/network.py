@@ -18,10 +18,17 @@ class Network(Section):
         None, ge=1, le=1024, description="Threads of the receiver. By default one a core."
     )
     timeout_s: Seconds = Field(
-        60.0, gt=0, description="A device that takes longer to answer is left out of the round."
+        60.0,
+        gt=0,
+        le=1e6,
+        description="A device that takes longer to answer is left out of the round.",
     )
     join_timeout_s: Seconds = Field(
-        300.0, gt=0, description="How long the server and the devices wait for each other to start."
+        300.0,
+        gt=0,
+        le=1e6,
+        description="How long processes wait for each other to start, and the server for a frame "
+        "to be decoded.",
     )
     score: bool = Field(
         True,
@@ -30,5 +37,10 @@ class Network(Section):
     host: str = Field(
         "127.0.0.1", description="The address of `airgrad server`. Off loopback it needs `keys`."
     )
-    port: int = Field(5757, ge=1, le=65535, description="The port of `airgrad server`.")
+    port: int = Field(
+        5757,
+        ge=1,
+        le=65534,
+        description="The port of `airgrad server`. A simulated air takes the next one.",
+    )
     keys: UserPath | None = Field(None, description="The folder that `airgrad keygen` wrote.")

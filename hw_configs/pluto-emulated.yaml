@@ -1,0 +1,19 @@
+# The whole radio path without radios: four emulated Plutos send at once to two with two channels
+# each, through pyadi-iio and libiio. For a real bench, list its URIs in place of `emulate`.
+version: 1
+devices: 4
+antennas: 4
+rounds: 30
+link: pluto
+access: simultaneous
+receiver: cs
+
+radio:
+  emulate: true
+  carrier_hz: 915 MHz
+  sample_rate_hz: 2 MS/s
+
+frame:
+  subcarriers: 800  # DC and the band edges stay empty
+  prefix: 64
+  pilot_window: 32

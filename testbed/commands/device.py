@@ -1,0 +1,52 @@
+"""`airgrad device`: the transmitting end, on a host of its own."""
+
+import argparse
+import contextlib
+import logging
+
+from testbed.commands.run import add_set_argument
+from testbed.errors import InputError
+
+HELP = "Compute and send the gradients of some devices, for an `airgrad server`."
+
+log = logging.getLogger("testbed")
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("config", metavar="CONFIG", help="the server's YAML file or preset")
+    parser.add_argument(
+        "--id", required=True, metavar="N", help="the device, from 0, or several such as 0-3,7"
+    )
+    add_set_argument(parser, "network.host=10.0.0.1")
+    parser.add_argument("--data", metavar="DIR", help="the folder that holds the data set")
+
+
+def main(args: argparse.Namespace) -> int:
+    from testbed.config import load_config
+    from testbed.config.document import Document, Place
+
+    data = [] if args.data is None else [Document({"data": args.data}, {(): Place("--data")})]
+    config = load_config(args.config, [*args.set, *data])
+
+    from testbed.links.roster import guest_devices, name_devices
+    from testbed.net.sockets import Spoke, public_access
+    from testbed.stations import node
+    from testbed.stations.launch import Launch
+
+    if config.link == "model" or (config.link == "pluto" and config.radio.emulate):
+        raise InputError(
+            "link: model and radio.emulate: true run on one host; use `airgrad run`, or give the "
+            "server and the devices link: zmq, or link: pluto with the radios' URIs"
+        )
+    devices, access = guest_devices(config, args.id), public_access(config)
+    launch = Launch(
+        role="node", config=config, access=access, port=config.network.port, devices=devices
+    )
+    log.addHandler(logging.StreamHandler())
+    for warning in config.warnings():
+        log.warning("Warning: %s", warning)
+    print(f"Starting {name_devices(devices)} for {access.host}:{launch.port}.", flush=True)
+    with contextlib.closing(Spoke(access, launch.port)) as server:
+        node.run(launch, server, config.network.join_timeout_s)
+    print("The server has ended the run.")
+    return 0

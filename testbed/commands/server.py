@@ -1,0 +1,19 @@
+"""`airgrad server`: `airgrad run` for devices that are started on other hosts."""
+
+import argparse
+import logging
+
+from testbed.commands import run
+
+HELP = "Receive and train, with devices that `airgrad device` starts on other hosts."
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    run.add_arguments(parser)
+
+
+def main(args: argparse.Namespace) -> int:
+    joins = logging.getLogger("testbed.links.crew")
+    joins.addHandler(logging.StreamHandler())
+    joins.setLevel(logging.INFO)
+    return run.main(args, listen=True)

@@ -1,0 +1,61 @@
+"""What was real in a run, and what was simulated."""
+
+from typing import Any
+
+from testbed.config import Config
+from testbed.links.roster import name_devices, real_devices
+from testbed.net.messages import Json
+
+
+def provenance(config: Config, radios: list[Json]) -> dict[str, Any]:
+    """A `summary` sentence, the lists `real` and `simulated`, `access` and the `radios`."""
+    if config.receiver == "perfect":
+        summary = "No link was used: the server got error-free gradients."
+        real, simulated = [], ["an error-free uplink"]
+    elif config.link == "model":
+        summary = "The link was simulated as y = Hx + z on each subcarrier; no radio was used."
+        real, simulated = [], ["channel", "noise", "perfect synchronisation"]
+    elif config.link == "zmq":
+        summary, real, simulated = _loopback(config)
+    else:
+        summary, real, simulated = _bench(config, radios)
+    if config.receiver != "perfect":
+        if config.csi == "perfect":
+            simulated.append("perfect channel knowledge")
+        else:
+            real.append("channel and noise estimation from pilots")
+    return {
+        "summary": summary,
+        "real": ["gradients and training", *real],
+        "simulated": [*simulated, "an error-free downlink and control plane"],
+        "access": config.access,
+        "radios": radios,
+    }
+
+
+def _loopback(config: Config) -> tuple[str, list[str], list[str]]:
+    real = ["OFDM as IQ samples between processes"]
+    if config.gnuradio.replaces_air:
+        summary = "IQ samples crossed a GNU Radio flowgraph, which decides what the channel was."
+        return summary, [*real, "the flowgraph's output"], ["one clock for all devices"]
+    if config.free_running:
+        summary = "IQ samples crossed a simulated channel between simulated free-running radios."
+        return summary, [*real, "synchronisation"], ["channel", "noise", "radios and their clocks"]
+    summary = "IQ samples crossed a simulated channel between processes; no radio was used."
+    return summary, real, ["channel", "noise", "one clock for all devices"]
+
+
+def _bench(config: Config, radios: list[Json]) -> tuple[str, list[str], list[str]]:
+    real, simulated = ["OFDM through pyadi-iio", "synchronisation"], []
+    emulated = any(radio.get("emulated") for radio in radios)
+    (simulated if emulated else real).extend(["radios and their clocks", "channel", "noise"])
+    summary = "Emulated Plutos were used, not hardware" if emulated else "ADALM-Plutos were used"
+    if config.access == "sequential":
+        summary += "; devices took turns, and their captures were added up"
+        simulated.append("superposition, as the sum of one capture for each device")
+    else:
+        summary += "; devices sent at the same time"
+    if added := range(len(real_devices(config)), config.devices):
+        summary += f"; simulated {name_devices(added)} joined them"
+        simulated.append(f"the radios and channels of {name_devices(added)}")
+    return summary + ".", real, simulated

@@ -1,0 +1,99 @@
+"""CURVE keys, which every socket off loopback needs."""
+
+import ipaddress
+import os
+import socket
+from pathlib import Path
+
+import zmq
+import zmq.auth
+from zmq.auth.thread import ThreadAuthenticator
+
+from testbed.errors import InputError
+
+SERVER_FILES = ("server.key_secret", "device.key")
+DEVICE_FILES = ("device.key_secret", "server.key")
+
+
+def generate(folder: Path) -> None:
+    """Write a key pair for the server and one for the devices. Existing keys are kept."""
+    for name in (*SERVER_FILES, *DEVICE_FILES):
+        if (folder / name).exists():
+            raise InputError(f"{folder / name} exists and is not replaced; name another folder")
+    before = os.umask(0o077)
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        for owner in ("server", "device"):
+            zmq.auth.create_certificates(folder, owner)
+    except OSError as error:
+        raise InputError(f"cannot write keys in {folder}: {error.strerror}") from error
+    finally:
+        os.umask(before)
+
+
+def numeric(host: str) -> str:
+    """`host` as an address that ZMQ can bind."""
+    try:
+        return f"[{host}]" if ":" in host else socket.gethostbyname(host)
+    except (OSError, UnicodeError) as error:
+        raise InputError(
+            f"network.host is {host!r}, which has no address; give the server's IP address"
+        ) from error
+
+
+def require(host: str, folder: Path | None) -> None:
+    """Refuse to leave loopback without keys."""
+    if folder is None and not ipaddress.ip_address(numeric(host).strip("[]")).is_loopback:
+        raise InputError(
+            f"network.host is {host}, and off loopback the sockets need keys; "
+            "run `airgrad keygen DIR` and set network.keys to that folder"
+        )
+
+
+class _Known:
+    """Lets in the holders of the given keys, and nobody else."""
+
+    def __init__(self, *public_keys: bytes) -> None:
+        self._keys = public_keys
+
+    def callback(self, domain: str, key: bytes) -> bool:
+        return key in self._keys
+
+
+def guard(hub: zmq.Socket, folder: Path) -> ThreadAuthenticator:
+    """Make a socket that is about to bind encrypt, and admit only the devices and the server."""
+    own_public, own_secret = _pair(folder / "server.key_secret")
+    known = _Known(own_public, _load(folder / "device.key")[0])
+    hub.curve_publickey, hub.curve_secretkey, hub.curve_server = own_public, own_secret, True
+    authenticator = ThreadAuthenticator(hub.context)
+    authenticator.start()
+    authenticator.configure_curve_callback(credentials_provider=known)
+    return authenticator
+
+
+def present(spoke: zmq.Socket, folder: Path) -> None:
+    """Give a socket that is about to connect the devices' keys or, on the server, the server's."""
+    device, server = folder / "device.key_secret", folder / "server.key_secret"
+    on_server = server.exists() and not device.exists()
+    spoke.curve_publickey, spoke.curve_secretkey = _pair(server if on_server else device)
+    spoke.curve_serverkey = _load(server if on_server else folder / "server.key")[0]
+
+
+def _pair(path: Path) -> tuple[bytes, bytes]:
+    public, secret = _load(path)
+    if secret is None:
+        raise InputError(f"{path} holds no secret key; copy it again from `airgrad keygen`")
+    return public, secret
+
+
+def _load(path: Path) -> tuple[bytes, bytes | None]:
+    try:
+        public, secret = zmq.auth.load_certificate(path)
+        if len(public) != 40 or len(secret or public) != 40:
+            raise ValueError("a key has 40 characters")
+    except (OSError, ValueError, IndexError) as error:
+        raise InputError(
+            f"{path} is missing or is not a key; `airgrad keygen DIR` writes them: the server "
+            f"needs {' and '.join(SERVER_FILES)}, a device {' and '.join(DEVICE_FILES)}"
+        ) from error
+    return public, secret

@@ -1,0 +1,1 @@
+"""The processes around the server: nodes that host devices, the air, and the receiver."""
