@@ -11,9 +11,6 @@ from dsp.sync.plans import Correction
 from dsp.sync.streams import Stream
 from dsp.sync.transmit import SIGNATURE_LENGTH, SWEEP_BAND, SWEEP_LENGTH, signature, sweep
 
-MAX_CFO_CYCLES = (1 - SWEEP_BAND) / 2
-"""Beyond this offset a ranging burst leaves the receiver's band."""
-
 _ECHOES = 64  # samples by which the sweep's and the signature's strongest paths may differ
 
 

@@ -9,15 +9,15 @@ from typing import Any
 import numpy as np
 
 from dsp.frame import FrameFormat
+from dsp.ofdm import Ofdm
 from dsp.resample import REACH
 from dsp.sync.bench import Bench
 from dsp.sync.plans import Correction, Digest, Kind, Plan
 from dsp.sync.power import clipped, cuts_db
-from dsp.sync.ranging import MAX_CFO_CYCLES
 from dsp.sync.review import NOT_SENT, Reviewer
 from dsp.sync.settings import Settings
 from dsp.sync.streams import Stream, window
-from dsp.sync.transmit import SOUNDING_SYMBOLS
+from dsp.sync.transmit import SOUNDING_SYMBOLS, SWEEP_BAND
 
 _MAX_BAND_EDGE = 0.45  # of the sample rate; no interpolator or radio is flat beyond it
 _MIN_PREFIX = 8
@@ -54,7 +54,7 @@ class Synchroniser:
                 "and each radio an antenna"
             )
         _check_format(frame_format)
-        _check_offset(settings.max_offset_ppm, sample_rate_hz, carrier_hz)
+        _check_offset(frame_format.ofdm, settings.max_offset_ppm, sample_rate_hz, carrier_hz)
         self._format, self._settings = frame_format, settings
         self._sample_rate_hz, self._carrier_cycles = sample_rate_hz, carrier_hz / sample_rate_hz
         self._rows = [slice(*ends) for ends in pairwise(accumulate(antennas_per_radio, initial=0))]
@@ -274,7 +274,7 @@ def _check_format(frame_format: FrameFormat) -> None:
     ofdm = frame_format.ofdm
     if frame_format.pilots.blocks != 2:
         raise ValueError("the frame has one pilot block, but tracking needs one at each end")
-    edge = np.abs(np.fft.fftfreq(ofdm.fft_size)[ofdm.bins]).max()
+    edge = _band_edge(ofdm)
     if edge > _MAX_BAND_EDGE:
         raise ValueError(
             f"the subcarriers reach {edge:.2f} of the sample rate, but radios without a shared "
@@ -288,11 +288,19 @@ def _check_format(frame_format: FrameFormat) -> None:
         )
 
 
-def _check_offset(max_offset_ppm: float, sample_rate_hz: float, carrier_hz: float) -> None:
+def _check_offset(
+    ofdm: Ofdm, max_offset_ppm: float, sample_rate_hz: float, carrier_hz: float
+) -> None:
+    """A device shifts its whole band by its offset, which must leave it within the sampled band."""
     offset_hz = max_offset_ppm * 1e-6 * carrier_hz
-    if offset_hz > MAX_CFO_CYCLES * sample_rate_hz:
+    room_hz = (0.5 - max(_band_edge(ofdm), SWEEP_BAND / 2)) * sample_rate_hz
+    if offset_hz > room_hz:
         raise ValueError(
-            f"{max_offset_ppm:g} ppm of {carrier_hz:g} Hz is {offset_hz:g} Hz, but ranging reaches "
-            f"{MAX_CFO_CYCLES:g} of the sample rate of {sample_rate_hz:g}; raise the sample rate, "
-            "or lower the carrier or max_offset_ppm"
+            f"max_offset_ppm is {max_offset_ppm:g}, or {offset_hz / 1e3:.0f} kHz at "
+            f"{carrier_hz / 1e6:g} MHz, but the signal leaves {room_hz / 1e3:.0f} kHz at the band "
+            "edges; raise the sample rate, or lower the carrier, the subcarriers or max_offset_ppm"
         )
+
+
+def _band_edge(ofdm: Ofdm) -> float:
+    return float(np.abs(np.fft.fftfreq(ofdm.fft_size)[ofdm.bins]).max())
