@@ -68,7 +68,9 @@ class Detector:
         self._threshold = threshold
         self._echo = min(_MAX_ECHO, len(sequence) // 16)
         self._echoes = _echo_basis(self._sequence, self._echo)
-        self._restart()
+        self._chunks: list[np.ndarray] = []
+        self._held = 0  # samples in those chunks
+        self._first = 0  # the stream's count of the first of them
 
     def feed(self, samples: np.ndarray) -> list[Detection]:
         """Take the next samples, (count,) or (antennas, count); return the arrivals now certain."""
@@ -95,17 +97,12 @@ class Detector:
         found = []
         if self._held >= len(self._sequence):
             found = self._search(np.concatenate(self._chunks, axis=1), stop=self._held)
-        self._restart()
+        self._chunks, self._held, self._first = [], 0, 0
         return found
 
     def find(self, samples: np.ndarray) -> list[Detection]:
         """The arrivals in one whole capture."""
         return self.feed(samples) + self.flush()
-
-    def _restart(self) -> None:
-        self._chunks: list[np.ndarray] = []
-        self._held = 0
-        self._first = 0
 
     def _search(self, block: np.ndarray, stop: int) -> list[Detection]:
         """The arrivals that begin in a block before `stop` and were not the last block's."""

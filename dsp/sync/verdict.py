@@ -23,7 +23,7 @@ def absent(links: Links, transmitters: Sequence[int], radios: Sequence[int]) -> 
 
     `transmitters` names the rows of `links`; `radios` are those that were to listen.
     """
-    hearing = links.good.any(axis=0)
+    hearing = links.good.sum(axis=0) > 0
     deaf = [radio for radio in radios if not hearing[radio]] if hearing.any() else []
     # If no radio has anyone, the reasons have to come from all of them.
     judges = hearing if hearing.any() else ~hearing
