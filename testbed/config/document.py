@@ -272,7 +272,9 @@ class _Builder:
         if any(word in context for word in ("quoted", "flow", "simple key")):
             mark = error.context_mark or mark
         index = min(getattr(mark, "line", 0), len(self.lines) - 1)
-        if "quoted" in context:
+        if self.lines[index].startswith("```"):
+            remedy = "remove the lines of backticks, which belong to the page it was copied from"
+        elif "quoted" in context:
             remedy = "close the quote, and use 'single quotes' around text with backslashes"
         elif "flow" in context:
             remedy = "close the bracket, and separate its items with commas"

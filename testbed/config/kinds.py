@@ -2,6 +2,7 @@
 
 import numbers
 import os
+import re
 import types
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
@@ -13,8 +14,10 @@ from typing import Annotated, Any, Literal, Union, get_args, get_origin
 from pydantic import BaseModel
 from pydantic.fields import FieldInfo
 
+from testbed.config.document import MAX_TEXT
 from testbed.config.units import Unit, parse_number, unit_of_key
 
+_FULL_WIDTH = {code + 0xFEE0: code for code in range(0x21, 0x7F)}  # from East Asian keyboards
 _SWITCH = {"true": True, "yes": True, "on": True, "false": False, "no": False, "off": False}
 
 
@@ -87,6 +90,8 @@ def _kinds(annotation: Any, metadata: Iterable[Any], unit: Unit | None) -> Kinds
 def tidy(value: Any, kinds: Kinds) -> Any:
     """The value as its key's type wants it. What does not fit is left for validation to refuse."""
     accepted = {kind.type for kind in kinds}
+    if isinstance(value, str | Path):
+        _check_storable(str(value))
     if Any in accepted:
         return value
     if isinstance(value, bool):
@@ -104,8 +109,17 @@ def tidy(value: Any, kinds: Kinds) -> Any:
     return value
 
 
+def _check_storable(text: str) -> None:
+    """A command line can hold what a run's config.yaml could not give back."""
+    if len(text) > MAX_TEXT:
+        raise ValueError(f"write at most {MAX_TEXT:,} characters")
+    if re.search(r"[\ud800-\udfff\ufffd]", text):
+        raise ValueError("it is not valid Unicode, so write it, or rename it, in UTF-8")
+
+
 def _from_text(text: str, kinds: Kinds) -> Any:
-    word = text.strip().lower().replace("-", "_")
+    narrow = text.translate(_FULL_WIDTH)
+    word = narrow.strip().lower().replace("-", "_")
     for choice in (choice for kind in kinds for choice in kind.choices):
         if str(choice).lower().replace("-", "_") == word:
             return choice
@@ -114,7 +128,7 @@ def _from_text(text: str, kinds: Kinds) -> Any:
             return None
         if kind.type is bool and word in _SWITCH:
             return _SWITCH[word]
-        if kind.type in (int, float) and (number := parse_number(text, kind.unit)) is not None:
+        if kind.type in (int, float) and (number := parse_number(narrow, kind.unit)) is not None:
             whole = kind.type is int and number == number.to_integral() and abs(number) < 2**128
             return int(number) if whole else float(number)
     if any(kind.type is Path for kind in kinds):

@@ -71,6 +71,8 @@ def _read(source: Source, seen: tuple[Path, ...]) -> Document:
 
 def _read_file(path: Path) -> Document:
     document = read_yaml(path)
+    if not document.data:  # more likely a failed copy than a wish for the defaults
+        raise InputError(f"{path}: holds no settings; write lines such as `devices: 8`")
     if path.resolve().parent != presets.FOLDER:
         return document
     # A preset lives inside the installation, where no path of the user's starts.
