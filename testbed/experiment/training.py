@@ -23,6 +23,7 @@ from testbed.runs.files import jsonable, writing
 from testbed.runs.folder import RunFolder
 from testbed.runs.reading import read_lines
 from testbed.runs.recording import Recorder
+from testbed.stations.serving import noting
 
 if TYPE_CHECKING:
     from fl.server import Server
@@ -103,15 +104,20 @@ def _start(
     for message in told:
         shown.say(message)
     # First, so that the children import torch while this process does.
-    link = stack.enter_context(Rounds(config, listen=listen))
+    with noting() as new_notes:
+        link = stack.enter_context(Rounds(config, listen=listen))
     task = load_task(config)
     stack.enter_context(_one_torch_thread())
     needed = check_memory(config, task.size)
-    told += [
+    facts = new_notes() if config.link == "model" else []  # a child reports its own
+    facts += [
         f"Data: {task.description}",
         f"Model: {config.model}, {task.size:,} weights. Memory needed: about {needed / GB:.1f} GB.",
     ]
-    shown.say("\n".join(told[-2:]))
+    shown.say("\n".join(facts))
+    told += facts
+    if listen:
+        shown.say(f"Listening on {config.network.host}:{config.network.port} for the devices.")
     server = task.server()
     link.attach(task, _recorder(folder) if folder and folder.record else None)
     if folder is None:

@@ -118,7 +118,7 @@ def _fits(record: FrameRecord, config: Config, decoder: Decoder) -> bool:
         whole = length == (symbols + (0 if record.known else frame.pilot_symbols)) * frame.ofdm.used
     return (
         whole
-        and antennas == config.antennas
+        and antennas <= config.antennas  # a radio may have been lost
         and 0 < manifest.entries <= decoder.layout.capacity
         and max(manifest.devices, default=config.devices) < config.devices
         and min(manifest.batch_sizes) > 0
@@ -130,7 +130,7 @@ def _score(scorer: Scorer, recording: Recording, decoded: Decoded, outcome: Outc
     arrived = recording.record.manifest.only(decoded.devices)
     shares = np.array(arrived.batch_sizes) / sum(arrived.batch_sizes)
     delivery = Delivery(decoded, recording.truth)
-    scorer.add(arrived, delivery, outcome.mean, dict(zip(arrived.devices, shares, strict=True)))
+    scorer.add(arrived, delivery, outcome.mean, shares)
 
 
 def _write(path: Path, record: FrameRecord, decoded: Decoded, outcome: Outcome) -> None:
