@@ -3,7 +3,7 @@
 import numpy as np
 
 _HALF_WIDTH = 4  # samples that the pulse reaches to either side
-_KAISER_BETA = 2.5
+_KAISER_BETA = 3.5
 
 
 def tap_count(delays_samples: np.ndarray) -> int:
@@ -18,7 +18,7 @@ def to_taps(gains: np.ndarray, delays_samples: np.ndarray) -> np.ndarray:
 
     Whole delays land on their own tap. Otherwise every path becomes a windowed sinc of unit
     energy, and all come 3 samples later so that it is causal. Within ±0.35 of the sample rate that
-    is the ideal delay to -20 dB or better; it droops at the band's edge, as a radio's filter does.
+    is the ideal delay to -19 dB or better; it droops at the band's edge, as a radio's filter does.
     """
     whole = (delays_samples == np.round(delays_samples)).all()
     times = np.arange(tap_count(delays_samples)).reshape(-1, *[1] * (gains.ndim - 1))

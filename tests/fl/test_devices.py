@@ -1,0 +1,141 @@
+import copy
+
+import numpy as np
+import pytest
+import torch
+from torch import nn
+from torch.nn.functional import cross_entropy
+from torch.nn.utils import parameters_to_vector
+
+from fl import models
+from fl.dense import is_dense_stack
+from fl.devices import Devices, LocalTraining
+from fl.network import Network
+from fl.sparsify import TopK
+
+
+def frozen():
+    model = models.mlp((1, 28, 28), 4)
+    model[1].weight.requires_grad_(False)
+    return model
+
+
+def stack(*middle):
+    return nn.Sequential(nn.Flatten(), nn.Linear(784, 6, bias=False), *middle, nn.Linear(6, 4))
+
+
+def tied():
+    twice = nn.Linear(6, 6)
+    return stack(twice, nn.Tanh(), twice)
+
+
+MODELS = {
+    "mlp": lambda: models.mlp((1, 28, 28), 4),
+    "deep": lambda: stack(nn.Tanh(), nn.Linear(6, 6), nn.GELU()),
+    "cnn": lambda: models.cnn((1, 28, 28), 4),
+    "frozen": frozen,
+    "tied": tied,
+    "in place": lambda: stack(nn.ReLU(inplace=True)),
+    "batch norm": lambda: stack(nn.BatchNorm1d(6), nn.ReLU()),
+}
+
+
+def shards_of(*sizes):
+    """With a batch as large as any shard, a device's batch is known: it is its shard."""
+    return np.split(np.arange(sum(sizes)), np.cumsum(sizes)[:-1])
+
+
+def loss_on(model, images, shard):
+    inputs = torch.tensor(images.train.inputs[shard] / 255, dtype=torch.float32)
+    return cross_entropy(model(inputs), torch.tensor(images.train.labels[shard]))
+
+
+def compute(model, images, shards, training, ids=None, round=1):
+    network = Network(model, images)
+    devices = Devices(network, images.train, shards, training, seed=3)
+    return devices.compute(round, ids or range(len(shards)), network.initial)
+
+
+@pytest.mark.parametrize(
+    ("name", "sizes"),
+    [*((name, (3, 7, 2, 5)) for name in MODELS), ("mlp", (1,) * 53), ("deep", (1, 1, 1))],
+)
+def test_gradients_are_those_of_a_plain_autograd_loop(images, name, sizes):
+    model, shards = MODELS[name](), shards_of(*sizes)
+    plain = copy.deepcopy(model)
+    found = compute(model, images, shards, LocalTraining(batch=(7, 7)))
+    assert found.batch_sizes.tolist() == list(sizes)
+    for device, shard in enumerate(shards):
+        plain.zero_grad()
+        loss = loss_on(plain, images, shard)
+        loss.backward()
+        expected = torch.cat([w.grad.flatten() for w in plain.parameters() if w.requires_grad])
+        np.testing.assert_allclose(found.values[device], expected, rtol=1e-3, atol=2e-5)
+        assert found.losses[device] == pytest.approx(loss.item(), rel=1e-5)
+
+
+def test_only_models_whose_samples_cannot_interact_share_a_pass():
+    assert {name for name, build in MODELS.items() if is_dense_stack(build())} == {"mlp", "deep"}
+
+
+def test_local_steps_send_the_mean_of_the_steps_that_torch_takes(images):
+    model, shards = MODELS["mlp"](), shards_of(4, 6)
+    start = copy.deepcopy(model)
+    found = compute(model, images, shards, LocalTraining(batch=(6, 6), steps=3, rate=0.02))
+    assert found.batch_sizes.tolist() == [12, 18]
+    for device, shard in enumerate(shards):
+        local = copy.deepcopy(start)
+        optimiser = torch.optim.SGD(local.parameters(), lr=0.02)
+        for _ in range(3):
+            optimiser.zero_grad()
+            loss_on(local, images, shard).backward()
+            optimiser.step()
+        moved = parameters_to_vector(start.parameters()) - parameters_to_vector(local.parameters())
+        np.testing.assert_allclose(found.values[device], moved.detach() / 0.06, atol=1e-5)
+
+
+def test_each_device_updates_batch_norm_from_the_servers_statistics(images):
+    model, shards = MODELS["batch norm"](), shards_of(5, 4, 1)
+    first_layers = copy.deepcopy(model[:2])
+    found = compute(model, images, shards, LocalTraining(batch=(5, 5)))
+    for device in (0, 1):
+        inputs = torch.tensor(images.train.inputs[shards[device]] / 255, dtype=torch.float32)
+        seen = first_layers(inputs).detach()
+        expected = torch.cat([0.1 * seen.mean(0), 0.9 + 0.1 * seen.var(0)])
+        np.testing.assert_allclose(found.buffers[device], expected, atol=1e-6)
+    # One sample has no variance. torch would refuse it; here it uses the running statistics.
+    assert found.buffers[2].tolist() == [0] * 6 + [1] * 6
+    assert np.abs(found.values[2]).max() > 0
+
+
+@pytest.mark.parametrize("batch", [(1, 1), (1, 30)])
+@pytest.mark.parametrize(
+    "build", [MODELS["mlp"], lambda: stack(nn.BatchNorm1d(6, momentum=None), nn.Dropout())]
+)
+def test_a_device_gets_the_same_bits_whichever_others_share_its_node(images, build, batch):
+    model, shards = build(), [np.arange(k, k + 40) for k in range(61)]
+    everyone = compute(copy.deepcopy(model), images, shards, LocalTraining(batch))
+    for ids in ([60], [52, 3, 17], list(range(1, 61, 2)), list(range(49, -1, -1))):
+        some = compute(copy.deepcopy(model), images, shards, LocalTraining(batch), ids)
+        for field, values in vars(some).items():
+            np.testing.assert_array_equal(values, getattr(everyone, field)[ids])
+
+
+def test_error_feedback_survives_a_move_to_another_node(images):
+    network, shards = Network(MODELS["mlp"](), images), shards_of(20, 20, 20)
+
+    def node():
+        top_k = TopK(0.01, 4096, feedback=True)
+        return Devices(network, images.train, shards, LocalTraining(), 0, top_k)
+
+    first, second, forgetful = node(), node(), node()
+    first.compute(1, [0, 1, 2], network.initial)
+    second.restore(first.state([1]))
+    kept, moved, lost = (n.compute(2, [1], network.initial) for n in (first, second, forgetful))
+    np.testing.assert_array_equal(kept.values, moved.values)
+    assert not np.array_equal(kept.values, lost.values)
+
+
+def test_an_unknown_device_is_refused(images):
+    with pytest.raises(ValueError, match="no device -1; ids run from 0 to 1"):
+        compute(MODELS["mlp"](), images, shards_of(2, 2), LocalTraining(), [0, -1])

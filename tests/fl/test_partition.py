@@ -1,0 +1,47 @@
+import numpy as np
+import pytest
+
+from fl import partition
+
+LABELS = np.random.default_rng(0).permutation(np.arange(6000) % 10)
+
+
+def deal(function, devices, samples, *more):
+    return function(LABELS, devices, samples, np.random.default_rng(1), *more)
+
+
+@pytest.mark.parametrize("devices", [10, 13, 75, 200])
+def test_device_k_holds_the_papers_digit(devices):
+    for k, shard in enumerate(deal(partition.one_class, devices, 100)):
+        assert set(LABELS[shard]) == {10 * k // devices}
+        assert len(set(shard)) == 100
+
+
+@pytest.mark.parametrize("devices", range(1, 10))
+def test_fewer_than_ten_devices_share_out_all_ten_digits(devices):
+    held = [set(LABELS[shard]) for shard in deal(partition.one_class, devices, 300)]
+    assert sorted(digit for digits in held for digit in digits) == list(range(10))
+    assert max(map(len, held)) - min(map(len, held)) <= 1
+
+
+def test_a_device_holds_its_whole_class_if_that_is_too_small():
+    assert sorted(deal(partition.one_class, 10, 1000)[3]) == np.flatnonzero(LABELS == 3).tolist()
+
+
+def test_iid_shards_are_disjoint_and_evenly_mixed():
+    shards = deal(partition.iid, 6, 1000)
+    assert len(set(np.concatenate(shards))) == 6000
+    assert all(np.abs(np.bincount(LABELS[shard]) - 100).max() < 35 for shard in shards)
+
+
+@pytest.mark.parametrize("alpha", [0.001, 0.1, 1, 100])
+def test_dirichlet_shares_have_the_distributions_second_moment(alpha):
+    shards = deal(partition.dirichlet, 500, 400, alpha)
+    assert all(len(set(shard)) == 400 for shard in shards)
+    counts = np.array([np.bincount(LABELS[shard], minlength=10) for shard in shards])
+    same_class = (counts * (counts - 1)).sum(1).mean() / (400 * 399)
+    assert same_class == pytest.approx((alpha + 1) / (10 * alpha + 1), rel=0.05)
+
+
+def test_dirichlet_never_repeats_a_sample_to_fill_a_shard():
+    assert all(0 < len(set(s)) == len(s) < 5000 for s in deal(partition.dirichlet, 20, 5000, 0.1))
