@@ -1,0 +1,102 @@
+"""Real processes die and hang under a running link."""
+
+import signal
+import time
+
+import numpy as np
+import psutil
+import pytest
+
+from testbed import RunError, Uplink
+
+WEIGHTS = np.array([1, 2, 3, 10])
+
+
+@pytest.fixture
+def gradients(sparse_gradients):
+    return sparse_gradients(4)
+
+
+@pytest.fixture
+def start(gradients):
+    """Starts a link, carries one round, and returns it with its processes in their order."""
+    uplinks, others = [], set(psutil.Process().children())
+
+    def started(nodes, **network):
+        keys = {"devices": 4, "antennas": 4, "receiver": "lmmse", "channel": {"noise_power": 0}}
+        uplinks.append(uplink := Uplink(network={"nodes": nodes, **network}, **keys))
+        assert uplink.mean(gradients).figures.heard == [0, 1, 2, 3]
+        return uplink, [psutil.Process(m.child.pid) for m in uplink._rounds._link._crew.members]
+
+    yield started
+    for uplink in uplinks:
+        uplink.close()
+    assert set(psutil.Process().children()) <= others
+
+
+def until_all_are_back(uplink, gradients):
+    events, deadline = [], time.monotonic() + 120
+    while time.monotonic() < deadline:
+        result = uplink.mean(gradients, WEIGHTS)
+        events += result.events
+        if len(result.figures.heard) == 4:
+            return result, events
+        time.sleep(0.1)
+    raise AssertionError(events)
+
+
+def test_a_dead_node_is_left_out_and_rejoins(start, gradients, error_db):
+    uplink, (_, second, *_) = start(nodes=2)
+    second.kill()
+    result = uplink.mean(gradients, WEIGHTS)
+    assert result.figures.heard == [0, 1]
+    assert error_db(result.mean, np.average(gradients[:2], 0, WEIGHTS[:2])) < -60
+    assert "left out devices 2-3: its node was killed by SIGKILL" in "\n".join(result.events)
+
+    result, events = until_all_are_back(uplink, gradients)
+    assert "devices 2-3 rejoined" in events
+    assert error_db(result.mean, np.average(gradients, 0, WEIGHTS)) < -60
+
+
+def test_a_hung_node_is_waited_for_once_and_its_late_answer_is_stale(start, gradients, error_db):
+    uplink, (first, *_) = start(nodes=2, timeout_s=3)
+    first.suspend()
+    for _ in range(2):
+        result = uplink.mean(gradients, WEIGHTS)
+        assert result.figures.left_out == dict.fromkeys("01", "it did not answer within 3 s")
+        assert error_db(result.mean, np.average(gradients[2:], 0, WEIGHTS[2:])) < -60
+    first.resume()
+    result, events = until_all_are_back(uplink, -gradients)
+    assert "dropped 1 stale message(s)" in events  # one: it was not asked a second time
+    assert error_db(result.mean, np.average(-gradients, 0, WEIGHTS)) < -60
+
+
+def test_rounds_do_not_go_by_while_the_only_node_restarts(start, gradients):
+    uplink, (node, *_) = start(nodes=1)
+    node.kill()
+    heard = [uplink.mean(gradients).figures.heard for _ in range(2)]
+    assert heard[1] == [0, 1, 2, 3]
+
+
+@pytest.mark.parametrize(("index", "name"), [(1, "receiver"), (2, "air")])
+def test_the_run_ends_with_the_air_or_the_receiver(start, gradients, index, name):
+    uplink, processes = start(nodes=1, timeout_s=1e5, join_timeout_s=1e5)  # no time-out is at work
+    processes[index].send_signal(signal.SIGSEGV)
+    with pytest.raises(RunError, match=f"the {name} process was killed by SIGSEGV"):
+        uplink.mean(gradients)
+
+
+def test_a_stopped_process_does_not_outlive_the_link(start):
+    uplink, processes = start(nodes=1)
+    for process in processes:
+        process.suspend()
+    uplink.close()
+    assert not any(process.is_running() for process in processes)
+
+
+def test_a_receivers_own_error_reaches_the_user(tmp_path, monkeypatch, gradients):
+    (tmp_path / "faulty.py").write_text("def decode(y, h, noise_var, side):\n    return 1 / 0\n")
+    monkeypatch.chdir(tmp_path)
+    with Uplink(devices=4, receiver="faulty:decode") as uplink:
+        with pytest.raises(RunError, match="the receiver process: ZeroDivisionError"):
+            uplink.mean(gradients)
