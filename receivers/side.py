@@ -39,6 +39,20 @@ class SideInfo:
         """How many gradient entries the frame carries. Resources after them are empty."""
         return self.scrambling.order.shape[1]
 
+    def check(self, symbols: int, subcarriers: int, devices: int) -> None:
+        """Raise a ValueError unless this describes a frame of that shape."""
+        rows = len(self.scrambling.order), len(self.norms), len(self.batch_sizes)
+        if set(rows) != {devices}:
+            raise ValueError(
+                f"side has {rows[0]} scramblings, {rows[1]} norms and {rows[2]} batch sizes; "
+                f"it needs one of each for the {devices} devices in h"
+            )
+        if self.entries > symbols * subcarriers:
+            raise ValueError(
+                f"side has {self.entries} entries, more than the {symbols} symbols of "
+                f"{subcarriers} subcarriers in y can carry; pass the whole frame"
+            )
+
     def to_gradients(self, x: np.ndarray) -> np.ndarray:
         """(symbols, subcarriers, devices) to unit-power (devices, entries) in gradient order."""
         return self.scrambling.undo(from_resources(x, self.entries))

@@ -1,0 +1,124 @@
+"""The channel's half of message passing: each symbol as seen through the others' priors.
+
+On one resource y = Hx + z, with x_k ~ N(m_k, v_k) and C = H diag(v) Hᵀ + sI. With
+q_k = h_kᵀC⁻¹h_k, the observation m_k + h_kᵀC⁻¹(y − Hm) / q_k is x_k plus noise of variance
+1/q_k − v_k, and does not depend on device k's own prior.
+
+y is (tiles, symbols, dimensions, LANES) and h (tiles, devices, dimensions, LANES). A message,
+`prior` or `seen`, is a mean stacked on a variance: (2, tiles, devices, symbols, LANES).
+"""
+
+import numpy as np
+
+from receivers.lowrank.compiled import compiled
+from receivers.lowrank.exact import observe_exactly
+from receivers.lowrank.sparse import TINY
+from receivers.lowrank.tiles import LANES, to_tiles
+
+# Up to this many devices × dimensions², C is factored on every resource. Beyond it, a resource's
+# devices are given one variance, which makes C diagonal in the eigenbasis of HHᵀ.
+_EXACT_WORK = 14_000
+_NOISE_FLOOR = 1e-10  # of the received power, which is about what float32 samples can hold
+_PRIOR_DIMENSIONS = 8  # what the priors' word on a resource's power is worth against its residual
+
+
+class Channel:
+    """A frame in the real domain, scaled to unit mean gain so that units do not matter."""
+
+    def __init__(self, y: np.ndarray, h: np.ndarray, noise_var: float) -> None:
+        devices = h.shape[2]
+        h = np.concatenate([h.real, h.imag], axis=1, dtype=np.float64)
+        y = np.concatenate([y.real, y.imag], axis=2, dtype=np.float64).transpose(1, 0, 2)
+        gain = np.sqrt(np.vdot(h, h) / h.size)
+        h /= gain
+        y /= gain
+        if h.shape[1] > devices:  # the other dimensions hold only noise
+            basis, h = np.linalg.qr(h)
+            y = y @ basis
+        columns = h.mT
+        self._exact = devices * h.shape[1] ** 2 <= _EXACT_WORK
+        if not self._exact:
+            basis = np.linalg.eigh(h @ columns)[1]
+            y, columns = y @ basis, columns @ basis
+        self._y, self._h = to_tiles(y), to_tiles(columns)
+        self._noise = float(max(noise_var / 2 / gain**2, _NOISE_FLOOR * devices))
+        self._gains = np.einsum("tkan,tkan->tan", self._h, self._h)[:, None]
+        self._power = self._gains.sum(axis=2)
+        self.shape = (len(self._h), devices, y.shape[1], LANES)
+
+    def observe(self, prior: np.ndarray, seen: np.ndarray) -> float:
+        """Fill `seen`. Returns the priors' misfit: the mean logarithm of ‖y − Hm‖²."""
+        residual, claimed = _subtract(self._y, self._h, prior)
+        found = np.square(residual).sum(axis=2)
+        noise = self._noise * residual.shape[2]
+        extra, scale = self._calibrate(found - noise, claimed, noise)
+        if self._exact:
+            observe_exactly(self._h, residual, self._noise, prior, extra, scale, seen)
+        else:
+            pooled = scale * (claimed / (self._power + TINY) + extra)
+            inverse = 1 / (self._gains * pooled[:, :, None] + self._noise)
+            _observe_pooled(self._h, residual * inverse, inverse, prior, pooled, seen)
+        return float(np.log(found + noise).mean(where=self._power > 0))
+
+    def _calibrate(
+        self, found: np.ndarray, claimed: np.ndarray, noise: float
+    ) -> tuple[float, np.ndarray]:
+        """Correct the priors' variances v to `scale × (v + extra)`, by the residual's energy.
+
+        Message passing diverges when it underestimates its own error. `extra` makes up for that
+        over the frame, and `scale` on each resource, where one missed entry can dwarf the rest.
+        """
+        weight = (self._power > 0) / (claimed + claimed.mean() + 2 * noise)
+        extra = max(0.0, float((weight * (found - claimed)).sum() / (weight * self._power).sum()))
+        claimed = claimed + extra * self._power
+        dimensions = self._y.shape[2]
+        trust = dimensions / (dimensions + _PRIOR_DIMENSIONS)
+        return extra, 1 + trust * (np.maximum(found, 0) - claimed) / (claimed + noise)
+
+
+@compiled
+def _subtract(y: np.ndarray, h: np.ndarray, prior: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """y − Hm, and Σ ‖h_k‖² v_k: the energy, noise aside, that the priors claim it has."""
+    tiles, symbols, dimensions, _ = y.shape
+    residual, claimed = y.copy(), np.zeros((tiles, symbols, LANES), np.float32)
+    power = np.empty(LANES, np.float32)
+    for t in range(tiles):
+        for k in range(h.shape[1]):
+            power[:] = 0
+            for a in range(dimensions):
+                for n in range(LANES):
+                    power[n] += h[t, k, a, n] * h[t, k, a, n]
+            for s in range(symbols):
+                for n in range(LANES):
+                    claimed[t, s, n] += power[n] * prior[1, t, k, s, n]
+                for a in range(dimensions):
+                    for n in range(LANES):
+                        residual[t, s, a, n] -= h[t, k, a, n] * prior[0, t, k, s, n]
+    return residual, claimed
+
+
+@compiled
+def _observe_pooled(
+    h: np.ndarray,
+    weighted: np.ndarray,
+    inverse: np.ndarray,
+    prior: np.ndarray,
+    pooled: np.ndarray,
+    seen: np.ndarray,
+) -> None:
+    """`inverse` is the diagonal of C⁻¹, `weighted` is C⁻¹(y − Hm), and every v_k is `pooled`."""
+    tiles, devices, dimensions, _ = h.shape
+    match, q = np.empty(LANES, np.float32), np.empty(LANES, np.float32)
+    for t in range(tiles):
+        for k in range(devices):
+            for s in range(pooled.shape[1]):
+                match[:] = 0
+                q[:] = TINY
+                for a in range(dimensions):
+                    for n in range(LANES):
+                        match[n] += h[t, k, a, n] * weighted[t, s, a, n]
+                        q[n] += h[t, k, a, n] * h[t, k, a, n] * inverse[t, s, a, n]
+                for n in range(LANES):
+                    total = np.float32(1) / q[n]
+                    seen[0, t, k, s, n] = prior[0, t, k, s, n] + match[n] * total
+                    seen[1, t, k, s, n] = max(total - pooled[t, s, n], total * np.float32(1e-6))

@@ -1,0 +1,101 @@
+"""Carry messages between the tiles, in sent order, and the blocks, in gradient order.
+
+A message is a mean stacked on a variance. Arrays of a block are (devices, rows, columns).
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from dsp.payload import Scrambling
+from receivers.lowrank import tiles
+from receivers.lowrank.blocks import Block
+from receivers.lowrank.compiled import compiled
+
+# A slope near 1 means that the prior knows almost nothing, and dividing by the rest is unstable.
+_MAX_SLOPE = np.float32(0.8)
+
+
+@dataclass(frozen=True)
+class Route:
+    """Where one block's entries were sent. Both arrays are (devices, entries of the block)."""
+
+    places: np.ndarray  # in the flattened tiles
+    signs: np.ndarray
+
+    def gather(self, tiled: np.ndarray, seen: np.ndarray) -> None:
+        """Unscramble the message `tiled` into `seen`."""
+        _gather(self.places, self.signs, tiled.reshape(2, -1), self._by_device(seen))
+
+    def reply(self, seen: np.ndarray, belief: np.ndarray, step: float, tiled: np.ndarray) -> None:
+        """Move the message `tiled` by `step` towards what `belief` adds to `seen`."""
+        seen, belief, tiled = self._by_device(seen), self._by_device(belief), tiled.reshape(2, -1)
+        _reply(self.places, self.signs, seen, belief, np.float32(step), tiled)
+
+    def scatter(self, values: np.ndarray, tiled: np.ndarray) -> None:
+        """Scramble a block of plain values into `tiled`."""
+        flat = tiled.reshape(-1)
+        for places, signs, own in zip(self.places, self.signs, values, strict=True):
+            flat[places.astype(np.intp)] = own.ravel() * signs
+
+    def _by_device(self, message: np.ndarray) -> np.ndarray:
+        return message.reshape(2, *self.places.shape)
+
+
+def routes(
+    scrambling: Scrambling, blocks: list[Block], symbols: int, subcarriers: int
+) -> list[Route]:
+    """Each block's route."""
+    devices, entries = scrambling.order.shape
+    of_device, of_symbol = tiles.places(devices, symbols, subcarriers)
+    found = [
+        Route(*(np.empty((devices, block.entries.size), kind) for kind in (np.uint32, np.int8)))
+        for block in blocks
+    ]
+    sent_as, count = np.zeros(entries, np.intp), np.arange(entries)
+    for device, order in enumerate(scrambling.order):
+        sent_as[order.astype(np.intp)] = count
+        for block, route in zip(blocks, found, strict=True):
+            sent = sent_as.take(block.entries).ravel()
+            route.places[device] = of_symbol.take(sent) + of_device[device]
+            route.signs[device] = scrambling.signs[device].take(sent)
+    return found
+
+
+@compiled
+def _gather(places: np.ndarray, signs: np.ndarray, tiled: np.ndarray, seen: np.ndarray) -> None:
+    devices, entries = places.shape
+    for k in range(devices):
+        for n in range(entries):
+            seen[0, k, n] = tiled[0, places[k, n]] * np.float32(signs[k, n])
+            seen[1, k, n] = tiled[1, places[k, n]]
+
+
+@compiled
+def _reply(
+    places: np.ndarray,
+    signs: np.ndarray,
+    seen: np.ndarray,
+    belief: np.ndarray,
+    step: float,
+    tiled: np.ndarray,
+) -> None:
+    """The Onsager correction: take out the part of an estimate that only echoes its observation.
+
+    That part is the denoiser's slope, posterior variance over noise, averaged over the block.
+    """
+    devices, entries = places.shape
+    mean, variance = np.empty(entries, np.float32), np.empty(entries, np.float32)
+    for k in range(devices):
+        slope = np.float32(0)
+        for n in range(entries):
+            slope += belief[1, k, n] / seen[1, k, n]
+        slope = min(slope / np.float32(entries), _MAX_SLOPE)
+        gain = np.float32(1) / (np.float32(1) - slope)
+        for n in range(entries):
+            mean[n] = (belief[0, k, n] - slope * seen[0, k, n]) * gain * np.float32(signs[k, n])
+            variance[n] = belief[1, k, n] + slope * slope * gain * seen[1, k, n]
+        for n in range(entries):
+            place = places[k, n]
+            tiled[0, place] += step * (mean[n] - tiled[0, place])
+            tiled[1, place] += step * (variance[n] - tiled[1, place])
