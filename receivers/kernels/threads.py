@@ -1,0 +1,61 @@
+"""Run a kernel over a frame, with the subcarriers shared out among the cores.
+
+These are plain threads, since Numba's own pool is not safe both across a fork and under calls from
+several threads. Their number is still `numba.get_num_threads()`.
+"""
+
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+import numba
+import numpy as np
+
+from receivers.arguments import check_finite
+
+_SYMBOLS_PER_THREAD = 20_000  # with fewer to decode, starting a thread costs more than it saves
+_BLOCKS_PER_THREAD = 16  # so that a core that is held up delays the frame little
+
+
+def decode(
+    kernel: Callable[..., bool],
+    scratch: Callable[[int, int], Any],
+    y: np.ndarray,
+    h: np.ndarray,
+    *settings: float,
+) -> np.ndarray:
+    """x from `kernel(x, y, h, start, stop, scratch(antennas, devices), *settings)`.
+
+    No subcarrier's result depends on another's, and so none on the number of threads.
+    """
+    subcarriers, antennas, devices = h.shape
+    shape = (len(y), subcarriers, devices)
+    if y.size == 0 or h.size == 0:
+        return np.zeros(shape, np.float32)
+    x = np.empty(shape, np.float32)
+    arrays, numbers = (x, _floats(y), _floats(h)), [np.float32(each) for each in settings]
+    threads = min(numba.get_num_threads(), subcarriers, x.size // _SYMBOLS_PER_THREAD + 1)
+    size = -(-subcarriers // (threads * _BLOCKS_PER_THREAD)) if threads > 1 else subcarriers
+    starts = iter(range(0, subcarriers, size))
+
+    def work() -> bool:
+        own = scratch(antennas, devices)
+        return all(kernel(*arrays, at, min(at + size, subcarriers), own, *numbers) for at in starts)
+
+    with ThreadPoolExecutor(threads) as pool:
+        others = [pool.submit(work) for _ in range(threads - 1)]
+        finite = [work(), *(other.result() for other in others)]
+    if not all(finite):
+        check_finite(y, h)
+        raise ValueError(
+            "y or h has entries whose squares overflow float32; scale both to below 1e15, and "
+            "noise_var by the square of that factor"
+        )
+    return x
+
+
+def _floats(values: np.ndarray) -> np.ndarray:
+    """Always read-only, because Numba would compile once more for arrays that are."""
+    view = values.view(np.float32)
+    view.flags.writeable = False
+    return view
