@@ -52,17 +52,18 @@ def interpolate(samples: np.ndarray, positions: np.ndarray) -> np.ndarray:
     starts = np.clip(whole + (margin - REACH + 1), 0, length + margin).astype(np.intp)
     out = np.empty((*samples.shape[:-1], len(positions)), np.complex64)
     for row in np.ndindex(samples.shape[:-1]):
+        windows = sliding_window_view(padded[row], 2 * REACH).T
         for at in range(0, len(positions), _CHUNK):
             part = slice(at, at + _CHUNK)
-            out[row][part] = _evaluate(padded[row], starts[part], fractions[part])
+            out[row][part] = _evaluate(windows, starts[part], fractions[part])
     return out
 
 
-def _evaluate(samples: np.ndarray, starts: np.ndarray, fractions: np.ndarray) -> np.ndarray:
-    """The kernel over the windows that begin at `starts`, at fractions from -1 to 1."""
+def _evaluate(windows: np.ndarray, starts: np.ndarray, fractions: np.ndarray) -> np.ndarray:
+    """The kernel over the columns `starts` of `windows` (taps, n), at fractions from -1 to 1."""
     low, high = starts.min(), starts.max() + 1
     # Filtering the whole span and choosing afterwards keeps every copy contiguous.
-    shifted = np.ascontiguousarray(sliding_window_view(samples[low:], high - low)[: 2 * REACH])
+    shifted = np.ascontiguousarray(windows[:, low:high])
     terms = (_farrow_taps() @ shifted.view(np.float32)).view(np.complex64)
     terms = terms.take(starts - low, axis=1).view(np.float32)
     value, fractions = terms[0], fractions.repeat(2)

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from weakref import WeakKeyDictionary
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
@@ -39,7 +40,7 @@ class ImpairedAir:
         DAC -> mixer -> phase noise -> path loss -> clock and carrier offset -> taps
             -> sum -> phase noise -> thermal noise -> mixer -> ADC
 
-    Nothing is remembered between captures, so windows may be rendered in any order and size, and
+    No capture depends on an earlier one, so windows may be rendered in any order and size, and
     the time between them costs nothing. `antennas` holds each receiving radio's number of antennas.
     `transceivers` maps a device to the receiving radio whose crystal it shares.
 
@@ -86,6 +87,7 @@ class ImpairedAir:
         extra_db = stream(seed, "noise figure").random(sum(antennas)) * impairments.noise_spread_db
         self.path_gain = np.sqrt(floor * snr) * 10 ** (-(NOMINAL_DBFS + loss_db) / 20)
         self.noise_power = floor * 10 ** (extra_db / 10)
+        self._radiated: WeakKeyDictionary[Burst, np.ndarray] = WeakKeyDictionary()
 
     def antennas_of(self, radio: int) -> range:
         """The antennas, counted over all radios, that belong to one receiving radio."""
@@ -138,7 +140,7 @@ class ImpairedAir:
         positions, turns = self._relate(sender, listener, start - memory, stop)
         positions -= burst.first
         low = max(0, int(positions[0]) - REACH - 1)
-        sent = self._radiate(burst, low, max(low, int(positions[-1]) + REACH + 2))
+        sent = self._radiate(burst)[low : max(low, int(positions[-1]) + REACH + 2)]
         heard = interpolate(sent, positions - low) * _rotor(2 * np.pi * (turns - np.rint(turns)))
         echoes = np.ascontiguousarray(sliding_window_view(heard, stop - start))
         field[:, start - first : stop - first] += taps[::-1].T.astype(np.complex64) @ echoes
@@ -153,12 +155,14 @@ class ImpairedAir:
         counts = np.arange(start, stop, dtype=np.float64)
         return np.interp(counts, knots, sender.count_at(time_s)), np.interp(counts, knots, turns)
 
-    def _radiate(self, burst: Burst, start: int, stop: int) -> np.ndarray:
-        """A slice of a burst after the transmitter and the path loss."""
-        sent = self._tx[burst.device](quantise(burst.samples[start:stop], self.impairments.bits))
-        phase = self._phase_noise_rad("tx phase", burst.device, burst.first + start, len(sent))
-        gain = self.path_gain[burst.device] * 10 ** (burst.gain_db / 20)
-        return sent * _rotor(phase) * np.float32(gain)
+    def _radiate(self, burst: Burst) -> np.ndarray:
+        """A burst after the transmitter and the path loss, worked out once for all radios."""
+        if burst not in self._radiated:
+            sent = self._tx[burst.device](quantise(burst.samples, self.impairments.bits))
+            phase = self._phase_noise_rad("tx phase", burst.device, burst.first, len(sent))
+            gain = self.path_gain[burst.device] * 10 ** (burst.gain_db / 20)
+            self._radiated[burst] = sent * _rotor(phase) * np.float32(gain)
+        return self._radiated[burst]
 
     def _phase_noise_rad(self, purpose: str, source: int, first: int, count: int) -> np.ndarray:
         rms = np.float32(np.radians(self.impairments.phase_noise_deg))
