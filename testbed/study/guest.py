@@ -20,7 +20,7 @@ _IDLE_S = 20.0  # the client may be killed, so nobody can be relied on to say th
 
 
 class _Seat:
-    """A worker process with a folder of its own. It serves one sweep: users' modules stay loaded."""
+    """A worker process with its own folder. It serves one sweep only: modules stay loaded."""
 
     def __init__(self, sweep: str) -> None:
         self.sweep = sweep

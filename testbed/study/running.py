@@ -57,15 +57,18 @@ def run_cells(
 
 
 def _pool(cells: Sequence[Cell], workers: int | None, scheduler: str | None) -> Pool:
-    on_radios = any(c.config.link == "pluto" and not c.config.radio.emulate for c in cells)
-    if on_radios and (scheduler or (workers or 1) > 1):
+    exclusive = any(
+        (config.link == "pluto" and not config.radio.emulate) or config.gnuradio.enabled
+        for config in (cell.config for cell in cells)
+    )
+    if exclusive and (scheduler or (workers or 1) > 1):
         raise InputError(
-            "link is pluto, and radios serve one cell at a time; "
+            "radios and a GNU Radio flowgraph serve one cell at a time; "
             "leave out --scheduler and --workers"
         )
     if scheduler:
         return ClusterPool(scheduler)
-    return LocalPool(1 if on_radios else workers and min(workers, len(cells)))
+    return LocalPool(1 if exclusive else workers)
 
 
 def _check(cells: Sequence[Cell], pool: Pool) -> None:

@@ -74,5 +74,8 @@ def open_store(path: Path, outputs: Iterable[str]) -> Iterator[Store]:
                 f"{path} is in use by another sweep; wait for it, or choose another --out"
             ) from None
         yield Store(path)
+    except KeyboardInterrupt as interrupt:
+        interrupt.add_note(f"The finished cells are kept in {path}. Start again to go on.")
+        raise
     finally:
         os.close(descriptor)

@@ -27,11 +27,7 @@ def run_sweep(sweep: Sweep, out: Path, *, workers: int | None, scheduler: str | 
     for warning in sorted(warnings, key=lambda text: "ISM" not in text)[:_WARNINGS_SHOWN]:
         print(f"Warning: {warning}", file=sys.stderr)
     with open_store(out, [RESULTS]) as store:
-        try:
-            failures = run_cells(cells, store, workers=workers, scheduler=scheduler)
-        except KeyboardInterrupt as interrupt:
-            interrupt.add_note(f"The finished cells are kept in {out}. Start again to go on.")
-            raise
+        failures = run_cells(cells, store, workers=workers, scheduler=scheduler)
         path = store.write(RESULTS, sweep_csv(cells, store, failures))
         print(f"{_summary(cells, store)}\nEvery round of every cell: {path}")
     if failed := [cell for cell in cells if cell.name in failures]:

@@ -46,10 +46,7 @@ class Sweep:
 
 def expand(document: Document, overrides: Sequence[str | Document] = ()) -> Sweep:
     """Cases × grid × seeds, each checked. `overrides` are laid over every cell, last."""
-    try:
-        file = SweepFile.model_validate(document.data)
-    except ValidationError as error:
-        raise InputError(explain(error, document, (Kind(SweepFile),))) from None
+    file = _validated(document)
     fixed = _choice(document, ("set",), file.set or {}, "")
     axes = _axes(document, file)
     seeds = range(file.seeds) if isinstance(file.seeds, int) else file.seeds
@@ -70,6 +67,17 @@ def expand(document: Document, overrides: Sequence[str | Document] = ()) -> Swee
     return Sweep((*(key for key in keys if key != "seed"), "seed"), tuple(configs.values()))
 
 
+def _validated(document: Document) -> SweepFile:
+    for key in document.data:
+        if key in Config.model_fields and key not in SweepFile.model_fields:
+            remedy = "write seeds" if key == "seed" else "indent it under `set:` or `grid:`"
+            raise document.error((key,), f"{key} is a key of a configuration; {remedy}")
+    try:
+        return SweepFile.model_validate(document.data)
+    except ValidationError as error:
+        raise InputError(explain(error, document, (Kind(SweepFile),))) from None
+
+
 def _axes(document: Document, file: SweepFile) -> list[list[Choice]]:
     axes = []
     if file.cases:
@@ -77,7 +85,12 @@ def _axes(document: Document, file: SweepFile) -> list[list[Choice]]:
     for keys, name, values in _leaves(("grid",), file.grid or {}, ""):
         if values is None or values == []:
             raise document.error(keys, f"{name} has no values; list some, such as [8, 16]")
-        values = values if isinstance(values, list) else [values]
+        if not isinstance(values, list):
+            raise document.error(
+                keys,
+                f"{name} is {str(values)[:80]!r}; list its values in brackets, such as [8, 16], "
+                "or move it under `set:`",
+            )
         axes.append([_choice(document, (*keys, i), value, name) for i, value in enumerate(values)])
     return axes
 

@@ -1,0 +1,238 @@
+"""How each plot of the report draws one run. Each returns whether the run had anything to show."""
+
+from collections.abc import Callable
+from typing import Any
+
+import matplotlib
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.colors import LogNorm
+from matplotlib.ticker import MaxNLocator
+
+from testbed.report import style
+from testbed.report.series import Series, known_mean, mapping, number, printable
+
+Draw = Callable[[Axes, Series], bool]
+
+_MARKED = 12  # shorter lines get markers: a run of one round would else be invisible
+_MAX_BARS = 120
+_MAX_STAGES = 19
+_FLOOR_DB = 70  # below the peak
+
+
+def by_round(key: str, scale: float = 1) -> Draw:
+    """A figure of each round."""
+    return lambda axes, run: _line(axes, run, run.rounds, scale * run.figure(key), whole=True)
+
+
+def by_airtime(key: str, scale: float = 1) -> Draw:
+    """A figure against the airtime spent so far."""
+
+    def draw(axes: Axes, run: Series) -> bool:
+        airtime_s = np.nancumsum(run.figure("airtime_s"))
+        return bool(airtime_s.any()) and _line(axes, run, airtime_s, scale * run.figure(key))
+
+    return draw
+
+
+def by_device(key: str) -> Draw:
+    """Each device's mean over the rounds, and its range."""
+
+    def draw(axes: Axes, run: Series) -> bool:
+        table = run.lists(key)
+        known = np.flatnonzero(np.isfinite(table).any(axis=0))
+        if not known.size:
+            return False
+        table, few = table[:, known], known.size <= 50
+        low, high = np.nanmin(table, axis=0), np.nanmax(table, axis=0)
+        axes.vlines(known, low, high, color=run.colour, alpha=0.25, lw=2 if few else 1)
+        axes.plot(known, known_mean(table), "o", ms=4 if few else 2, **_look(run, ls=""))
+        _whole_numbers(axes)
+        return True
+
+    return draw
+
+
+def heard(axes: Axes, run: Series) -> bool:
+    """Devices in each round's mean."""
+    axes.yaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+    return _line(axes, run, run.rounds, run.heard(), whole=True, drawstyle="steps-mid")
+
+
+def control_bytes(axes: Axes, run: Series) -> bool:
+    """The `model` link has no control plane, and books zeros."""
+    kilobytes = run.figure("control_bytes") / 1e3
+    return bool(np.nansum(kilobytes)) and _line(axes, run, run.rounds, kilobytes, whole=True)
+
+
+def airtime(axes: Axes, run: Series) -> bool:
+    """Error-free gradients take none."""
+    ms = 1e3 * run.figure("airtime_s")
+    return bool(np.nansum(ms)) and _line(axes, run, run.rounds, ms, whole=True)
+
+
+def supports(axes: Axes, run: Series) -> bool:
+    """The histogram of support sizes over the whole run."""
+    counts = np.nansum(run.lists("support_counts"), axis=0, dtype=float)
+    if counts.sum() <= 0:
+        return False
+    edges, shares = np.arange(len(counts) + 1) - 0.5, 100 * counts / counts.sum()
+    axes.stairs(shares, edges, fill=True, color=run.colour, alpha=0.12)
+    axes.stairs(shares, edges, lw=1.4, **_look(run))
+    _whole_numbers(axes)
+    return True
+
+
+def spectrum(axes: Axes, run: Series) -> bool:
+    """Received power in each bin, relative to the mean bin."""
+    power = run.sample("spectrum", 1)
+    if power is None or power.min() < 0 or power.max() <= 0:
+        return False
+    rate_hz = number(mapping(run.run.config.get("radio")).get("sample_rate_hz"))
+    megahertz = (np.arange(len(power)) - len(power) // 2) / len(power) * rate_hz / 1e6
+    # The `model` link leaves unused bins empty: a gap, not minus infinity.
+    relative = np.where(power > 0, power, np.nan) / power.mean(dtype=float)
+    return _line(axes, run, megahertz, 10 * np.log10(relative), lw=0.7)
+
+
+def symbols(axes: Axes, run: Series) -> bool:
+    """Recovered against sent. Most symbols are zero, so the density is shown on a log scale."""
+    sent, recovered = run.sample("sent", 1), run.sample("recovered", 1)
+    if sent is None or recovered is None or sent.shape != recovered.shape:
+        return False
+    reach = 1.05 * max(float(np.abs(sent).max()), float(np.quantile(np.abs(recovered), 0.999)))
+    reach = reach or 1.0
+    edges = np.linspace(-reach, reach, 122)
+    counts, *_ = np.histogram2d(recovered, sent, (edges, edges))
+    axes.axline((0, 0), slope=1, color=style.GREY, lw=0.7, ls="--", zorder=0.8)
+    image = axes.imshow(
+        np.where(counts > 0, counts, np.nan),
+        norm=LogNorm(1, max(10, counts.max())),
+        extent=(-reach, reach, -reach, reach),
+        origin="lower",
+        aspect="auto",
+        interpolation="none",
+        zorder=1,
+    )
+    axes.figure.colorbar(image, ax=axes, label="Symbols", format="{x:g}").minorticks_off()
+    return True
+
+
+def impulse_responses(axes: Axes, run: Series) -> bool:
+    """A few devices at the first antenna, and the mean power of all links in the snapshot."""
+    cir = run.sample("cir", 3)
+    if cir is None or not cir.any():
+        return False
+    power = np.abs(cir).astype(float) ** 2
+    power /= power.max()
+    floor = 10 ** (-_FLOOR_DB / 10)
+    for device, colour in zip(range(min(4, cir.shape[2])), style.COLOURS, strict=False):
+        level = 10 * np.log10(np.maximum(power[:, 0, device], floor))
+        axes.plot(level, "o-", color=colour, lw=0.7, ms=2.5, label=f"link {device + 1}")
+    mean = 10 * np.log10(np.maximum(power.mean(axis=(1, 2)), floor))
+    axes.plot(mean, color=style.BLACK, drawstyle="steps-mid", label="mean")
+    _whole_numbers(axes)
+    return True
+
+
+def clocks(axes: Axes, run: Series) -> bool:
+    """Each device's measured clock offset."""
+    table = run.lists("device_clock_ppm")
+    known = np.flatnonzero(np.isfinite(table).any(axis=0))
+    marker = "o" if len(table) <= _MARKED else ""
+    for index, device in enumerate(known):
+        label = f"device {device}" if len(known) <= len(style.COLOURS) else None
+        colour = style.COLOURS[index % len(style.COLOURS)]
+        axes.plot(run.rounds, table[:, device], color=colour, marker=marker, label=label)
+    _whole_numbers(axes)
+    return bool(known.size)
+
+
+def stages(axes: Axes, run: Series) -> bool:
+    """Stacked times. A long run is averaged over groups of rounds."""
+    spent = dict(list(run.groups("stage_seconds").items())[:_MAX_STAGES])
+    if not spent:
+        return False
+    spent["other"] = np.fmax(run.figure("seconds") - sum(spent.values()), 0)
+    step = -(-len(run.rounds) // _MAX_BARS)
+    starts = np.arange(0, len(run.rounds), step)
+    edges = np.append(starts, len(run.rounds))
+    below, totals = np.zeros(len(starts)), []
+    for index, (name, seconds) in enumerate(spent.items()):
+        ms = 1e3 * np.add.reduceat(seconds, starts) / np.diff(edges)
+        label = _literal(f"{printable(name)[:20]} {1e3 * np.median(seconds):.3g}")
+        colour = _stage_colour(name, index)
+        axes.stairs(below + ms, edges + 0.5, baseline=below, fill=True, color=colour, label=label)
+        totals = below = below + ms
+    # The first round may compile kernels, and would flatten all the others.
+    if len(totals) > 3 and 0 < 2 * max(totals[1:]) < totals[0]:
+        axes.set_ylim(0, 1.5 * max(totals[1:]))
+        note = f"↑ {totals[0]:,.0f} ms"
+        axes.annotate(note, (edges[1] + 0.5, 1.4 * max(totals[1:])), size=8)
+    axes.set_xlim(0.5, edges[-1] + 0.5)
+    _whole_numbers(axes)
+    return True
+
+
+def airtime_shares(axes: Axes, run: Series) -> bool:
+    """One bar: what the airtime of the whole run went to."""
+    airtime_s = run.figure("airtime_s")
+    if not np.nansum(airtime_s) > 0:
+        return False
+    pilots, overhead = (
+        100 * np.nansum(airtime_s * run.figure(key)) / np.nansum(airtime_s)
+        for key in ("pilot_share", "overhead_share")
+    )
+    parts = [
+        ("gradients", 100 - overhead, style.BLUE),
+        ("pilots", pilots, style.VERMILION),
+        ("preambles, prefixes, ranging", overhead - pilots, style.GREY),
+    ]
+    row, left = len(axes.containers) // len(parts), 0.0
+    for name, share, colour in parts:
+        bar = axes.barh(-row, share, 0.45, left, color=colour, label=None if row else name)
+        axes.bar_label(bar, [f"{share:.0f}%" * int(share > 6)], label_type="center", color="white")
+        left += share
+    axes.text(0, 0.27 - row, _literal(run.label), size=8, va="bottom")
+    axes.set(xlim=(0, 100), ylim=(min(-row - 0.5, -1.2), 0.8), yticks=[])
+    return True
+
+
+_STAGES = (
+    *("gradients", "modulate", "transmit", "air", "transfer", "synchronise", "estimate", "decode"),
+    *("unscramble", "aggregate", "update", "evaluate", "save", "record"),
+)
+
+
+def _stage_colour(name: str, index: int) -> Any:
+    """A stage has one colour in every run."""
+    if name == "other":
+        return "#dddddd"
+    order = (0, 2, 3, 4, 5, 8, 9, 6, 7, 10, 11, 18, 19, 12, 13, 16, 17, 1, 14)
+    place = _STAGES.index(name) if name in _STAGES else len(_STAGES) + index % 5
+    return matplotlib.colormaps["tab20"](order[place])
+
+
+def _line(
+    axes: Axes, run: Series, x: np.ndarray, y: np.ndarray, whole: bool = False, **look: Any
+) -> bool:
+    known = np.isfinite(x) & np.isfinite(y)
+    if not known.any():
+        return False
+    axes.plot(x, y, marker="o" if known.sum() <= _MARKED else "", **_look(run, **look))
+    if whole:
+        _whole_numbers(axes)
+    return True
+
+
+def _look(run: Series, **look: Any) -> dict[str, Any]:
+    return {"color": run.colour, "ls": run.dashes, "label": _literal(run.label)} | look
+
+
+def _literal(text: str) -> str:
+    """Matplotlib reads $...$ as mathematics, and hides a label that starts with an underscore."""
+    return ("\u200b" if text.startswith("_") else "") + text.replace("$", r"\$")
+
+
+def _whole_numbers(axes: Axes) -> None:
+    axes.xaxis.set_major_locator(MaxNLocator(8, integer=True, min_n_ticks=1, steps=[1, 2, 5, 10]))
