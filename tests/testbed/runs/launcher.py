@@ -1,0 +1,96 @@
+"""Forks `airgrad` commands from one process that has torch loaded, which saves seconds each.
+
+The command and its stations are still real processes, with real sockets, pipes and signals. A line
+of JSON on standard input asks for a command; the answer is its process id.
+"""
+
+import functools
+import importlib
+import itertools
+import json
+import os
+import resource
+import runpy
+import signal
+import subprocess
+import sys
+import traceback
+from pathlib import Path
+
+PRELOADED = (
+    *("fl.devices", "fl.models", "fl.server", "sigmf", "testbed.experiment.training"),
+    *("testbed.links.model", "testbed.links.processes", "testbed.runs.replay"),
+    *("testbed.stations.air", "testbed.stations.node", "testbed.stations.receiver"),
+)
+
+
+class ForkedStation(subprocess.Popen):
+    """Runs `python -m testbed.stations` at the point where Popen would start a new Python."""
+
+    def __init__(self, command, **options):
+        if "testbed.stations" in command:
+            options["preexec_fn"] = self._become_a_station
+        super().__init__(command, **options)
+
+    @staticmethod
+    def _become_a_station():
+        os.closerange(3, 1024)
+        sys.stdin = os.fdopen(0)
+        try:
+            runpy.run_module("testbed.stations", run_name="__main__")
+        finally:
+            os._exit(1)
+
+
+def die_at_step(step):
+    """Be killed just before that one of the calls which change what the disk holds."""
+    steps = itertools.count()
+
+    def counted(call, *arguments):
+        if next(steps) == step:
+            os.kill(os.getpid(), signal.SIGKILL)
+        return call(*arguments)
+
+    os.fsync, os.replace = (functools.partial(counted, call) for call in (os.fsync, os.replace))
+
+
+def command(arguments, cwd, output, die_at=None, file_bytes=None):
+    from testbed import cli
+
+    signal.signal(signal.SIGCHLD, signal.SIG_DFL)
+    os.chdir(cwd)
+    for descriptor, suffix in ((1, ".out"), (2, ".err")):
+        os.dup2(os.open(output + suffix, os.O_WRONLY | os.O_CREAT | os.O_APPEND), descriptor)
+    subprocess.Popen = ForkedStation
+    if die_at is not None:
+        die_at_step(die_at)
+    if file_bytes is not None:
+        resource.setrlimit(resource.RLIMIT_FSIZE, (file_bytes, file_bytes))
+    try:
+        status = cli.main(arguments)
+    except SystemExit as leaving:
+        status = leaving.code
+    except BaseException:
+        traceback.print_exc()
+        status = "a traceback"
+    Path(output + ".status").write_text(json.dumps(status))
+
+
+def main():
+    for name in PRELOADED:
+        importlib.import_module(name)
+    from numba.core.registry import cpu_target
+
+    cpu_target.target_context.refresh()  # most of the time that loading a cached kernel takes
+    signal.signal(signal.SIGCHLD, signal.SIG_IGN)  # so that no zombie is left
+    for line in sys.stdin:
+        if not (pid := os.fork()):
+            try:
+                command(**json.loads(line))
+            finally:
+                os._exit(0)
+        print(pid, flush=True)
+
+
+if __name__ == "__main__":
+    main()
