@@ -9,6 +9,7 @@ from testbed.net.messages import Json
 
 def provenance(config: Config, radios: list[Json]) -> dict[str, Any]:
     """A `summary` sentence, the lists `real` and `simulated`, `access` and the `radios`."""
+    real: list[str]
     if config.receiver == "perfect":
         summary = "No link was used: the server got error-free gradients."
         real, simulated = [], ["an error-free uplink"]
@@ -46,7 +47,8 @@ def _loopback(config: Config) -> tuple[str, list[str], list[str]]:
 
 
 def _bench(config: Config, radios: list[Json]) -> tuple[str, list[str], list[str]]:
-    real, simulated = ["OFDM through pyadi-iio", "synchronisation"], []
+    real = ["OFDM through pyadi-iio", "synchronisation"]
+    simulated: list[str] = []
     emulated = any(radio.get("emulated") for radio in radios)
     (simulated if emulated else real).extend(["radios and their clocks", "channel", "noise"])
     summary = "Emulated Plutos were used, not hardware" if emulated else "ADALM-Plutos were used"

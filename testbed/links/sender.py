@@ -81,4 +81,4 @@ class Sender:
     def _forget(self) -> None:
         self._gradients = np.empty((0, 0), np.float32)
         self._norms = np.empty((0, 0))
-        self._rows: dict[int, int] = {}
+        self._rows = {}
