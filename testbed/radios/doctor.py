@@ -42,8 +42,9 @@ def examine(config: Config, only: Collection[str] = ()) -> Generator[Finding, No
     wanted: list[Stream] = [PlutoReceiver(rx.uri, rx.channels, radio) for rx in radio.receivers]
     wanted += [PlutoTransmitter(uri, radio) for uri in radio.transmitters]
     streams = []
-    with contextlib.ExitStack() as stack:
+    with contextlib.ExitStack() as stack, contextlib.ExitStack() as first:
         for stream in wanted:
+            first.callback(stream.begin_closing)  # one that hangs must keep no other on the air
             if only and stream.uri not in only:
                 continue
             try:

@@ -1,11 +1,13 @@
 """A thread that keeps one side of a Pluto streaming, and reconnects when the radio comes back."""
 
 import atexit
+import contextlib
 import errno
 import logging
 import threading
 import traceback
 from abc import ABC, abstractmethod
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple, Self
 
 from testbed.config.radio import Radio
@@ -25,6 +27,19 @@ class Now(NamedTuple):
 
     sample: int
     uncertainty: int
+
+
+@contextlib.contextmanager
+def streaming(streams: Sequence["Stream"]) -> Iterator[None]:
+    """Enter all. They close side by side, so that one that hangs keeps no other on the air."""
+    with contextlib.ExitStack() as stack:
+        try:
+            for stream in streams:
+                stack.enter_context(stream)
+            yield
+        finally:
+            for stream in streams:
+                stream.begin_closing()
 
 
 class Stream(ABC):
@@ -68,9 +83,13 @@ class Stream(ABC):
     def __exit__(self, *_: object) -> None:
         self.close()
 
+    def begin_closing(self) -> None:
+        """`close` without the wait, which for a radio that has gone lasts up to 15 s."""
+        self._closing.set()
+
     def close(self) -> None:
         """Silence the radio, destroy its buffers and disconnect."""
-        self._closing.set()
+        self.begin_closing()
         if self._thread.ident is not None:
             self._thread.join()
         atexit.unregister(self.close)  # only now: an interrupted join must be taken up again

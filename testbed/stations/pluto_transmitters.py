@@ -12,6 +12,7 @@ from testbed.config import Config
 from testbed.links.roster import transmitter_of
 from testbed.net.messages import Json, Sent, StreamReport
 from testbed.radios import Late, PlutoTransmitter, RadioLost
+from testbed.radios.stream import streaming
 
 
 class PlutoTransmitters:
@@ -30,8 +31,7 @@ class PlutoTransmitters:
     def __enter__(self) -> Self:
         with contextlib.ExitStack() as stack:
             stack.callback(self._senders.shutdown)  # last: a send ends only when its radio does
-            for radio in self._radios.values():
-                stack.enter_context(radio)
+            stack.enter_context(streaming(list(self._radios.values())))
             self._open = stack.pop_all()
         return self
 
