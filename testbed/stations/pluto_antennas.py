@@ -12,6 +12,7 @@ from testbed.config import Config
 from testbed.errors import RunError
 from testbed.net.messages import Collect, Json, Manifest, StreamReport
 from testbed.radios import PlutoReceiver, RadioLost
+from testbed.radios.stream import streaming
 from testbed.stations.antennas import Captures, Windows
 
 _POLL_S = 0.1
@@ -27,13 +28,11 @@ class PlutoAntennas:
             for radio in config.radio.receivers
         ]
         self._radio_epochs: dict[int, int] = {}
-        self._transmitter_epochs: dict[int, str] = {}
+        self._told: dict[int, tuple[str, int, int]] = {}  # a transmitter's epoch, offset and doubt
+        self._open = contextlib.ExitStack()
 
     def __enter__(self) -> Self:
-        with contextlib.ExitStack() as stack:
-            for radio in self._radios:
-                stack.enter_context(radio)
-            self._open = stack.pop_all()
+        self._open.enter_context(streaming(self._radios))
         return self
 
     def __exit__(self, *exception: object) -> None:
@@ -48,10 +47,10 @@ class PlutoAntennas:
 
     def survey(self, sync: Synchroniser, streams: Sequence[StreamReport]) -> set[int]:
         """Compare the counts of the streams that are new, or have slipped, with the reference."""
-        waited = self._await_reference()
+        self._await_reference()
         reference = self._radios[0]
         if self._radio_epochs.get(0) != reference.epoch:  # then every offset is void
-            self._radio_epochs, self._transmitter_epochs = {0: reference.epoch}, {}
+            self._radio_epochs, self._told = {0: reference.epoch}, {}
         now, doubt = reference.now()
         for number, radio in enumerate(self._radios):
             if self._radio_epochs.get(number) != radio.epoch:
@@ -59,10 +58,7 @@ class PlutoAntennas:
                 count, uncertainty = radio.now()
                 sync.forget_radio(number, count - now, uncertainty + doubt)
         for stream in streams:
-            if self._transmitter_epochs.get(stream.transmitter) != stream.epoch:
-                sync.forget(stream.transmitter, stream.count - now, stream.uncertainty + doubt)
-                if not waited:  # otherwise the report is old, and the next one has to count
-                    self._transmitter_epochs[stream.transmitter] = stream.epoch
+            self._place(sync, stream, stream.count - now, stream.uncertainty + doubt)
         return {stream.transmitter for stream in streams}
 
     def now(self) -> int:
@@ -87,10 +83,24 @@ class PlutoAntennas:
                     late |= not capture.intact
         return Captures(samples, late)
 
-    def _await_reference(self) -> bool:
-        """Nothing can be scheduled without the reference. Returns whether it had to be awaited."""
+    def _place(self, sync: Synchroniser, stream: StreamReport, offset: int, doubt: int) -> None:
+        """Tell `sync` where to look for a transmitter that is new, or lost and not where it was."""
+        number = stream.transmitter
+        epoch, before, searched = self._told.get(number, (None, 0, 0))
+        if epoch == stream.epoch:
+            # One of the two reports was held up on its way, or the radio slipped without a word.
+            moved = abs(offset - before)
+            if moved <= searched or sync.clock_ppm(number) is not None:
+                return
+            widest = round(self._config.sync.max_search_s * self._config.radio.sample_rate_hz)
+            doubt += min(moved, widest)
+        self._told[number] = (stream.epoch, offset, doubt)
+        sync.forget(number, offset, doubt)
+
+    def _await_reference(self) -> None:
+        """Nothing can be scheduled without the reference."""
         reference, patience_s = self._radios[0], self._config.network.timeout_s
-        deadline, waited = time.monotonic() + patience_s, False
+        deadline = time.monotonic() + patience_s
         while not reference.connected:
             if time.monotonic() > deadline:
                 raise RunError(
@@ -98,5 +108,3 @@ class PlutoAntennas:
                     f"{patience_s:g} s; check its cable, then go on with --resume"
                 )
             time.sleep(_POLL_S)
-            waited = True
-        return waited
