@@ -60,7 +60,7 @@ class Radio(Section):
     bandwidth_hz: Hertz | None = Field(
         None, description="Width of the analogue filters. By default, the sample rate."
     )
-    buffer_s: Seconds = Field(0.025, ge=0.001, le=1, description="Length of one sample buffer.")
+    buffer_s: float = Field(0.025, ge=0.001, le=1, description="Length of one sample buffer.")
     kernel_buffers: int = Field(4, ge=3, le=64, description="Buffers queued inside each radio.")
     lead_s: Seconds = Field(0.3, description="How far ahead a burst is scheduled.")
     emulate: bool = Field(
