@@ -166,10 +166,12 @@ def _describe(kind: Kind) -> str:
 
 
 def _bounds(kind: Kind) -> str:
+    bounds = {name: b for name in ("gt", "ge", "lt", "le") if (b := kind.rule(name)) is not None}
+    if {"gt", "ge"} <= bounds.keys():  # one from the key, one from its type
+        del bounds["ge" if bounds["gt"] >= bounds["ge"] else "gt"]
     limits = {
         name: f"{Decimal(str(bound)).normalize():,f}" if 1 <= abs(bound) < 1e20 else f"{bound:g}"
-        for name in ("gt", "ge", "lt", "le")
-        if (bound := kind.rule(name)) is not None
+        for name, bound in bounds.items()
     }
     if limits.keys() == {"ge", "le"}:
         return f" from {limits['ge']} to {limits['le']}"
