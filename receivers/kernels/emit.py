@@ -86,6 +86,11 @@ class Code(ir.IRBuilder):
         """total += a·b, for a `variable`."""
         self.store(self.multiply_add(a, b, self.load(total)), total)
 
+    def sum(self, vector: ir.Value) -> ir.Value:
+        """Of all lanes."""
+        name = f"vector.reduce.fadd.v{LANES}f32"
+        return self.llvm(name, FLOAT, FLOAT(-0.0), vector, fastmath=("reassoc",))
+
     def vectors(self, width: ir.Value) -> ir.Value:
         """How many vectors hold `width` floats."""
         return self.udiv(self.add(width, INDEX(LANES - 1)), INDEX(LANES))
@@ -117,6 +122,13 @@ class Array:
         """LANES entries."""
         pointer = self._code.bitcast(self.address(column, row, skip), VECTOR.as_pointer())
         return self._code.load(pointer, align=4)
+
+    def load_some(self, count: ir.Value, column: Any, row: Any = 0) -> ir.Value:
+        """Up to `count` entries and then zeros, for the end of a row that is not padded."""
+        code = self._code
+        mask = code.icmp_signed("<", INTS(list(range(LANES))), code.splat(code.trunc(count, INT)))
+        pointer = code.bitcast(self.address(column, row), VECTOR.as_pointer())
+        return code.llvm(f"masked.load.v{LANES}f32.p0", VECTOR, pointer, INT(4), mask, ZEROS)
 
     def store(self, value: ir.Value, column: Any, row: Any = 0, skip: int = 0) -> None:
         """Write LANES entries."""

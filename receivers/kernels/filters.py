@@ -9,50 +9,44 @@ from receivers.kernels.emit import LANES
 from receivers.kernels.matrices import (
     BATCH,
     ONE,
+    TINY,
     ZERO,
+    Loaded,
     gram_matrix,
     load_channel,
     load_symbols,
     multiply,
-    normalise,
+    room,
+    transpose,
 )
-from receivers.kernels.vectors import combine, padded, scaled_column, transpose_tile
+from receivers.kernels.vectors import combine, padded, scaled_column
 
 _RIDGE_FLOOR = np.float32(1e-6)  # of the diagonal: float32's rounding, when there is less noise
-_TINY = np.float32(1e-36)
 
 
 class Scratch(NamedTuple):
     """One thread's working memory."""
 
-    columns: np.ndarray  # H
+    loaded: Loaded
     rows: np.ndarray  # Hᵀ
     upper: np.ndarray  # the Gram matrix, and then DLᵀ of its factors LDLᵀ
     lower: np.ndarray  # L
-    heard: np.ndarray  # a column for each symbol of the batch
-    matched: np.ndarray  # likewise
-    estimates: np.ndarray  # a row for each symbol of the batch
-    gains: np.ndarray
     inverse_pivots: np.ndarray
-    energies: np.ndarray
+    matched: np.ndarray  # HᵀY
+    estimates: np.ndarray  # a row for each symbol of the batch
 
 
 def scratch(antennas: int, devices: int) -> Scratch:
     """Working memory for `equalise` and `match`."""
-    depth = 2 * antennas
-    size = min(depth, devices)
-    gains, inverse_pivots, energies = padded(3, devices)[:3]
+    size = min(2 * antennas, devices)
     return Scratch(
-        columns=padded(depth, devices),
-        rows=padded(devices, depth),
+        loaded=room(antennas, devices),
+        rows=padded(devices, 2 * antennas),
         upper=padded(size, size),
         lower=padded(size, size),
-        heard=padded(depth, BATCH),
+        inverse_pivots=np.zeros(size, np.float32),
         matched=padded(devices, BATCH),
         estimates=padded(BATCH, devices),
-        gains=gains,
-        inverse_pivots=inverse_pivots,
-        energies=energies,
     )
 
 
@@ -60,21 +54,20 @@ def scratch(antennas: int, devices: int) -> Scratch:
 def match(
     x: np.ndarray, y: np.ndarray, h: np.ndarray, start: int, stop: int, work: Scratch
 ) -> bool:
-    """Fill x[:, start:stop] with h_kᵀy / ‖h_k‖². False if y or h, viewed as floats, is not finite."""
-    depth, devices = y.shape[2], x.shape[2]
+    """Fill x[:, start:stop] with h_kᵀy / ‖h_k‖². y and h are floats; False if not finite."""
+    depth, devices, loaded = y.shape[2], x.shape[2], work.loaded
     for n in range(start, stop):
-        if not load_channel(work.columns, work.gains, h[n]):
+        if not load_channel(loaded, h[n], True):
             return False
-        normalise(work.columns, work.gains, depth, devices)
         for first in range(0, len(y), BATCH):
             batch = y[first : first + BATCH, n]
-            if not load_symbols(work.heard, work.energies, batch):
+            if not load_symbols(loaded, batch):
                 return False
-            multiply(work.estimates, work.heard, work.columns, depth, len(batch), devices)
+            multiply(work.estimates, loaded.heard, loaded.columns, depth, len(batch), devices)
             for t in range(len(batch)):
                 out = x[first + t, n]
                 for k in range(devices):
-                    out[k] = work.estimates[t, k] * work.gains[k]
+                    out[k] = work.estimates[t, k] * loaded.gains[k]
     return True
 
 
@@ -84,22 +77,20 @@ def equalise(
 ) -> bool:
     """As `match`, with Hᵀ(HHᵀ + sI)⁻¹y, or the equal (HᵀH + sI)⁻¹Hᵀy if that is smaller."""
     symbols, subcarriers, depth = y.shape
-    devices = x.shape[2]
+    devices, loaded = x.shape[2], work.loaded
+    size = min(depth, devices)
     for n in range(start, stop):
-        if not load_channel(work.columns, work.gains, h[n]):
+        if not load_channel(loaded, h[n], False):
             return False
-        coming = h[(n + 1) % subcarriers]
+        tall = loaded.columns
         if devices > depth:
-            for top in range(0, depth, LANES):
-                for left in range(0, devices, LANES):
-                    transpose_tile(work.rows, work.columns, top, left)
-            gram_matrix(work.upper, work.rows, devices, depth, coming)
-        else:
-            gram_matrix(work.upper, work.columns, depth, devices, coming)
-        _factor(work, min(depth, devices), s)
+            transpose(work.rows, loaded.columns, depth, devices)
+            tall = work.rows
+        gram_matrix(work.upper, tall, max(depth, devices), size, h[(n + 1) % subcarriers])
+        _factor(work, size, s)
         for first in range(0, symbols, BATCH):
             batch = y[first : first + BATCH, n]
-            if not load_symbols(work.heard, work.energies, batch):
+            if not load_symbols(loaded, batch):
                 return False
             _filter(work, depth, devices, len(batch))
             for t in range(len(batch)):
@@ -120,21 +111,20 @@ def _factor(work: Scratch, size: int, s: float) -> None:
         row = upper[i, left:]
         combine(row, row, work.lower[i], upper[:, left:], i, size - left)
         pivot = max(upper[i, i], ZERO) + ridge
-        work.inverse_pivots[i] = ONE / pivot if pivot > _TINY else ZERO
+        work.inverse_pivots[i] = ONE / pivot if pivot > TINY else ZERO
 
 
 @part
 def _filter(work: Scratch, depth: int, devices: int, count: int) -> None:
-    """From `heard` to `estimates`."""
+    """From the loaded symbols to `estimates`."""
+    columns, heard = work.loaded.columns, work.loaded.heard
     if devices > depth:
-        _solve(work, work.heard, depth, count)
-        multiply(work.estimates, work.heard, work.columns, depth, count, devices)
+        _solve(work, heard, depth, count)
+        multiply(work.estimates, heard, columns, depth, count, devices)
     else:
-        multiply(work.matched, work.columns, work.heard, depth, devices, count)
+        multiply(work.matched, columns, heard, depth, devices, count)
         _solve(work, work.matched, devices, count)
-        for top in range(0, devices, LANES):
-            for left in range(0, count, LANES):
-                transpose_tile(work.estimates, work.matched, top, left)
+        transpose(work.estimates, work.matched, devices, count)
 
 
 @part
@@ -143,7 +133,7 @@ def _solve(work: Scratch, b: np.ndarray, size: int, count: int) -> None:
     for i in range(size):
         combine(b[i], b[i], work.lower[i], b, i, count)
     for i in range(size - 1, -1, -1):
-        row = b[i]
+        row, factor = b[i], work.inverse_pivots[i]
         combine(row, row, work.upper[i, i + 1 :], b[i + 1 :], size - i - 1, count)
         for t in range(BATCH):
-            row[t] *= work.inverse_pivots[i]
+            row[t] *= factor

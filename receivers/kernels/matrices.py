@@ -3,51 +3,82 @@
 Rows 2m and 2m + 1 are antenna m's real and imaginary parts, as they lie in a complex array.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
 from receivers.kernels.compiling import part
 from receivers.kernels.emit import LANES
-from receivers.kernels.vectors import LINE, multiply_tile, prefetch, scale, split, transpose_tile
+from receivers.kernels.vectors import (
+    LINE,
+    copy,
+    multiply_tile,
+    padded,
+    prefetch,
+    scale,
+    split,
+    transpose_tile,
+)
 
 BATCH = 16  # symbols that are correlated together
-ZERO, ONE = np.float32(0), np.float32(1)
+ZERO, ONE, TINY = np.float32(0), np.float32(1), np.float32(1e-36)
+
+
+class Loaded(NamedTuple):
+    """The subcarrier and the batch of its symbols that a thread is working on."""
+
+    columns: np.ndarray  # H
+    gains: np.ndarray  # ‖h_k‖², or 1/‖h_k‖ if the columns were given unit length
+    symbols: np.ndarray  # Yᵀ
+    heard: np.ndarray  # Y
+    energies: np.ndarray  # ‖y‖²
+
+
+def room(antennas: int, devices: int) -> Loaded:
+    """Memory to load into."""
+    depth = 2 * antennas
+    return Loaded(
+        columns=padded(depth, devices),
+        gains=padded(1, devices)[0],
+        symbols=padded(BATCH, depth),
+        heard=padded(depth, BATCH),
+        energies=np.zeros(BATCH, np.float32),
+    )
 
 
 @part
-def load_channel(columns: np.ndarray, gains: np.ndarray, h: np.ndarray) -> bool:
-    """H from h, (antennas, 2·devices) floats, and each ‖h_k‖². False if one is not finite."""
-    devices = h.shape[1] // 2
-    whole = devices // LANES * LANES  # h is not padded
-    for k in range(devices):
-        gains[k] = 0
-    for m in range(len(h)):
-        real, imag, pairs = columns[2 * m], columns[2 * m + 1], h[m]
-        split(real, imag, pairs, gains, whole)
-        for k in range(whole, devices):
-            real[k], imag[k] = pairs[2 * k], pairs[2 * k + 1]
-            gains[k] += real[k] * real[k] + imag[k] * imag[k]
-    return _finite(gains, devices)
+def load_channel(into: Loaded, h: np.ndarray, unit: bool) -> bool:
+    """h: (antennas, 2·devices) floats. False if a gain is not finite. Zero columns stay zero."""
+    gains, finite = into.gains, True
+    for left in range(0, h.shape[1] // 2, LANES):
+        split(into.columns, gains, h, left)
+        block = gains[left:]
+        for k in range(LANES):
+            finite &= block[k] < np.inf
+        if unit:
+            for k in range(LANES):
+                block[k] = ONE / np.sqrt(block[k]) if block[k] > 0 else ZERO
+            scale(into.columns, gains, 2 * len(h), left)
+    return finite
 
 
 @part
-def normalise(columns: np.ndarray, gains: np.ndarray, depth: int, devices: int) -> None:
-    """Give H's columns unit length, and turn each gain into 1/‖h_k‖. Zero columns get 0."""
-    for k in range(devices):
-        gains[k] = ONE / np.sqrt(gains[k]) if gains[k] > 0 else ZERO
-    for m in range(depth):
-        scale(columns[m], gains, devices)
-
-
-@part
-def load_symbols(heard: np.ndarray, energies: np.ndarray, y: np.ndarray) -> bool:
-    """Y from y, (symbols, 2·antennas) floats, and each ‖y‖². False if one is not finite."""
+def load_symbols(into: Loaded, y: np.ndarray) -> bool:
+    """y: (at most BATCH, 2·antennas) floats. False if an energy is not finite."""
+    finite = True
     for t in range(len(y)):
-        energy = ZERO
-        for m in range(y.shape[1]):
-            heard[m, t] = y[t, m]
-            energy += y[t, m] * y[t, m]
-        energies[t] = energy
-    return _finite(energies, len(y))
+        into.energies[t] = copy(into.symbols[t], y[t])
+        finite &= into.energies[t] < np.inf
+    transpose(into.heard, into.symbols, len(y), y.shape[1])
+    return finite
+
+
+@part
+def transpose(out: np.ndarray, a: np.ndarray, rows: int, columns: int) -> None:
+    """out[:columns, :rows] = a[:rows, :columns].T."""
+    for top in range(0, rows, LANES):
+        for left in range(0, columns, LANES):
+            transpose_tile(out, a, top, left)
 
 
 @part
@@ -76,11 +107,3 @@ def gram_matrix(out: np.ndarray, a: np.ndarray, depth: int, size: int, coming: n
             multiply_tile(out, a, a, depth, top, left, size)
             if left < top:
                 transpose_tile(out, out, top, left)
-
-
-@part
-def _finite(values: np.ndarray, count: int) -> bool:
-    finite = True
-    for i in range(count):
-        finite &= values[i] < np.inf
-    return finite

@@ -22,12 +22,14 @@ from receivers.kernels.compiling import kernel, part
 from receivers.kernels.matrices import (
     BATCH,
     ONE,
+    TINY,
     ZERO,
+    Loaded,
     gram_matrix,
     load_channel,
     load_symbols,
     multiply,
-    normalise,
+    room,
 )
 from receivers.kernels.vectors import (
     add_scaled,
@@ -39,48 +41,41 @@ from receivers.kernels.vectors import (
     weighted_energy,
 )
 
-_NOISE_FLOOR = np.float32(1e-7)  # of ‖y‖²: float32's own rounding, when there is less noise
+_NOISE_FLOOR = np.float32(1e-10)  # of ‖y‖²: the noise assumed when there is less
+_SPANNED = np.float32(5e-7)  # a smaller d is rounding: the chosen columns span this one
 _ROUNDING = np.float32(2e-6)  # of ‖y‖²: how far off ‖r‖² can be when it comes from differences
-_TINY = np.float32(1e-36)
 
 
 class Scratch(NamedTuple):
     """One thread's working memory."""
 
-    columns: np.ndarray  # H
+    loaded: Loaded
     gram: np.ndarray
-    heard: np.ndarray  # a column for each symbol of the batch
     q: np.ndarray  # a row for each symbol of the batch
     v: np.ndarray
     w: np.ndarray  # lower triangular
     estimates: np.ndarray  # x̂ in the order chosen, after i steps in row i % 2
-    inverse_norms: np.ndarray
     inverse_powers: np.ndarray  # 1/α in the order chosen, and zeros after them
     a: np.ndarray
     c: np.ndarray
     zeros: np.ndarray
-    energies: np.ndarray
     chosen: np.ndarray
 
 
 def scratch(antennas: int, devices: int) -> Scratch:
     """Working memory for `pursue`."""
-    depth = 2 * antennas
-    inverse_norms, inverse_powers, a, c, zeros, energies = padded(6, devices)[:6]
+    inverse_powers, a, c, zeros = padded(4, devices)[:4]
     return Scratch(
-        columns=padded(depth, devices),
+        loaded=room(antennas, devices),
         gram=padded(devices, devices),
-        heard=padded(depth, BATCH),
         q=padded(BATCH, devices),
         v=padded(devices, devices),
         w=padded(devices, devices),
         estimates=padded(2, devices),
-        inverse_norms=inverse_norms,
         inverse_powers=inverse_powers,
         a=a,
         c=c,
         zeros=zeros,
-        energies=energies,
         chosen=np.zeros(devices, np.uint32),
     )
 
@@ -98,26 +93,25 @@ def pursue(
 ) -> bool:
     """Fill x[:, start:stop]. y and h are viewed as floats. False if they are not finite."""
     symbols, subcarriers, depth = y.shape
-    devices = x.shape[2]
+    devices, loaded = x.shape[2], work.loaded
     for n in range(start, stop):
-        if not load_channel(work.columns, work.inverse_norms, h[n]):
+        if not load_channel(loaded, h[n], True):
             return False
-        normalise(work.columns, work.inverse_norms, depth, devices)
-        gram_matrix(work.gram, work.columns, depth, devices, h[(n + 1) % subcarriers])
+        gram_matrix(work.gram, loaded.columns, depth, devices, h[(n + 1) % subcarriers])
         for first in range(0, symbols, BATCH):
             batch = y[first : first + BATCH, n]
-            if not load_symbols(work.heard, work.energies, batch):
+            if not load_symbols(loaded, batch):
                 return False
-            multiply(work.q, work.heard, work.columns, depth, len(batch), devices)
+            multiply(work.q, loaded.heard, loaded.columns, depth, len(batch), devices)
             for t in range(len(batch)):
                 out = x[first + t, n]
                 for k in range(devices):
                     out[k] = 0
-                sigma = np.sqrt(max(s, _NOISE_FLOOR * work.energies[t], _TINY))
+                sigma = np.sqrt(max(s, _NOISE_FLOOR * loaded.energies[t], TINY))
                 kept = _steps(work, t, depth, ONE / sigma, significance)
                 for i in range(kept):
                     k = work.chosen[i]
-                    out[k] = work.estimates[kept % 2, i] * sigma * work.inverse_norms[k]
+                    out[k] = work.estimates[kept % 2, i] * sigma * loaded.gains[k]
     return True
 
 
@@ -128,7 +122,7 @@ def _steps(work: Scratch, t: int, depth: int, gain: float, significance: float) 
     inverse_powers, devices = work.inverse_powers, len(work.chosen)
     add_scaled(q, work.zeros, gain, q, devices)
     add_scaled(inverse_powers, work.zeros, ZERO, work.zeros, devices)
-    match = work.energies[t] * gain * gain  # yᵀr
+    match = work.loaded.energies[t] * gain * gain  # yᵀr
     trace, doubt = np.float32(depth), _ROUNDING * match
     k = peak(q, devices)
     for i in range(devices):
@@ -138,7 +132,7 @@ def _steps(work: Scratch, t: int, depth: int, gain: float, significance: float) 
             return i
         work.chosen[i], q[k] = k, np.nan
 
-        d = max(ONE - scaled_column(a, c, v, k, i), ZERO)
+        d = max(ONE - scaled_column(a, c, v, k, i), _SPANNED)
         gamma = ONE + alpha * d
         c[i] = c_i = alpha / gamma
         z = c_i * q_k
@@ -156,7 +150,7 @@ def _steps(work: Scratch, t: int, depth: int, gain: float, significance: float) 
         if abs(residual - limit) < doubt:
             residual = _residual_energy(work, t, depth, gain, i + 1)
         if residual < limit:
-            return i + (alpha > significance * d)  # never if infinite, even for d = 0
+            return i + (alpha > significance * d)
         k = advance(q, z, work.gram[k], a, v, i, devices)
     return devices
 
@@ -166,8 +160,8 @@ def _residual_energy(work: Scratch, t: int, depth: int, gain: float, steps: int)
     """‖y − Hx̂‖², the slow way, which does not cancel when the noise is weak."""
     energy = ZERO
     for m in range(depth):
-        r = work.heard[m, t] * gain
+        r = work.loaded.heard[m, t] * gain
         for i in range(steps):
-            r -= work.columns[m, work.chosen[i]] * work.estimates[steps % 2, i]
+            r -= work.loaded.columns[m, work.chosen[i]] * work.estimates[steps % 2, i]
         energy += r * r
     return energy

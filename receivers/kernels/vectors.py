@@ -46,23 +46,46 @@ def prefetch(code: Code, a: Array, index: Value) -> None:
 
 
 @operation()
-def split(code: Code, even: Array, odd: Array, pairs: Array, energy: Array, width: Value) -> None:
-    """even[:width], odd[:width] = pairs[0::2], pairs[1::2]; energy += even**2 + odd**2."""
-    with code.loop(width, LANES) as left:
-        both = [pairs.load(code.add(left, left), skip=n) for n in (0, 1)]
-        total = energy.load(left)
-        for first, out in enumerate((even, odd)):
-            part = code.shuffle(both[0], both[1], range(first, 2 * LANES, 2))
-            out.store(part, left)
-            total = code.multiply_add(part, part, total)
-        energy.store(total, left)
+def split(code: Code, out: Array, energy: Array, pairs: Array, left: Value) -> None:
+    """out[0::2, J], out[1::2, J] = real[:, J], imag[:, J]; energy[J] = sum(out[:, J] ** 2, 0).
+
+    `pairs` is a complex matrix viewed as floats, not padded. J is LANES indices from `left`.
+    """
+    starts = [code.add(code.add(left, left), INDEX(n * LANES)) for n in (0, 1)]
+    counts = [code.sub(pairs.shape[1], start) for start in starts]
+    total = code.variable(ZEROS)
+    whole = code.icmp_signed(">=", counts[1], INDEX(LANES))
+    for is_whole in code.cases(code.zext(whole, INDEX), [0, 1]):
+        with code.loop(pairs.shape[0]) as m:
+            low, high = (
+                pairs.load(start, m) if is_whole else pairs.load_some(count, start, m)
+                for start, count in zip(starts, counts, strict=True)
+            )
+            real, imag = (code.shuffle(low, high, range(n, 2 * LANES, 2)) for n in (0, 1))
+            out.store(real, left, code.add(m, m))
+            out.store(imag, left, code.add(code.add(m, m), INDEX(1)))
+            energy_m = code.multiply_add(real, real, code.fmul(imag, imag))
+            code.store(code.fadd(code.load(total), energy_m), total)
+    energy.store(code.load(total), left)
 
 
 @operation()
-def scale(code: Code, a: Array, factors: Array, width: Value) -> None:
-    """a[:width] *= factors[:width]."""
-    with code.loop(width, LANES) as left:
-        a.store(code.fmul(a.load(left), factors.load(left)), left)
+def scale(code: Code, a: Array, factors: Array, depth: Value, left: Value) -> None:
+    """a[:depth, J] *= factors[J], for LANES indices J from `left`."""
+    factor = factors.load(left)
+    with code.loop(depth) as m:
+        a.store(code.fmul(a.load(left, m), factor), left, m)
+
+
+@operation(types.float32)
+def copy(code: Code, out: Array, a: Array) -> Value:
+    """out[:len(a)] = a, which is not padded. Returns sum(a ** 2)."""
+    total = code.variable(ZEROS)
+    with code.loop(a.shape[0], LANES) as left:
+        value = a.load_some(code.sub(a.shape[0], left), left)
+        out.store(value, left)
+        code.accumulate(total, value, value)
+    return code.sum(code.load(total))
 
 
 @operation()
@@ -79,8 +102,7 @@ def weighted_energy(code: Code, a: Array, weights: Array, width: Value) -> Value
     with code.loop(width, LANES) as left:
         value = a.load(left)
         code.accumulate(total, code.fmul(value, weights.load(left)), value)
-    name = f"vector.reduce.fadd.v{LANES}f32"
-    return code.llvm(name, FLOAT, FLOAT(-0.0), code.load(total), fastmath=("reassoc",))
+    return code.sum(code.load(total))
 
 
 @operation()
