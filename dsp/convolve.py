@@ -1,35 +1,55 @@
 """What the antennas hear when all devices send at once, in time and on each subcarrier."""
 
 import numpy as np
+from scipy import fft
 
-_STRIP = 1024  # samples at a time, so that the products stay in the cache
+_BLOCKS = 45  # at a time, so that they stay in the cache; odd, or its rows would evict each other
+_SUBCARRIERS = 16  # at a time, likewise
 
 
 def superpose(samples: np.ndarray, taps: np.ndarray) -> np.ndarray:
     """Convolve each device's samples with its impulse responses, and add the devices up.
 
     samples: (devices, n). taps: (taps, antennas, devices). Returns (antennas, n + taps - 1).
+
+    This is overlap-add on short blocks. The forward transform is a matrix product, which at such
+    lengths is quicker than an FFT and leaves each bin's devices side by side.
     """
     length, antennas, devices = taps.shape
-    stacked = taps.reshape(length * antennas, devices).astype(np.complex64, copy=False)
-    heard = np.zeros((antennas, samples.shape[1] + length - 1), np.complex64)
-    for start in range(0, samples.shape[1], _STRIP):
-        echoes = (stacked @ samples[:, start : start + _STRIP]).reshape(length, antennas, -1)
-        for delay, echo in enumerate(echoes, start):
-            heard[:, delay : delay + echo.shape[1]] += echo
-    return heard
+    size = fft.next_fast_len(3 * length)
+    hop = size - length + 1
+    transform = fft.fft(np.eye(size, hop, dtype=np.complex64), axis=0)
+    response = fft.fft(taps.astype(np.complex64, copy=False), size, axis=0)
+    count, step = samples.shape[1], _BLOCKS * hop
+    heard = np.zeros((antennas, -(-count // step) * _BLOCKS + 1, hop), np.complex64)
+    for start in range(0, count, step):
+        strip = samples[:, start : start + step]
+        if strip.shape[1] < step:
+            strip = np.pad(strip, ((0, 0), (0, step - strip.shape[1])))
+        spectra = (transform @ strip.reshape(-1, hop).T).reshape(size, devices, _BLOCKS)
+        blocks = fft.ifft(response @ spectra, axis=0).transpose(1, 2, 0)
+        first = start // hop
+        heard[:, first : first + _BLOCKS] += blocks[..., :hop]
+        heard[:, first + 1 : first + 1 + _BLOCKS, : length - 1] += blocks[..., hop:]
+    return heard.reshape(antennas, -1)[:, : count + length - 1]
 
 
 def mix(grids: np.ndarray, h: np.ndarray) -> np.ndarray:
     """y = Hx on every resource.
 
-    grids: (devices, symbols, used). h: (used, antennas, devices). Returns (antennas, symbols, used).
+    grids: (devices, symbols, used). h: (used, antennas, devices).
+    Returns (antennas, symbols, used).
     """
     devices, symbols, used = grids.shape
     y = np.empty((used, h.shape[1], symbols), np.complex64)
-    for start in range(0, used, 32):
-        strip = slice(start, start + 32)
-        x = np.empty((len(y[strip]), devices, symbols), np.complex64)
-        x[...] = grids[:, :, strip].transpose(2, 0, 1)
-        np.matmul(h[strip], x, out=y[strip])
+    for start in range(0, used, _SUBCARRIERS):
+        strip = slice(start, start + _SUBCARRIERS)
+        # Two copies: a transposition straight out of rows 4 KiB apart misses the cache every time.
+        x = np.ascontiguousarray(grids[:, :, strip]).reshape(devices * symbols, len(y[strip]))
+        x = np.ascontiguousarray(x.T).reshape(len(y[strip]), devices, symbols)
+        if np.iscomplexobj(x):
+            np.matmul(h[strip], x, out=y[strip])
+        else:
+            y[strip].real = np.ascontiguousarray(h[strip].real) @ x
+            y[strip].imag = np.ascontiguousarray(h[strip].imag) @ x
     return np.ascontiguousarray(y.transpose(1, 2, 0))

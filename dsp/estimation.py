@@ -43,7 +43,9 @@ def whiten(y: np.ndarray, state: ChannelState) -> tuple[np.ndarray, np.ndarray, 
     if np.all(total == total[0]):
         return y, state.h, noise_var
     scale = np.sqrt(noise_var / _floored(total)).astype(np.float32)
-    return y * scale, state.h * scale[:, None], noise_var
+    # As real pairs, or NumPy would make the scale complex and multiply four times.
+    h = (state.h.view(np.float32) * scale[:, None]).view(np.complex64)
+    return y * scale, h, noise_var
 
 
 def _floored(noise: np.ndarray) -> np.ndarray:

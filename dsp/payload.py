@@ -68,7 +68,7 @@ class Scrambling:
         """The inverse of `apply`."""
         values = np.empty(self.order.shape, np.float32)
         for row, order in enumerate(self.order):
-            values[row].put(order, sent[row] * self.signs[row])
+            values[row][order.astype(np.intp)] = sent[row] * self.signs[row]
         return values
 
 
