@@ -6,12 +6,14 @@ from collections.abc import Sequence
 import numpy as np
 import zmq
 
+from dsp.detect import Detector
 from testbed.config import Config
 from testbed.errors import RunError
 from testbed.gnuradio.streams import Inlet, Outlet, SamplesLost
 
 _QUIET_S = 0.5  # after which nothing of an earlier run is left in a flowgraph
 _LIVE_ATTEMPTS = 3
+_SHORTEST_CHECKED_PREAMBLE = 512  # a shorter one does not stand out reliably among its echoes
 _LINGER_MS = 1000  # for the last burst to reach a watcher
 
 log = logging.getLogger(__name__)
@@ -23,6 +25,7 @@ class Bridge:
     def __init__(self, config: Config) -> None:
         self._settings = settings = config.gnuradio
         self._devices, self._antennas = config.devices, config.antennas
+        self._preamble_length = config.frame.fft_size + config.frame.prefix
         self.replaces_air = settings.replaces_air
         self._context = zmq.Context()
         self._copy: Outlet | None = None
@@ -63,13 +66,17 @@ class Bridge:
         # Blocks hold samples back until more come, so silence has to push the frame through.
         burst = np.zeros((self._devices, samples.shape[1] + 2 * delay), np.complex64)
         burst[list(devices), : samples.shape[1]] = samples
-        heard = self._capture(burst) if self._settings.live else self._follow(burst)
-        if not np.isfinite(heard).all():
-            raise RunError(
-                f"the flowgraph's sink at {self._inlet.address} sent NaN or infinite samples; "
-                "check that its type is complex, and the blocks before it"
-            )
-        return heard
+        preamble = samples[0, : self._preamble_length]
+        if not self._settings.live:
+            return self._checked(self._follow(burst), preamble)
+        for _ in range(_LIVE_ATTEMPTS - 1):
+            try:
+                return self._checked(self._capture(burst), preamble)
+            except SamplesLost as lost:
+                log.warning("%s. Sending the frame again.", lost)
+                # Let the spoilt burst pass, lest its preamble be taken for that of the next.
+                self._inlet.skip(burst.shape[1], self._settings.timeout_s)
+        return self._checked(self._capture(burst), preamble)
 
     def close(self) -> None:
         """Free the ports."""
@@ -105,20 +112,28 @@ class Bridge:
 
     def _capture(self, burst: np.ndarray) -> np.ndarray:
         """A radio's stream runs on between bursts, so the frame is in what comes after sending."""
-        for _ in range(_LIVE_ATTEMPTS - 1):
-            try:
-                return self._capture_once(burst)
-            except SamplesLost as lost:
-                log.warning("%s. Sending the frame again.", lost)
-                # Let the spoilt burst pass, lest its preamble be taken for that of the next.
-                self._inlet.skip(burst.shape[1], self._settings.timeout_s)
-        return self._capture_once(burst)
-
-    def _capture_once(self, burst: np.ndarray) -> np.ndarray:
         if not self._inlet.discard(0, self._settings.timeout_s):
             raise RunError(f"{self._inlet.address} sends faster than it can be read; slow it down")
         self._deliver(self._outlet, burst)
         return self._read(burst.shape[1] - self._settings.max_delay_samples)
+
+    def _checked(self, heard: np.ndarray, preamble: np.ndarray) -> np.ndarray:
+        """The receiver would decode whatever it was given, so make sure that it holds the frame."""
+        delay, address = self._settings.max_delay_samples, self._inlet.address
+        if not np.isfinite(heard).all():
+            raise RunError(
+                f"the flowgraph's sink at {address} sent NaN or infinite samples; "
+                "check that its type is complex, and the blocks before it"
+            )
+        if len(preamble) >= _SHORTEST_CHECKED_PREAMBLE:
+            detector = Detector(preamble, sample_rate_hz=1.0)
+            if not detector.find(heard[:, : delay + len(preamble)]):
+                raise SamplesLost(
+                    f"no frame begins within {delay:,} samples of the stream from {address}; "
+                    "raise gnuradio.max_delay_samples if it comes later, or else check the "
+                    "flowgraph's gains, and that it leaves frequency and sample rate as they are"
+                )
+        return heard
 
     def _deliver(self, outlet: Outlet, samples: np.ndarray) -> None:
         settings = self._settings

@@ -54,7 +54,7 @@ class Outlet:
 
 
 class SamplesLost(RunError):
-    """The flowgraph's stream has a gap."""
+    """The flowgraph's stream has a gap, or lacks the frame."""
 
 
 class Inlet:
