@@ -117,7 +117,7 @@ def pursue(
 
 @part
 def _steps(work: Scratch, t: int, depth: int, gain: float, significance: float) -> int:
-    """Run symbol t of the batch, whose noise has unit power after `gain`. Returns the steps kept."""
+    """Run symbol t of the batch, which `gain` scales to unit noise. Returns the steps kept."""
     q, v, w, a, c = work.q[t], work.v, work.w, work.a, work.c
     inverse_powers, devices = work.inverse_powers, len(work.chosen)
     add_scaled(q, work.zeros, gain, q, devices)

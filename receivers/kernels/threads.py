@@ -1,11 +1,13 @@
 """Run a kernel over a frame, with the subcarriers shared out among the cores.
 
-These are plain threads, since Numba's own pool is not safe both across a fork and under calls from
-several threads. Their number is still `numba.get_num_threads()`.
+These are plain threads. Starting Numba's own pool, even by asking for its size, resets torch's
+thread count and makes a later fork unsafe.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import Any
 
 import numba
@@ -15,6 +17,22 @@ from receivers.arguments import check_finite
 
 _SYMBOLS_PER_THREAD = 20_000  # with fewer to decode, starting a thread costs more than it saves
 _BLOCKS_PER_THREAD = 16  # so that a core that is held up delays the frame little
+_limit: ContextVar[int | None] = ContextVar("threads", default=None)
+
+
+def available() -> int:
+    """Threads for one frame: the `limited` number, or else NUMBA_NUM_THREADS, or one a core."""
+    return _limit.get() or numba.config.NUMBA_NUM_THREADS  # type: ignore[attr-defined]
+
+
+@contextmanager
+def limited(threads: int | None) -> Iterator[None]:
+    """Meanwhile, this thread's calls use at most so many threads. None changes nothing."""
+    token = _limit.set(min(threads or available(), available()))
+    try:
+        yield
+    finally:
+        _limit.reset(token)
 
 
 def decode(
@@ -34,7 +52,7 @@ def decode(
         return np.zeros(shape, np.float32)
     x = np.empty(shape, np.float32)
     arrays, numbers = (x, _floats(y), _floats(h)), [np.float32(each) for each in settings]
-    threads = min(numba.get_num_threads(), subcarriers, x.size // _SYMBOLS_PER_THREAD + 1)
+    threads = min(available(), subcarriers, x.size // _SYMBOLS_PER_THREAD + 1)
     size = -(-subcarriers // (threads * _BLOCKS_PER_THREAD)) if threads > 1 else subcarriers
     starts = iter(range(0, subcarriers, size))
 

@@ -2,13 +2,13 @@
 
 import contextlib
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 
-import numba
 import numpy as np
 
 import receivers
 from dsp.estimation import ChannelState, estimate, whiten
+from receivers.kernels import threads
 from testbed.config import Config
 from testbed.errors import InputError, RunError
 from testbed.experiment.plugins import load_plugin
@@ -21,15 +21,9 @@ _DENSE = ("lmmse", "mrc", "lowrank")  # these never set a device to zero, so the
 _SHOWN = 4  # antennas and devices in a snapshot
 
 
-@contextlib.contextmanager
-def limited_threads(config: Config) -> Iterator[None]:
+def limited_threads(config: Config) -> contextlib.AbstractContextManager[None]:
     """Let the receivers use `network.threads` threads meanwhile."""
-    before = numba.get_num_threads()
-    numba.set_num_threads(min(config.network.threads or before, before))
-    try:
-        yield
-    finally:
-        numba.set_num_threads(before)
+    return threads.limited(config.network.threads)
 
 
 class Decoder:
@@ -52,7 +46,7 @@ class Decoder:
         y, channel = self._observe(record, h)
         y, h, noise_var = whiten(y, channel)
         observed = time.perf_counter()
-        side = self._side(manifest)
+        side = self._side(manifest, float(channel.error.mean()) / noise_var if noise_var else 0.0)
         x = self._separate(y, h, noise_var, side)
         separated = time.perf_counter()
         gradients = side.to_gradients(x)
@@ -91,13 +85,14 @@ class Decoder:
             raise InputError(f"in the section `frame`, {error}") from error
         return y, estimate(frame.pilots, fit, record.manifest.devices)
 
-    def _side(self, manifest: Manifest) -> receivers.SideInfo:
+    def _side(self, manifest: Manifest, channel_error: float) -> receivers.SideInfo:
         return receivers.SideInfo(
             scrambling=self.layout.scrambling(manifest.entries, manifest.devices),
             norms=np.array(manifest.norms),
             batch_sizes=np.array(manifest.batch_sizes),
             layers=tuple(receivers.Layer(**dict(layer)) for layer in manifest.layers),
             start=manifest.start,
+            channel_error=channel_error,
         )
 
     def _separate(
