@@ -29,7 +29,6 @@ class Result:
     nmse_db: float  # of the mean over the rounds, so that one bad round shows
     worst_db: float
     left_out: int  # gradients, over all rounds
-    accuracy: float
     airtime_s: float  # of a round; the median, which leaves out the first round's ranging
 
 
@@ -41,7 +40,6 @@ def measure(overrides: Sequence[str]) -> Result:
         nmse_db=float(10 * np.log10(np.mean(10 ** (nmse_db / 10)))),
         worst_db=float(nmse_db.max()),
         left_out=sum(len(line["left_out"]) for line in lines),
-        accuracy=lines[-1]["accuracy"],
         airtime_s=float(np.median([line["airtime_s"] for line in lines])),
     )
 
@@ -55,8 +53,7 @@ def compare(seed: int, overrides: Sequence[str]) -> bool:
     loss_db = free.nmse_db - ideal.nmse_db
     print(
         f"| {seed} | {free.nmse_db:.1f} | {free.worst_db:.1f} | {ideal.nmse_db:.1f} "
-        f"| {loss_db:+.2f} | {off.nmse_db:+.1f} | {free.left_out} "
-        f"| {free.accuracy:.1%} | {ideal.accuracy:.1%} | {1e3 * free.airtime_s:.1f} |",
+        f"| {loss_db:+.2f} | {off.nmse_db:+.1f} | {free.left_out} | {1e3 * free.airtime_s:.1f} |",
         flush=True,
     )
     return free.nmse_db <= MAX_NMSE_DB and loss_db <= MAX_LOSS_DB and not free.left_out
@@ -75,9 +72,9 @@ def main(argv: Sequence[str] | None = None) -> int:
     overrides = [f"rounds={args.rounds}", *([f"data={args.data}"] if args.data else []), *args.set]
     print(
         "| seed | NMSE, dB | worst round, dB | ideal clocks, dB | loss, dB | uncorrected, dB "
-        "| gradients left out | accuracy | with ideal clocks | airtime of a round, ms |"
+        "| gradients left out | airtime of a round, ms |"
     )
-    print("| --- " * 10 + "|")
+    print("| --- " * 8 + "|")
     try:
         met = all([compare(seed, overrides) for seed in range(args.seeds)])
     except InputError as error:
