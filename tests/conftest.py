@@ -1,3 +1,4 @@
+import socket
 from pathlib import Path
 
 import pytest
@@ -22,3 +23,20 @@ def shared():
     if not folder.is_dir():
         pytest.skip("needs the data folder ../shared")
     return folder
+
+
+@pytest.fixture(scope="session")
+def free_ports():
+    """Finds a free loopback port whose successor is free too."""
+
+    def find():
+        while True:
+            with socket.socket() as first, socket.socket() as second:
+                first.bind(("127.0.0.1", 0))
+                try:
+                    second.bind(("127.0.0.1", first.getsockname()[1] + 1))
+                except (OSError, OverflowError):
+                    continue
+                return first.getsockname()[1]
+
+    return find

@@ -28,6 +28,7 @@ from testbed.net.sockets import Access, Hub
 from testbed.stations.launch import Launch
 
 _POLL_S = 0.1
+_FAREWELL_S = 5.0
 _MAX_RESTARTS = 3  # of a node, without a burst from it in between
 
 log = logging.getLogger(__name__)
@@ -115,7 +116,6 @@ class Crew:
 
     def wait_for_a_node(self) -> None:
         """Take in whoever has come back, and let no round go by with nobody in it."""
-        self._listen(lambda: True, 0)
 
         def settled() -> bool:
             return any(not node.trouble for node in self.nodes) or all(
@@ -164,13 +164,16 @@ class Crew:
     def close(self) -> None:
         """Stop everyone."""
         try:
-            guests = [member for member in self.members if not member.launch]
-            for member in guests:
-                self.hub.send(member.name, Stop())
-            self.hub.close(1000 if guests else 0)
-        finally:
             children.stop(member.child for member in self.members if member.child)
+            # A spoke forgets what it has not read when its hub goes, so see the others off.
+            guests = [member.name for member in self.members if not member.launch]
+            deadline = time.monotonic() + _FAREWELL_S
+            while guests and time.monotonic() < deadline:
+                guests = [name for name in guests if self.hub.send(name, Stop())]
+                list(self.hub.receive_all(_POLL_S))
+        finally:
             self.members = []
+            self.hub.close()
 
     def _start(self, member: Member) -> None:
         assert member.launch

@@ -55,6 +55,8 @@ class ProcessLink:
     def __init__(self, config: Config, listen: bool, learning: bool) -> None:
         self._layout, self._size = Layout(config), 0
         self._state: Arrays = {}
+        # By name, because a node that was restarted within a round has no gradients to send in it.
+        self._in_round: set[bytes] = set()
         simulated = len(real_devices(config)) < config.devices
         # Whatever the stations would refuse is better refused before any of them is started.
         if simulated:
@@ -80,14 +82,14 @@ class ProcessLink:
         whole_gradients = 4 * size * config.devices if config.learning.top_k else 0
         streams = 8 * frame * (config.antennas + config.devices)
         channel = 8 * (config.frame.prefix + 1) * config.antennas * config.devices
-        buffers = task.server().parameters()["buffers"].nbytes * config.devices if task else 0
+        buffers = task.network.initial["buffers"].nbytes * config.devices if task else 0
         self._crew.hub.max_bytes = whole_gradients + streams + channel + buffers + (1 << 22)
         self._crew.settings = shared_settings(config, size)
         self._crew.wait_for_everyone()
 
     def prepare(self, request: Compute, ledger: Ledger) -> list[Ready]:
         """Have the nodes get their devices' gradients ready."""
-        self._crew.wait_for_a_node()
+        self._begin_round()
 
         def for_node(devices: list[int]) -> Compute:
             part: dict[str, object] = {"devices": devices}
@@ -103,7 +105,7 @@ class ProcessLink:
     def carry(self, manifest: Manifest, ledger: Ledger, keep_record: bool) -> Delivery:
         """Have bursts sent, as the receiver asks for them, until it has the frame."""
         if not manifest.entries:  # a sounding comes before `prepare`
-            self._crew.wait_for_a_node()
+            self._begin_round()
         truth: dict[int, np.ndarray] = {}
         reveal = bool(manifest.entries) and self._config.network.score
         while True:
@@ -152,6 +154,10 @@ class ProcessLink:
     def close(self) -> None:
         """Stop the processes, and after them an emulated bench."""
         self._running.close()
+
+    def _begin_round(self) -> None:
+        self._crew.wait_for_a_node()
+        self._in_round = {node.name for node in self._crew.nodes if not node.trouble}
 
     def _welcome(self, member: Member) -> Welcome:
         for_receiver = member.role == "receiver"
@@ -202,7 +208,7 @@ class ProcessLink:
         return {
             node: Reveal(start=manifest.start, entries=manifest.entries, devices=devices)
             for node, devices in self._hosts(manifest.devices).items()
-            if node.welcomed  # one that has just been restarted has no gradients
+            if node.name in self._in_round
         }
 
     def _hosts(self, devices: Iterable[int]) -> dict[Member, list[int]]:
@@ -220,13 +226,7 @@ class ProcessLink:
         """Ask the nodes of these devices. Those of a node that does not reply are left out."""
         asked = [device for device in devices if device not in ledger.left_out]
         hosts = self._hosts(asked)
-        requests = {node: request(own) for node, own in hosts.items()}
-        # A node that joined in the middle of a round has no gradients to send in it.
-        able = {
-            node: message
-            for node, message in requests.items()
-            if node.welcomed or kind is Ready or not ledger.seconds.get("gradients")
-        }
+        able = {node: request(own) for node, own in hosts.items() if node.name in self._in_round}
         replies = self._crew.ask(able, self._fits)
         reasons = dict.fromkeys(asked, "it has no node")
         for node, own in hosts.items():
@@ -234,7 +234,7 @@ class ProcessLink:
                 if node in replies:
                     del reasons[device]
                 else:
-                    reasons[device] = node.trouble or "its node was restarted"
+                    reasons[device] = node.trouble or "its node came back too late for this round"
         ledger.left_out |= reasons
         return cast(list[M], list(replies.values()))
 

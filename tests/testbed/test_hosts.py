@@ -11,6 +11,7 @@ import pytest
 import yaml
 
 from testbed.config import load_config
+from testbed.emulator import start_bench
 from testbed.experiment.training import run
 
 AIRGRAD = [sys.executable, "-m", "testbed.cli"]
@@ -79,3 +80,18 @@ def test_across_namespaces_the_results_are_those_of_one_host(hosts, start, tmp_p
     assert [line | {"seconds": 0} for line in lines_of(tmp_path / "run")] == [
         line | {"seconds": 0} for line in alone
     ]
+
+
+@pytest.mark.slow
+def test_a_device_with_its_own_pluto(start, tmp_path, free_ports):
+    keys = {"devices": 3, "antennas": 4, "rounds": 2, "radio.simulated_devices": 2}
+    config = load_config("pluto-emulated", {**keys, "network.port": free_ports()})
+    with start_bench(config) as bench:
+        (tmp_path / "lab.yaml").write_text(yaml.dump(bench.config.model_dump(mode="json")))
+        device = start([], "device", "lab.yaml", "--id", 0)
+        server = start([], "server", "lab.yaml", "--out", "run")
+        assert [process.wait(600) for process in (server, device)] == [0, 0]
+        assert not bench.state(bench.transmitters[0])["sending"]
+    for line in lines_of(tmp_path / "run"):
+        assert line["heard"] == [0, 1, 2]
+        assert line["nmse_db"] < -15

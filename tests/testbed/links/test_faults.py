@@ -8,6 +8,8 @@ import psutil
 import pytest
 
 from testbed import RunError, Uplink
+from testbed.config import load_config
+from testbed.links.rounds import Rounds
 
 WEIGHTS = np.array([1, 2, 3, 10])
 
@@ -97,6 +99,30 @@ def test_a_stopped_process_does_not_outlive_the_link(start):
 def test_a_receivers_own_error_reaches_the_user(tmp_path, monkeypatch, gradients):
     (tmp_path / "faulty.py").write_text("def decode(y, h, noise_var, side):\n    return 1 / 0\n")
     monkeypatch.chdir(tmp_path)
-    with Uplink(devices=4, receiver="faulty:decode") as uplink:
-        with pytest.raises(RunError, match="the receiver process: ZeroDivisionError"):
-            uplink.mean(gradients)
+    with (
+        Uplink(devices=4, receiver="faulty:decode") as uplink,
+        pytest.raises(RunError, match="the receiver process: ZeroDivisionError"),
+    ):
+        uplink.mean(gradients)
+
+
+def test_a_nan_gradient_is_left_out_and_named(gradients, error_db):
+    with Rounds(load_config(None, {"devices": 4, "receiver": "perfect"})) as rounds:
+        rounds.attach_gradients(gradients.shape[1], [])
+        gradients[2, 7] = np.nan
+        result = rounds.exchange_gradients(1, [0, 1, 2, 3], gradients, WEIGHTS, WEIGHTS)
+        assert "left out device 2: the gradient has NaN or infinite values" in result.events
+        assert error_db(result.mean, np.average(gradients[[0, 1, 3]], 0, [1, 2, 10])) < -100
+        with pytest.raises(RunError, match="every device's gradient has NaN"):
+            rounds.exchange_gradients(2, [2], gradients, WEIGHTS, WEIGHTS)
+
+
+def test_a_link_on_which_nobody_is_heard_stops_the_run(gradients):
+    keys = {"impairments": {"snr_db": -60}, "sync": {"max_search_s": 0.005}}
+    with Uplink("impaired", devices=1, antennas=1, **keys) as uplink:
+        for _ in range(4):
+            result = uplink.mean(gradients[:1])
+            assert not result.figures.heard
+            assert not result.mean.any()
+        with pytest.raises(RunError, match=r"no gradient has arrived in 5 rounds.*not heard"):
+            uplink.mean(gradients[:1])

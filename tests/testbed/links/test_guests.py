@@ -1,7 +1,7 @@
 """Nodes that the server did not start, and that misbehave on the wire."""
 
-import socket
 import threading
+import time
 from contextlib import ExitStack, closing
 
 import numpy as np
@@ -18,17 +18,6 @@ from testbed.stations.node import Node
 from testbed.stations.serving import serve
 
 SIZE = 3000
-
-
-def two_free_ports():
-    while True:
-        with socket.socket() as first, socket.socket() as second:
-            first.bind(("127.0.0.1", 0))
-            try:
-                second.bind(("127.0.0.1", first.getsockname()[1] + 1))
-            except (OSError, OverflowError):
-                continue
-            return first.getsockname()[1]
 
 
 class Guest(threading.Thread):
@@ -62,9 +51,9 @@ class Guest(threading.Thread):
 
 
 @pytest.fixture(scope="module")
-def bench(sparse_gradients):
+def bench(sparse_gradients, free_ports):
     keys = {"devices": 3, "antennas": 4, "receiver": "lmmse", "channel.noise_power": 0}
-    config = load_config(None, {**keys, "network.port": two_free_ports(), "network.timeout_s": 3})
+    config = load_config(None, {**keys, "network.port": free_ports(), "network.timeout_s": 3})
     with ExitStack() as stack:
         guests = [Guest(config, [0])]  # before the server
         rounds = stack.enter_context(Rounds(config, listen=True, learning=False))
@@ -87,11 +76,10 @@ def bench(sparse_gradients):
 
 @pytest.fixture
 def exchange(bench):
-    for _ in range(10_000):
-        result = bench[2]()
-        if result.figures.heard == [0, 1, 2] and not result.events:
-            return bench[2]
-    raise AssertionError(result.events)
+    deadline = time.monotonic() + 60
+    while (result := bench[2]()).events:  # left over from the previous test
+        assert time.monotonic() < deadline, result.events
+    return bench[2]
 
 
 def changed(reply, **fields):
@@ -163,8 +151,8 @@ def test_a_device_that_does_not_belong_is_told_why(bench, exchange, keys, messag
     assert message in str(intruder.error)
 
 
-def test_each_side_gives_up_on_the_other():
-    keys = {"devices": 3, "network.port": two_free_ports(), "network.join_timeout_s": 0.1}
+def test_each_side_gives_up_on_the_other(free_ports):
+    keys = {"devices": 3, "network.port": free_ports(), "network.join_timeout_s": 0.1}
     config = load_config(None, keys)
     with (
         Rounds(config, listen=True, learning=False) as rounds,
