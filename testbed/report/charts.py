@@ -40,11 +40,15 @@ _ACCURACY, _LOSS, _AIRTIME = "Test accuracy (%)", "Test cross-entropy", "Airtime
 SECTIONS = {
     "Learning": (
         Chart("Accuracy against rounds", "Round", _ACCURACY, plots.by_round("accuracy", 100)),
+        Chart("Accuracy against airtime", _AIRTIME, _ACCURACY,
+              plots.by_total("airtime_s", "accuracy", 100), why_missing=_NO_AIR),
+        Chart("Accuracy against time on the clock", "Time in rounds so far (s)", _ACCURACY,
+              plots.by_total("seconds", "accuracy", 100)),
         Chart("Loss against rounds", "Round", _LOSS, plots.by_round("loss")),
-        Chart("Accuracy against airtime", _AIRTIME, _ACCURACY, plots.by_airtime("accuracy", 100),
+        Chart("Loss against airtime", _AIRTIME, _LOSS, plots.by_total("airtime_s", "loss"),
               why_missing=_NO_AIR),
-        Chart("Loss against airtime", _AIRTIME, _LOSS, plots.by_airtime("loss"),
-              why_missing=_NO_AIR),
+        Chart("Training loss", "Round", "Cross-entropy at the devices",
+              plots.by_round("train_loss"), "On the batches of that round."),
     ),
     "Link": (
         Chart("NMSE per round", "Round", "NMSE (dB)", plots.by_round("nmse_db"),
@@ -65,7 +69,8 @@ SECTIONS = {
         Chart("Spectrum", "Frequency from the carrier (MHz)", "Power over the mean (dB)",
               plots.spectrum, f"At the antennas. {_LAST}", _NO_FRAME),
         Chart("Sent against recovered symbols", "Sent", "Recovered", plots.symbols,
-              f"A sample; exact recovery lies on the diagonal. {_LAST}", _NO_TRUTH, each=True),
+              f"Exact recovery lies on the diagonal. The axes are logarithmic beyond ±1. {_LAST}",
+              _NO_TRUTH, each=True),
         Chart("Impulse responses", "Delay (samples)", "Power over the strongest tap (dB)",
               plots.impulse_responses,
               f"As the receiver had them, for its first devices at one antenna. {_LAST}",

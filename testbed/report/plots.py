@@ -6,7 +6,6 @@ from typing import Any
 import matplotlib
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.colors import LogNorm
 from matplotlib.ticker import MaxNLocator
 
 from testbed.report import style
@@ -16,6 +15,8 @@ Draw = Callable[[Axes, Series], bool]
 
 _MARKED = 12  # shorter lines get markers: a run of one round would else be invisible
 _MAX_BARS = 120
+_MAX_DOTS = 20_000
+_SPECTRUM_BINS = 256
 _MAX_STAGES = 19
 _FLOOR_DB = 70  # below the peak
 
@@ -25,12 +26,12 @@ def by_round(key: str, scale: float = 1) -> Draw:
     return lambda axes, run: _line(axes, run, run.rounds, scale * run.figure(key), whole=True)
 
 
-def by_airtime(key: str, scale: float = 1) -> Draw:
-    """A figure against the airtime spent so far."""
+def by_total(cost: str, key: str, scale: float = 1) -> Draw:
+    """A figure against what has been spent so far, such as airtime."""
 
     def draw(axes: Axes, run: Series) -> bool:
-        airtime_s = np.nancumsum(run.figure("airtime_s"))
-        return bool(airtime_s.any()) and _line(axes, run, airtime_s, scale * run.figure(key))
+        spent = np.nancumsum(run.figure(cost))
+        return bool(spent.any()) and _line(axes, run, spent, scale * run.figure(key))
 
     return draw
 
@@ -84,37 +85,35 @@ def supports(axes: Axes, run: Series) -> bool:
 
 
 def spectrum(axes: Axes, run: Series) -> bool:
-    """Received power in each bin, relative to the mean bin."""
+    """Received power relative to its mean. Neighbouring bins are averaged: one frame is noisy."""
     power = run.sample("spectrum", 1)
     if power is None or power.min() < 0 or power.max() <= 0:
         return False
     rate_hz = number(mapping(run.run.config.get("radio")).get("sample_rate_hz"))
-    megahertz = (np.arange(len(power)) - len(power) // 2) / len(power) * rate_hz / 1e6
-    # The `model` link leaves unused bins empty: a gap, not minus infinity.
-    relative = np.where(power > 0, power, np.nan) / power.mean(dtype=float)
-    return _line(axes, run, megahertz, 10 * np.log10(relative), lw=0.7)
+    starts = np.arange(0, len(power), max(1, len(power) // _SPECTRUM_BINS))
+    widths = np.diff(starts, append=len(power))
+    megahertz = (starts + (widths - 1) / 2 - len(power) // 2) / len(power) * rate_hz / 1e6
+    relative = np.add.reduceat(power, starts, dtype=float) / widths / power.mean(dtype=float)
+    relative[relative == 0] = np.nan  # the `model` link leaves unused bins empty
+    return _line(axes, run, megahertz, 10 * np.log10(relative), lw=0.8, ls="-")
 
 
 def symbols(axes: Axes, run: Series) -> bool:
-    """Recovered against sent. Most symbols are zero, so the density is shown on a log scale."""
+    """Recovered against sent. The symbols are heavy-tailed, so both axes are logarithmic past 1."""
     sent, recovered = run.sample("sent", 1), run.sample("recovered", 1)
     if sent is None or recovered is None or sent.shape != recovered.shape:
         return False
-    reach = 1.05 * max(float(np.abs(sent).max()), float(np.quantile(np.abs(recovered), 0.999)))
-    reach = reach or 1.0
-    edges = np.linspace(-reach, reach, 122)
-    counts, *_ = np.histogram2d(recovered, sent, (edges, edges))
-    axes.axline((0, 0), slope=1, color=style.GREY, lw=0.7, ls="--", zorder=0.8)
-    image = axes.imshow(
-        np.where(counts > 0, counts, np.nan),
-        norm=LogNorm(1, max(10, counts.max())),
-        extent=(-reach, reach, -reach, reach),
-        origin="lower",
-        aspect="auto",
-        interpolation="none",
-        zorder=1,
-    )
-    axes.figure.colorbar(image, ax=axes, label="Symbols", format="{x:g}").minorticks_off()
+    reach = 1.3 * max(float(np.abs(sent).max()), float(np.abs(recovered).max()), 1)
+    every = -(-len(sent) // _MAX_DOTS)
+    axes.plot([-reach, reach], [-reach, reach], color=style.GREY, lw=0.7)
+    dots: dict[str, Any] = {"s": 7, "lw": 0, "alpha": 0.45, "rasterized": True, "zorder": 3}
+    axes.scatter(sent[::every], recovered[::every], color=run.colour, **dots)
+    ticks = [sign * size for size in (0, 1, 3, 10, 30, 100, 1000) for sign in (-1, 1)][1:]
+    axes.set(xscale="asinh", yscale="asinh")
+    for axis in (axes.xaxis, axes.yaxis):
+        axis.set_ticks(ticks, [f"{tick:g}".replace("-", "−") for tick in ticks])
+    axes.set(xlim=(-reach, reach), ylim=(-reach, reach))
+    axes.minorticks_off()
     return True
 
 

@@ -97,7 +97,7 @@ def series_of(runs: Sequence[StoredRun]) -> list[Series]:
     else:
         labels = [f"{index}: {name[-_LABEL_LENGTH:]}" for index, name in enumerate(names, 1)]
     return [
-        Series(run, printable(label), COLOURS[i % len(COLOURS)], _DASHES[i // len(COLOURS)])
+        Series(run, printable(label), COLOURS[i % len(COLOURS)], _dashes(i))
         for i, (run, label) in enumerate(zip(runs, labels, strict=True))
     ]
 
@@ -127,6 +127,11 @@ def known_mean(values: np.ndarray) -> Any:
 def printable(text: str) -> str:
     """Without control characters and stray bytes, which neither SVG nor UTF-8 can hold."""
     return "".join(letter if letter.isprintable() else "\ufffd" for letter in text)
+
+
+def _dashes(index: int) -> str:
+    """Neighbours differ in dashes too: lines often coincide, and papers are printed in grey."""
+    return _DASHES[(index + index // len(COLOURS)) % len(_DASHES)]
 
 
 def _leaves(section: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, str]]:

@@ -146,9 +146,9 @@ def _antennas(samples: Samples) -> Iterator[Row]:
             _both(seeds),
             verdict,
         )
-    for count, claim in [(23, "CS is ahead with 23 antennas"), (8, "CS is ahead with 8 antennas")]:
-        text, verdict = _leads(samples.where(antennas=count))
-        yield f"{claim} (K = 200)", text, verdict
+    for count in (23, 8):
+        claim = f"CS learns better than LMMSE and MRC at {_size(200, count)}"
+        yield claim, *_leads(samples.where(antennas=count))
     fewest = {name: _fewest(samples.where(receiver=name)) for name in [*RECEIVERS, "lowrank"]}
     perfect = samples.where(receiver="perfect").mean("accuracy").text("%", 100)
     yield (

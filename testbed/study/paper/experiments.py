@@ -42,8 +42,8 @@ FULL = Scale(
     noise_powers=(10, 1, 0.1, 0.01, 0.001),
 )
 QUICK = Scale(
-    seeds=2,
-    rounds=5,
+    seeds=3,
+    rounds=4,
     complexity_devices=(100, 200),
     complexity_antennas=(25, 100),
     learning_sizes=((75, 25),),

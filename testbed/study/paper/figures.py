@@ -1,12 +1,13 @@
 """The figures. Every line is a mean over the seeds, inside its 95% confidence band."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.ticker import EngFormatter, LogLocator, MaxNLocator, NullFormatter, NullLocator
+from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter, NullLocator
 
 from testbed.report import style
 from testbed.study.paper.experiments import ANTENNAS_FOR_TARGET, TARGET
@@ -28,6 +29,7 @@ LOOKS: dict[str, dict[str, Any]] = {
     "lowrank": {"label": "Low-rank (lowrank)", "color": style.GREEN, "marker": "D"},
     "perfect": {"label": "Error-free", "color": style.BLACK, "ls": ":"},
 }
+_ASIDE: dict[str, Any] = {"size": 7, "color": "#555555", "ha": "right", "va": "top"}
 _WIDTH = 7.16  # inches: two columns of an IEEE journal
 
 
@@ -41,10 +43,9 @@ def sparsity(numbers: Numbers, note: str) -> Figure:
     ]:
         _band(left, numbers["sparsity"].where(permuted=permuted), "magnitude", "cdf", 1, look)
         active = numbers["sparsity_active"].where(permuted=permuted)
-        _band(right, active, "active", "share", 100, look)
+        _band(right, active, "active", "cdf", 1, look)
     left.set(xlabel="Magnitude over the resource's largest", ylabel="CDF", xlim=(0, 1))
-    right.set(xlabel="Non-zero devices on a resource", ylabel="Share of the resources (%)")
-    right.set_ylim(bottom=0)
+    right.set(xlabel="Non-zero devices on a resource", ylabel="CDF", xmargin=0)
     return _finish(figure, f"{_fixed(numbers['sparsity'])} {note}")
 
 
@@ -58,18 +59,17 @@ def complexity(numbers: Numbers, note: str) -> Figure:
         _receivers(times, samples, "devices", "seconds", 1e3)
         for (devices,), seeds in samples.where(receiver="cs_paper").by("devices").items():
             at = devices, seeds.mean("multiplications").mean or 0
-            text = f"I = {seeds.mean('steps').mean:.1f}"
+            text = f"$I$ = {seeds.mean('steps').mean:.1f}"
             counts.annotate(text, at, (0, -12), textcoords="offset points", ha="center", size=7)
         counts.set(title=f"M = {antennas}", yscale="log", xmargin=0.14)
         times.set(xlabel="Devices, K", yscale="log", xmargin=0.14)
         times.set_xticks([devices for (devices,) in samples.by("devices")])
     grid[0, 0].set_ylabel("Real multiplications a resource\n(the paper's formulas)")
-    grid[1, 0].set_ylabel("Measured time a frame (ms)\n(one thread)")
+    grid[1, 0].set_ylabel("Measured time a frame (ms)\n(processor time, one thread)")
     grid[1, 0].yaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
     grid[1, 0].yaxis.set_major_formatter("{x:g}")
     grid[1, 0].yaxis.set_minor_formatter(NullFormatter())
-    grid[0, 0].yaxis.set_major_formatter(EngFormatter())
-    return _finish(figure, f"Batch 1. I is the measured mean number of steps. {note}")
+    return _finish(figure, f"Batch 1. $I$ is the measured mean number of steps. {note}")
 
 
 def learning(numbers: Numbers, note: str) -> Figure:
@@ -83,7 +83,7 @@ def learning(numbers: Numbers, note: str) -> Figure:
         top.set_title(f"K = {k}, M = {m}\n{batch_text(batch)}")
         bottom.set_xlabel("Round")
         bottom.xaxis.set_major_locator(MaxNLocator(4, integer=True, steps=[1, 2, 5, 10]))
-    _zoom(grid[0, 0], 60)
+    _stretch(grid[0], knee=70, step=5)
     grid[0, 0].set_ylabel("Test accuracy (%)")
     grid[1, 0].set_ylabel("NMSE (dB)")
     return _finish(figure, note)
@@ -110,7 +110,7 @@ def antennas(numbers: Numbers, note: str) -> Figure:
     for name, count in ANTENNAS_FOR_TARGET.items():
         left.plot(count, 100 * TARGET, color=LOOKS[name]["color"], zorder=5, **star)
     left.plot([], [], color="white", label=f"The paper's {TARGET:.0%} points", **star)
-    _zoom(left, 76)
+    _stretch([left], knee=82, step=2)
     for axes in (left, right):
         counts = sorted(count for (count,) in links.by("antennas"))
         axes.set_xscale("log")
@@ -157,15 +157,33 @@ def _band(axes: Axes, samples: Samples, x: str, y: str, scale: float, look: dict
     points = [(at, each.mean, each.margin or 0) for at, each in found if each.mean is not None]
     if points:
         at, mean, margin = np.array(points).T * np.array([[1], [scale], [scale]])
-        axes.fill_between(at, mean - margin, mean + margin, color=look["color"], alpha=0.14, lw=0)
+        # With few seeds a band can reach values that a share cannot have.
+        limits = (0, scale) if y in ("accuracy", "cdf") else (-np.inf, np.inf)
+        low, high = np.clip([mean - margin, mean + margin], *limits)
+        axes.fill_between(at, low, high, color=look["color"], alpha=0.12, lw=0)
         axes.plot(at, mean, **look)
 
 
-def _zoom(axes: Axes, lowest: float) -> None:
-    """The curves differ by a point or two near the top; what lies far below would hide that."""
-    ends = [np.asarray(line.get_ydata())[-1:] for line in axes.get_lines()]
-    if ends and np.concatenate(ends).min() > lowest + 5 > axes.dataLim.y0 + 5:
-        axes.set_ylim(lowest, axes.dataLim.y1 + 1)
+def _stretch(row: Sequence[Axes], knee: int, step: int) -> None:
+    """Give three quarters of the height to accuracies above `knee`: they differ by a point or two.
+
+    The rest is squeezed and not cut off, and a rule across the plot marks the change of scale.
+    """
+    low = 10 * (min(axes.dataLim.y0 for axes in row) // 10)
+    high = max(axes.dataLim.y1 for axes in row) + step / 4
+    if not low < knee - 2 * step < knee + 2 * step < high:
+        return
+    values, heights = (low - 100, low, knee, high, high + 100), (-1, 0, 0.25, 1, 2)
+    forward, back = (
+        partial(np.interp, xp=a, fp=b) for a, b in [(values, heights), (heights, values)]
+    )
+    for axes in row:
+        axes.set_yscale("function", functions=(forward, back))
+        axes.set_yticks([*range(20, knee - 9, 20), *range(knee, 101, step)])
+        axes.set_ylim(low, high)
+        axes.axhline(knee, color=style.GREY, lw=0.6, zorder=1)
+    at = row[-1].get_yaxis_transform()
+    row[-1].text(0.99, knee - step, "scale changes", transform=at, **_ASIDE)
 
 
 def _fixed(samples: Samples) -> str:

@@ -3,6 +3,7 @@
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from itertools import accumulate
 from typing import Any
 
 from receivers import complexity
@@ -72,7 +73,7 @@ def numbers(cells: dict[str, list[Cell]], store: Store) -> dict[str, Samples]:
     costs = ("steps", "multiplications", "share_of_lmmse", "seconds")
     return {
         "sparsity": gather("sparsity", ["permuted", "magnitude"], ["cdf"], _cdf),
-        "sparsity_active": gather("sparsity", ["permuted", "active"], ["share"], _active),
+        "sparsity_active": gather("sparsity", ["permuted", "active"], ["share", "cdf"], _active),
         "complexity": gather("complexity", ["receiver"], costs, _costs),
         "learning": gather("learning", ["receiver", "round"], [*learnt, "support_mean"], _rounds),
         **{
@@ -95,7 +96,9 @@ def _cdf(result: Json, config: Config) -> Iterator[Json]:
 
 
 def _active(result: Json, config: Config) -> Iterator[Json]:
-    return ({"active": count, "share": share} for count, share in enumerate(result["active"]))
+    shares = result["active"]
+    for count, (share, cdf) in enumerate(zip(shares, accumulate(shares), strict=True)):
+        yield {"active": count, "share": share, "cdf": cdf}
 
 
 def _rounds(result: Json, config: Config) -> list[Json]:

@@ -1,14 +1,18 @@
 """The two measurements that look inside a run's frames. They run in a sweep's workers."""
 
+import timeit
 from collections import defaultdict
+from functools import partial
 from statistics import fmean
+from time import process_time
 
 import numpy as np
 
+import receivers
 from dsp import payload
 from testbed.config import Config
 from testbed.experiment.task import load_task
-from testbed.links.decoding import Decoder, FrameRecord
+from testbed.links.decoding import FrameRecord
 from testbed.links.layout import Layout
 from testbed.links.link import Delivery
 from testbed.links.result import Figures
@@ -18,7 +22,6 @@ from testbed.study.paper.experiments import RECEIVERS
 
 LEVELS = np.linspace(0, 1, 101)
 _TIMED_EVERY = 10  # rounds
-_TIMINGS = 2  # of each frame; the shorter counts
 
 
 def magnitudes(config: Config) -> Json:
@@ -47,16 +50,20 @@ def magnitudes(config: Config) -> Json:
 
 def complexity(config: Config) -> Json:
     """The mean number of steps over a run, and each receiver's seconds on the very same frames."""
-    decoders = {name: Decoder(config.model_copy(update={"receiver": name})) for name in RECEIVERS}
-    seconds = defaultdict(list)
+    ofdm, seconds = Layout(config).format.ofdm, defaultdict(list)
     timed = range(min(_TIMED_EVERY // 2, config.rounds), config.rounds + 1, _TIMED_EVERY)
 
-    def time(record: FrameRecord, delivery: Delivery) -> None:
-        for name, decoder in decoders.items() if record.manifest.round in timed else ():
-            times = [decoder.decode(record).seconds["decode"] for _ in range(_TIMINGS)]
-            seconds[name].append(min(times))
+    def time_all(record: FrameRecord, delivery: Delivery) -> None:
+        if record.manifest.round not in timed or record.known is None:
+            return
+        grid = record.samples.reshape(config.antennas, -1, ofdm.used)
+        y, h = np.ascontiguousarray(grid.transpose(1, 2, 0)), ofdm.response(record.known.taps)
+        for name in RECEIVERS:
+            call = partial(getattr(receivers, name), y, h, record.known.noise_power)
+            # Processor time: the other cells of the sweep may be competing for this core.
+            seconds[name].append(min(timeit.repeat(call, timer=process_time, number=1, repeat=2)))
 
-    steps = fmean(figures.support_mean or 0 for figures in _train(config, time))
+    steps = fmean(figures.support_mean or 0 for figures in _train(config, time_all))
     return {"steps": steps, "seconds": {name: fmean(times) for name, times in seconds.items()}}
 
 
