@@ -1,6 +1,7 @@
 """Receiving from radios that share no clock: ranging and soundings lead up to each frame."""
 
 import time
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -17,6 +18,8 @@ from testbed.radios.simulated import antennas_per_radio
 from testbed.stations.antennas import AirAntennas, Antennas
 
 _MAX_LEAD_FACTOR = 32
+_CLIPPED_SHARE = 1e-3  # of a frame's samples, above which the log tells of it
+_UNMEASURED_SNR = 100.0  # of simulated devices, until a real one has been heard
 
 
 @dataclass
@@ -30,6 +33,7 @@ class _Frame:
     samples: np.ndarray | None = None
     found: list[int] = field(default_factory=list)
     lost: dict[int, str] = field(default_factory=dict)
+    only_noise: bool = False  # no real device was heard, so the last turn is a silent one
 
     def add(self, samples: np.ndarray, devices: list[int]) -> None:
         self.samples = samples if self.samples is None else self.samples + samples
@@ -47,6 +51,7 @@ class FreeRunningReception:
         self._plan: Plan | None = None
         self._round = self._free_from = 0
         self._lead_factor = 1
+        self._level: float | None = None  # the real devices' mean received power
 
     def schedule(self, request: Schedule) -> Burst:
         """The next burst of the current turn."""
@@ -80,9 +85,11 @@ class FreeRunningReception:
             self._add_simulated(frame, request)
             return self._finish(frame, Collected(done=True))
         collected = self._digest(frame, plan, request)
-        if frame.turns or (frame.simulated and frame.found):
+        if frame.simulated and not (frame.turns or frame.found or frame.only_noise):
+            frame.turns, frame.only_noise = [[]], True
+        if frame.turns or (frame.simulated and frame.samples is not None):
             return collected
-        frame.lost |= dict.fromkeys(frame.simulated, "no real device was captured to add it to")
+        frame.lost |= dict.fromkeys(frame.simulated, "no radio gave a capture to add it to")
         return self._finish(frame, collected)
 
     def state(self) -> Json:
@@ -118,13 +125,22 @@ class FreeRunningReception:
         digest = self._sync.digest(plan, captures.samples, sent)
         if digest.samples is not None:
             self._end_turn(frame, plan, digest)
+            if frame.only_noise:
+                self._add_noise(frame, captures.samples, digest.samples.shape[1])
         return Collected(
             done=False,
             airtime_samples=airtime,
             clipped=digest.clipped_samples,
-            notes=digest.events,
+            notes=digest.events + self._clipping(digest),
             seconds={"synchronise": time.perf_counter() - began},
         )
+
+    def _clipping(self, digest: Digest) -> list[str]:
+        if digest.samples is None or self._config.link != "pluto":
+            return []
+        share = digest.clipped_samples / digest.samples.size
+        note = f"{share:.1%} of a frame's samples were clipped; lower radio.rx_gain_db"
+        return [note] if share > _CLIPPED_SHARE else []
 
     def _end_turn(self, frame: _Frame, plan: Plan, digest: Digest) -> None:
         assert digest.samples is not None
@@ -134,20 +150,33 @@ class FreeRunningReception:
             frame.add(digest.samples, [plan.devices[number] for number in digest.found])
             frame.antennas &= set(digest.antennas)
 
+    def _add_noise(self, frame: _Frame, captures: Sequence[np.ndarray | None], length: int) -> None:
+        """Give the simulated devices the radios' own noise. It needs no aligning."""
+        radios = antennas_per_radio(self._config)
+        noise = np.zeros((sum(radios), length), np.complex64)
+        for rows, capture in zip(np.split(noise, np.cumsum(radios)[:-1]), captures, strict=True):
+            if capture is not None:
+                rows[:] = capture[:, :length] - capture.mean(axis=1, keepdims=True)
+        frame.antennas = set(np.flatnonzero(noise.any(axis=1)).tolist())
+        if frame.antennas:
+            frame.add(noise, [])
+
     def _add_simulated(self, frame: _Frame, request: Collect) -> None:
-        """Add the simulated devices at the mean level at which the real ones were received."""
+        """Add the simulated devices at the mean level at which real ones were last received."""
         assert frame.samples is not None
         heard = self._air.listen(frame.manifest, request)
         if heard.captures and frame.antennas:
-            form = self._layout.format
-            pilots, _ = form.split(form.demodulate(frame.samples[sorted(frame.antennas)]))
-            power = estimate(form.pilots, form.pilots.fit(pilots), frame.found).power.mean()
+            form, live = self._layout.format, frame.samples[sorted(frame.antennas)]
+            if frame.found:
+                fit = form.pilots.fit(form.split(form.demodulate(live))[0])
+                self._level = float(estimate(form.pilots, fit, frame.found).power.mean())
+            power = self._level or _UNMEASURED_SNR * float(live.var())
             arrived = [device for device in request.devices if device not in heard.missing]
             frame.add(heard.captures[0] * np.float32(np.sqrt(power)), arrived)
 
     def _finish(self, frame: _Frame, collected: Collected) -> Collected:
         self._frame, record, clocks = None, None, {}
-        if frame.samples is not None and frame.antennas:
+        if frame.samples is not None and frame.antennas and frame.found:
             record = FrameRecord(
                 manifest=frame.manifest.only(frame.found),
                 domain="time",

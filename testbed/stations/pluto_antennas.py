@@ -47,7 +47,7 @@ class PlutoAntennas:
 
     def survey(self, sync: Synchroniser, streams: Sequence[StreamReport]) -> set[int]:
         """Compare the counts of the streams that are new, or have slipped, with the reference."""
-        self._await_reference()
+        age = round(self._await_reference() * self._config.radio.sample_rate_hz)
         reference = self._radios[0]
         if self._radio_epochs.get(0) != reference.epoch:  # then every offset is void
             self._radio_epochs, self._told = {0: reference.epoch}, {}
@@ -58,7 +58,7 @@ class PlutoAntennas:
                 count, uncertainty = radio.now()
                 sync.forget_radio(number, count - now, uncertainty + doubt)
         for stream in streams:
-            self._place(sync, stream, stream.count - now, stream.uncertainty + doubt)
+            self._place(sync, stream, stream.count + age - now, stream.uncertainty + doubt)
         return {stream.transmitter for stream in streams}
 
     def now(self) -> int:
@@ -97,14 +97,15 @@ class PlutoAntennas:
         self._told[number] = (stream.epoch, offset, doubt)
         sync.forget(number, offset, doubt)
 
-    def _await_reference(self) -> None:
-        """Nothing can be scheduled without the reference."""
+    def _await_reference(self) -> float:
+        """Nothing can be scheduled without the reference. Returns the seconds spent waiting."""
         reference, patience_s = self._radios[0], self._config.network.timeout_s
-        deadline = time.monotonic() + patience_s
+        began = time.monotonic()
         while not reference.connected:
-            if time.monotonic() > deadline:
+            if time.monotonic() > began + patience_s:
                 raise RunError(
                     f"the first receiving radio, {reference.uri}, has been away for "
                     f"{patience_s:g} s; check its cable, then go on with --resume"
                 )
             time.sleep(_POLL_S)
+        return time.monotonic() - began
