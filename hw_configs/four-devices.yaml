@@ -6,7 +6,7 @@ antennas: 2
 rounds: 30
 link: pluto
 access: simultaneous
-receiver: cs
+receiver: lowrank  # with two antennas, far ahead of `cs`; record a run and replay it to compare
 
 radio:
   carrier_hz: 915 MHz  # ISM in the Americas; elsewhere use cables, or 2450 MHz

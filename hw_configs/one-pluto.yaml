@@ -6,7 +6,7 @@ antennas: 1
 rounds: 30
 link: pluto
 access: sequential
-receiver: lmmse  # one antenna gives `cs` too little to work with
+receiver: lowrank  # the only one that separates ten devices with one antenna and one channel
 
 radio:
   carrier_hz: 915 MHz
