@@ -21,7 +21,8 @@ from receivers.kernels.matrices import (
 )
 from receivers.kernels.vectors import combine, padded, scaled_column
 
-_RIDGE_FLOOR = np.float32(1e-6)  # of the diagonal: float32's rounding, when there is less noise
+# The least noise assumed, as a share of the diagonal. A singular channel may need a later one.
+_FLOORS = tuple(np.float32(floor) for floor in (2e-7, 2e-6, 2e-5, 2e-4, 2e-3, 2e-2))
 
 
 class Scratch(NamedTuple):
@@ -86,8 +87,10 @@ def equalise(
         if devices > depth:
             transpose(work.rows, loaded.columns, depth, devices)
             tall = work.rows
-        gram_matrix(work.upper, tall, max(depth, devices), size, h[(n + 1) % subcarriers])
-        _factor(work, size, s)
+        for floor in _FLOORS:
+            gram_matrix(work.upper, tall, max(depth, devices), size, h[(n + 1) % subcarriers])
+            if _factor(work, size, s, floor):
+                break
         for first in range(0, symbols, BATCH):
             batch = y[first : first + BATCH, n]
             if not load_symbols(loaded, batch):
@@ -101,17 +104,20 @@ def equalise(
 
 
 @part
-def _factor(work: Scratch, size: int, s: float) -> None:
-    """LDLᵀ of the Gram matrix plus sI, a row at a time."""
+def _factor(work: Scratch, size: int, s: float, floor: float) -> bool:
+    """LDLᵀ of the Gram matrix plus sI, a row at a time. False if rounding outweighs the noise."""
     upper = work.upper
     for i in range(size):
-        ridge = max(s, _RIDGE_FLOOR * upper[i, i])
+        ridge = max(s, floor * upper[i, i])
         scaled_column(work.lower[i], work.inverse_pivots, upper, i, i)
         left = i // LANES * LANES
         row = upper[i, left:]
         combine(row, row, work.lower[i], upper[:, left:], i, size - left)
-        pivot = max(upper[i, i], ZERO) + ridge
+        pivot = upper[i, i] + ridge
+        if not pivot >= 0.75 * ridge:  # in exact arithmetic it is never below the ridge
+            return False
         work.inverse_pivots[i] = ONE / pivot if pivot > TINY else ZERO
+    return True
 
 
 @part
