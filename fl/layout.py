@@ -38,7 +38,7 @@ def tensors(network: Network) -> list[Placement]:
                 continue
             kind = _kind(module, network) if name == "weight" and owners[weight] == 1 else "other"
             start = starts.pop(weight)
-            bias_start = None if kind == "other" else starts.pop(module.bias, None)  # type: ignore[arg-type]
+            bias_start = None if kind == "other" else starts.pop(module.bias, None)
             label = f"{prefix}.{name}".lstrip(".")
             placements.append(Placement(label, kind, tuple(weight.shape), start, bias_start))
     return placements

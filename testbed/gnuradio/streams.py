@@ -29,7 +29,7 @@ class Outlet:
             self._socket.bind(self.address)
         except zmq.ZMQError as error:
             raise InputError(
-                f"cannot listen on {self.address}: {zmq.strerror(error.errno)}; set "
+                f"cannot listen on {self.address}: {error.strerror}; set "
                 f"gnuradio.{key} to a free port, and gnuradio.host to an address of this machine"
             ) from error
 
