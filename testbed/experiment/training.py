@@ -108,7 +108,8 @@ def _start(
         link = stack.enter_context(Rounds(config, listen=listen))
     task = load_task(config)
     stack.enter_context(_one_torch_thread())
-    needed = check_memory(config, task.size)
+    data_bytes = task.dataset.train.inputs.nbytes + task.dataset.test.inputs.nbytes
+    needed = check_memory(config, task.size, data_bytes)
     facts = new_notes() if config.link == "model" else []  # a child reports its own
     facts += [
         f"Data: {task.description}",

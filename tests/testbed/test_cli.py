@@ -1,0 +1,75 @@
+"""The command as a shell starts it: a new Python, with nothing loaded."""
+
+import contextlib
+import os
+import pty
+import signal
+import subprocess
+import sys
+import termios
+import time
+
+import psutil
+import pytest
+
+from testbed.cli import COMMANDS
+from testbed.runs.reading import read_run
+
+AIRGRAD = [sys.executable, "-m", "testbed.cli"]
+SMALL = ["run", "--out", "run", "--set", "devices=2", "--set", "antennas=2"]
+
+
+@pytest.mark.parametrize(
+    ("arguments", "status", "message"),
+    [
+        (["--help"], 0, COMMANDS[-1]),
+        (["run", "--sett"], 2, "unrecognized arguments"),
+        (["run", "--set", "antenas=4"], 2, "did you mean antennas?"),
+        (["run", "--set", "devices=4097"], 2, "from 1 to 4,096"),
+        (["run", "--set", "channel.taps=40"], 2, "frame.prefix"),
+        (
+            ["run", "--set=devices=4096", "--set=antennas=1024", "--set=frame.fft_size=16384"],
+            2,
+            "GB of memory",
+        ),
+    ],
+)
+def test_help_and_refusals_come_without_torch_or_a_folder(tmp_path, arguments, status, message):
+    command = [sys.executable, "-X", "importtime", *AIRGRAD[1:], *arguments]
+    done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True)
+    imported = {line.rpartition("|")[2].strip() for line in done.stderr.splitlines()}
+    assert "argparse" in imported
+    assert "torch" not in imported
+    assert "Traceback" not in done.stderr
+    assert done.returncode == status
+    assert message in done.stdout + done.stderr
+    assert not list(tmp_path.glob("runs/*"))
+
+
+def is_alive(process):
+    with contextlib.suppress(psutil.NoSuchProcess):
+        return process.is_running() and process.status() != psutil.STATUS_ZOMBIE
+    return False
+
+
+def test_a_terminal_gets_a_bar_and_no_process_outlives_a_kill(tmp_path):
+    screen, terminal = pty.openpty()
+    termios.tcsetwinsize(terminal, (24, 160))
+    command = [*AIRGRAD, *SMALL, "--set", "rounds=100_000"]
+    with subprocess.Popen(command, cwd=tmp_path, stderr=terminal) as run:
+        os.close(terminal)
+        try:
+            shown = b""
+            while b"NMSE" not in shown or not read_run(tmp_path / "run").rounds:
+                shown += os.read(screen, 4096)
+            children = psutil.Process(run.pid).children(recursive=True)
+        finally:
+            run.send_signal(signal.SIGKILL)
+    deadline = time.monotonic() + 120
+    while any(map(is_alive, children)) and time.monotonic() < deadline:
+        time.sleep(0.05)
+    os.close(screen)
+    assert len(children) >= 3  # a node, the air and the receiver
+    assert not any(map(is_alive, children))
+    assert b"/100000 [" in shown
+    assert b"accuracy" in shown
