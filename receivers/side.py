@@ -33,6 +33,7 @@ class SideInfo:
     batch_sizes: np.ndarray  # samples behind each gradient, over all local steps; 0 if unknown
     layers: tuple[Layer, ...]  # of the whole model; empty if unknown
     start: int = 0
+    channel_error: float = 0.0  # share of noise_var, 0 to 1, that stands for the error in h
 
     @property
     def entries(self) -> int:

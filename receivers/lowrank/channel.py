@@ -18,14 +18,17 @@ from receivers.lowrank.tiles import LANES, to_tiles
 # Up to this many devices × dimensions², C is factored on every resource. Beyond it, a resource's
 # devices are given one variance, which makes C diagonal in the eigenbasis of HHᵀ.
 _EXACT_WORK = 14_000
-_NOISE_FLOOR = 1e-10  # of the received power, which is about what float32 samples can hold
+_NOISE_FLOOR = 1e-13  # of the received energy, which is about what float32 samples can hold
+_MAX_LEAK = 0.03  # of a resource's energy; with more, a large entry would pass for noise
 _PRIOR_DIMENSIONS = 8  # what the priors' word on a resource's power is worth against its residual
 
 
 class Channel:
     """A frame in the real domain, scaled to unit mean gain so that units do not matter."""
 
-    def __init__(self, y: np.ndarray, h: np.ndarray, noise_var: float) -> None:
+    def __init__(
+        self, y: np.ndarray, h: np.ndarray, noise_var: float, channel_error: float
+    ) -> None:
         devices = h.shape[2]
         h = np.concatenate([h.real, h.imag], axis=1, dtype=np.float64)
         y = np.concatenate([y.real, y.imag], axis=2, dtype=np.float64).transpose(1, 0, 2)
@@ -41,9 +44,9 @@ class Channel:
             basis = np.linalg.eigh(h @ columns)[1]
             y, columns = y @ basis, columns @ basis
         self._y, self._h = to_tiles(y), to_tiles(columns)
-        self._noise = float(max(noise_var / 2 / gain**2, _NOISE_FLOOR * devices))
         self._gains = np.einsum("tkan,tkan->tan", self._h, self._h)[:, None]
         self._power = self._gains.sum(axis=2)
+        self._noise = self._noise_by_resource(float(noise_var / 2 / gain**2), channel_error)
         self.shape = (len(self._h), devices, y.shape[1], LANES)
 
     def observe(self, prior: np.ndarray, seen: np.ndarray) -> float:
@@ -56,12 +59,19 @@ class Channel:
             observe_exactly(self._h, residual, self._noise, prior, extra, scale, seen)
         else:
             pooled = scale * (claimed / (self._power + TINY) + extra)
-            inverse = 1 / (self._gains * pooled[:, :, None] + self._noise)
+            inverse = 1 / (self._gains * pooled[:, :, None] + self._noise[:, :, None])
             _observe_pooled(self._h, residual * inverse, inverse, prior, pooled, seen)
         return float(np.log(found + noise).mean(where=self._power > 0))
 
+    def _noise_by_resource(self, noise: float, channel_error: float) -> np.ndarray:
+        """An error in h multiplies the symbols, so its share of the noise goes where they are."""
+        energy = np.square(self._y).sum(axis=2)
+        mean = float(energy.mean(where=self._power > 0) + TINY)
+        leak = min(min(channel_error, 0.9) * noise / mean, _MAX_LEAK / self._y.shape[2])
+        return noise + leak * (energy - mean) + _NOISE_FLOOR * (energy + self._power.mean())
+
     def _calibrate(
-        self, found: np.ndarray, claimed: np.ndarray, noise: float
+        self, found: np.ndarray, claimed: np.ndarray, noise: np.ndarray
     ) -> tuple[float, np.ndarray]:
         """Correct the priors' variances v to `scale × (v + extra)`, by the residual's energy.
 

@@ -1,6 +1,8 @@
-"""How this package's loops are compiled: on first use, cached, and on one thread."""
+"""How this package's loops are compiled: on first use, cached, and for one thread."""
 
-from numba import njit
+from functools import partial
+
+from receivers.kernels.compiling import cached
 
 # NumPy's error model lets a loop with a division become vector instructions.
-compiled = njit(cache=True, fastmath=True, error_model="numpy", nogil=True)
+compiled = partial(cached, fastmath=True, error_model="numpy", nogil=True)

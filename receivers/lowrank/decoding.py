@@ -1,4 +1,4 @@
-"""Message passing between the channel and the layers' priors, and the guard around it."""
+"""The receiver: message passing, checked against what is known for certain."""
 
 from dataclasses import replace
 from functools import cache
@@ -7,16 +7,12 @@ import numpy as np
 from threadpoolctl import ThreadpoolController
 
 from receivers.arguments import checked
-from receivers.lowrank.blocks import Block, cut
+from receivers.linear import lmmse
 from receivers.lowrank.channel import Channel
-from receivers.lowrank.routing import Route, routes
-from receivers.lowrank.tiles import from_tiles, to_tiles
+from receivers.lowrank.exchange import Estimate, exchange
 from receivers.side import SideInfo
 
-_MAX_PASSES = 20
-_SETTLED = 0.02  # change in the misfit, a natural logarithm: 0.09 dB
-_MAX_SETBACKS = 3
-_DAMPING = 0.6  # of the step, at each setback
+_FULL_TRUST = 0.99
 
 
 def lowrank(y: np.ndarray, h: np.ndarray, noise_var: float, side: SideInfo) -> np.ndarray:
@@ -36,9 +32,30 @@ def lowrank(y: np.ndarray, h: np.ndarray, noise_var: float, side: SideInfo) -> n
         x = np.zeros(shape, np.float32)
         x[:, :, heard] = lowrank(y, h[:, :, heard], noise_var, _only(side, heard))
         return x
+
     # BLAS rounds differently on several threads, and these matrices are too small to gain by them.
     with _thread_pools().limit(limits=1, user_api="blas"):
-        return _decode(Channel(y, h, noise_var), side, *shape[:2])
+        estimate = exchange(Channel(y, h, noise_var, side.channel_error), side, *shape[:2])
+    # Every device's power is 1. Priors that make it more have fitted noise, in proportion.
+    x = estimate.x / np.maximum(estimate.power, 1, dtype=np.float32)
+    trust = _trust(estimate, side.entries)
+    doubted = np.flatnonzero(trust < _FULL_TRUST)
+    if doubted.size:
+        share, linear = trust[doubted], lmmse(y, h, noise_var)[:, :, doubted]
+        x[:, :, doubted] = share * x[:, :, doubted] + (1 - share) * linear
+        x.reshape(-1, shape[2])[side.entries :] = 0
+    return x
+
+
+def _trust(estimate: Estimate, entries: int) -> np.ndarray:
+    """How far to prefer each device's estimate to LMMSE's, from 0 to 1.
+
+    It is halved where the power is off by a factor of two, and where the evidence is √entries:
+    below that, noise has a stronger first singular vector than the gradient.
+    """
+    octaves_off = np.log2(np.maximum(estimate.power, 1e-9))
+    detectable = estimate.evidence**2 / (estimate.evidence**2 + entries)
+    return detectable / (1 + octaves_off**4)
 
 
 def _only(side: SideInfo, devices: np.ndarray) -> SideInfo:
@@ -50,66 +67,3 @@ def _only(side: SideInfo, devices: np.ndarray) -> SideInfo:
 @cache
 def _thread_pools() -> ThreadpoolController:
     return ThreadpoolController()
-
-
-class _Branch:
-    """One block's side of the exchange. Its arrays are (devices, rows, columns)."""
-
-    def __init__(self, block: Block, route: Route) -> None:
-        shape = (len(route.places), *block.entries.shape)
-        self._prior, self._route = block.prior, route
-        self._seen, self._belief = np.zeros((2, 2, *shape), np.float32)
-        self._kept = np.zeros(shape, np.float32)
-
-    def listen(self, seen: np.ndarray, keep: bool) -> None:
-        self._route.gather(seen, self._seen)
-        self._prior.denoise(self._seen, self._belief)
-        if keep:
-            self._kept[:] = self._belief[0]
-
-    def reply(self, prior: np.ndarray, step: float) -> None:
-        self._route.reply(self._seen, self._belief, step, prior)
-
-    def deliver(self, x: np.ndarray) -> None:
-        self._route.scatter(self._kept, x)
-
-
-def _decode(channel: Channel, side: SideInfo, symbols: int, subcarriers: int) -> np.ndarray:
-    blocks = cut(side)
-    branches = list(map(_Branch, blocks, routes(side.scrambling, blocks, symbols, subcarriers)))
-    prior, seen = np.zeros((2, 2, *channel.shape), np.float32)
-    filled = np.arange(symbols * subcarriers).reshape(symbols, 1, subcarriers) < side.entries
-    prior[1] = to_tiles(filled.T)  # unit power, so the first pass is LMMSE
-    _exchange(channel, branches, prior, seen)
-
-    x = seen[0]
-    x[:] = 0
-    for branch in branches:
-        branch.deliver(x)
-    # The truth has a known norm, so pulling a longer estimate back to it can only help.
-    energy = np.einsum("tksn,tksn->tk", x, x).sum(axis=0) / side.entries
-    x /= np.sqrt(np.maximum(energy, 1))[:, None, None]
-    return from_tiles(x, subcarriers)
-
-
-def _exchange(
-    channel: Channel, branches: list[_Branch], prior: np.ndarray, seen: np.ndarray
-) -> None:
-    """Leave in each branch its estimate from the pass whose priors explained y best.
-
-    A reply leaves out its own observation, so fitting the noise does not lower the misfit.
-    """
-    best, setbacks = np.inf, 0
-    for _ in range(_MAX_PASSES):
-        misfit = channel.observe(prior, seen)
-        improved = misfit < best
-        setbacks += not improved
-        if setbacks == _MAX_SETBACKS or not np.isfinite(misfit):
-            return
-        for branch in branches:
-            branch.listen(seen, keep=improved)
-        if abs(misfit - best) < _SETTLED:
-            return
-        best = min(best, misfit)
-        for branch in branches:
-            branch.reply(prior, step=_DAMPING**setbacks)

@@ -14,7 +14,7 @@ from receivers.lowrank.tiles import LANES
 def observe_exactly(
     h: np.ndarray,
     residual: np.ndarray,
-    noise: float,
+    noise: np.ndarray,
     prior: np.ndarray,
     extra: float,
     scale: np.ndarray,
@@ -31,7 +31,7 @@ def observe_exactly(
                 for n in range(LANES):
                     variance[k, n] = scale[t, s, n] * (prior[1, t, k, s, n] + extra)
             _interference(h[t], variance, factor)
-            _cholesky(factor, noise)
+            _cholesky(factor, noise[t, s])
             _whiten(factor, residual[t, s], white)
             for k in range(devices):
                 _whiten(factor, h[t, k], column)
@@ -63,7 +63,7 @@ def _interference(h: np.ndarray, variance: np.ndarray, out: np.ndarray) -> None:
 
 
 @compiled
-def _cholesky(c: np.ndarray, noise: float) -> None:
+def _cholesky(c: np.ndarray, noise: np.ndarray) -> None:
     """Replace c by the lower factor of c + noise · I, with its diagonal inverted."""
     rest = np.empty(LANES)
     for a in range(len(c)):
@@ -73,8 +73,12 @@ def _cholesky(c: np.ndarray, noise: float) -> None:
             for j in range(b):
                 for n in range(LANES):
                     rest[n] -= c[a, j, n] * c[b, j, n]
-            for n in range(LANES):
-                rest[n] = rest[n] * c[b, b, n] if b < a else 1 / np.sqrt(max(rest[n], 0) + noise)
+            if b < a:
+                for n in range(LANES):
+                    rest[n] *= c[b, b, n]
+            else:
+                for n in range(LANES):
+                    rest[n] = 1 / np.sqrt(max(rest[n], 1e-15 * c[a, a, n]) + noise[n])
             for n in range(LANES):
                 c[a, b, n] = rest[n]
 

@@ -30,8 +30,9 @@ class LowRankPlusSparse:
 
     def denoise(self, seen: np.ndarray, belief: np.ndarray) -> None:
         """Update `belief`, a mean and a variance, from `seen`, a value and its noise."""
+        (value, noise), last = seen, belief[0]
         for part, group in self._groups:
-            belief[0, part], belief[1, part] = group.denoise(*seen[:, part], belief[0, part])
+            belief[:, part] = group.denoise(value[part], noise[part], last[part])
 
 
 class _Group:

@@ -62,7 +62,7 @@ def _predict(value: np.ndarray, gain: np.ndarray) -> np.ndarray:
 
 
 def _neighbours(centred: np.ndarray) -> list[np.ndarray]:
-    """Sums of the two entries at each of the most correlated lags, such as 1 and an image's width."""
+    """The sum of the two entries at each of the most correlated lags: 1, an image's width, ..."""
     columns = centred.shape[1]
     spectrum = np.square(np.abs(np.fft.rfft(centred[:32]))).sum(axis=0)
     correlation = np.fft.irfft(spectrum, columns)[1 : columns // 2]

@@ -11,6 +11,7 @@ from receivers.lowrank.inputs import shrink_inputs
 from receivers.lowrank.sparse import TINY, fit_power, shrink
 
 _FRESH_STARTS = 2  # the first observations are too noisy to tie the later ones to
+_SQUARINGS = 6  # 64 steps of the power method, at a tenth of the cost of `eigh`
 
 
 class OuterProduct:
@@ -46,16 +47,21 @@ def _observation(match: np.ndarray, precision: np.ndarray) -> tuple[np.ndarray, 
 
 def _leading_direction(value: np.ndarray, noise: np.ndarray) -> np.ndarray:
     """Each device's first left singular vector, with its noisiest entries turned down."""
-    directions = np.empty(value.shape[:2], np.float32)
-    for device, (own, variance) in enumerate(zip(value, noise, strict=True)):
-        typical = 1 / np.mean(1 / variance[:, ::8])
-        matrix = own * (typical / (variance + typical))
-        if matrix.shape[0] <= matrix.shape[1]:
-            direction = np.linalg.eigh(matrix @ matrix.T)[1][:, -1]
-        else:
-            direction = matrix @ np.linalg.eigh(matrix.T @ matrix)[1][:, -1]
-        directions[device] = direction / (np.linalg.norm(direction) + TINY)
-    return directions
+    devices, rows, columns = value.shape
+    typical = 1 + 1 / np.mean(1 / noise[:, :, ::8], axis=(1, 2), keepdims=True)
+    matrix = noise / typical
+    matrix += 1
+    np.divide(value, matrix, out=matrix)
+    gram = matrix @ matrix.mT if rows <= columns else matrix.mT @ matrix
+    gram = gram.astype(np.float64)
+    for _ in range(_SQUARINGS):
+        gram /= np.trace(gram, axis1=1, axis2=2)[:, None, None] + 1e-300
+        gram = gram @ gram
+    direction = gram[np.arange(devices), np.einsum("kii->ki", gram).argmax(axis=1)]
+    if rows > columns:
+        direction = np.einsum("kij,kj->ki", matrix, direction)
+    length = np.linalg.norm(direction, axis=1, keepdims=True)
+    return (direction / (length + 1e-300)).astype(np.float32)
 
 
 @compiled

@@ -77,7 +77,7 @@ def _reply(
     signs: np.ndarray,
     seen: np.ndarray,
     belief: np.ndarray,
-    step: float,
+    step: np.float32,
     tiled: np.ndarray,
 ) -> None:
     """The Onsager correction: take out the part of an estimate that only echoes its observation.
