@@ -20,7 +20,10 @@ class Channel(Section):
         10, ge=1, le=1024, description="Of `uniform` and `exponential`: the length in samples."
     )
     noise_power: float = Field(
-        1.0, ge=0, description="Complex noise power per antenna; a device is received at power 1."
+        1.0,
+        ge=0,
+        le=1e12,
+        description="Complex noise power per antenna; a device is received at power 1.",
     )
     delay_spread_s: Seconds | None = Field(
         None,

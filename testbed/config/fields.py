@@ -25,7 +25,7 @@ class Section(BaseModel):
         return tidy(value, keys_of(cls)[str(info.field_name)])
 
 
-Hertz = Annotated[float, Field(gt=0), units.HERTZ]
+Hertz = Annotated[float, Field(ge=1, le=1e12), units.HERTZ]
 Seconds = Annotated[float, Field(ge=0), units.SECONDS]
 Decibels = Annotated[float, units.DECIBELS]
 UserPath = Path  # the loader makes it absolute, starting from the file in which it was written

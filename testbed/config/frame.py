@@ -1,6 +1,6 @@
 """The `frame` section."""
 
-from typing import Literal
+from typing import Annotated, Literal
 
 from pydantic import Field
 
@@ -12,7 +12,7 @@ class Frame(Section):
 
     fft_size: int = Field(1024, ge=16, le=16384, description="Points of the OFDM transform.")
     prefix: int = Field(32, ge=0, le=16384, description="Cyclic prefix, in samples.")
-    subcarriers: Literal["all"] | int | tuple[int, ...] = Field(
+    subcarriers: Literal["all"] | Annotated[int, Field(ge=1, le=16384)] | tuple[int, ...] = Field(
         "all",
         description="`all`; how many to use around an empty DC; or their signed indices.",
     )
