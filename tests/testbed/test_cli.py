@@ -12,7 +12,6 @@ import time
 import psutil
 import pytest
 
-from testbed.cli import COMMANDS
 from testbed.runs.reading import read_run
 
 AIRGRAD = [sys.executable, "-m", "testbed.cli"]
@@ -22,7 +21,7 @@ SMALL = ["run", "--out", "run", "--set", "devices=2", "--set", "antennas=2"]
 @pytest.mark.parametrize(
     ("arguments", "status", "message"),
     [
-        (["--help"], 0, COMMANDS[-1]),
+        (["--help"], 0, "keygen"),
         (["run", "--sett"], 2, "unrecognized arguments"),
         (["run", "--set", "antenas=4"], 2, "did you mean antennas?"),
         (["run", "--set", "devices=4097"], 2, "from 1 to 4,096"),
