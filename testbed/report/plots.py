@@ -156,13 +156,13 @@ def stages(axes: Axes, run: Series) -> bool:
     step = -(-len(run.rounds) // _MAX_BARS)
     starts = np.arange(0, len(run.rounds), step)
     edges = np.append(starts, len(run.rounds))
-    below, totals = np.zeros(len(starts)), []
+    totals = np.zeros(len(starts))
     for index, (name, seconds) in enumerate(spent.items()):
         ms = 1e3 * np.add.reduceat(seconds, starts) / np.diff(edges)
         label = _literal(f"{printable(name)[:20]} {1e3 * np.median(seconds):.3g}")
         colour = _stage_colour(name, index)
-        axes.stairs(below + ms, edges + 0.5, baseline=below, fill=True, color=colour, label=label)
-        totals = below = below + ms
+        axes.stairs(totals + ms, edges + 0.5, baseline=totals, fill=True, color=colour, label=label)
+        totals = totals + ms
     # The first round may compile kernels, and would flatten all the others.
     if len(totals) > 3 and 0 < 2 * max(totals[1:]) < totals[0]:
         axes.set_ylim(0, 1.5 * max(totals[1:]))

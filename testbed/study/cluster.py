@@ -57,14 +57,7 @@ class ClusterPool:
 
     def _submit(self, cell: Cell) -> Any:
         sent = [each for each in cell.inputs if each.portable]
-        inputs = [
-            {
-                "key": each.key,
-                "digest": each.digest,
-                "name": each.names[0] if each.key == "channel.file" else "",
-            }
-            for each in sent
-        ]
+        inputs = [{"key": each.key, "digest": each.digest, "entry": each.entry} for each in sent]
         message = json.dumps({"sweep": self._sweep, "request": cell.request(), "inputs": inputs})
         key = f"{cell.measure}-{cell.name}{self._sweep}"
         return self._client.submit(run_cell, message, *map(self._archive, sent), key=key)

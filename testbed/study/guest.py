@@ -56,7 +56,7 @@ def run_cell(message: str, *archives: bytes) -> str:
         for each, archive in zip(sent["inputs"], archives, strict=True):
             folder = seat.unpack(each["key"], each["digest"], archive)
             if each["key"] != CODE:
-                put(sent["request"]["config"], each["key"], str(folder / each["name"]))
+                put(sent["request"]["config"], each["key"], str(folder / each["entry"]))
         return json.dumps(seat.worker.ask(sent["request"]))
     finally:
         _park(seat)

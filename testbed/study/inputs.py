@@ -9,7 +9,7 @@ import io
 import os
 import zipfile
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 from testbed.config import Config
@@ -30,6 +30,7 @@ class Input:
     names: tuple[str, ...]  # relative to `root`
     digest: str
     portable: bool  # small enough to be read whole, and to be sent
+    entry: str = ""  # what the key names, relative to `root`: a file, or else `root` itself
 
     def archive(self) -> bytes:
         """The files as a ZIP archive."""
@@ -61,14 +62,12 @@ class Inputs:
         return self._known[named]
 
     def _find(self, config: Config) -> Iterator[Input]:
-        if config.data:
-            if not config.data.is_dir():
-                raise InputError(
-                    f"data is {config.data}, which is not a folder; give the one with the data"
-                )
+        if config.data and config.data.is_dir():
             yield self._input("data", config.data, self._data_files(config.data, config.dataset))
-        if file := config.channel.file:
-            yield self._input("channel.file", file.parent, [file])
+        elif config.data:  # a user's own loader may take a file
+            yield self._file("data", config.data)
+        if config.channel.file:
+            yield self._file("channel.file", config.channel.file)
         references = (config.dataset, config.model, config.receiver)
         if sources := _sources([name.partition(":")[0] for name in references if ":" in name]):
             yield self._input(CODE, Path.cwd(), sources)
@@ -91,6 +90,9 @@ class Inputs:
         real = Path(os.path.realpath(folder))
         loops = folder.is_symlink() and folder.parent.resolve().is_relative_to(real)
         return not (loops or str(real) == self._out or folder.name.startswith((".", "__pycache__")))
+
+    def _file(self, key: str, file: Path) -> Input:
+        return replace(self._input(key, file.parent, [file]), entry=file.name)
 
     def _input(self, key: str, root: Path, files: Iterable[Path]) -> Input:
         named = (key, root, tuple(sorted({file.relative_to(root).as_posix() for file in files})))

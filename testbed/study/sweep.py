@@ -40,7 +40,7 @@ def run_sweep(sweep: Sweep, out: Path, *, workers: int | None, scheduler: str | 
 
 def _summary(cells: Sequence[Cell], store: Store) -> str:
     groups: defaultdict[tuple[str, ...], list[Json]] = defaultdict(list)
-    provenance = {}
+    provenance: dict[str, None] = {}
     for cell in cells:
         if result := store.result(cell):
             groups[tuple(map(str, cell.values.values()))[:-1]].append(outcome(result))

@@ -68,6 +68,8 @@ def expand(document: Document, overrides: Sequence[str | Document] = ()) -> Swee
 
 
 def _validated(document: Document) -> SweepFile:
+    if not document.data:
+        raise document.error((), "is empty; a sweep file lists a `grid`, `cases` or `seeds`")
     for key in document.data:
         if key in Config.model_fields and key not in SweepFile.model_fields:
             remedy = "write seeds" if key == "seed" else "indent it under `set:` or `grid:`"

@@ -194,11 +194,13 @@ def _fixed(samples: Samples) -> str:
 
 
 def _finish(figure: Figure, note: str) -> Figure:
-    lines = {}
+    lines: dict[str, Any] = {}
     for axes in figure.axes:
         handles, labels = axes.get_legend_handles_labels()
         lines |= dict(zip(labels, handles, strict=True))
     columns = len(lines) if len(lines) <= 5 else 4
-    figure.legend(lines.values(), lines, loc="outside upper center", ncols=max(1, columns))
+    figure.legend(
+        list(lines.values()), list(lines), loc="outside upper center", ncols=max(1, columns)
+    )
     figure.supxlabel(note, size=7, color="#555555")
     return figure

@@ -93,6 +93,11 @@ def test_a_mistake_is_named_with_its_line(text, message):
         sweep(text)
 
 
+def test_an_empty_file_starts_nothing():
+    with pytest.raises(InputError, match="is empty"):
+        sweep("# nothing yet")
+
+
 def test_a_vast_grid_is_refused_before_it_is_expanded():
     axes = "".join(f"  key{index}: {list(range(100))}\n" for index in range(12))
     with pytest.raises(InputError, match="the limit is 10,000"):
