@@ -27,7 +27,9 @@ def real_devices(config: Config) -> range:
 
 def transmitter_of(config: Config, device: int) -> int:
     """The transmitter of a device. Under `access: sequential` several devices share one."""
-    return device % len(config.radio.transmitters) if config.link == "pluto" else device
+    if config.link == "pluto" and config.radio.transmitters:
+        return device % len(config.radio.transmitters)
+    return 0 if config.access == "sequential" else device  # an emulated bench may be unlisted
 
 
 def local_nodes(config: Config, listen: bool) -> list[list[int]]:
