@@ -4,6 +4,7 @@ version: 1
 devices: 4
 antennas: 2
 rounds: 30
+batch: 10  # four samples a round, as with the paper's batch of 1, would teach little
 link: pluto
 access: simultaneous
 receiver: lowrank  # with two antennas, far ahead of `cs`; record a run and replay it to compare

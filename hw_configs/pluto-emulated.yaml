@@ -7,6 +7,11 @@ rounds: 30
 link: pluto
 access: simultaneous
 receiver: cs
+# With the paper's batch of 1 and split by class, four devices end anywhere from 38% to 56%, and
+# chance hides what the link costs.
+batch: 32
+learning:
+  partition: iid
 
 radio:
   emulate: true
