@@ -1,6 +1,7 @@
 """Running cells on an existing Dask cluster, whose workers need share no folder with this one."""
 
 import json
+import logging
 import sys
 import uuid
 import warnings
@@ -25,6 +26,8 @@ class ClusterPool:
             raise InputError(
                 '--scheduler needs Dask; install it with: pip install "dask[distributed]"'
             ) from error
+        # It would log a traceback for a lost scheduler, which `_answer` puts into words.
+        logging.getLogger("distributed.client").setLevel(logging.CRITICAL)
         try:
             self._client: Any = Client(address, timeout=_CONNECT_S, set_as_default=False)
         except (OSError, ValueError, TypeError) as error:
@@ -52,7 +55,7 @@ class ClusterPool:
             yield futures.pop(future), self._answer(future)
 
     def close(self) -> None:
-        """Leave the cluster running. Cells that have not started are dropped."""
+        """Leave the cluster running. This sweep's cells on it are stopped."""
         self._client.close()
 
     def _submit(self, cell: Cell) -> Any:

@@ -32,8 +32,8 @@ def load(data):
     return (x[:300], y[:300]), (x[300:], y[300:])
 
 def decode(y, h, noise_var, side):
-    if h.shape[1] == 3 and "HANG" in os.environ:
-        pathlib.Path(os.environ["HANG"]).touch()
+    if str(h.shape[1]) == os.environ.get("HANG_AT_ANTENNAS"):
+        pathlib.Path(os.environ["TMPDIR"], f"{os.getpid()}.hanging").touch()
         time.sleep(1000)
     return receivers.mrc(y, h, noise_var)
 
@@ -79,10 +79,22 @@ def wait_for(condition, process=None):
         time.sleep(0.05)
 
 
+def task_names(client):
+    return client.run_on_scheduler(lambda dask_scheduler: list(dask_scheduler.tasks))
+
+
 def is_gone(process):
     with contextlib.suppress(psutil.NoSuchProcess):
         return process.status() == psutil.STATUS_ZOMBIE
     return True
+
+
+def kill_and_see_the_hanging_cell_end(sweep, folder):
+    wait_for(lambda: any(folder.rglob("*.hanging")), sweep)
+    worker = psutil.Process(int(next(folder.rglob("*.hanging")).stem))
+    sweep.send_signal(signal.SIGKILL)
+    sweep.wait()
+    wait_for(lambda: is_gone(worker))
 
 
 @pytest.fixture(scope="module")
@@ -95,6 +107,7 @@ def reference(tmp_path_factory):
 @pytest.fixture
 def project(tmp_path, monkeypatch):
     monkeypatch.chdir(make_project(tmp_path / "project"))
+    monkeypatch.setenv("TMPDIR", str(tmp_path))
     monkeypatch.setattr(sys, "path", list(sys.path))
     return tmp_path / "project"
 
@@ -125,13 +138,9 @@ def test_a_killed_sweep_leaves_no_worker_and_goes_on_to_the_same_numbers(
     reference, project, start, capsys
 ):
     command, out = ["sweep", "s.yaml", "--workers", "1"], project / "sweeps" / "s"
-    sweep = start(*AIRGRAD, *command, env=os.environ | {"HANG": "hanging"})
-    wait_for(lambda: (project / "hanging").exists(), sweep)
+    sweep = start(*AIRGRAD, *command, env=os.environ | {"HANG_AT_ANTENNAS": "3"})
     wait_for(lambda: len(list(out.glob("cells/*.json"))) == 6, sweep)
-    (worker,) = psutil.Process(sweep.pid).children()
-    sweep.send_signal(signal.SIGKILL)
-    sweep.wait()
-    wait_for(lambda: is_gone(worker))
+    kill_and_see_the_hanging_cell_end(sweep, project.parent)
 
     assert main(command) == 0
     assert "6 finished already, 2 to run" in capsys.readouterr().err
@@ -185,26 +194,29 @@ def test_dask_workers_that_never_see_the_clients_folder_give_the_same_numbers(
 
     def dask(home, *arguments):
         (tmp_path / home).mkdir()
-        own = {"cwd": tmp_path / home, "env": os.environ | {"TMPDIR": str(tmp_path / home)}}
-        return start(sys.executable, "-m", "dask", *arguments, *local, **own)
+        env = os.environ | {"TMPDIR": str(tmp_path / home), "HANG_AT_ANTENNAS": "5"}
+        return start(sys.executable, "-m", "dask", *arguments, *local, cwd=tmp_path / home, env=env)
 
     card = tmp_path / "scheduler" / "card.json"
     scheduler = dask("scheduler", "scheduler", "--port", "0", "--scheduler-file", card)
     wait_for(lambda: card.exists() and card.read_text().endswith("}"), scheduler)
     address = json.loads(card.read_text())["address"]
     project, out = make_project(tmp_path / "project"), tmp_path / "out"
-    sweep = start(*AIRGRAD, "sweep", "s.yaml", "--scheduler", address, "--out", out, cwd=project)
+    command = [*AIRGRAD, "sweep", "s.yaml", "--scheduler", address, "--out", out]
+    sweep = start(*command, cwd=project)
 
     # Once the first task is handed in, the client's files vanish. Only then do workers come.
     with distributed.Client(address, timeout=PATIENCE_S) as client:
-        tasks = lambda: client.run_on_scheduler(lambda dask_scheduler: list(dask_scheduler.tasks))  # noqa: E731
-        wait_for(lambda: any(key.startswith("check") for key in tasks()), sweep)
-        project.rename(tmp_path / "out of sight")
+        wait_for(lambda: any(key.startswith("check") for key in task_names(client)), sweep)
+        project = project.rename(tmp_path / "out of sight")
         for home in ("one", "two"):
             dask(home, "worker", address, "--nthreads", "1", "--no-nanny")
         client.wait_for_workers(2, PATIENCE_S)
     assert sweep.wait(PATIENCE_S) == 0
     assert rows(out) == reference
+
+    one_cell = ("--set", "antennas=5", "--set", "receiver=swept:decode", "--set", "seed=0")
+    kill_and_see_the_hanging_cell_end(start(*command, *one_cell, cwd=project), tmp_path)
 
 
 def test_a_scheduler_that_does_not_answer_is_named(project, monkeypatch, capsys):
