@@ -156,7 +156,7 @@ def _steps(work: Scratch, t: int, depth: int, gain: float, significance: float) 
 
 
 @part
-def _residual_energy(work: Scratch, t: int, depth: int, gain: float, steps: int) -> float:
+def _residual_energy(work: Scratch, t: int, depth: int, gain: float, steps: int) -> np.float32:
     """‖y − Hx̂‖², the slow way, which does not cancel when the noise is weak."""
     energy = ZERO
     for m in range(depth):
