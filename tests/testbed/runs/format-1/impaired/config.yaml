@@ -1,0 +1,109 @@
+version: 1
+devices: 4
+antennas: 4
+rounds: 2
+seed: 0
+link: zmq
+receiver: cs
+csi: pilots
+batch: [1, 4]
+access: simultaneous
+dataset: tiny_task:load
+data: null
+model: tiny_task:build
+learning:
+  partition: one-class
+  alpha: 0.5
+  samples: 1000
+  test_samples: null
+  image_pixels: 32
+  optimiser: adam
+  rate: 0.01
+  momentum: 0.0
+  local_steps: 1
+  local_rate: 0.05
+  participation: 0.75
+  selection: random
+  top_k: 0.5
+  error_feedback: true
+channel:
+  profile: uniform
+  taps: 2
+  noise_power: 0.01
+  delay_spread_s: null
+  powers_db: []
+  delays_s: []
+  k_factor_db: null
+  correlation: 0.0
+  file: null
+  variable: null
+  axes: []
+  bins: centred
+  bandwidth_hz: null
+  normalise: overall
+  min_energy: 0.95
+frame:
+  fft_size: 1024
+  prefix: 64
+  subcarriers: 800
+  max_symbols: 2
+  pilot_window: 32
+  pilot_symbols: auto
+  permute: true
+  sign_flips: true
+radio:
+  carrier_hz: 915000000.0
+  sample_rate_hz: 2000000.0
+  transmitters: []
+  receivers: []
+  simulated_devices: 0
+  tx_gain_db: -30.0
+  rx_gain_db: 30.0
+  bandwidth_hz: null
+  buffer_s: 0.025
+  kernel_buffers: 4
+  lead_s: 0.3
+  emulate: false
+impairments:
+  enabled: true
+  ideal_clocks: false
+  channels_per_radio: 2
+  crystal_ppm: 25.0
+  wander_ppm: 0.05
+  start_delay_s: 0.005
+  phase_noise_deg: 0.5
+  dc_offset_dbfs: -62.0
+  image_rejection_db: 50.0
+  bits: 12
+  snr_db: 30.0
+  path_loss_spread_db: 20.0
+  noise_spread_db: 3.0
+  coherence_s: null
+sync:
+  correct: true
+  power_control: true
+  backoff_db: 12.0
+  max_offset_ppm: 60.0
+  max_search_s: 0.5
+  refresh_s: 0.5
+  max_drift_rad: 0.35
+network:
+  nodes: 1
+  threads: 1
+  timeout_s: 60.0
+  join_timeout_s: 300.0
+  score: true
+  host: 127.0.0.1
+  port: 5757
+  keys: null
+gnuradio:
+  watch_port: null
+  transmit_port: null
+  receive_port: null
+  pattern: push
+  pass_tags: false
+  live: false
+  max_delay_samples: 2048
+  timeout_s: 30.0
+  host: 127.0.0.1
+  flowgraph_host: 127.0.0.1
