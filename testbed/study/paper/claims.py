@@ -46,7 +46,7 @@ def _sparsity(samples: Samples) -> Iterator[Row]:
         for seed in samples.where(permuted=True).by("seed").values()
     )
     yield (
-        "About a tenth of the transmitted symbols are non-zero (K = 100, M = 25)",
+        "About a tenth of the sent symbols are non-zero (K = 100; we accept 5 to 15%)",
         share.text("%", 100),
         _verdict(None if share.mean is None else 0.05 <= share.mean <= 0.15),
     )
@@ -76,14 +76,14 @@ def _complexity(samples: Samples, learning: Samples) -> Iterator[Row]:
     met = sum(share > 0.6 for share in saved.values())
     yield (
         "At batch 1, CS needs over 60% fewer multiplications than LMMSE",
-        f"Over 60% at {met} of {len(saved)} sizes; the least is {saved[worst]:.0%}, "
+        f"Over 60% at {met} of {len(saved)} sizes; the least is {saved[worst]:.1%}, "
         f"at {_size(*worst)}",
         _verdict(met == len(saved)),
     )
-    largest = f"; {saved[200, 100]:.0%} at {_size(200, 100)}" if (200, 100) in saved else ""
+    largest = f"; {saved[200, 100]:.1%} at {_size(200, 100)}" if (200, 100) in saved else ""
     yield (
         f"The saving is largest at {_size(200, 100)}",
-        f"The largest is {saved[best]:.0%}, at {_size(*best)}{largest * (best != (200, 100))}",
+        f"The largest is {saved[best]:.1%}, at {_size(*best)}{largest * (best != (200, 100))}",
         _verdict(best == (200, 100)),
     )
     yield "The same count with larger batches", _mini_batch_counts(learning), OURS
@@ -136,26 +136,36 @@ def _devices(samples: Samples) -> Iterator[Row]:
 def _antennas(samples: Samples) -> Iterator[Row]:
     for name, count in ANTENNAS_FOR_TARGET.items():
         seeds = samples.where(receiver=name, antennas=count)
-        found = seeds.mean("accuracy")
-        verdict = _verdict(None)
-        if found.mean is not None:
-            near = found.mean + (found.margin or 0) >= TARGET
-            verdict = HOLDS if found.mean >= TARGET else UNDECIDED if near else DIFFERS
-        yield (
-            f"`{name}` reaches {TARGET:.0%} with {count} antennas (K = 200)",
-            _both(seeds),
-            verdict,
-        )
+        claim = f"`{name}` reaches {TARGET:.0%} with {count} antennas (K = 200)"
+        yield claim, _both(seeds) or "n/a", _reaches(seeds.mean("accuracy"))
+    yield _needs(samples)
     for count in (23, 8):
         claim = f"CS learns better than LMMSE and MRC at {_size(200, count)}"
         yield claim, *_leads(samples.where(antennas=count))
+
+
+def _reaches(accuracy: Estimate) -> str:
+    if accuracy.mean is None:
+        return _verdict(None)
+    if accuracy.mean >= TARGET:
+        return HOLDS
+    return UNDECIDED if accuracy.mean + (accuracy.margin or 0) >= TARGET else DIFFERS
+
+
+def _needs(samples: Samples) -> Row:
+    """Whether the linear receivers miss the target with fewer antennas than the paper's."""
+    with_fewer = {
+        _reaches(seeds.mean("accuracy"))
+        for (name, count), seeds in samples.by("receiver", "antennas").items()
+        if name in _LINEAR and count < ANTENNAS_FOR_TARGET[name]
+    }
     fewest = {name: _fewest(samples.where(receiver=name)) for name in [*RECEIVERS, "lowrank"]}
+    listed = ", ".join(f"`{name}` {count}" for name, count in fewest.items())
     perfect = samples.where(receiver="perfect").mean("accuracy").text("%", 100)
-    yield (
-        f"The fewest antennas, of those tried, with a mean of {TARGET:.0%}",
-        ", ".join(f"`{name}` {count}" for name, count in fewest.items())
-        + f". Error-free gradients give {perfect}",
-        OURS,
+    return (
+        f"LMMSE and MRC need that many antennas for {TARGET:.0%}",
+        f"The fewest of those tried: {listed}. Error-free gradients give {perfect}",
+        DIFFERS if HOLDS in with_fewer else UNDECIDED if UNDECIDED in with_fewer else HOLDS,
     )
 
 

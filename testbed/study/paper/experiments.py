@@ -33,12 +33,12 @@ class Scale:
 FULL = Scale(
     seeds=5,
     rounds=30,
-    complexity_devices=(50, 100, 150, 200),
+    complexity_devices=(50, 100, 200),
     complexity_antennas=(25, 50, 100),
     learning_sizes=((75, 25), (150, 50)),
-    devices=(25, 50, 75, 100, 150, 200),
+    devices=(25, 75, 100, 150, 200),
     antennas=(2, 4, 8, 16, 23, 45, 90),
-    lowrank_antennas=(2, 4, 6, 8, 23),
+    lowrank_antennas=(1, 2, 4, 6, 8, 23),
     noise_powers=(10, 1, 0.1, 0.01, 0.001),
 )
 QUICK = Scale(

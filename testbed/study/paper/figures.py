@@ -1,6 +1,6 @@
 """The figures. Every line is a mean over the seeds, inside its 95% confidence band."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -78,12 +78,14 @@ def learning(numbers: Numbers, note: str) -> Figure:
     figure = Figure((_WIDTH, 5.2))
     grid = figure.subplots(2, max(1, len(set_ups)), sharex=True, sharey="row", squeeze=False)
     for (top, bottom), ((k, m, batch), samples) in zip(grid.T, set_ups.items(), strict=False):
-        _receivers(top, samples, "round", "accuracy", 100, marker="")
-        _receivers(bottom, samples, "round", "nmse_db", marker="")
+        _receivers(top, samples, "round", "accuracy", 100, marker="", lw=1)
+        _receivers(bottom, samples, "round", "nmse_db", marker="", lw=1)
         top.set_title(f"K = {k}, M = {m}\n{batch_text(batch)}")
         bottom.set_xlabel("Round")
         bottom.xaxis.set_major_locator(MaxNLocator(4, integer=True, steps=[1, 2, 5, 10]))
-    _stretch(grid[0], knee=70, step=5)
+    best = max(axes.dataLim.y1 for axes in grid[0])
+    if best > 80:  # the first rounds would take most of the height
+        grid[0, 0].set_ylim(60, best + 1)
     grid[0, 0].set_ylabel("Test accuracy (%)")
     grid[1, 0].set_ylabel("NMSE (dB)")
     return _finish(figure, note)
@@ -106,11 +108,11 @@ def antennas(numbers: Numbers, note: str) -> Figure:
         middle, margin = 100 * perfect.mean, 100 * (perfect.margin or 0)
         left.axhline(middle, **LOOKS["perfect"])
         left.axhspan(middle - margin, middle + margin, color=style.BLACK, alpha=0.07, lw=0)
-    star: dict[str, Any] = {"ls": "", "marker": "*", "ms": 11, "mec": "black", "mew": 0.7}
+    star: dict[str, Any] = {"ls": "", "marker": "*", "ms": 10, "mec": "black", "mew": 0.7}
     for name, count in ANTENNAS_FOR_TARGET.items():
-        left.plot(count, 100 * TARGET, color=LOOKS[name]["color"], zorder=5, **star)
+        left.plot(count, 100 * TARGET, color=LOOKS[name]["color"], zorder=1.9, **star)
     left.plot([], [], color="white", label=f"The paper's {TARGET:.0%} points", **star)
-    _stretch([left], knee=82, step=2)
+    _stretch(left, knee=82, step=2)
     for axes in (left, right):
         counts = sorted(count for (count,) in links.by("antennas"))
         axes.set_xscale("log")
@@ -147,7 +149,7 @@ def _outcomes(samples: Samples, x: str, label: str) -> tuple[Figure, Axes, Axes]
     return figure, left, right
 
 
-def _receivers(axes: Axes, samples: Samples, x: str, y: str, scale: float = 1, **over: str) -> None:
+def _receivers(axes: Axes, samples: Samples, x: str, y: str, scale: float = 1, **over: Any) -> None:
     for name, look in LOOKS.items():
         _band(axes, samples.where(receiver=name), x, y, scale, look | over)
 
@@ -164,26 +166,31 @@ def _band(axes: Axes, samples: Samples, x: str, y: str, scale: float, look: dict
         axes.plot(at, mean, **look)
 
 
-def _stretch(row: Sequence[Axes], knee: int, step: int) -> None:
+def _stretch(axes: Axes, knee: int, step: int) -> None:
     """Give three quarters of the height to accuracies above `knee`: they differ by a point or two.
 
     The rest is squeezed and not cut off, and a rule across the plot marks the change of scale.
     """
-    low = 10 * (min(axes.dataLim.y0 for axes in row) // 10)
-    high = max(axes.dataLim.y1 for axes in row) + step / 4
+    low, high = 10 * (axes.dataLim.y0 // 10), axes.dataLim.y1 + step / 4
     if not low < knee - 2 * step < knee + 2 * step < high:
         return
     values, heights = (low - 100, low, knee, high, high + 100), (-1, 0, 0.25, 1, 2)
     forward, back = (
         partial(np.interp, xp=a, fp=b) for a, b in [(values, heights), (heights, values)]
     )
-    for axes in row:
-        axes.set_yscale("function", functions=(forward, back))
-        axes.set_yticks([*range(20, knee - 9, 20), *range(knee, 101, step)])
-        axes.set_ylim(low, high)
-        axes.axhline(knee, color=style.GREY, lw=0.6, zorder=1)
-    at = row[-1].get_yaxis_transform()
-    row[-1].text(0.99, knee - step, "scale changes", transform=at, **_ASIDE)
+    axes.set_yscale("function", functions=(forward, back))
+    gap = 10 if knee - low < 45 else 20
+    axes.set_yticks([*range(gap, knee - 9, gap), *range(knee, 101, step)])
+    axes.set_ylim(low, high)
+    axes.axhline(knee, color=style.GREY, lw=0.6, zorder=1)
+    axes.annotate(
+        "the scale changes here",
+        (1, knee),
+        (0, -3),
+        xycoords=axes.get_yaxis_transform(),
+        textcoords="offset points",
+        **_ASIDE,
+    )
 
 
 def _fixed(samples: Samples) -> str:
