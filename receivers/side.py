@@ -53,6 +53,10 @@ class SideInfo:
                 f"side has {self.entries} entries, more than the {symbols} symbols of "
                 f"{subcarriers} subcarriers in y can carry; pass the whole frame"
             )
+        if not 0 <= self.channel_error <= 1 + 1e-6:
+            raise ValueError(
+                f"side.channel_error is {self.channel_error}; give a share of noise_var, 0 to 1"
+            )
 
     def to_gradients(self, x: np.ndarray) -> np.ndarray:
         """(symbols, subcarriers, devices) to unit-power (devices, entries) in gradient order."""

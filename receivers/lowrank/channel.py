@@ -20,7 +20,7 @@ from receivers.lowrank.tiles import LANES, to_tiles
 _EXACT_WORK = 14_000
 _NOISE_FLOOR = 1e-13  # of the received energy, which is about what float32 samples can hold
 _MAX_LEAK = 0.03  # of a resource's energy; with more, a large entry would pass for noise
-_PRIOR_DIMENSIONS = 8  # what the priors' word on a resource's power is worth against its residual
+_PRIOR_DIMENSIONS = 12  # what the priors' word on a resource's power is worth against its residual
 
 
 class Channel:

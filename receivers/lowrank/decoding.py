@@ -13,6 +13,7 @@ from receivers.lowrank.exchange import Estimate, exchange
 from receivers.side import SideInfo
 
 _FULL_TRUST = 0.99
+_DOUBTFUL_ERROR = 0.3  # in a channel estimate, of its power
 
 
 def lowrank(y: np.ndarray, h: np.ndarray, noise_var: float, side: SideInfo) -> np.ndarray:
@@ -38,7 +39,7 @@ def lowrank(y: np.ndarray, h: np.ndarray, noise_var: float, side: SideInfo) -> n
         estimate = exchange(Channel(y, h, noise_var, side.channel_error), side, *shape[:2])
     # Every device's power is 1. Priors that make it more have fitted noise, in proportion.
     x = estimate.x / np.maximum(estimate.power, 1, dtype=np.float32)
-    trust = _trust(estimate, side.entries)
+    trust = _trust(estimate, side.entries) * _trust_in_channel(h, side.channel_error * noise_var)
     doubted = np.flatnonzero(trust < _FULL_TRUST)
     if doubted.size:
         share, linear = trust[doubted], lmmse(y, h, noise_var)[:, :, doubted]
@@ -56,6 +57,14 @@ def _trust(estimate: Estimate, entries: int) -> np.ndarray:
     octaves_off = np.log2(np.maximum(estimate.power, 1e-9))
     detectable = estimate.evidence**2 / (estimate.evidence**2 + entries)
     return detectable / (1 + octaves_off**4)
+
+
+def _trust_in_channel(h: np.ndarray, error_var: float) -> np.ndarray:
+    """A channel estimate that is largely error may give a whole gradient the wrong sign."""
+    if not error_var:
+        return np.ones(h.shape[2], np.float32)
+    gains = np.square(np.abs(h), dtype=np.float64).mean(axis=(0, 1))
+    return 1 / (1 + np.minimum(error_var / len(gains) / gains / _DOUBTFUL_ERROR, 1e3) ** 4)
 
 
 def _only(side: SideInfo, devices: np.ndarray) -> SideInfo:

@@ -11,7 +11,7 @@ from receivers.lowrank.routing import Route, routes
 from receivers.lowrank.tiles import from_tiles, to_tiles
 from receivers.side import SideInfo
 
-_MAX_PASSES = 20
+_MIN_PASSES, _MAX_PASSES = 4, 20  # the misfit can stand still for a pass or two before it falls
 _SETTLED = 0.02  # change in the misfit, a natural logarithm: 0.09 dB
 _MAX_SETBACKS = 3
 _DAMPING = 0.6  # of the step, at each setback
@@ -72,7 +72,7 @@ def _iterate(
 ) -> None:
     """A reply leaves out its own observation, so fitting the noise does not lower the misfit."""
     best, setbacks = np.inf, 0
-    for _ in range(_MAX_PASSES):
+    for passes in range(1, _MAX_PASSES + 1):
         misfit = channel.observe(prior, seen)
         setbacks += misfit >= best
         if setbacks == _MAX_SETBACKS or not np.isfinite(misfit):
@@ -81,7 +81,7 @@ def _iterate(
             branch.listen(seen)
             if misfit < best:
                 branch.keep()
-        if abs(misfit - best) < _SETTLED:
+        if passes >= _MIN_PASSES and abs(misfit - best) < _SETTLED:
             return
         best = min(best, misfit)
         for branch in branches:

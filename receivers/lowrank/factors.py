@@ -14,7 +14,7 @@ from receivers.lowrank.sparse import TINY, column_powers, fit_power, shrink
 _MAX_RANK = 6  # a larger batch's further components are weak, and go to the remainder
 _ROWS_PER_COMPONENT = 3
 _GROUP_ENTRIES = 1 << 14  # small blocks pool their devices' statistics; large ones stay in cache
-_MAX_LEVERAGE = 0.9
+_MAX_LEVERAGE = 0.97
 
 
 class LowRankPlusSparse:
@@ -56,7 +56,7 @@ class _Group:
         weight = 1 / (noise + remainder * columns)
         guess, doubt, columns = _predict(value, weight, last, columns, self._ranks)
         surprise = value - guess
-        power = fit_power(surprise, noise + doubt, remainder * columns, axis=2)
+        power = _row_powers(surprise, noise + doubt, remainder.mean(1, keepdims=True) * columns)
         self._powers = columns, power.mean(axis=2, keepdims=True)
         correction, variance = shrink(surprise, noise, power + doubt)
         return guess + correction, variance
@@ -64,10 +64,15 @@ class _Group:
 
 def _power_profile(value: np.ndarray, noise: np.ndarray) -> np.ndarray:
     """Each entry's power, as its row's times its column's: whole ones are often zero."""
-    power = fit_power(value, noise, 1.0, axis=(1, 2))
+    power = _row_powers(value, noise, 1.0)
     if value.shape[1] == 1:
         return power
-    return fit_power(value, noise, fit_power(value, noise, power, axis=2), axis=1)
+    return power * column_powers(value / np.sqrt(power), noise / power)
+
+
+def _row_powers(value: np.ndarray, noise: np.ndarray, expected: np.ndarray | float) -> np.ndarray:
+    """In two steps, so that a row which noise hides gets the power of its block."""
+    return fit_power(value, noise, fit_power(value, noise, expected, axis=(1, 2)), axis=2)
 
 
 def _relative(powers: np.ndarray) -> np.ndarray:

@@ -13,7 +13,9 @@ from receivers.lowrank.blocks import Block
 from receivers.lowrank.compiled import compiled
 
 # A slope near 1 means that the prior knows almost nothing, and dividing by the rest is unstable.
-_MAX_SLOPE = np.float32(0.8)
+_MAX_SLOPE = 0.8
+_MAX_ODDS = np.float32(_MAX_SLOPE / (1 - _MAX_SLOPE))
+_SAMPLE = 512  # entries of a block that its equivalent power is solved on
 
 
 @dataclass(frozen=True)
@@ -82,20 +84,37 @@ def _reply(
 ) -> None:
     """The Onsager correction: take out the part of an estimate that only echoes its observation.
 
-    That part is the denoiser's slope, posterior variance over noise, averaged over the block.
+    That part is taken to be a Gaussian prior's, with slope / (1 − slope) = power / noise. Each
+    entry's own slope would be more exact, but it is erratic where a sparse prior cannot decide.
     """
     devices, entries = places.shape
     mean, variance = np.empty(entries, np.float32), np.empty(entries, np.float32)
     for k in range(devices):
-        slope = np.float32(0)
+        power = _equivalent_power(belief[1, k], seen[1, k])
         for n in range(entries):
-            slope += belief[1, k, n] / seen[1, k, n]
-        slope = min(slope / np.float32(entries), _MAX_SLOPE)
-        gain = np.float32(1) / (np.float32(1) - slope)
-        for n in range(entries):
-            mean[n] = (belief[0, k, n] - slope * seen[0, k, n]) * gain * np.float32(signs[k, n])
-            variance[n] = belief[1, k, n] + slope * slope * gain * seen[1, k, n]
+            odds = min(power / seen[1, k, n], _MAX_ODDS)
+            own = belief[0, k, n] + odds * (belief[0, k, n] - seen[0, k, n])
+            mean[n] = own * np.float32(signs[k, n])
+            variance[n] = belief[1, k, n] + odds * odds / (np.float32(1) + odds) * seen[1, k, n]
         for n in range(entries):
             place = places[k, n]
             tiled[0, place] += step * (mean[n] - tiled[0, place])
             tiled[1, place] += step * (variance[n] - tiled[1, place])
+
+
+@compiled
+def _equivalent_power(variance: np.ndarray, noise: np.ndarray) -> np.float32:
+    """The power of the Gaussian prior with the same mean slope, which is variance / noise."""
+    slope = precision = np.float32(0)
+    for n in range(len(noise)):
+        slope += variance[n] / noise[n]
+        precision += np.float32(1) / noise[n]
+    target = min(float(slope) / len(noise), _MAX_SLOPE) + 1e-12
+    power = np.float32(target / (1 - target) * len(noise) / precision)
+    sample = noise[:_SAMPLE]
+    for _ in range(4):
+        reached = np.float32(0)
+        for n in range(len(sample)):
+            reached += power / (power + sample[n])
+        power = np.float32(power * target * len(sample) / reached)
+    return power
