@@ -30,9 +30,9 @@ def cnn(input_shape: tuple[int, ...], classes: int) -> nn.Module:
     """Two strided convolutions and a dense layer: 20,746 weights on Fashion-MNIST."""
     channels, *sides = _image_shape("cnn", input_shape)
     return nn.Sequential(
-        nn.Conv2d(channels, 16, 5, stride=2, padding=2),
+        _halving_convolution(channels, 16, 5),
         nn.ReLU(),
-        nn.Conv2d(16, 32, 3, stride=2, padding=1),
+        _halving_convolution(16, 32, 3),
         nn.ReLU(),
         # Keeps the model within one frame at any image size.
         nn.Identity() if sides == [28, 28] else nn.AdaptiveAvgPool2d(7),
@@ -67,6 +67,15 @@ def torchvision_model(name: str, input_shape: tuple[int, ...], classes: int) -> 
             continue
         return model
     raise ValueError(f"{name} accepts none of the image sizes {_SIDES_PIXELS}; use my_module:build")
+
+
+def _halving_convolution(inputs: int, outputs: int, side: int) -> nn.Conv2d:
+    """He's initialisation: from torch's smaller one it learns slower, above all on a noisy link."""
+    layer = nn.Conv2d(inputs, outputs, side, stride=2, padding=side // 2)
+    nn.init.kaiming_normal_(layer.weight, nonlinearity="relu")
+    assert layer.bias is not None
+    nn.init.zeros_(layer.bias)
+    return layer
 
 
 class _AsRgb(nn.Module):
