@@ -26,6 +26,7 @@ from testbed.links.layout import frame_format
 # (K, M), and the most that `cs` may take of the fastest batched LMMSE's time there
 SIZES = {(75, 25): 0.5, (150, 50): 0.5, (200, 25): 1.0, (200, 100): 0.25}
 ROUND_TARGETS = {"model": 3, "zmq": 6}  # times NumPy's LMMSE on one thread
+FIRST_STAGES = ("gradients", "modulate", "transmit", "air", "transfer", "synchronise")
 SAMPLE_RATE_HZ, SYMBOLS = 2e6, 16
 BEGIN, END = "<!-- benchmark: begin -->", "<!-- benchmark: end -->"
 
@@ -138,7 +139,7 @@ def _round_tables(data: Path) -> list[str]:
 
 def _stage_rows(timed: dict[str, rounds.Round], lmmse: dict[str, float]) -> Iterable[Row]:
     stages = [each.stage_seconds for each in timed.values()]
-    for name in dict.fromkeys(name for each in stages for name in each):
+    for name in dict.fromkeys([*FIRST_STAGES, *(name for each in stages for name in each)]):
         yield [name, *(_ms(each[name]) if name in each else "" for each in stages)]
     yield ["**whole round**", *(_ms(each.seconds) for each in timed.values())]
     limits = " and ".join(map(str, ROUND_TARGETS.values()))
