@@ -102,6 +102,10 @@ class Synchroniser:
         for stream in self._bench.followers:
             stream.misses = stream.faults = 0
 
+    def abandon(self) -> None:
+        """The latest plan will not be digested, and the time that it took has aged the sounding."""
+        self._bench.distrust()
+
     def clock_ppm(self, device: int) -> float | None:
         """How fast a transmitter's crystal runs against the reference; None while it is lost."""
         stream = self._bench.transmitters.get(device)

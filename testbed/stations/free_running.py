@@ -119,6 +119,7 @@ class FreeRunningReception:
         # A slow host is no fault of the radios: give it more time, and do not hold it against them.
         if (request.late or captures.late) and self._lead_factor < _MAX_LEAD_FACTOR:
             self._lead_factor *= 2
+            self._sync.abandon()
             note = "a burst came too late and is sent again; if this repeats, raise radio.lead_s"
             return Collected(done=False, airtime_samples=airtime, notes=[note])
         sent = [number for number, device in plan.devices.items() if device in request.devices]
