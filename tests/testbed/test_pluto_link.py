@@ -99,6 +99,7 @@ def recover(uplink, suffering):
         assert missing <= set(suffering), told(results)
         assert set(results[-1].figures.left_out) == set(map(str, missing))
         if not missing:
+            print(f"{len(results) - 1} round(s) lost")
             return results
     raise AssertionError(told(results))
 
@@ -108,6 +109,20 @@ def wait_for(condition):
     while not condition():
         assert time.monotonic() < deadline
         time.sleep(0.05)
+
+
+def freeze_stations(seconds):
+    """Hold up the node and the receiver for much longer than their radios' buffers last."""
+    children = filter(alive, psutil.Process().children())
+    stations = [child for child in children if "testbed.stations" in child.cmdline()]
+    assert len(stations) >= 2
+    try:
+        for station in stations:
+            station.suspend()
+        time.sleep(seconds)
+    finally:
+        for station in stations:
+            station.resume()
 
 
 def replug(bench, uri):
@@ -162,6 +177,17 @@ class TestOneRunningLink:
         assert f"{uri} is back" in told(recover(uplink, [2]))
 
     @pytest.mark.slow
+    def test_the_run_goes_on_without_the_second_receiver(self, lab, before):
+        bench, uplink = lab
+        uri = bench.receivers[1].uri
+        before("data", partial(bench.unplug, uri))
+        away = exchange(uplink, absent=[2, 3])
+        bench.plug_in(uri)
+        wait_for(lambda: bench.state(uri)["receiving"])
+        assert away.figures.heard == [0, 1]
+        assert "receiving radio 1 was ranged" in told([exchange(uplink), exchange(uplink)])
+
+    @pytest.mark.slow
     def test_the_first_receiver_is_unplugged_and_back(self, lab, before):
         bench, uplink = lab
         before("data", partial(replug, bench, bench.receivers[0].uri))
@@ -170,11 +196,12 @@ class TestOneRunningLink:
     def test_a_slow_host_costs_time_and_nothing_else(self, lab, before):
         _, uplink = lab
         usual = exchange(uplink).figures
-        before("sounding", partial(time.sleep, 0.7))
+        before("sounding", partial(freeze_stations, 0.7))
         before("data", partial(time.sleep, 1.5))
+        before("sounding", lambda: None)  # the late frame's corrections have to be measured again
         slow = exchange(uplink)
         assert slow.figures.heard == usual.heard
-        assert slow.figures.nmse_db == pytest.approx(usual.nmse_db, abs=1.5)
+        assert slow.figures.nmse_db < usual.nmse_db + 3  # undisturbed rounds lie up to 2 dB apart
         assert "ranged" not in told([slow])
 
     @pytest.mark.slow
@@ -238,6 +265,7 @@ def small_bench():
         yield bench
 
 
+@pytest.mark.slow
 def test_a_radio_that_cannot_be_set_up_leaves_the_others_silent(small_bench):
     values = small_bench.config.model_dump(mode="json")
     small_bench.unplug(small_bench.transmitters[1])

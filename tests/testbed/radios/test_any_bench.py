@@ -5,6 +5,7 @@ import contextlib
 import numpy as np
 import pytest
 
+from testbed import Uplink
 from testbed.errors import InputError
 from testbed.radios import Late, PlutoReceiver, PlutoTransmitter, probes
 from testbed.radios.doctor import examine
@@ -99,3 +100,14 @@ def test_the_doctor_finds_no_fault(lab):
     for uri in lab.radio.transmitters:
         checks = {found.check for found in findings if found.subject == f"TX {uri}"}
         assert checks == {"answers", "rate", "signal", "clock"}
+
+
+def test_every_device_is_heard_round_after_round(lab, request):
+    if not request.config.getoption("--radio-config"):
+        pytest.skip("needs --radio-config; test_pluto_link.py covers the emulated bench")
+    gradients = np.random.default_rng(0).standard_normal((lab.devices, 4000))
+    with Uplink(lab.model_dump(mode="json"), learning={"participation": 1, "top_k": None}) as link:
+        for _ in range(3):
+            result = link.mean(gradients)
+            assert result.figures.heard == list(range(lab.devices)), result.events
+            assert result.figures.snr_db > 3

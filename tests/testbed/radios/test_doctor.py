@@ -2,11 +2,14 @@ import os
 import subprocess
 import sys
 
+import numpy as np
 import pytest
 
+from testbed import Uplink
 from testbed.cli import main
 from testbed.config import load_config
 from testbed.emulator import start_bench
+from testbed.errors import RunError
 from testbed.radios import doctor
 from testbed.radios.simulated import impaired_air
 
@@ -85,3 +88,12 @@ def test_mismatched_bindings_are_explained(libiio, tmp_path):
     message = doctor_after("", env=os.environ | {"PYTHONPATH": str(tmp_path)})
     assert "does not match the installed libiio" in message
     assert "pip install pylibiio==0.25" in message
+
+
+def test_only_the_pluto_link_needs_libiio(tmp_path, monkeypatch):
+    (tmp_path / "iio.py").write_text("raise OSError('libiio.so.0: cannot open shared object')")
+    monkeypatch.syspath_prepend(tmp_path)  # the link's processes inherit it
+    with Uplink("impaired", devices=1, antennas=1) as uplink:
+        assert uplink.mean([np.ones(100)]).figures.heard == [0]
+    with pytest.raises(RunError, match="libiio"), Uplink("pluto-emulated") as uplink:
+        uplink.mean(np.ones((4, 100)))
