@@ -21,6 +21,10 @@ def provenance(config: Config, radios: list[Json]) -> dict[str, Any]:
     else:
         summary, real, simulated = _bench(config, radios)
     if config.receiver != "perfect":
+        if config.channel.file and "channel" in simulated:
+            simulated[simulated.index("channel")] = (
+                f"channel, played from {config.channel.file.name}"
+            )
         if config.csi == "perfect":
             simulated.append("perfect channel knowledge")
         else:
