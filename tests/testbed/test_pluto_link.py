@@ -140,7 +140,7 @@ class TestOneRunningLink:
         assert np.ptp(figures.device_clock_ppm) > 20
 
     @pytest.mark.parametrize("flagged", [True, False])
-    @pytest.mark.parametrize("in_burst", [True, False])
+    @pytest.mark.parametrize("in_burst", [True, pytest.param(False, marks=pytest.mark.slow)])
     def test_an_underflow_costs_at_most_two_rounds_of_its_device(
         self, lab, before, flagged, in_burst
     ):
@@ -157,8 +157,9 @@ class TestOneRunningLink:
         before("data", partial(bench.underflow, bench.transmitters[3], 0.9, flagged=False))
         assert "device 3 was ranged" in told(recover(uplink, [3]))
 
+    @pytest.mark.slow
     @pytest.mark.parametrize("flagged", [True, False])
-    @pytest.mark.parametrize("radio", [pytest.param(0, marks=pytest.mark.slow), 1])
+    @pytest.mark.parametrize("radio", [0, 1])
     def test_an_overflow_spoils_no_frame(self, lab, before, radio, flagged):
         bench, uplink = lab
         before("data", partial(bench.overflow, bench.receivers[radio].uri, flagged=flagged))
