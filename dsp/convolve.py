@@ -45,8 +45,8 @@ def mix(grids: np.ndarray, h: np.ndarray) -> np.ndarray:
     for start in range(0, used, _SUBCARRIERS):
         strip = slice(start, start + _SUBCARRIERS)
         # Two copies: a transposition straight out of rows 4 KiB apart misses the cache every time.
-        x = np.ascontiguousarray(grids[:, :, strip]).reshape(devices * symbols, len(y[strip]))
-        x = np.ascontiguousarray(x.T).reshape(len(y[strip]), devices, symbols)
+        rows = np.ascontiguousarray(grids[:, :, strip]).reshape(devices * symbols, len(y[strip]))
+        x = np.ascontiguousarray(rows.T).reshape(len(y[strip]), devices, symbols)
         if np.iscomplexobj(x):
             np.matmul(h[strip], x, out=y[strip])
         else:

@@ -22,9 +22,8 @@ def provenance(config: Config, radios: list[Json]) -> dict[str, Any]:
         summary, real, simulated = _bench(config, radios)
     if config.receiver != "perfect":
         if config.channel.file and "channel" in simulated:
-            simulated[simulated.index("channel")] = (
-                f"channel, played from {config.channel.file.name}"
-            )
+            played = f"channel, played from {config.channel.file.name}"
+            simulated[simulated.index("channel")] = played
         if config.csi == "perfect":
             simulated.append("perfect channel knowledge")
         else:
