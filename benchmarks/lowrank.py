@@ -4,6 +4,7 @@ import argparse
 import itertools
 import math
 import sys
+import time
 import warnings
 from collections.abc import Container, Iterator, Sequence
 from functools import partial
@@ -13,7 +14,7 @@ from typing import Any
 import numpy as np
 
 import receivers
-from benchmarks import decoders, frames, peers
+from benchmarks import frames, peers
 from dsp.payload import Scrambling
 from fl.devices import Gradients
 from testbed import Uplink
@@ -37,14 +38,13 @@ def time_ratio(data: Path) -> bool:
     frame, wide = frames.first_round(data, 200, 8), frames.first_round(data, 200, 25)
     scrambling = Scrambling.draw(0, range(200), task.size, permute=True, flip=False)
     side = receivers.SideInfo(scrambling, np.ones(200), np.ones(200, int), task.layers)
-    settings = {str(n): job for n, job in enumerate(peers.lmmse_settings("NumPy", wide, 1))}
     ours = partial(receivers.lowrank, frame.y, frame.h, frame.noise_var, side)
-    seconds = decoders.best_of(7, {"lowrank": ours} | settings)
-    taken = seconds.pop("lowrank")
-    ratio = taken / min(seconds.values())
+    jobs = [ours, *peers.lmmse_settings("NumPy", wide, 1)]
+    taken, *settings = np.min([[_cpu_seconds(job) for job in jobs] for _ in range(7)], axis=0)
+    ratio = taken / min(settings)
     print(
         f"`lowrank` at K = 200, M = 8: {taken:.3f} s. Batched NumPy LMMSE at K = 200, M = 25, with "
-        f"its best settings: {min(seconds.values()):.3f} s. Ratio: {ratio:.1f}."
+        f"its best settings: {min(settings):.3f} s. Ratio: {ratio:.1f}."
     )
     return _verdict(ratio <= MAX_TIME_RATIO, f"a ratio of at most {MAX_TIME_RATIO:g}")
 
@@ -80,6 +80,13 @@ def never_diverges(data: Path) -> bool:
         _row(model, batch, losses.size, f"{np.median(losses):+.1f}", f"{losses.max():+.2f}", where)
         worst = max(worst, losses.max())
     return _verdict(worst <= MAX_LOSS_DB, f"never more than {MAX_LOSS_DB:g} dB behind")
+
+
+def _cpu_seconds(job: peers.Job) -> float:
+    """Not the wall clock, which on a busy machine favours the job that fits in a time slice."""
+    began = time.process_time()
+    job()
+    return time.process_time() - began
 
 
 def _task(data: Path, **keys: Any) -> Task:

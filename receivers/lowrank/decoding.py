@@ -51,11 +51,11 @@ def lowrank(y: np.ndarray, h: np.ndarray, noise_var: float, side: SideInfo) -> n
 def _trust(estimate: Estimate, entries: int) -> np.ndarray:
     """How far to prefer each device's estimate to LMMSE's, from 0 to 1.
 
-    It is halved where the power is off by a factor of two, and where the evidence is √entries:
-    below that, noise has a stronger first singular vector than the gradient.
+    It is halved where the power is off by a factor of two, and where the evidence is
+    2 √entries: at half of that, the gradient's first singular value sinks into those of the noise.
     """
     octaves_off = np.log2(np.maximum(estimate.power, 1e-9))
-    detectable = estimate.evidence**2 / (estimate.evidence**2 + entries)
+    detectable = estimate.evidence**2 / (estimate.evidence**2 + 4 * entries)
     return detectable / (1 + octaves_off**4)
 
 

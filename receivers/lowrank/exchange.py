@@ -12,7 +12,7 @@ from receivers.lowrank.tiles import from_tiles, to_tiles
 from receivers.side import SideInfo
 
 _MIN_PASSES, _MAX_PASSES = 4, 20  # the misfit can stand still for a pass or two before it falls
-_SETTLED = 0.02  # change in the misfit, a natural logarithm: 0.09 dB
+_SETTLED = 0.02  # change in the misfit, which is a natural logarithm: 0.09 dB
 _MAX_SETBACKS = 3
 _DAMPING = 0.6  # of the step, at each setback
 
@@ -71,7 +71,7 @@ def _iterate(
     channel: Channel, branches: list[_Branch], prior: np.ndarray, seen: np.ndarray
 ) -> None:
     """A reply leaves out its own observation, so fitting the noise does not lower the misfit."""
-    best, setbacks = np.inf, 0
+    best, last_change, setbacks = np.inf, np.inf, 0
     for passes in range(1, _MAX_PASSES + 1):
         misfit = channel.observe(prior, seen)
         setbacks += misfit >= best
@@ -81,11 +81,17 @@ def _iterate(
             branch.listen(seen)
             if misfit < best:
                 branch.keep()
-        if passes >= _MIN_PASSES and abs(misfit - best) < _SETTLED:
+        change = abs(misfit - best)
+        if passes >= _MIN_PASSES and _has_settled(change, last_change):
             return
-        best = min(best, misfit)
+        best, last_change = min(best, misfit), change
         for branch in branches:
             branch.reply(prior, step=_DAMPING**setbacks)
+
+
+def _has_settled(change: float, last_change: float) -> bool:
+    """The misfit has stopped changing, or at this rate of decay it would in the next pass."""
+    return change < _SETTLED or change * change < _SETTLED * last_change / 2
 
 
 @compiled

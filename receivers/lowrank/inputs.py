@@ -17,7 +17,7 @@ _MIN_PEERS = 16
 _NEIGHBOURS = 8
 _MAX_RANGES = 12
 _ENTRIES_PER_RANGE = 300
-_SAMPLE = 12_000  # entries that the distributions are fitted on
+_SAMPLE = 8000  # entries that are enough to fit on
 _EM_STEPS = 10
 
 
@@ -53,12 +53,16 @@ def _predict(value: np.ndarray, gain: np.ndarray) -> np.ndarray:
         features += _neighbours(centred)
         if devices >= _MIN_PEERS:
             features.append(_peers(centred))
-    design = np.stack(features).reshape(len(features), -1)
-    weighted_design = design * gain.ravel()
+    some = slice(None, None, max(1, value.size // _SAMPLE // 2))  # of the devices
+    design = np.stack([feature[some].ravel() for feature in features])
+    weighted_design = design * gain[some].ravel()
     gram = (weighted_design @ design.T).astype(np.float64)
     gram += np.diag(1 + 1e-4 * np.diag(gram))
-    coefficients = np.linalg.solve(gram, weighted_design @ value.ravel()).astype(np.float32)
-    return (coefficients @ design).reshape(value.shape)
+    coefficients = np.linalg.solve(gram, weighted_design @ value[some].ravel())
+    guess = np.zeros_like(value)
+    for coefficient, feature in zip(coefficients.tolist(), features, strict=True):
+        guess += coefficient * feature
+    return guess
 
 
 def _neighbours(centred: np.ndarray) -> list[np.ndarray]:
@@ -67,7 +71,8 @@ def _neighbours(centred: np.ndarray) -> list[np.ndarray]:
     spectrum = np.square(np.abs(np.fft.rfft(centred[:32]))).sum(axis=0)
     correlation = np.fft.irfft(spectrum, columns)[1 : columns // 2]
     lags = 1 + np.argsort(-correlation)[:_NEIGHBOURS]
-    return [np.roll(centred, lag, axis=1) + np.roll(centred, -lag, axis=1) for lag in lags]
+    ring = np.tile(centred, 2)
+    return [ring[:, lag : lag + columns] + ring[:, columns - lag : -lag] for lag in lags]
 
 
 def _peers(centred: np.ndarray) -> np.ndarray:

@@ -10,6 +10,7 @@ TINY = np.float32(1e-12)
 # In units of the typical power. A few entries of a gradient often hold most of its energy.
 _SCALES = np.array([0, 0.01, 0.1, 1, 10, 100, 1e3, 1e4, 1e5], np.float32)[:, None]
 _SPARSE = np.array([0.3, 0.15, 0.25, 0.28, 0.019, 9e-4, 1e-4, 1e-5, 1e-6], np.float32)
+# First weights of the scales: sparse, or nearly a plain Gaussian.
 _STARTS = np.stack([_SPARSE, 0.01 * _SPARSE + 0.99 * (_SCALES[:, 0] == 1)], dtype=np.float32)
 _EM_STEPS = 8
 _PULL = 4  # what an expected power is worth, in noiseless entries
@@ -62,10 +63,7 @@ def column_powers(value: np.ndarray, noise: np.ndarray) -> np.ndarray:
 
 
 def _shares(likelihood: np.ndarray) -> np.ndarray:
-    """Each scale's posterior probability, (scales, n), with the scales' weights fitted by EM.
-
-    It starts from sparse weights or from a plain Gaussian's, whichever fit better.
-    """
+    """Each scale's posterior probability, (scales, n), with the scales' weights fitted by EM."""
     weights = _STARTS[np.log(_STARTS @ likelihood).sum(axis=1).argmax()]
     for _ in range(_EM_STEPS):
         weights = weights * (likelihood @ (1 / (weights @ likelihood))) + _SPARSE
