@@ -52,7 +52,7 @@ def _frame_bytes(config: Config, weights: int) -> float:
         pilots = frame.pilot_symbols * frame.ofdm.used if config.csi == "pilots" else 0
         samples = 2 * config.devices * pilots + 3 * antennas * length
     else:
-        samples = ((6 if config.free_running else 2) * devices + 5 * antennas) * length
+        samples = ((6 if config.free_running else 3) * devices + 5 * antennas) * length
     return scrambling + symbols + channel + _COMPLEX * samples
 
 
