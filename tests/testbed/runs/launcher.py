@@ -5,6 +5,7 @@ of JSON on standard input asks for a command; the answer is its process id.
 """
 
 import functools
+import gc
 import importlib
 import itertools
 import json
@@ -16,6 +17,10 @@ import subprocess
 import sys
 import traceback
 from pathlib import Path
+
+import numpy as np
+
+import receivers
 
 PRELOADED = (
     *("fl.devices", "fl.models", "fl.server", "sigmf", "testbed.experiment.training"),
@@ -79,9 +84,9 @@ def command(arguments, cwd, output, die_at=None, file_bytes=None):
 def main():
     for name in PRELOADED:
         importlib.import_module(name)
-    from numba.core.registry import cpu_target
-
-    cpu_target.target_context.refresh()  # most of the time that loading a cached kernel takes
+    one = np.ones((1, 1, 1), np.complex64)
+    receivers.cs(one, one, 1.0)  # compiles or loads the kernel
+    gc.freeze()  # or each child's first collection would copy all of torch's objects
     signal.signal(signal.SIGCHLD, signal.SIG_IGN)  # so that no zombie is left
     for line in sys.stdin:
         if not (pid := os.fork()):

@@ -30,9 +30,11 @@ def test_a_run_says_what_it_was(airgrad, tiny, tmp_path):
 
 @pytest.mark.parametrize("link", ["model", "zmq", "impaired"])
 def test_the_seed_alone_decides_the_results(airgrad, tiny, results, tmp_path, link):
-    airgrad(*tiny("one", link))
-    airgrad(*tiny("many", link, "network.nodes=3", "network.threads=2"))
-    airgrad(*tiny("other", link, "seed=1"))
+    # A frame that is large enough for the receiver to start a second thread.
+    large = () if link == "impaired" else ("devices=40", "model=mlp", "frame.fft_size=1024")
+    airgrad(*tiny("one", link, *large))
+    airgrad(*tiny("many", link, *large, "network.nodes=3", "network.threads=2"))
+    airgrad(*tiny("other", link, *large, "seed=1"))
     assert results(tmp_path / "one") == results(tmp_path / "many") != results(tmp_path / "other")
 
 

@@ -100,7 +100,7 @@ def test_a_full_disk_stops_the_run_and_leaves_it_resumable(airgrad, tiny, result
 
 def test_a_line_that_does_not_fit_is_not_left_half_written(airgrad, tiny, results, tmp_path):
     folder = tmp_path / "run"
-    airgrad(*tiny("unbroken", "model", "rounds=99"))  # first, in case a kernel has to be cached
+    airgrad(*tiny("unbroken", "model", "rounds=99"))
     airgrad(*tiny(folder, "model", "rounds=99"), file_bytes=20_000, status=1)
     lines = (folder / "rounds.jsonl").read_text().splitlines()
     assert 10 < json.loads(lines[-1])["round"] == len(lines) < 99
