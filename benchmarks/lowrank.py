@@ -39,7 +39,7 @@ def time_ratio(data: Path) -> bool:
     scrambling = Scrambling.draw(0, range(200), task.size, permute=True, flip=False)
     side = receivers.SideInfo(scrambling, np.ones(200), np.ones(200, int), task.layers)
     ours = partial(receivers.lowrank, frame.y, frame.h, frame.noise_var, side)
-    jobs = [ours, *peers.lmmse_settings("NumPy", wide, 1)]
+    jobs: list[peers.Job] = [ours, *peers.lmmse_settings("NumPy", wide, 1)]
     taken, *settings = np.min([[_cpu_seconds(job) for job in jobs] for _ in range(7)], axis=0)
     ratio = taken / min(settings)
     print(
