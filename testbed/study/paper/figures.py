@@ -111,8 +111,9 @@ def antennas(numbers: Numbers, note: str) -> Figure:
     star: dict[str, Any] = {"ls": "", "marker": "*", "ms": 10, "mec": "black", "mew": 0.7}
     for name, count in ANTENNAS_FOR_TARGET.items():
         left.plot(count, 100 * TARGET, color=LOOKS[name]["color"], zorder=1.9, **star)
-    left.plot([], [], color="white", label=f"The paper's {TARGET:.0%} points", **star)
-    _stretch(left, knee=82, step=2)
+    left.plot([], [], color="white", label=f"The paper's {TARGET:.0%} (round 30)", **star)
+    if any(row["accuracy"] > TARGET for row in samples.rows):  # a short run stays far below
+        _stretch(left, knee=82, step=2)
     for axes in (left, right):
         counts = sorted(count for (count,) in links.by("antennas"))
         axes.set_xscale("log")
