@@ -41,7 +41,8 @@ def torch_lmmse(y: np.ndarray, h: np.ndarray, noise_var: float, lu: bool = False
         (channel @ channel.mT, heard) if wide else (channel.mT @ channel, channel.mT @ heard)
     )
     gram.diagonal(dim1=1, dim2=2).add_(noise_var / 2)
-    if lu:
+    # On several threads, torch's batched LU gives broken pivots for 200 × 200 matrices under MKL.
+    if lu and torch.get_num_threads() == 1:
         solved = torch.linalg.solve_ex(gram, right).result
     else:
         solved = torch.cholesky_solve(right, torch.linalg.cholesky_ex(gram).L)
