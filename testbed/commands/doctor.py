@@ -7,7 +7,7 @@ from collections import Counter
 from testbed.commands.run import add_set_argument
 from testbed.errors import InputError
 
-HELP = "check the radios of a configuration; it transmits test signals"
+HELP = "Check the radios of a configuration. This transmits test signals."
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

@@ -5,7 +5,7 @@ import threading
 
 from testbed.commands.run import add_set_argument
 
-HELP = "serve a bench of emulated Plutos on loopback ports"
+HELP = "Serve a bench of emulated Plutos on loopback ports."
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
