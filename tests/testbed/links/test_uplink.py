@@ -145,7 +145,7 @@ def test_bad_input_is_named_and_costs_no_round(gradients, weights, message):
     [
         ({"channel": {"taps": 40}, "csi": "perfect"}, "40 taps long.*prefix of 32"),
         ({"antenas": 4}, "antennas"),
-        ({"frame": {"pilot_symbols": 1}, "devices": 200}, "use at least 4"),
+        ({"frame": {"pilot_symbols": 1}, "devices": 200, "antennas": 23}, "use at least 4"),
         ({"impairments": {"enabled": True}}, "empty band edges"),
         ({"learning": {"top_k": 0.1}}, "in your own loop"),
     ],
