@@ -213,10 +213,10 @@ class Rounds:
     def _insist_on_progress(self, heard: list[int], events: list[str]) -> None:
         self._empty_rounds = 0 if heard else self._empty_rounds + 1
         if self._empty_rounds >= _MAX_EMPTY_ROUNDS:
-            remedy = "run `airgrad doctor`" if self._config.link == "pluto" else "see the log"
             raise RunError(
-                f"no gradient has arrived in {self._empty_rounds} rounds; {remedy}. "
-                f"In the last one: {'; '.join(events[-4:-1])}"
+                f"no gradient has arrived in {self._empty_rounds} rounds (in the last: "
+                f"{'; '.join(events[-4:-1])}); raise network.timeout_s if the devices are only "
+                "slow, or check radios with `airgrad doctor`"
             )
 
     def _figures(self, heard: list[int], scorer: Scorer, ledger: Ledger) -> Figures:
