@@ -4,7 +4,7 @@ import argparse
 import contextlib
 import logging
 
-from testbed.commands.run import add_set_argument
+from testbed.commands.options import add_data_argument, add_set_argument, overrides_of
 from testbed.errors import InputError
 
 HELP = "Compute and send the gradients of some devices, for an `airgrad server`."
@@ -18,15 +18,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--id", required=True, metavar="N", help="the device, from 0, or several such as 0-3,7"
     )
     add_set_argument(parser, "network.host=10.0.0.1")
-    parser.add_argument("--data", metavar="DIR", help="the folder that holds the data set")
+    add_data_argument(parser)
 
 
 def main(args: argparse.Namespace) -> int:
     from testbed.config import load_config
-    from testbed.config.document import Document, Place
 
-    data = [] if args.data is None else [Document({"data": args.data}, {(): Place("--data")})]
-    config = load_config(args.config, [*args.set, *data])
+    config = load_config(args.config, overrides_of(args))
 
     from testbed.links.roster import guest_devices, name_devices
     from testbed.net.sockets import Spoke, public_access

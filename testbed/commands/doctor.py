@@ -4,7 +4,7 @@ import argparse
 import contextlib
 from collections import Counter
 
-from testbed.commands.run import add_set_argument
+from testbed.commands.options import add_set_argument
 from testbed.errors import InputError
 
 HELP = "Check the radios of a configuration. This transmits test signals."

@@ -3,7 +3,7 @@
 import argparse
 import threading
 
-from testbed.commands.run import add_set_argument
+from testbed.commands.options import add_set_argument
 
 HELP = "Serve a bench of emulated Plutos on loopback ports."
 

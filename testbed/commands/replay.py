@@ -6,7 +6,7 @@ from pathlib import Path
 from statistics import fmean
 from typing import TYPE_CHECKING
 
-from testbed.commands.run import add_set_argument
+from testbed.commands.options import add_set_argument
 from testbed.errors import InputError
 
 if TYPE_CHECKING:

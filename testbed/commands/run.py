@@ -6,6 +6,8 @@ import os
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from testbed.commands.options import add_data_argument, add_set_argument, overrides_of
+
 if TYPE_CHECKING:
     from testbed.config import Config
 
@@ -20,7 +22,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="a YAML file or a preset's name (default: loopback; with --resume, the run's own)",
     )
     add_set_argument(parser, "devices=8 or channel.noise_power=0.1")
-    parser.add_argument("--data", metavar="DIR", help="the folder that holds the data set")
+    add_data_argument(parser)
     parser.add_argument(
         "--out", metavar="DIR", help="the run folder (default: runs/CONFIG-DATE-TIME)"
     )
@@ -31,17 +33,6 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     parser.add_argument(
         "--record", action="store_true", help="keep the received IQ samples, for `airgrad replay`"
-    )
-
-
-def add_set_argument(parser: argparse.ArgumentParser, example: str) -> None:
-    """The option `--set KEY=VALUE`, which may be repeated. It fills the list `args.set`."""
-    parser.add_argument(
-        "--set",
-        action="append",
-        default=[],
-        metavar="KEY=VALUE",
-        help=f"override a key, such as {example}; may be repeated",
     )
 
 
@@ -66,13 +57,10 @@ def main(args: argparse.Namespace, *, listen: bool = False) -> int:
 def _experiment(args: argparse.Namespace) -> tuple["Config", Path]:
     """The configuration and the folder that the arguments mean."""
     from testbed.config import load_config
-    from testbed.config.document import Document, Place
     from testbed.config.presets import DEFAULT
     from testbed.runs import layout, naming
 
-    overrides: list[str | Document] = list(args.set)
-    if args.data is not None:
-        overrides.append(Document({"data": args.data}, {(): Place("--data")}))
+    overrides = overrides_of(args)
     out = None if args.out is None else Path(os.path.expanduser(args.out))
     if args.resume and args.config is None:
         out = out or naming.latest_run()

@@ -4,7 +4,7 @@ import argparse
 import os
 from pathlib import Path
 
-from testbed.commands.run import add_set_argument
+from testbed.commands.options import add_data_argument, add_set_argument, overrides_of
 
 HELP = "Run a grid of configurations and seeds, and write one CSV."
 MAX_WORKERS = 1024
@@ -13,7 +13,7 @@ MAX_WORKERS = 1024
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("file", metavar="FILE", help="the sweep file")
     add_set_argument(parser, "rounds=5, in every cell")
-    parser.add_argument("--data", metavar="DIR", help="the folder that holds the data set")
+    add_data_argument(parser)
     parser.add_argument(
         "--out", metavar="DIR", help="the sweep's folder (default: sweeps/ and the file's name)"
     )
@@ -32,13 +32,10 @@ def add_pool_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def main(args: argparse.Namespace) -> int:
-    from testbed.config.document import Document, Place, read_yaml
+    from testbed.config.document import read_yaml
     from testbed.study.sweep_file import expand
 
-    overrides: list[str | Document] = list(args.set)
-    if args.data is not None:
-        overrides.append(Document({"data": args.data}, {(): Place("--data")}))
-    sweep = expand(read_yaml(os.path.expanduser(args.file)), overrides)
+    sweep = expand(read_yaml(os.path.expanduser(args.file)), overrides_of(args))
 
     from testbed.study.sweep import run_sweep
 
