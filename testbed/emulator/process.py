@@ -12,6 +12,7 @@ from typing import Any
 from testbed.config.schema import Config
 from testbed.emulator.layout import layout_of, pointed_at
 from testbed.errors import InputError, RunError
+from testbed.net.children import ONE_THREAD
 
 _EXIT_TIMEOUT_S = 5
 
@@ -83,7 +84,7 @@ def start_bench(config: Config) -> Iterator[BenchProcess]:
         stdin=subprocess.PIPE,
         stdout=subprocess.PIPE,
         text=True,
-        env=os.environ | {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"},
+        env=os.environ | ONE_THREAD,
         start_new_session=True,  # Ctrl-C must leave the radios there to be silenced
     )
     try:

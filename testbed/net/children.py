@@ -14,6 +14,8 @@ import time
 from collections.abc import Iterable, Mapping
 
 GRACE_S = 8.0  # libiio takes up to 5 s to give up on a radio
+# Sums that BLAS splits among threads are rounded differently for each number of them.
+ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
 
 
 class Child:

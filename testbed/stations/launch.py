@@ -3,12 +3,9 @@
 from pydantic import BaseModel
 
 from testbed.config import Config
-from testbed.net.children import Child
+from testbed.net.children import ONE_THREAD, Child
 from testbed.net.messages import Role
 from testbed.net.sockets import Access
-
-# Sums that BLAS splits among threads are rounded differently for each number of them.
-_ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
 
 
 class Launch(BaseModel):
@@ -25,4 +22,4 @@ class Launch(BaseModel):
 
     def start(self) -> Child:
         """Start the station as a child of this process."""
-        return Child("testbed.stations", self.model_dump_json(), _ONE_THREAD)
+        return Child("testbed.stations", self.model_dump_json(), ONE_THREAD)

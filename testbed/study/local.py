@@ -13,10 +13,10 @@ from concurrent.futures import ThreadPoolExecutor, as_completed
 from pathlib import Path
 
 from testbed.experiment.memory import available_bytes
+from testbed.net.children import ONE_THREAD
 from testbed.study.cells import Cell, Json
 from testbed.study.worker import UNWIND_S
 
-_ONE_THREAD = {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1", "MKL_NUM_THREADS": "1"}
 _WORKER_BYTES = 1e9  # torch, the kernels and a small job
 
 
@@ -67,7 +67,7 @@ class Worker:
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
             cwd=self._folder,
-            env=os.environ | _ONE_THREAD,
+            env=os.environ | ONE_THREAD,
             start_new_session=True,  # Ctrl-C must not look like a failed cell
         )
 
