@@ -1,6 +1,5 @@
 """The receive chain of every link and of replay: from a frame's samples to the gradients."""
 
-import contextlib
 import time
 from collections.abc import Callable
 
@@ -8,22 +7,14 @@ import numpy as np
 
 import receivers
 from dsp.estimation import ChannelState, estimate, whiten
-from receivers.kernels import threads
 from testbed.config import Config
 from testbed.errors import InputError, RunError
 from testbed.experiment.plugins import load_plugin
 from testbed.links.layout import Layout
 from testbed.net.messages import Arrays, Decoded, FrameRecord, KnownChannel, Manifest
 
-__all__ = ["Decoder", "FrameRecord", "limited_threads"]
-
 _DENSE = ("lmmse", "mrc", "lowrank")  # these never set a device to zero, so they have no support
 _SHOWN = 4  # antennas and devices in a snapshot
-
-
-def limited_threads(config: Config) -> contextlib.AbstractContextManager[None]:
-    """Let the receivers use `network.threads` threads meanwhile."""
-    return threads.limited(config.network.threads)
 
 
 class Decoder:

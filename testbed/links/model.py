@@ -8,9 +8,10 @@ import numpy as np
 from dsp import payload
 from dsp.convolve import mix
 from dsp.seeds import complex_normal, stream
+from receivers.kernels import threads
 from testbed.config import Config
 from testbed.experiment.channels import channel_source
-from testbed.links.decoding import Decoder, limited_threads
+from testbed.links.decoding import Decoder
 from testbed.links.link import Delivery, Ledger
 from testbed.links.sender import Sender
 from testbed.net.messages import (
@@ -65,7 +66,7 @@ class ModelLink:
             grids = self._sender.grids(*piece)
         with ledger.stage("air"):
             record, h = self._propagate(manifest, grids)
-        with limited_threads(self._config):
+        with threads.limited(self._config.network.threads):
             decoded = self._decoder.decode(record, h if record.known else None)
         ledger.book(decoded.seconds)
         ledger.airtime_samples += self._decoder.layout.format.length(grids.shape[1])

@@ -7,8 +7,9 @@ from typing import Protocol
 
 import numpy as np
 
+from receivers.kernels import threads
 from testbed.config import Config
-from testbed.links.decoding import Decoder, limited_threads
+from testbed.links.decoding import Decoder
 from testbed.net.messages import (
     Burst,
     Collect,
@@ -50,7 +51,7 @@ def run(launch: Launch, server: Spoke) -> None:
     """Serve until the run is over."""
     config = launch.config
     with noting() as new_notes, contextlib.ExitStack() as stack:
-        stack.enter_context(limited_threads(config))
+        stack.enter_context(threads.limited(config.network.threads))
         decoder = Decoder(config)
         decoder.warm_up()
         air = stack.enter_context(contextlib.closing(AirAntennas(config, launch.access)))

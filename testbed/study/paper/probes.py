@@ -12,11 +12,11 @@ import receivers
 from dsp import payload
 from testbed.config import Config
 from testbed.experiment.task import load_task
-from testbed.links.decoding import FrameRecord
 from testbed.links.layout import Layout
 from testbed.links.link import Delivery
 from testbed.links.result import Figures
 from testbed.links.rounds import FrameHook, Rounds
+from testbed.net.messages import FrameRecord
 from testbed.study.cells import Json
 from testbed.study.paper.experiments import RECEIVERS
 
