@@ -5,7 +5,7 @@ import inspect
 import os
 import sys
 import traceback
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
 from testbed.errors import InputError
@@ -18,11 +18,7 @@ def load_plugin(reference: str, key: str, arguments: Sequence[str]) -> Callable[
         try:
             signature.bind(*arguments)
         except TypeError as error:
-            name = reference.partition(":")[2]
-            raise InputError(
-                f"{key} is {reference}, which is defined as {name}{signature}; "
-                f"it must be callable as {name}({', '.join(arguments)})"
-            ) from error
+            raise InputError(_misfit(reference, key, signature, arguments)) from error
     return function
 
 
@@ -34,15 +30,20 @@ def call_plugin(reference: str, key: str, offered: Mapping[str, Any]) -> Any:
     try:
         signature.bind(**asked)
     except TypeError as error:
-        name = reference.partition(":")[2]
-        raise InputError(
-            f"{key} is {reference}, which is defined as {name}{signature}; it must be callable as "
-            f"{name}({', '.join(offered)}), with those names, any of which may be left out"
-        ) from error
+        misfit = _misfit(reference, key, signature, offered)
+        raise InputError(f"{misfit}, with those names, any of which may be left out") from error
     try:
         return function(**asked)
     except Exception as error:
         raise InputError(f"{key} is {reference}, which raised {_explain(error)}") from error
+
+
+def _misfit(reference: str, key: str, signature: inspect.Signature, wanted: Iterable[str]) -> str:
+    name = reference.partition(":")[2]
+    return (
+        f"{key} is {reference}, which is defined as {name}{signature}; "
+        f"it must be callable as {name}({', '.join(wanted)})"
+    )
 
 
 def _resolve(reference: str, key: str) -> Callable[..., Any]:
