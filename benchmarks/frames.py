@@ -8,7 +8,7 @@ import numpy as np
 from dsp import payload
 from dsp.seeds import complex_normal, stream
 from testbed.config import load_config
-from testbed.experiment.task import load_task
+from testbed.setup.task import load_task
 
 SUBCARRIERS, TAPS, NOISE_VAR = 1024, 10, 1.0
 

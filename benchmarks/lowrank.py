@@ -20,7 +20,7 @@ from fl.devices import Gradients
 from testbed import Uplink
 from testbed.config import load_config
 from testbed.errors import InputError
-from testbed.experiment.task import Task, load_task
+from testbed.setup.task import Task, load_task
 
 MAX_TIME_RATIO, MIN_GAIN_DB, MAX_LOSS_DB = 10.0, 8.0, 0.5
 ROUNDS, SEEDS, MINI_BATCH = 30, 5, [1, 30]

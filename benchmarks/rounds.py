@@ -7,9 +7,9 @@ from pathlib import Path
 import numpy as np
 
 from testbed.config import load_config
-from testbed.experiment.training import run
-from testbed.runs import layout
+from testbed.runs import contents
 from testbed.runs.reading import read_lines
+from testbed.training import run
 
 DEVICES, ANTENNAS = 200, 23
 _LARGE = [f"devices={DEVICES}", f"antennas={ANTENNAS}", "rounds=30"]
@@ -37,7 +37,7 @@ def time_round(link: str, data: Path) -> Round:
     with tempfile.TemporaryDirectory() as folder:
         out = Path(folder) / "run"
         lines = run(config, out)[1:]
-        costs = [line["stage_seconds"] for line in read_lines(out / layout.COSTS)][1:]
+        costs = [line["stage_seconds"] for line in read_lines(out / contents.COSTS)][1:]
     stages = dict.fromkeys(stage for each in costs for stage in each)
     return Round(
         size=(config.devices, config.antennas),

@@ -18,8 +18,8 @@ import numpy as np
 import psutil
 
 from testbed.config import load_config
-from testbed.experiment.memory import estimate_bytes
 from testbed.runs.reading import read_meta
+from testbed.setup.memory import estimate_bytes
 
 FLAT_ROUNDS, FLAT_GROWTH = 300, 1.02
 ROUNDS, WARM_UP = 12, 2

@@ -21,7 +21,7 @@ from receivers.kernels.emit import LANES
 from receivers.kernels.threads import available
 from testbed.config import load_config
 from testbed.errors import InputError, RunError
-from testbed.links.layout import frame_format
+from testbed.setup.framing import frame_format
 
 # (K, M), and the most that `cs` may take of the fastest batched LMMSE's time there
 SIZES = {(75, 25): 0.5, (150, 50): 0.5, (200, 25): 1.0, (200, 100): 0.25}

@@ -15,7 +15,7 @@ import numpy as np
 
 from testbed.config import load_config
 from testbed.errors import InputError
-from testbed.experiment.training import run
+from testbed.training import run
 
 MAX_NMSE_DB = -15.0
 MAX_LOSS_DB = 3.0

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 from testbed.errors import AirgradError, InputError, RunError
 
 if TYPE_CHECKING:
-    from testbed.links.uplink import Uplink
+    from testbed.uplink import Uplink
 
 __all__ = ["AirgradError", "InputError", "RunError", "Uplink"]
 
@@ -13,7 +13,7 @@ __all__ = ["AirgradError", "InputError", "RunError", "Uplink"]
 def __getattr__(name: str) -> Any:
     # On demand, because every command imports this package, and `--help` should not wait for SciPy.
     if name == "Uplink":
-        from testbed.links.uplink import Uplink
+        from testbed.uplink import Uplink
 
         return Uplink
     raise AttributeError(f"module 'testbed' has no attribute {name!r}")

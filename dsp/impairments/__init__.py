@@ -1,7 +1,7 @@
 """What free-running radios do to a signal, as pure functions of seed, radio and time."""
 
-from dsp.impairments.air import NOMINAL_DBFS, Burst, ImpairedAir
+from dsp.impairments.air import NOMINAL_DBFS, ImpairedAir, Waveform
 from dsp.impairments.clock import Clock
 from dsp.impairments.settings import Impairments
 
-__all__ = ["NOMINAL_DBFS", "Burst", "Clock", "ImpairedAir", "Impairments"]
+__all__ = ["NOMINAL_DBFS", "Clock", "ImpairedAir", "Impairments", "Waveform"]

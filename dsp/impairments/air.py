@@ -22,7 +22,7 @@ _KNOT_SPACING = 4096  # the clocks are straight lines over this many samples
 
 
 @dataclass(frozen=True, eq=False)
-class Burst:
+class Waveform:
     """Samples that a device sends from its own count `first` on; full scale is 1."""
 
     device: int
@@ -87,7 +87,7 @@ class ImpairedAir:
         extra_db = stream(seed, "noise figure").random(sum(antennas)) * impairments.noise_spread_db
         self.path_gain = np.sqrt(floor * snr) * 10 ** (-(NOMINAL_DBFS + loss_db) / 20)
         self.noise_power = floor * 10 ** (extra_db / 10)
-        self._radiated: WeakKeyDictionary[Burst, np.ndarray] = WeakKeyDictionary()
+        self._radiated: WeakKeyDictionary[Waveform, np.ndarray] = WeakKeyDictionary()
 
     def antennas_of(self, radio: int) -> range:
         """The antennas, counted over all radios, that belong to one receiving radio."""
@@ -98,7 +98,7 @@ class ImpairedAir:
         radio: int,
         first: int,
         count: int,
-        bursts: Sequence[Burst],
+        bursts: Sequence[Waveform],
         taps: np.ndarray,
         gain_db: float | Sequence[float] = 0.0,
     ) -> np.ndarray:
@@ -126,7 +126,7 @@ class ImpairedAir:
         return quantise(field, self.impairments.bits)
 
     def _add_burst(
-        self, field: np.ndarray, radio: int, first: int, burst: Burst, taps: np.ndarray
+        self, field: np.ndarray, radio: int, first: int, burst: Waveform, taps: np.ndarray
     ) -> None:
         """Add to `field` (antennas, count) the part of a burst that falls into it."""
         sender, listener = self.device_clocks[burst.device], self.radio_clocks[radio]
@@ -155,7 +155,7 @@ class ImpairedAir:
         counts = np.arange(start, stop, dtype=np.float64)
         return np.interp(counts, knots, sender.count_at(time_s)), np.interp(counts, knots, turns)
 
-    def _radiate(self, burst: Burst) -> np.ndarray:
+    def _radiate(self, burst: Waveform) -> np.ndarray:
         """A burst after the transmitter and the path loss, worked out once for all radios."""
         if burst not in self._radiated:
             sent = self._tx[burst.device](quantise(burst.samples, self.impairments.bits))

@@ -8,7 +8,7 @@ import numpy as np
 
 from dsp.detect import Detection, Detector
 from dsp.sync.plans import Correction
-from dsp.sync.streams import Stream
+from dsp.sync.tracks import Track
 from dsp.sync.transmit import SIGNATURE_LENGTH, SWEEP_BAND, SWEEP_LENGTH, signature, sweep
 
 _ECHOES = 64  # samples by which the sweep's and the signature's strongest paths may differ
@@ -28,7 +28,7 @@ class Ranger:
         self._sweep = Detector(sweep(), 1.0)
 
     def schedule(
-        self, transmitter: Stream, radios: Sequence[Stream], earliest: int
+        self, transmitter: Track, radios: Sequence[Track], earliest: int
     ) -> tuple[int, int, list[tuple[int, int]]]:
         """Start, end and capture windows, such that no stream is needed before `earliest`."""
         own = transmitter.reach(earliest, self._max_rate) + self._slack + self._centre
@@ -65,8 +65,8 @@ class Ranger:
 
     def lock(
         self,
-        transmitter: Stream,
-        radios: Sequence[Stream],
+        transmitter: Track,
+        radios: Sequence[Track],
         heard: Mapping[int, Detection],
         correction: Correction,
     ) -> None:

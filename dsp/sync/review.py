@@ -1,4 +1,4 @@
-"""Reviewing the captures of a burst: each measurement corrects what is known of the bench."""
+"""Reviewing the captures of a burst: each measurement corrects what is known of the radios."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
@@ -6,13 +6,13 @@ from dataclasses import replace
 import numpy as np
 
 from dsp.frame import FrameFormat
-from dsp.sync.bench import Bench
+from dsp.sync.knowledge import Knowledge
 from dsp.sync.plans import Digest, Plan
 from dsp.sync.power import clipped
 from dsp.sync.ranging import Ranger
 from dsp.sync.settings import Settings
-from dsp.sync.streams import Stream, align
 from dsp.sync.tracking import Errors, Links, Meter
+from dsp.sync.tracks import Track, align
 from dsp.sync.transmit import tag, tone
 from dsp.sync.verdict import absent, intruded
 
@@ -29,7 +29,7 @@ Captures = Mapping[int, np.ndarray]
 
 
 class Reviewer:
-    """Holds what never changes; the methods change the `Bench` that they are given."""
+    """Holds what never changes; the methods change the `Knowledge` that they are given."""
 
     def __init__(
         self,
@@ -46,17 +46,19 @@ class Reviewer:
         self._meter = Meter(frame_format, rows)
         self.ranger = Ranger(self._carrier_cycles, settings.max_offset_ppm * 1e-6, (window - 1) / 2)
 
-    def ranging(self, bench: Bench, plan: Plan, captures: Captures, sent: list[int]) -> Digest:
+    def ranging(
+        self, knowledge: Knowledge, plan: Plan, captures: Captures, sent: list[int]
+    ) -> Digest:
         """Lock whatever the burst ties to a locked stream, and look further for the rest."""
-        bench.distrust()
+        knowledge.distrust()
         ((number, correction),) = plan.corrections.items()
-        transmitter = bench.transmitters[number]
+        transmitter = knowledge.transmitters[number]
         if not sent:
             transmitter.misses, transmitter.trouble = transmitter.misses + 1, NOT_SENT
             return Digest(lost={number: NOT_SENT})
-        sought = {f"receiving radio {r}": s for r, s in enumerate(bench.radios) if not s.locked}
+        sought = {f"receiving radio {r}": s for r, s in enumerate(knowledge.radios) if not s.locked}
         heard = self.ranger.listen(captures, plan.windows, plan.devices[number], correction)
-        self.ranger.lock(transmitter, bench.radios, heard, correction)
+        self.ranger.lock(transmitter, knowledge.radios, heard, correction)
         name = _name(plan, number)
         if not (heard and transmitter.locked):
             self._miss(transmitter, plan)
@@ -73,11 +75,13 @@ class Reviewer:
                 events.append(f"{label} did not hear {name} in ranging")
         return Digest(found=[number], events=events)
 
-    def sounding(self, bench: Bench, plan: Plan, captures: Captures, sent: list[int]) -> Digest:
+    def sounding(
+        self, knowledge: Knowledge, plan: Plan, captures: Captures, sent: list[int]
+    ) -> Digest:
         """Refresh clocks, powers, noise and DC; send whatever is out of place back to ranging."""
-        bench.distrust()
+        knowledge.distrust()
         for number in plan.corrections.keys() - set(sent):
-            _fault(bench.transmitters[number], NOT_SENT)
+            _fault(knowledge.transmitters[number], NOT_SENT)
         if not sent:
             return Digest()
         symbol = self._format.ofdm.symbol_length
@@ -86,18 +90,18 @@ class Reviewer:
         dc = np.zeros(self._rows[-1].stop, complex)
         for radio, capture in captures.items():
             dc[self._rows[radio]] = capture[:, silence].mean(axis=1, dtype=complex)
-        bench.dc = np.column_stack([dc.real, dc.imag]).tolist()
+        knowledge.dc = np.column_stack([dc.real, dc.imag]).tolist()
 
-        samples, links = self._measure(bench, plan, captures, sent)
-        digest, deaf = self._roll_call(bench, plan, links, sent)
+        samples, links = self._measure(knowledge, plan, captures, sent)
+        digest, deaf = self._roll_call(knowledge, plan, links, sent)
         if digest.lost or deaf:
-            self._lose(bench, plan, list(digest.lost), deaf)
+            self._lose(knowledge, plan, list(digest.lost), deaf)
             return digest
-        delays, frequencies = self._track(bench, plan, links, sent)
-        live = self._live_antennas(bench)
-        bench.noise = float(np.median(np.abs(samples[live, silence]) ** 2) / np.log(2))
-        bench.unexplained = links.unexplained.tolist()
-        self._note_powers(bench, plan, links.power[:, live], sent)
+        delays, frequencies = self._track(knowledge, plan, links, sent)
+        live = self._live_antennas(knowledge)
+        knowledge.noise = float(np.median(np.abs(samples[live, silence]) ** 2) / np.log(2))
+        knowledge.unexplained = links.unexplained.tolist()
+        self._note_powers(knowledge, plan, links.power[:, live], sent)
 
         block = self._format.pilots.block_length * symbol
         rough = (
@@ -105,52 +109,52 @@ class Reviewer:
             or 2 * np.pi * block * np.abs(frequencies.links).max() > _BLOCK_TURN_RAD
             or (self._settings.power_control and _clipping(captures))
         )
-        if not (rough and self._may_repeat(bench)):
-            bench.sounded, bench.just_sounded = list(sent), True
+        if not (rough and self._may_repeat(knowledge)):
+            knowledge.sounded, knowledge.just_sounded = list(sent), True
         return digest
 
-    def data(self, bench: Bench, plan: Plan, captures: Captures, sent: list[int]) -> Digest:
+    def data(self, knowledge: Knowledge, plan: Plan, captures: Captures, sent: list[int]) -> Digest:
         """Accept the frame only if everyone who sent is in place."""
-        bench.just_sounded = False
-        samples, links = self._measure(bench, plan, captures, sent)
-        digest, deaf = self._roll_call(bench, plan, links, sent)
+        knowledge.just_sounded = False
+        samples, links = self._measure(knowledge, plan, captures, sent)
+        digest, deaf = self._roll_call(knowledge, plan, links, sent)
         if digest.lost or deaf:
             # One slip can spoil a neighbour's pilots too, so a sounding decides who is ranged.
-            return _again(bench, digest)
-        delays, frequencies = self._track(bench, plan, links, sent)
+            return _again(knowledge, digest)
+        delays, frequencies = self._track(knowledge, plan, links, sent)
         common = float(frequencies.transmitters.mean())
         excess, flaws = self._excess(plan, delays, frequencies.transmitters - common)
         hopeless = {sent[row]: flaws[row] for row in np.flatnonzero(excess > _HOPELESS)}
         for number, flaw in hopeless.items():
-            _fault(bench.transmitters[number], flaw)
+            _fault(knowledge.transmitters[number], flaw)
 
         # A drift that all devices share at a radio can still be undone.
         for rows, own in zip(self._rows, frequencies.radios, strict=True):
             samples[rows] *= tone(-(own + common), samples.shape[1])
         events = [f"{_name(plan, sent[row])}: {flaws[row]}" for row in np.flatnonzero(excess > 1)]
-        if intruded(links, *self._meter.prefix_noise(samples), np.array(bench.unexplained)):
+        if intruded(links, *self._meter.prefix_noise(samples), np.array(knowledge.unexplained)):
             events.append("a signal that does not belong to the frame fell into it")
         digest = Digest(found=[n for n in sent if n not in hopeless], lost=hopeless, events=events)
-        if hopeless or (events and self._may_repeat(bench)):
-            return _again(bench, digest)
+        if hopeless or (events and self._may_repeat(knowledge)):
+            return _again(knowledge, digest)
         if events:
             events.append("the frame is used as it is, because sending it again did not help")
-        bench.repeats = 0
-        for stream in (*bench.radios, *(bench.transmitters[number] for number in sent)):
+        knowledge.repeats = 0
+        for stream in (*knowledge.radios, *(knowledge.transmitters[number] for number in sent)):
             stream.faults *= not stream.locked
         frame = samples[:, : self._format.length(plan.data_symbols)]
-        return replace(digest, samples=frame, antennas=self._live_antennas(bench))
+        return replace(digest, samples=frame, antennas=self._live_antennas(knowledge))
 
     def _measure(
-        self, bench: Bench, plan: Plan, captures: Captures, sent: list[int]
+        self, knowledge: Knowledge, plan: Plan, captures: Captures, sent: list[int]
     ) -> tuple[np.ndarray, Links]:
         """The burst on the reference clock, and its links."""
         ofdm = self._format.ofdm
         length = self._format.length(plan.data_symbols) + ofdm.symbol_length
-        dc = np.array(bench.dc, np.float32).view(np.complex64)
+        dc = np.array(knowledge.dc, np.float32).view(np.complex64)
         samples = np.zeros((len(dc), length), np.complex64)
         for radio, capture in captures.items():
-            rows, stream = self._rows[radio], bench.radios[radio]
+            rows, stream = self._rows[radio], knowledge.radios[radio]
             if stream.locked:
                 centred = capture - dc[rows]
                 samples[rows] = align(stream, centred, plan.start, length, self._carrier_cycles)
@@ -158,24 +162,26 @@ class Reviewer:
         return samples, self._meter.measure(samples, tags)
 
     def _roll_call(
-        self, bench: Bench, plan: Plan, links: Links, sent: list[int]
+        self, knowledge: Knowledge, plan: Plan, links: Links, sent: list[int]
     ) -> tuple[Digest, list[int]]:
         """Count a fault against whatever is out of place. Also returns the radios that are."""
-        missing = absent(links, sent, [r for r, radio in enumerate(bench.radios) if radio.locked])
+        missing = absent(
+            links, sent, [r for r, radio in enumerate(knowledge.radios) if radio.locked]
+        )
         lost = missing.transmitters
         if 0 in missing.radios:
             lost = dict.fromkeys(sent, "the first receiving radio was out of place")
         for number, reason in lost.items():
-            _fault(bench.transmitters[number], reason)
+            _fault(knowledge.transmitters[number], reason)
         for radio in missing.radios:
-            _fault(bench.radios[radio], "it was out of place")
+            _fault(knowledge.radios[radio], "it was out of place")
         events = [f"{_name(plan, n)}: {reason}" for n, reason in missing.transmitters.items()]
         events += [f"receiving radio {radio} is out of place" for radio in missing.radios]
         found = [number for number in sent if number not in lost]
         return Digest(found=found, lost=lost, events=events), missing.radios
 
     def _track(
-        self, bench: Bench, plan: Plan, links: Links, sent: list[int]
+        self, knowledge: Knowledge, plan: Plan, links: Links, sent: list[int]
     ) -> tuple[Errors, Errors]:
         """Correct the clocks. Returns the errors in samples and in cycles a sample."""
         delays = Errors.fit(links.delay, links.weight)
@@ -184,8 +190,10 @@ class Reviewer:
         for number, delay, cfo in zip(
             sent, delays.transmitters, frequencies.transmitters, strict=True
         ):
-            bench.transmitters[number].nudge(middle, -delay, cfo / self._carrier_cycles, span)
-        for radio, delay, cfo in zip(bench.radios, delays.radios, frequencies.radios, strict=True):
+            knowledge.transmitters[number].nudge(middle, -delay, cfo / self._carrier_cycles, span)
+        for radio, delay, cfo in zip(
+            knowledge.radios, delays.radios, frequencies.radios, strict=True
+        ):
             if radio.locked:
                 radio.nudge(middle, delay, -cfo / self._carrier_cycles, span)
         return delays, frequencies
@@ -203,46 +211,52 @@ class Reviewer:
         ]
         return np.maximum(in_time, in_phase), flaws
 
-    def _note_powers(self, bench: Bench, plan: Plan, power: np.ndarray, sent: list[int]) -> None:
+    def _note_powers(
+        self, knowledge: Knowledge, plan: Plan, power: np.ndarray, sent: list[int]
+    ) -> None:
         for number, mean in zip(sent, power.mean(axis=1), strict=True):
             cut_db = -plan.corrections[number].gain_db - self._settings.backoff_db
-            bench.transmitters[number].power = float(mean * 10 ** (cut_db / 10))
-        bench.crest = float(power.sum(axis=0).max() / power.sum(axis=0).mean())
+            knowledge.transmitters[number].power = float(mean * 10 ** (cut_db / 10))
+        knowledge.crest = float(power.sum(axis=0).max() / power.sum(axis=0).mean())
 
-    def _lose(self, bench: Bench, plan: Plan, transmitters: list[int], radios: list[int]) -> None:
+    def _lose(
+        self, knowledge: Knowledge, plan: Plan, transmitters: list[int], radios: list[int]
+    ) -> None:
         """Send streams back to ranging. When the reference slips, all others have."""
-        streams = [bench.transmitters[n] for n in transmitters] + [bench.radios[r] for r in radios]
+        streams = [knowledge.transmitters[n] for n in transmitters] + [
+            knowledge.radios[r] for r in radios
+        ]
         if 0 in radios:
-            streams = bench.followers
+            streams = knowledge.followers
         elif len(transmitters) == len(plan.corrections):
-            streams += bench.radios[1:]
+            streams += knowledge.radios[1:]
         for stream in streams:
             if stream.locked:
                 least = _FIRST_SEARCH_S * self._sample_rate_hz
                 stream.unlock(plan.start, max(stream.told_uncertainty, least))
 
-    def _miss(self, stream: Stream, plan: Plan) -> None:
+    def _miss(self, stream: Track, plan: Plan) -> None:
         stream.misses, stream.trouble = stream.misses + 1, "its ranging burst was not heard"
         widest = max(self._settings.max_search_s * self._sample_rate_hz, stream.told_uncertainty)
         least = _FIRST_SEARCH_S * self._sample_rate_hz
         reach = stream.reach(plan.start, self._settings.max_offset_ppm * 1e-6)
         stream.unlock(plan.start, min(max(_WIDENING * reach, least), widest))
 
-    def _may_repeat(self, bench: Bench) -> bool:
-        bench.repeats += 1
-        return bench.repeats <= self._settings.tries + 1
+    def _may_repeat(self, knowledge: Knowledge) -> bool:
+        knowledge.repeats += 1
+        return knowledge.repeats <= self._settings.tries + 1
 
-    def _live_antennas(self, bench: Bench) -> list[int]:
-        locked = (rows for rows, s in zip(self._rows, bench.radios, strict=True) if s.locked)
+    def _live_antennas(self, knowledge: Knowledge) -> list[int]:
+        locked = (rows for rows, s in zip(self._rows, knowledge.radios, strict=True) if s.locked)
         return [antenna for rows in locked for antenna in range(rows.start, rows.stop)]
 
 
-def _again(bench: Bench, digest: Digest) -> Digest:
-    bench.distrust()
+def _again(knowledge: Knowledge, digest: Digest) -> Digest:
+    knowledge.distrust()
     return replace(digest, events=[*digest.events, "the frame is sent again"])
 
 
-def _fault(stream: Stream, reason: str) -> None:
+def _fault(stream: Track, reason: str) -> None:
     stream.faults, stream.trouble = stream.faults + 1, reason
 
 

@@ -11,12 +11,12 @@ import numpy as np
 from dsp.frame import FrameFormat
 from dsp.ofdm import Ofdm
 from dsp.resample import REACH
-from dsp.sync.bench import Bench
+from dsp.sync.knowledge import Knowledge
 from dsp.sync.plans import Correction, Digest, Kind, Plan
 from dsp.sync.power import clipped, cuts_db
 from dsp.sync.review import NOT_SENT, Reviewer
 from dsp.sync.settings import Settings
-from dsp.sync.streams import Stream, window
+from dsp.sync.tracks import Track, window
 from dsp.sync.transmit import SOUNDING_SYMBOLS, SWEEP_BAND
 
 _MAX_BAND_EDGE = 0.45  # of the sample rate; no interpolator or radio is flat beyond it
@@ -59,56 +59,58 @@ class Synchroniser:
         self._sample_rate_hz, self._carrier_cycles = sample_rate_hz, carrier_hz / sample_rate_hz
         self._rows = [slice(*ends) for ends in pairwise(accumulate(antennas_per_radio, initial=0))]
         self._reviewer = Reviewer(frame_format, self._rows, sample_rate_hz, carrier_hz, settings)
-        self._bench = Bench([Stream(0.0, 0.0, 0.0, 0.0, 0.0) for _ in self._rows])
-        self._bench.radios[0].lock(0, 0, 0)
+        self._knowledge = Knowledge([Track(0.0, 0.0, 0.0, 0.0, 0.0) for _ in self._rows])
+        self._knowledge.radios[0].lock(0, 0, 0)
 
     def state(self) -> dict[str, Any]:
         """All that has been learnt, for JSON."""
-        return self._bench.state()
+        return self._knowledge.state()
 
     def restore(self, state: dict[str, Any]) -> None:
         """Go on exactly as the synchroniser that gave this `state` would."""
-        bench = Bench.from_state(state)
-        if len(bench.radios) != len(self._rows):
+        knowledge = Knowledge.from_state(state)
+        if len(knowledge.radios) != len(self._rows):
             raise ValueError(
-                f"the synchronisation state is of {len(bench.radios)} receiving radios, not "
+                f"the synchronisation state is of {len(knowledge.radios)} receiving radios, not "
                 f"{len(self._rows)}; resume with the same radios"
             )
-        self._bench = bench
+        self._knowledge = knowledge
 
     def forget(self, device: int, offset_samples: float, uncertainty_samples: float) -> None:
         """A transmitter is new or has slipped: its count is now the reference's plus the offset."""
-        known = self._bench.transmitters.get(device)
-        self._bench.transmitters[device] = self._told(known, offset_samples, uncertainty_samples)
+        known = self._knowledge.transmitters.get(device)
+        self._knowledge.transmitters[device] = self._told(
+            known, offset_samples, uncertainty_samples
+        )
 
     def forget_radio(self, radio: int, offset_samples: float, uncertainty_samples: float) -> None:
         """The same for a receiving radio. For radio 0 the offset is how far its count jumped."""
-        bench = self._bench
-        told = self._told(bench.radios[radio], offset_samples, uncertainty_samples)
+        knowledge = self._knowledge
+        told = self._told(knowledge.radios[radio], offset_samples, uncertainty_samples)
         if radio:
-            bench.radios[radio] = told
+            knowledge.radios[radio] = told
             return
-        for stream in bench.followers:
-            stream.unlock(bench.now, stream.reach(bench.now, 0) + told.told_uncertainty)
+        for stream in knowledge.followers:
+            stream.unlock(knowledge.now, stream.reach(knowledge.now, 0) + told.told_uncertainty)
             stream.anchor += told.offset
             stream.offset -= told.offset
             stream.told_offset -= told.offset
-        bench.now += round(told.offset)
+        knowledge.now += round(told.offset)
 
     def new_round(self) -> None:
         """The channel may have changed, and whatever was given up gets another chance."""
-        self._bench.distrust()
-        self._bench.repeats = 0
-        for stream in self._bench.followers:
+        self._knowledge.distrust()
+        self._knowledge.repeats = 0
+        for stream in self._knowledge.followers:
             stream.misses = stream.faults = 0
 
     def abandon(self) -> None:
         """The latest plan will not be digested, and the time that it took has aged the sounding."""
-        self._bench.distrust()
+        self._knowledge.distrust()
 
     def clock_ppm(self, device: int) -> float | None:
         """How fast a transmitter's crystal runs against the reference; None while it is lost."""
-        stream = self._bench.transmitters.get(device)
+        stream = self._knowledge.transmitters.get(device)
         return stream.rate * 1e6 if stream and stream.locked else None
 
     def plan(
@@ -119,7 +121,7 @@ class Synchroniser:
         Where devices take turns, `devices` maps each transmitter to the device that it sends for.
         """
         carried = dict(devices) if isinstance(devices, Mapping) else {d: d for d in devices}
-        streams = self._bench.transmitters
+        streams = self._knowledge.transmitters
         if unknown := sorted(carried.keys() - streams.keys()):
             raise ValueError(f"transmitter {unknown[0]} has no coarse offset; give it by `forget`")
         unreachable = {n: streams[n].trouble for n in carried if self._given_up(streams[n])}
@@ -145,41 +147,41 @@ class Synchroniser:
         sent = [number for number in plan.corrections if number in sent_devices]
         taken = self._checked(plan, captures) if sent else {}
         if plan.kind == "ranging":
-            digest = self._reviewer.ranging(self._bench, plan, taken, sent)
+            digest = self._reviewer.ranging(self._knowledge, plan, taken, sent)
         elif plan.kind == "sounding":
-            digest = self._reviewer.sounding(self._bench, plan, taken, sent)
+            digest = self._reviewer.sounding(self._knowledge, plan, taken, sent)
         elif sent and self._settings.correct:
-            digest = self._reviewer.data(self._bench, plan, taken, sent)
+            digest = self._reviewer.data(self._knowledge, plan, taken, sent)
         else:
             digest = self._as_captured(plan, taken, sent)
-        self._bench.now = plan.end
+        self._knowledge.now = plan.end
         silent = {number: NOT_SENT for number in plan.corrections if number not in sent}
         count = sum(clipped(capture) for capture in taken.values())
         return replace(digest, lost=digest.lost | silent, clipped_samples=count)
 
-    def _told(self, known: Stream | None, offset: float, uncertainty: float) -> Stream:
+    def _told(self, known: Track | None, offset: float, uncertainty: float) -> Track:
         if not (math.isfinite(offset) and 0 <= uncertainty < math.inf):
             raise ValueError(
                 f"the offset is {offset} ± {uncertainty} samples; both must be finite, and the "
                 "uncertainty 0 or more"
             )
-        self._bench.distrust()
+        self._knowledge.distrust()
         offset, uncertainty = float(offset), float(uncertainty)
-        told = Stream(offset, uncertainty, float(self._bench.now), offset, uncertainty)
+        told = Track(offset, uncertainty, float(self._knowledge.now), offset, uncertainty)
         if known is None:
             return told
         # The counts stay, or a stream that slips at every burst would hold up the round for ever.
         return replace(told, misses=known.misses, faults=known.faults, trouble=known.trouble)
 
-    def _given_up(self, stream: Stream) -> bool:
+    def _given_up(self, stream: Track) -> bool:
         tries = self._settings.tries
         return stream.misses >= tries or stream.faults > _FAULTS_A_TRY * tries
 
     def _next_to_range(self, numbers: list[int]) -> int | None:
-        streams = self._bench.transmitters
+        streams = self._knowledge.transmitters
         if lost := [number for number in numbers if not streams[number].locked]:
             return min(lost, key=lambda number: streams[number].misses)
-        sought = [s for s in self._bench.radios if not (s.locked or self._given_up(s))]
+        sought = [s for s in self._knowledge.radios if not (s.locked or self._given_up(s))]
         if not (sought and numbers):
             return None
         # The strongest first; then another, in case that one is in a fade at this radio.
@@ -187,19 +189,20 @@ class Synchroniser:
         return strongest[sought[0].misses % len(numbers)]
 
     def _fresh(self, numbers: list[int], earliest: int) -> bool:
-        bench = self._bench
+        knowledge = self._knowledge
         oldest = earliest - self._settings.refresh_s * self._sample_rate_hz
         # Straight after a sounding there is nothing fresher to be had, however long it took.
-        return set(numbers) <= set(bench.sounded) and (
-            bench.just_sounded or all(bench.transmitters[n].anchor >= oldest for n in numbers)
+        return set(numbers) <= set(knowledge.sounded) and (
+            knowledge.just_sounded
+            or all(knowledge.transmitters[n].anchor >= oldest for n in numbers)
         )
 
     def _ranging(self, number: int, device: int, earliest: int) -> Plan:
-        stream = self._bench.transmitters[number]
+        stream = self._knowledge.transmitters[number]
         radios = [
             # A radio that is given up gets a short window that nothing depends on.
             replace(radio, uncertainty=None) if self._given_up(radio) else radio
-            for radio in self._bench.radios
+            for radio in self._knowledge.radios
         ]
         start, end, windows = self._reviewer.ranger.schedule(stream, radios, earliest)
         own_start = float(round(stream.count_at(start)))
@@ -213,37 +216,39 @@ class Synchroniser:
         length = self._format.length(symbols) + self._format.ofdm.symbol_length
         corrections = {}
         for number, gain_db in self._gains_db(list(carried)).items():
-            stream = self._bench.transmitters[number]
+            stream = self._knowledge.transmitters[number]
             cfo = stream.rate_at(start + length / 2) * self._carrier_cycles
             corrections[number] = Correction(
                 stream.count_at(start), stream.rate * 1e6, cfo, gain_db
             )
-        windows = [window(radio, start, length) for radio in self._bench.radios]
+        windows = [window(radio, start, length) for radio in self._knowledge.radios]
         return Plan(
             kind, corrections, carried, windows, start, start + length + margin, symbols, {}
         )
 
     def _uncorrected(self, carried: dict[int, int], earliest: int, symbols: int) -> Plan:
-        bench = self._bench
-        margin = math.ceil(max(s.told_uncertainty for s in bench.followers or bench.radios))
+        knowledge = self._knowledge
+        margin = math.ceil(max(s.told_uncertainty for s in knowledge.followers or knowledge.radios))
         start = earliest + margin + 2 * REACH
         length = self._format.length(symbols)
         corrections = {
-            number: Correction(start + bench.transmitters[number].told_offset, 0.0, 0.0, gain_db)
+            number: Correction(
+                start + knowledge.transmitters[number].told_offset, 0.0, 0.0, gain_db
+            )
             for number, gain_db in self._gains_db(list(carried)).items()
         }
-        windows = [(start + round(radio.told_offset), length) for radio in bench.radios]
+        windows = [(start + round(radio.told_offset), length) for radio in knowledge.radios]
         end = start + length + self._format.ofdm.symbol_length + margin + 2 * REACH
         return Plan("data", corrections, carried, windows, start, end, symbols, {})
 
     def _gains_db(self, numbers: list[int]) -> dict[int, float]:
-        bench, settings = self._bench, self._settings
+        knowledge, settings = self._knowledge, self._settings
         cuts = np.zeros(len(numbers))
         if numbers and settings.power_control:
             # Devices that take turns are summed later, so the weakest of all sets the level.
-            weakest = min(s.power for s in bench.transmitters.values() if s.locked)
-            powers = np.array([bench.transmitters[number].power for number in numbers])
-            cuts = cuts_db(powers, weakest, bench.noise, bench.crest, settings)
+            weakest = min(s.power for s in knowledge.transmitters.values() if s.locked)
+            powers = np.array([knowledge.transmitters[number].power for number in numbers])
+            cuts = cuts_db(powers, weakest, knowledge.noise, knowledge.crest, settings)
         return dict(zip(numbers, (-settings.backoff_db - cuts).tolist(), strict=True))
 
     def _checked(self, plan: Plan, captures: Sequence[np.ndarray | None]) -> dict[int, np.ndarray]:

@@ -26,17 +26,17 @@ def main(args: argparse.Namespace) -> int:
 
     config = load_config(args.config, overrides_of(args))
 
-    from testbed.links.roster import guest_devices, name_devices
+    from testbed.links.iq import node
+    from testbed.links.iq.launch import Launch
     from testbed.net.sockets import Spoke, public_access
-    from testbed.stations import node
-    from testbed.stations.launch import Launch
+    from testbed.setup.roster import name_devices, remote_devices
 
     if config.link == "model" or (config.link == "pluto" and config.radio.emulate):
         raise InputError(
             "link: model and radio.emulate: true run on one host; use `airgrad run`, or give the "
             "server and the devices link: zmq, or link: pluto with the radios' URIs"
         )
-    devices, access = guest_devices(config, args.id), public_access(config)
+    devices, access = remote_devices(config, args.id), public_access(config)
     launch = Launch(
         role="node", config=config, access=access, port=config.network.port, devices=devices
     )

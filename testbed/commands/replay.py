@@ -29,7 +29,7 @@ def main(args: argparse.Namespace) -> int:
     if out and os.path.lexists(out) and not (out.is_dir() and not any(out.iterdir())):
         raise InputError(f"{out} exists and is never overwritten; choose another --out")
 
-    from testbed.experiment.progress import decibels
+    from testbed.progress import decibels
     from testbed.runs.replay import Replay
 
     replay = Replay(Path(os.path.expanduser(args.run)), receiver)

@@ -41,8 +41,8 @@ def main(args: argparse.Namespace, *, listen: bool = False) -> int:
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     config, out = _experiment(args)
 
-    from testbed.experiment.training import train
     from testbed.runs.summary import summary
+    from testbed.training import train
 
     try:
         train(config, out, resume=args.resume, record=args.record, progress=True, listen=listen)
@@ -58,13 +58,13 @@ def _experiment(args: argparse.Namespace) -> tuple["Config", Path]:
     """The configuration and the folder that the arguments mean."""
     from testbed.config import load_config
     from testbed.config.presets import DEFAULT
-    from testbed.runs import layout, naming
+    from testbed.runs import contents, naming
 
     overrides = overrides_of(args)
     out = None if args.out is None else Path(os.path.expanduser(args.out))
     if args.resume and args.config is None:
         out = out or naming.latest_run()
-        if os.path.isfile(out / layout.META):
+        if os.path.isfile(out / contents.META):
             return load_config(naming.stored_config(out), overrides), out
     config = load_config(args.config, overrides)
     if out is None and args.resume:

@@ -13,7 +13,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def main(args: argparse.Namespace) -> int:
-    joins = logging.getLogger("testbed.links.crew")
+    joins = logging.getLogger("testbed.links.iq.supervisor")
     joins.addHandler(logging.StreamHandler())
     joins.setLevel(logging.INFO)
     return run.main(args, listen=True)

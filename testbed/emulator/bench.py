@@ -9,10 +9,10 @@ from testbed.config.schema import Config
 from testbed.emulator.chip import RX, TX
 from testbed.emulator.dma import RxDma, Stall
 from testbed.emulator.iiod import Iiod
-from testbed.emulator.layout import Wiring, layout_of, pointed_at
 from testbed.emulator.medium import Medium
 from testbed.emulator.pluto import EmulatedPluto
 from testbed.emulator.sample_time import SampleTime
+from testbed.emulator.wiring import Wiring, pointed_at, wiring_of
 from testbed.errors import InputError, RunError
 
 _IIOD_PORT = 30431
@@ -27,12 +27,12 @@ class Bench:
     """
 
     def __init__(self, config: Config, listed_ports: bool = False) -> None:
-        layout = layout_of(config)
+        radios = wiring_of(config)
         self._time = SampleTime()
-        self._medium = Medium(config, layout)
+        self._medium = Medium(config, radios)
         self._stop = threading.Event()
         self.servers: list[Iiod] = []
-        for index, wiring in enumerate(layout):
+        for index, wiring in enumerate(radios):
             pluto = EmulatedPluto(f"emulated{index:04d}", wiring, self._time, self._medium)
             address = (listed_ports and _loopback_address(wiring)) or ("127.0.0.1", 0)
             try:

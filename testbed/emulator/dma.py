@@ -8,9 +8,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from testbed.emulator.layout import Wiring
 from testbed.emulator.medium import Medium, Tuning
 from testbed.emulator.sample_time import SampleTime
+from testbed.emulator.wiring import Wiring
 
 _LATENCY_SAMPLES = 256  # keeps a new transmission clear of samples that a receiver already has
 _DAC_FULL_SCALE = 2048  # of the top 12 bits

@@ -7,13 +7,13 @@ from functools import lru_cache
 
 import numpy as np
 
-from dsp.impairments import Burst, Clock, ImpairedAir
+from dsp.impairments import Clock, ImpairedAir, Waveform
 from dsp.seeds import stream
 from testbed.config.radio import Radio
 from testbed.config.schema import Config
-from testbed.emulator.layout import Wiring
-from testbed.experiment.channels import channel_source
-from testbed.radios.simulated import impairments_of
+from testbed.emulator.wiring import Wiring
+from testbed.setup.channels import channel_source
+from testbed.setup.impairments import impairments_of
 
 _REFERENCE = Radio.model_validate({})  # `impairments.snr_db` holds at the default gains
 _ADC_FULL_SCALE = 2048
@@ -53,20 +53,20 @@ class Emission:
 class Medium:
     """The impaired air between a bench's radios. All but `render` needs the bench's lock."""
 
-    def __init__(self, config: Config, layout: Sequence[Wiring]) -> None:
+    def __init__(self, config: Config, radios: Sequence[Wiring]) -> None:
         self._config = config
-        self._layout = layout
+        self._radios = radios
         self._antennas = [
             radio.channels
-            for radio in sorted(layout, key=lambda radio: radio.receiver or 0)
+            for radio in sorted(radios, key=lambda radio: radio.receiver or 0)
             if radio.receiver is not None
         ]
-        self._transmitters = sum(radio.transmitter is not None for radio in layout)
+        self._transmitters = sum(radio.transmitter is not None for radio in radios)
         self._emissions: list[Emission] = []
         self._rng = stream(config.seed, "idle noise")
         self._air = lru_cache(8)(self._build_air)
         self._taps = lru_cache(8)(channel_source(config).draw)
-        self._idle = lru_cache(2 * len(layout))(self._record_idle)
+        self._idle = lru_cache(2 * len(radios))(self._record_idle)
         self._taps(1)  # a bad channel is refused now, not in a client's thread
 
     def clock(self, wiring: Wiring, sending: bool, tuning: Tuning) -> Clock:
@@ -154,7 +154,7 @@ class Medium:
                 samples = sent.samples[(counts - sent.origin) % len(sent.samples)]
                 gain_db = sent.tuning.gain_db[0] - float(np.mean(_REFERENCE.tx_gain_db))
                 taps = self._taps(sent.draw)[:, :, sent.transmitter]
-                bursts.append(Burst(sent.transmitter, int(counts[0]), samples, gain_db, taps))
+                bursts.append(Waveform(sent.transmitter, int(counts[0]), samples, gain_db, taps))
         gains_db = np.resize(tuning.gain_db, self._antennas[radio]) - _REFERENCE.rx_gain_db
         taps = self._taps(1)[:, :, : self._transmitters]
         field = air.capture(radio, first, count, bursts, taps, list(gains_db))
@@ -172,7 +172,7 @@ class Medium:
     def _build_air(self, sample_rate_hz: int, carrier_hz: int) -> ImpairedAir:
         both = {
             radio.transmitter: radio.receiver
-            for radio in self._layout
+            for radio in self._radios
             if radio.transmitter is not None and radio.receiver is not None
         }
         limits = impairments_of(self._config)

@@ -8,9 +8,9 @@ from functools import partial
 from testbed.emulator.chip import RX, TX, Attribute, Chip, inert
 from testbed.emulator.context import Channel, Device, describe
 from testbed.emulator.dma import Dma, RxDma, TxDma
-from testbed.emulator.layout import Wiring
 from testbed.emulator.medium import Medium, Tuning
 from testbed.emulator.sample_time import SampleTime
+from testbed.emulator.wiring import Wiring
 from testbed.radios.pluto import LOSS_BITS, STATUS_REGISTER
 
 _MAX_BUFFER_BYTES = 16 * 2**20

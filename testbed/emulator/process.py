@@ -10,7 +10,7 @@ from collections.abc import Iterator
 from typing import Any
 
 from testbed.config.schema import Config
-from testbed.emulator.layout import layout_of, pointed_at
+from testbed.emulator.wiring import pointed_at, wiring_of
 from testbed.errors import InputError, RunError
 from testbed.net.children import ONE_THREAD
 
@@ -78,7 +78,7 @@ class BenchProcess:
 @contextlib.contextmanager
 def start_bench(config: Config) -> Iterator[BenchProcess]:
     """Serve the radios of `config` on free loopback ports, in a process that dies with this one."""
-    layout_of(config)  # refuses an impossible bench before anything is started
+    wiring_of(config)  # refuses an impossible bench before anything is started
     child = subprocess.Popen(
         [sys.executable, "-P", "-m", "testbed.emulator.child"],
         stdin=subprocess.PIPE,

@@ -9,9 +9,9 @@ import receivers
 from dsp.estimation import ChannelState, estimate, whiten
 from testbed.config import Config
 from testbed.errors import InputError, RunError
-from testbed.experiment.plugins import load_plugin
-from testbed.links.layout import Layout
 from testbed.net.messages import Arrays, Decoded, FrameRecord, KnownChannel, Manifest
+from testbed.setup.framing import Framing
+from testbed.setup.plugins import load_plugin
 
 _DENSE = ("lmmse", "mrc", "lowrank")  # these never set a device to zero, so they have no support
 _SHOWN = 4  # antennas and devices in a snapshot
@@ -21,7 +21,7 @@ class Decoder:
     """Knows the configuration, and of a frame only what its record holds."""
 
     def __init__(self, config: Config) -> None:
-        self.layout = Layout(config, range(config.devices))
+        self.framing = Framing(config, range(config.devices))
         self._name = config.receiver
         self._receiver = _receiver(config.receiver)
 
@@ -59,10 +59,10 @@ class Decoder:
     def _observe(
         self, record: FrameRecord, h: np.ndarray | None
     ) -> tuple[np.ndarray, ChannelState]:
-        frame, samples = self.layout.format, record.samples
+        frame, samples = self.framing.format, record.samples
         if record.domain == "time":
             start = frame.locate(samples, record.latest_start) if record.latest_start else 0
-            length = frame.length(self.layout.data_symbols(record.manifest.entries))
+            length = frame.length(self.framing.data_symbols(record.manifest.entries))
             pilots, y = frame.split(frame.demodulate(samples[:, start : start + length]))
         else:
             grid = samples.reshape(len(samples), -1, frame.ofdm.used)
@@ -78,7 +78,7 @@ class Decoder:
 
     def _side(self, manifest: Manifest, channel_error: float) -> receivers.SideInfo:
         return receivers.SideInfo(
-            scrambling=self.layout.scrambling(manifest.entries, manifest.devices),
+            scrambling=self.framing.scrambling(manifest.entries, manifest.devices),
             norms=np.array(manifest.norms),
             batch_sizes=np.array(manifest.batch_sizes),
             layers=tuple(receivers.Layer(**dict(layer)) for layer in manifest.layers),
@@ -106,7 +106,7 @@ class Decoder:
         return x
 
     def _snapshot(self, record: FrameRecord, channel: ChannelState) -> Arrays:
-        pilots = self.layout.format.pilots
+        pilots = self.framing.format.pilots
         ofdm, samples = pilots.ofdm, record.samples[:_SHOWN]
         responses = channel.h[:, :_SHOWN, :_SHOWN].transpose(1, 2, 0)
         cir = ofdm.to_time(responses)[..., : pilots.window] * (ofdm.fft_size**0.5 / ofdm.used)

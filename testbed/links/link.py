@@ -12,7 +12,7 @@ import numpy as np
 from testbed.net.messages import Arrays, Compute, Decoded, FrameRecord, Json, Manifest, Ready
 
 if TYPE_CHECKING:
-    from testbed.experiment.task import Task
+    from testbed.setup.task import Task
 
 
 @dataclass

@@ -10,7 +10,6 @@ from dsp.convolve import mix
 from dsp.seeds import complex_normal, stream
 from receivers.kernels import threads
 from testbed.config import Config
-from testbed.experiment.channels import channel_source
 from testbed.links.decoding import Decoder
 from testbed.links.link import Delivery, Ledger
 from testbed.links.sender import Sender
@@ -24,9 +23,10 @@ from testbed.net.messages import (
     Manifest,
     Ready,
 )
+from testbed.setup.channels import channel_source
 
 if TYPE_CHECKING:
-    from testbed.experiment.task import Task
+    from testbed.setup.task import Task
 
 
 class ModelLink:
@@ -69,7 +69,7 @@ class ModelLink:
         with threads.limited(self._config.network.threads):
             decoded = self._decoder.decode(record, h if record.known else None)
         ledger.book(decoded.seconds)
-        ledger.airtime_samples += self._decoder.layout.format.length(grids.shape[1])
+        ledger.airtime_samples += self._decoder.framing.format.length(grids.shape[1])
         return Delivery(decoded, truth, record)
 
     def state(self) -> Arrays:
@@ -88,7 +88,7 @@ class ModelLink:
         """Nothing was started."""
 
     def _propagate(self, manifest: Manifest, grids: np.ndarray) -> tuple[FrameRecord, np.ndarray]:
-        config, frame = self._config, self._decoder.layout.format
+        config, frame = self._config, self._decoder.framing.format
         taps = self._channel.draw(manifest.round)[:, :, manifest.devices]
         h = frame.ofdm.response(taps)
         # The data's noise is drawn first, so that it is the same with and without pilots.
@@ -110,5 +110,5 @@ class ModelLink:
 
     @cached_property
     def _pilots(self) -> np.ndarray:
-        pilots = self._decoder.layout.format.pilots
+        pilots = self._decoder.framing.format.pilots
         return np.stack([pilots.grid(device) for device in range(pilots.devices)])

@@ -3,8 +3,8 @@
 from typing import Any
 
 from testbed.config import Config
-from testbed.links.roster import name_devices, real_devices
 from testbed.net.messages import Json
+from testbed.setup.roster import name_devices, real_devices
 
 
 def provenance(config: Config, radios: list[Json]) -> dict[str, Any]:

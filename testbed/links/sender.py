@@ -7,20 +7,20 @@ import numpy as np
 
 from dsp import payload
 from testbed.config import Config
-from testbed.links.layout import Layout
 from testbed.net.messages import Arrays, Compute, Ready
+from testbed.setup.framing import Framing
 
 if TYPE_CHECKING:
-    from testbed.experiment.task import Task
+    from testbed.setup.task import Task
 
 
 class Sender:
     """Hosts some devices. Without a task they send the gradients that they are handed."""
 
     def __init__(self, config: Config, devices: Sequence[int], task: "Task | None") -> None:
-        self.layout = Layout(config, devices)
+        self.framing = Framing(config, devices)
         self._hosted = list(devices)
-        self._learners = task.devices(self.layout.capacity) if task else None
+        self._learners = task.devices(self.framing.capacity) if task else None
         self._forget()
 
     def compute(self, request: Compute) -> Ready:
@@ -36,7 +36,7 @@ class Sender:
             found = self._learners.compute(request.round, request.devices, request.parameters)
             self._gradients = found.values
             batch_sizes, losses, buffers = found.batch_sizes, found.losses, found.buffers
-        pieces = self.layout.pieces(self._gradients.shape[1])
+        pieces = self.framing.pieces(self._gradients.shape[1])
         self._norms = np.stack(
             [payload.norms(self._gradients[:, at : at + n]) for at, n in pieces], axis=1
         )
@@ -61,13 +61,13 @@ class Sender:
 
     def grids(self, start: int, entries: int, devices: Sequence[int]) -> np.ndarray:
         """(devices, data symbols, used subcarriers): what they send in that frame."""
-        used = self.layout.format.ofdm.used
+        used = self.framing.format.ofdm.used
         if not entries:
             return np.zeros((len(devices), 0, used), np.float32)
         rows = [self._rows[device] for device in devices]
-        norms = self._norms[rows, start // self.layout.capacity]
+        norms = self._norms[rows, start // self.framing.capacity]
         unit = payload.normalise(self.truth(start, entries, devices), norms)
-        return payload.to_grid(self.layout.scrambling(entries, devices).apply(unit), used)
+        return payload.to_grid(self.framing.scrambling(entries, devices).apply(unit), used)
 
     def state(self) -> Arrays:
         """What the devices carry from round to round."""

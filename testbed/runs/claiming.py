@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from testbed.errors import InputError
-from testbed.runs import layout
+from testbed.runs import contents
 from testbed.runs.reading import is_run
 
 _WAIT_S = 1.0  # a run that was just killed needs a moment to let go
@@ -44,9 +44,11 @@ def _check_free(path: Path, resume: bool) -> None:
                 "add --resume to go on with it, or choose another --out"
             )
         return
-    taken = [name for name in layout.NAMES if os.path.lexists(path / name)]
-    if os.path.exists(path / layout.LOCK):  # a run was killed while it was being created
-        taken = [name for name in taken if name != layout.CONFIG and os.lstat(path / name).st_size]
+    taken = [name for name in contents.NAMES if os.path.lexists(path / name)]
+    if os.path.exists(path / contents.LOCK):  # a run was killed while it was being created
+        taken = [
+            name for name in taken if name != contents.CONFIG and os.lstat(path / name).st_size
+        ]
     if taken:
         raise InputError(
             f"{path} holds no run, but has a {taken[0]} that a run would overwrite; "
@@ -59,7 +61,7 @@ def _lock(path: Path) -> int:
     deadline = time.monotonic() + _WAIT_S
     while time.monotonic() < deadline:
         path.mkdir(parents=True, exist_ok=True)
-        descriptor = os.open(path / layout.LOCK, os.O_WRONLY | os.O_CREAT, 0o666)
+        descriptor = os.open(path / contents.LOCK, os.O_WRONLY | os.O_CREAT, 0o666)
         with contextlib.ExitStack() as stack, contextlib.suppress(BlockingIOError):
             stack.callback(os.close, descriptor)
             fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
@@ -72,7 +74,7 @@ def _lock(path: Path) -> int:
 
 def _clear(path: Path, is_new: bool) -> None:
     with contextlib.suppress(OSError):
-        for name in (layout.ROUNDS, layout.COSTS, layout.CONFIG, layout.LOCK):
+        for name in (contents.ROUNDS, contents.COSTS, contents.CONFIG, contents.LOCK):
             (path / name).unlink(missing_ok=True)
         if is_new:
             path.rmdir()

@@ -19,7 +19,7 @@ import numpy as np
 from testbed.config import Config, load_config
 from testbed.config.document import dump_yaml
 from testbed.errors import RunError
-from testbed.runs import files, layout
+from testbed.runs import contents, files
 from testbed.runs.checkpoint import Checkpoint
 from testbed.runs.claiming import claimed
 from testbed.runs.reading import is_run, read_meta, recorded_frames
@@ -74,7 +74,7 @@ class RunFolder:
 
     def begin(self, data: str, weights: int, provenance: dict[str, Any]) -> None:
         """Create the run, or cut it back to its checkpoint."""
-        stored = load_config(self.path / layout.CONFIG) if self.meta else self.config
+        stored = load_config(self.path / contents.CONFIG) if self.meta else self.config
         start = {
             "time": _now(),
             "first_round": self.checkpoint.round + 1,
@@ -83,14 +83,14 @@ class RunFolder:
             "provenance": provenance,
         }
         with files.writing(self.path):
-            for name in (layout.ROUNDS, layout.COSTS):
+            for name in (contents.ROUNDS, contents.COSTS):
                 files.keep_lines(self.path / name, self.checkpoint.round)
             self._drop_later_recordings()
             files.write_text(
-                self.path / layout.CONFIG, dump_yaml(self.config.model_dump(mode="json"))
+                self.path / contents.CONFIG, dump_yaml(self.config.model_dump(mode="json"))
             )
         first = {"created": start["time"], "seed": self.config.seed, "versions": start["versions"]}
-        self.meta = {"format": layout.FORMAT, **first, **self.meta}
+        self.meta = {"format": contents.FORMAT, **first, **self.meta}
         self._write_meta(
             status="unfinished",
             error=None,
@@ -106,7 +106,7 @@ class RunFolder:
 
     def log(self, message: str) -> None:
         with files.writing(self.path):
-            files.append_line(self.path / layout.LOG, f"{_now()} {message}")
+            files.append_line(self.path / contents.LOG, f"{_now()} {message}")
 
     def save(
         self,
@@ -120,10 +120,10 @@ class RunFolder:
         def commit() -> None:
             with files.writing(self.path):
                 if snapshot:
-                    files.write_arrays(self.path / layout.SNAPSHOT, snapshot)
-                files.append_line(self.path / layout.ROUNDS, json.dumps(line))
-                files.append_line(self.path / layout.COSTS, json.dumps(costs))
-                checkpoint.write(self.path / layout.CHECKPOINT)
+                    files.write_arrays(self.path / contents.SNAPSHOT, snapshot)
+                files.append_line(self.path / contents.ROUNDS, json.dumps(line))
+                files.append_line(self.path / contents.COSTS, json.dumps(costs))
+                checkpoint.write(self.path / contents.CHECKPOINT)
                 files.sync_folder(self.path)
 
         self.flush()
@@ -143,7 +143,7 @@ class RunFolder:
     def _write_meta(self, **entries: Any) -> None:
         self.meta |= files.jsonable(entries)
         with files.writing(self.path):
-            files.write_text(self.path / layout.META, json.dumps(self.meta, indent=2) + "\n")
+            files.write_text(self.path / contents.META, json.dumps(self.meta, indent=2) + "\n")
 
 
 def _now() -> str:

@@ -7,7 +7,7 @@ from pathlib import Path
 
 from testbed.config import Config, load_config
 from testbed.errors import InputError
-from testbed.runs import layout
+from testbed.runs import contents
 from testbed.runs.reading import read_meta
 from testbed.runs.resuming import conflicts
 
@@ -34,7 +34,7 @@ def new_run(name: str) -> Path:
 
 def latest_run(config: Config | None = None) -> Path:
     """The run in runs/ that was last started or ended, among those that could go on as `config`."""
-    for meta in sorted(HOME.glob(f"*/{layout.META}"), key=os.path.getmtime, reverse=True):
+    for meta in sorted(HOME.glob(f"*/{contents.META}"), key=os.path.getmtime, reverse=True):
         with contextlib.suppress(InputError):
             if config is None or not conflicts(load_config(stored_config(meta.parent)), config):
                 return meta.parent
@@ -45,4 +45,4 @@ def latest_run(config: Config | None = None) -> Path:
 def stored_config(path: Path) -> Path:
     """The configuration file of a run whose format this version knows."""
     read_meta(path)
-    return path / layout.CONFIG
+    return path / contents.CONFIG

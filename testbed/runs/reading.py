@@ -14,7 +14,7 @@ import numpy as np
 
 from testbed.config.document import read_yaml
 from testbed.errors import InputError
-from testbed.runs import layout
+from testbed.runs import contents
 from testbed.runs.files import parse_json, read_arrays, read_bytes
 
 
@@ -34,34 +34,36 @@ def read_run(path: str | Path) -> StoredRun:
     """Read a run folder. If it is none, or damaged, an InputError names the file."""
     path = Path(path).expanduser()
     meta = read_meta(path)
-    rounds = list(read_lines(path / layout.ROUNDS))
+    rounds = list(read_lines(path / contents.ROUNDS))
     return StoredRun(
         path=path,
-        config=read_yaml(path / layout.CONFIG).data,
+        config=read_yaml(path / contents.CONFIG).data,
         meta=meta,
         rounds=rounds,
-        costs=list(read_lines(path / layout.COSTS))[: len(rounds)],
-        snapshot=read_arrays(path / layout.SNAPSHOT) if (path / layout.SNAPSHOT).exists() else {},
+        costs=list(read_lines(path / contents.COSTS))[: len(rounds)],
+        snapshot=read_arrays(path / contents.SNAPSHOT)
+        if (path / contents.SNAPSHOT).exists()
+        else {},
     )
 
 
 def is_run(path: Path) -> bool:
-    return os.path.isfile(path / layout.META)
+    return os.path.isfile(path / contents.META)
 
 
 def read_meta(path: Path) -> dict[str, Any]:
     """run.json, if it is of a format that this version knows."""
     if not is_run(path):
-        problem = f"has no {layout.META}" if os.path.isdir(path) else "is not a folder"
+        problem = f"has no {contents.META}" if os.path.isdir(path) else "is not a folder"
         raise InputError(f"{path} {problem}; give a folder that `airgrad run` wrote")
-    file = path / layout.META
+    file = path / contents.META
     meta = parse_json(read_bytes(file), str(file))
     version = meta.get("format")
     if type(version) is not int or version < 1:
         raise InputError(f"{file}: names no format; give a folder that `airgrad run` wrote")
-    if version > layout.FORMAT:
+    if version > contents.FORMAT:
         raise InputError(
-            f"{file}: is of format {version}, and this airgrad reads up to {layout.FORMAT}; "
+            f"{file}: is of format {version}, and this airgrad reads up to {contents.FORMAT}; "
             "upgrade airgrad"
         )
     return meta
@@ -71,7 +73,7 @@ def recorded_frames(path: Path) -> dict[int, list[Path]]:
     """Round -> the `.sigmf-meta` files of its frames, both in order."""
     frames = sorted(
         (int(found[1]), int(found[2]), file)
-        for file in (path / layout.RECORDINGS).glob("*.sigmf-meta")
+        for file in (path / contents.RECORDINGS).glob("*.sigmf-meta")
         if (found := re.fullmatch(r"round-([0-9]+)-frame-([0-9]+)", file.stem))
     )
     rounds: dict[int, list[Path]] = {}

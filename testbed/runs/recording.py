@@ -22,7 +22,7 @@ from testbed.config import Config
 from testbed.errors import InputError
 from testbed.links.link import Delivery
 from testbed.net.messages import Decoded, FrameRecord, Manifest
-from testbed.runs import files, layout
+from testbed.runs import contents, files
 
 FORMAT = 1
 
@@ -66,7 +66,7 @@ class Recorder:
     """Writes each frame that it is shown."""
 
     def __init__(self, run: Path, config: Config) -> None:
-        self._folder, self._radio = run / layout.RECORDINGS, config.radio
+        self._folder, self._radio = run / contents.RECORDINGS, config.radio
         self._round = self._frames = 0
         self._common = {
             "core:datatype": "cf32_le",

@@ -13,14 +13,14 @@ from dsp import payload
 from testbed.config import Config, load_config
 from testbed.config.document import Document, Place
 from testbed.errors import InputError
-from testbed.experiment.memory import check_memory
 from testbed.links.decoding import Decoder
 from testbed.links.link import Delivery
 from testbed.links.scoring import Scorer, decibels
 from testbed.net.messages import Decoded, FrameRecord
-from testbed.runs import files, layout
+from testbed.runs import contents, files
 from testbed.runs.reading import read_lines, read_meta, recorded_frames
 from testbed.runs.recording import Outcome, Recording, read_recording
+from testbed.setup.memory import check_memory
 
 
 @dataclass(frozen=True)
@@ -42,7 +42,8 @@ class Replay:
         read_meta(run)
         # A round without a line was cut short, and may lack some of its frames.
         self._recorded_nmse_db = {
-            line["round"]: _number(line.get("nmse_db")) for line in read_lines(run / layout.ROUNDS)
+            line["round"]: _number(line.get("nmse_db"))
+            for line in read_lines(run / contents.ROUNDS)
         }
         self.frames = {
             number: paths
@@ -109,8 +110,8 @@ def _number(value: Any) -> float | None:
 
 def _fits(record: FrameRecord, config: Config, decoder: Decoder) -> bool:
     """Whether the frame could have come from this link. The decoder takes that for granted."""
-    manifest, frame = record.manifest, decoder.layout.format
-    symbols = decoder.layout.data_symbols(manifest.entries)
+    manifest, frame = record.manifest, decoder.framing.format
+    symbols = decoder.framing.data_symbols(manifest.entries)
     antennas, length = record.samples.shape
     if record.domain == "time":
         whole = length >= frame.length(symbols)
@@ -119,7 +120,7 @@ def _fits(record: FrameRecord, config: Config, decoder: Decoder) -> bool:
     return (
         whole
         and antennas <= config.antennas  # a radio may have been lost
-        and 0 < manifest.entries <= decoder.layout.capacity
+        and 0 < manifest.entries <= decoder.framing.capacity
         and max(manifest.devices, default=config.devices) < config.devices
         and min(manifest.batch_sizes) > 0
         and (not record.known or record.known.taps.shape[1:] == (antennas, len(manifest.devices)))

@@ -7,7 +7,7 @@ from typing import Any
 
 from testbed.config import Config, load_config
 from testbed.errors import InputError
-from testbed.runs import layout
+from testbed.runs import contents
 from testbed.runs.checkpoint import Checkpoint
 from testbed.runs.reading import read_lines
 
@@ -35,26 +35,26 @@ def conflicts(old: Config, new: Config) -> dict[str, tuple[Any, Any]]:
 
 def resume_point(path: Path, config: Config) -> Checkpoint:
     """Where the run in `path` goes on. Changes nothing; InputError if it cannot go on."""
-    if found := conflicts(load_config(path / layout.CONFIG), config):
+    if found := conflicts(load_config(path / contents.CONFIG), config):
         listed = [f"{key} was {old} and is now {new}" for key, (old, new) in found.items()]
         raise InputError(
             f"{path} holds another experiment: {'; '.join(listed[:5])}"
             f"{'; and more' if len(listed) > 5 else ''}. To go on with it, give only "
             "--out and --resume; to start this one, choose another --out"
         )
-    checkpoint = Checkpoint.read(path / layout.CHECKPOINT)
+    checkpoint = Checkpoint.read(path / contents.CHECKPOINT)
     if config.rounds < checkpoint.round:
         raise InputError(
             f"rounds is {config.rounds}, but {path} already has {checkpoint.round}; "
             f"set rounds to {checkpoint.round} or more"
         )
-    for name in (layout.ROUNDS, layout.COSTS):
+    for name in (contents.ROUNDS, contents.COSTS):
         # A crash leaves one line more at most. Any other count means that a file was lost, and
         # cutting the results down to an older checkpoint would destroy them.
         lines = sum(1 for _ in read_lines(path / name))
         if lines - checkpoint.round not in (0, 1):
             raise InputError(
-                f"{path / name} has {lines} rounds, but {layout.CHECKPOINT} has "
+                f"{path / name} has {lines} rounds, but {contents.CHECKPOINT} has "
                 f"{checkpoint.round}; restore both from one copy, or start in another --out"
             )
     return checkpoint

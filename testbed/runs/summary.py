@@ -5,7 +5,7 @@ from pathlib import Path
 from statistics import fmean
 
 from testbed.config import Config
-from testbed.runs import layout
+from testbed.runs import contents
 from testbed.runs.reading import read_lines, read_meta, recorded_frames
 
 
@@ -15,7 +15,7 @@ def summary(config: Config, path: Path) -> str:
     kept = ("accuracy", "nmse_db", "seconds", "airtime_s")
     lines = [
         {key: line[key] for key in kept} | {"missed": len(line["left_out"])}
-        for line in read_lines(path / layout.ROUNDS)
+        for line in read_lines(path / contents.ROUNDS)
     ]
     provenance, missed = meta["provenance"], sum(line["missed"] for line in lines)
     rows = {
@@ -25,7 +25,7 @@ def summary(config: Config, path: Path) -> str:
         "NMSE": _nmse(config, [line["nmse_db"] for line in lines if line["nmse_db"] is not None]),
         "Time": f"{sum(line['seconds'] for line in lines):.1f} s in rounds, "
         f"{sum(line['airtime_s'] for line in lines):.3g} s of airtime",
-        "Left out": f"{missed} gradient(s); {path / layout.LOG} says why" if missed else "",
+        "Left out": f"{missed} gradient(s); {path / contents.LOG} says why" if missed else "",
         "Data": meta["data"],
         "Real": "; ".join(provenance["real"]) or "nothing of the link",
         "Simulated": "; ".join(provenance["simulated"]) or "nothing",
@@ -36,7 +36,7 @@ def summary(config: Config, path: Path) -> str:
 
 
 def _recorded(path: Path) -> str:
-    size = sum(file.stat().st_size for file in (path / layout.RECORDINGS).glob("*"))
+    size = sum(file.stat().st_size for file in (path / contents.RECORDINGS).glob("*"))
     return (
         f"{len(recorded_frames(path))} round(s), {size / 1e6:,.1f} MB "
         f"(decode them again: airgrad replay {shlex.quote(str(path))} --set receiver=NAME)"

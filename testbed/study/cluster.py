@@ -10,8 +10,8 @@ from typing import Any
 
 from testbed.errors import InputError, RunError
 from testbed.study.cells import Cell, Json
-from testbed.study.guest import run_cell
 from testbed.study.inputs import Input
+from testbed.study.on_dask import run_cell
 
 _CONNECT_S = 10
 

@@ -12,8 +12,8 @@ from collections.abc import Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor, as_completed
 from pathlib import Path
 
-from testbed.experiment.memory import available_bytes
 from testbed.net.children import ONE_THREAD
+from testbed.setup.memory import available_bytes
 from testbed.study.cells import Cell, Json
 from testbed.study.worker import UNWIND_S
 

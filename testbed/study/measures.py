@@ -4,13 +4,13 @@ import tempfile
 from pathlib import Path
 
 from testbed.config import Config
-from testbed.experiment.channels import channel_source
-from testbed.experiment.memory import check_memory
-from testbed.experiment.task import load_task
-from testbed.experiment.training import train
 from testbed.links.decoding import Decoder
 from testbed.runs.reading import read_run
+from testbed.setup.channels import channel_source
+from testbed.setup.memory import check_memory
+from testbed.setup.task import load_task
 from testbed.study.cells import Json
+from testbed.training import train
 
 
 def check(config: Config) -> Json:

@@ -11,7 +11,7 @@ import pytest
 
 from testbed import Uplink
 from testbed.config import load_config
-from testbed.experiment.training import run
+from testbed.training import run
 
 EXAMPLES = Path(__file__).parents[2] / "examples"
 

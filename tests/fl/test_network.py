@@ -5,8 +5,8 @@ from torch import nn
 
 from fl import models
 from fl.devices import Devices, LocalTraining
-from fl.layout import tensors
 from fl.network import Network
+from fl.placement import tensors
 
 
 def test_the_mlp_is_the_papers():

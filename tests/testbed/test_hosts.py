@@ -12,7 +12,7 @@ import yaml
 
 from testbed.config import load_config
 from testbed.emulator import start_bench
-from testbed.experiment.training import run
+from testbed.training import run
 
 AIRGRAD = [sys.executable, "-m", "testbed.cli"]
 ADDRESSES = ("10.213.0.1", "10.213.0.2")

@@ -9,7 +9,7 @@ import pytest
 
 from testbed import Uplink
 from testbed.errors import InputError
-from testbed.radios.simulated import impaired_air
+from testbed.setup.impairments import impaired_air
 
 ROUNDS = 3
 

@@ -16,10 +16,10 @@ from testbed import Uplink
 from testbed.config import load_config
 from testbed.emulator import start_bench
 from testbed.errors import InputError, RunError
-from testbed.experiment.training import run
-from testbed.links.crew import Crew
+from testbed.links.iq.supervisor import Supervisor
 from testbed.net.messages import Burst, Schedule
 from testbed.radios.library import load_libiio
+from testbed.training import run
 
 try:
     load_libiio()
@@ -77,15 +77,15 @@ def lab():
 @pytest.fixture
 def before(monkeypatch):
     """`before(kind, action)` acts once, just before the server sends the next such request."""
-    waiting, ask = [], Crew.ask
+    waiting, ask = [], Supervisor.ask
 
-    def interfering(crew, requests, *rest):
+    def interfering(supervisor, requests, *rest):
         kinds = {r.kind if isinstance(r, Burst) else type(r) for r in requests.values()}
         if waiting and waiting[0][0] in kinds:
             waiting.pop(0)[1]()
-        return ask(crew, requests, *rest)
+        return ask(supervisor, requests, *rest)
 
-    monkeypatch.setattr(Crew, "ask", interfering)
+    monkeypatch.setattr(Supervisor, "ask", interfering)
     yield lambda kind, action: waiting.append((kind, action))
     assert not waiting
 
@@ -114,7 +114,7 @@ def wait_for(condition):
 def freeze_stations(seconds):
     """Hold up the node and the receiver for much longer than their radios' buffers last."""
     children = filter(alive, psutil.Process().children())
-    stations = [child for child in children if "testbed.stations" in child.cmdline()]
+    stations = [child for child in children if "testbed.links.iq" in child.cmdline()]
     assert len(stations) >= 2
     try:
         for station in stations:

@@ -11,12 +11,12 @@ import numpy as np
 import receivers
 from dsp import payload
 from testbed.config import Config
-from testbed.experiment.task import load_task
-from testbed.links.layout import Layout
 from testbed.links.link import Delivery
 from testbed.links.result import Figures
-from testbed.links.rounds import FrameHook, Rounds
 from testbed.net.messages import FrameRecord
+from testbed.round import FrameHook, Rounds
+from testbed.setup.framing import Framing
+from testbed.setup.task import load_task
 from testbed.study.cells import Json
 from testbed.study.paper.experiments import RECEIVERS
 
@@ -31,14 +31,14 @@ def magnitudes(config: Config) -> Json:
         A resource on which all are zero has no largest, and is left out.
     active: the share of resources with 0, 1, ..., K non-zero devices.
     """
-    layout = Layout(config, range(config.devices))
+    framing = Framing(config, range(config.devices))
     levels, active = np.zeros(len(LEVELS)), np.zeros(config.devices + 1)
 
     def count(record: FrameRecord, delivery: Delivery) -> None:
         manifest = record.manifest
         gradients = np.stack([delivery.truth[device] for device in manifest.devices])
         unit = payload.normalise(gradients, np.array(manifest.norms))
-        sent = np.abs(layout.scrambling(manifest.entries, manifest.devices).apply(unit))
+        sent = np.abs(framing.scrambling(manifest.entries, manifest.devices).apply(unit))
         largest = sent.max(axis=0)
         steps = np.ceil(sent[:, largest > 0] / largest[largest > 0] * (len(LEVELS) - 1))
         levels[:] += np.bincount(steps.astype(np.intp).ravel(), minlength=len(levels))
@@ -50,7 +50,7 @@ def magnitudes(config: Config) -> Json:
 
 def complexity(config: Config) -> Json:
     """The mean number of steps over a run, and each receiver's seconds on the very same frames."""
-    ofdm, seconds = Layout(config).format.ofdm, defaultdict(list)
+    ofdm, seconds = Framing(config).format.ofdm, defaultdict(list)
     timed = range(min(_TIMED_EVERY // 2, config.rounds), config.rounds + 1, _TIMED_EVERY)
 
     def time_all(record: FrameRecord, delivery: Delivery) -> None:

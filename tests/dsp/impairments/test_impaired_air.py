@@ -4,7 +4,7 @@ from itertools import pairwise
 import numpy as np
 import pytest
 
-from dsp.impairments import NOMINAL_DBFS, Burst, ImpairedAir, Impairments
+from dsp.impairments import NOMINAL_DBFS, ImpairedAir, Impairments, Waveform
 
 RATE, CARRIER = 2e6, 915e6
 CLEAN = Impairments(0, 0, 0, 0, None, None, None, 150, 0, 0)
@@ -27,7 +27,7 @@ def test_ideal_radios_convolve_and_sum():
     rng = np.random.default_rng(0)
     air = ImpairedAir(0, 2, [1, 2], RATE, CARRIER, replace(CLEAN, path_loss_spread_db=20))
     taps = rng.normal(size=(5, 3, 2)) + 1j * rng.normal(size=(5, 3, 2))
-    bursts = [Burst(k, 100 + 50 * k, 0.1 * rng.normal(size=300)) for k in range(2)]
+    bursts = [Waveform(k, 100 + 50 * k, 0.1 * rng.normal(size=300)) for k in range(2)]
     expected = np.zeros((2, 600), complex)
     for b in bursts:
         for row in range(2):
@@ -45,7 +45,7 @@ def test_one_crystal_moves_carrier_and_sample_clock(first):
     time_s = counts / RATE / (1 + listener.error)
     position = (time_s * (1 + sender.error) - sender.start_s) * RATE - first
     turns = 0.3 * position + CARRIER * (sender.error - listener.error) * time_s
-    heard = air.capture(0, counts[0], len(counts), [Burst(0, first, tone(0.3, 21_000))], FLAT)[0]
+    heard = air.capture(0, counts[0], len(counts), [Waveform(0, first, tone(0.3, 21_000))], FLAT)[0]
     expected = air.path_gain[0] * tone(0, 1) * np.exp(2j * np.pi * turns)
     assert abs(sender.error - listener.error) > 5e-6
     assert power_db(heard - expected) - power_db(expected) < -60
@@ -65,7 +65,7 @@ def test_any_chunking_gives_the_same_samples():
     rng = np.random.default_rng(0)
     air = ImpairedAir(1, 3, [2, 2], RATE, CARRIER, Impairments(bits=None))
     taps = rng.normal(size=(4, 4, 3)) / 2
-    bursts = [Burst(k, 900, tone(0.1 * k, 12_000)) for k in range(3)]
+    bursts = [Waveform(k, 900, tone(0.1 * k, 12_000)) for k in range(3)]
     edges = [-12_000, -1, 0, 1, *range(700, 30_000, 1531), 30_000]
     pieces = [air.capture(1, a, b - a, bursts, taps) for a, b in pairwise(edges)]
     whole = air.capture(1, -12_000, 42_000, bursts, taps)
@@ -89,18 +89,20 @@ def test_snr_is_as_stated_and_gains_act_where_they_should():
     air = one_link(snr_db=20)
     sent = tone(0.1, 50_000)
     noise_db = power_db(air.capture(0, 0, 50_000, [], FLAT, gain_db=6))
-    both_db = power_db(air.capture(0, 0, 50_000, [Burst(0, 0, sent, gain_db=3)], FLAT, gain_db=6))
+    both_db = power_db(
+        air.capture(0, 0, 50_000, [Waveform(0, 0, sent, gain_db=3)], FLAT, gain_db=6)
+    )
     assert both_db - noise_db == pytest.approx(23, abs=0.1)
 
 
 def test_phase_noise_of_both_ends_adds():
-    heard = one_link(phase_noise_deg=2).capture(0, 0, 2**20, [Burst(0, 0, tone(0, 2**20))], FLAT)
+    heard = one_link(phase_noise_deg=2).capture(0, 0, 2**20, [Waveform(0, 0, tone(0, 2**20))], FLAT)
     assert np.degrees(np.angle(heard).std()) == pytest.approx(2 * np.sqrt(2), rel=0.05)
 
 
 def test_image_and_dc_of_the_receiver():
     air = one_link(crystal_ppm=25, image_rejection_db=30, dc_offset_dbfs=-50)
-    heard = air.capture(0, 100, 2**16, [Burst(0, 0, tone(0.1, 70_000))], FLAT)[0]
+    heard = air.capture(0, 100, 2**16, [Waveform(0, 0, tone(0.1, 70_000))], FLAT)[0]
     window = np.hanning(2**16)
     lines_db = 20 * np.log10(np.abs(np.fft.fft(heard * window)) / window.sum())
     peak = lines_db.argmax()
@@ -109,7 +111,9 @@ def test_image_and_dc_of_the_receiver():
 
 
 def test_converters_round_and_clip():
-    heard = one_link(bits=12).capture(0, 0, 999, [Burst(0, 0, tone(0.01, 999))], FLAT, gain_db=30)
+    heard = one_link(bits=12).capture(
+        0, 0, 999, [Waveform(0, 0, tone(0.01, 999))], FLAT, gain_db=30
+    )
     codes = heard.view(np.float32) * 2048
     np.testing.assert_array_equal(codes, np.rint(codes))
     assert (codes.min(), codes.max()) == (-2048, 2047)
@@ -117,7 +121,7 @@ def test_converters_round_and_clip():
 
 def test_a_transceiver_hears_itself_without_offset():
     air = ImpairedAir(0, 1, [1], RATE, CARRIER, replace(CLEAN, crystal_ppm=25), {0: 0})
-    heard = air.capture(0, 50, 9000, [Burst(0, 0, tone(0, 10_000))], FLAT)
+    heard = air.capture(0, 50, 9000, [Waveform(0, 0, tone(0, 10_000))], FLAT)
     assert np.abs(np.angle(heard)).max() < 1e-3
 
 

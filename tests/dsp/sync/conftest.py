@@ -9,7 +9,7 @@ import pytest
 import receivers
 from dsp.estimation import estimate, whiten
 from dsp.frame import FrameFormat
-from dsp.impairments import Burst, ImpairedAir, Impairments
+from dsp.impairments import ImpairedAir, Impairments, Waveform
 from dsp.ofdm import Ofdm, centred_subcarriers
 from dsp.pilots import Pilots
 from dsp.seeds import complex_normal, stream
@@ -123,7 +123,7 @@ class Loop:
             for number, correction in plan.corrections.items():
                 device = plan.devices[number]
                 first, samples = burst(self.format, plan.kind, device, correction, frames[device])
-                if one := self.send(plan, Burst(number, first, samples)):
+                if one := self.send(plan, Waveform(number, first, samples)):
                     self._transmit(one)
                     sent.append(number)
             captures = [
@@ -151,7 +151,7 @@ class Loop:
     def _transmit(self, one):
         for at, end, shift in _pieces(one.first, len(one.samples), self.underflows[one.device]):
             samples = one.samples[at - one.first : end - one.first]
-            self.on_air.append(Burst(one.device, at + shift, samples, one.gain_db))
+            self.on_air.append(Waveform(one.device, at + shift, samples, one.gain_db))
 
     def _capture(self, radio, first, count):
         pieces = _pieces(first, count, self.overflows[radio])

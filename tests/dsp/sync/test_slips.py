@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from dsp.impairments import Burst
+from dsp.impairments import Waveform
 from dsp.seeds import complex_normal
 
 SYMBOL = 1088
@@ -194,7 +194,7 @@ def test_without_the_reference_radio_the_round_ends_empty(make_loop):
 def test_a_foreign_burst_between_the_pilots_has_the_frame_sent_again(loop):
     def intrude(plan):
         samples = complex_normal(np.random.default_rng(0), (2 * SYMBOL,), 0.06)
-        loop.on_air.append(Burst(0, int(plan.corrections[0].start) + 4 * SYMBOL, samples))
+        loop.on_air.append(Waveform(0, int(plan.corrections[0].start) + 4 * SYMBOL, samples))
 
     once(loop, "data", intrude)
     outcome = loop.round()

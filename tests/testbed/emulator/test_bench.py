@@ -14,8 +14,8 @@ import yaml
 from testbed.config import load_config
 from testbed.emulator import start_bench
 from testbed.emulator.bench import Bench
-from testbed.emulator.layout import layout_of
 from testbed.emulator.medium import Medium, Tuning
+from testbed.emulator.wiring import wiring_of
 from testbed.errors import InputError, RunError
 from testbed.radios import PlutoReceiver
 
@@ -38,7 +38,7 @@ def talk(uri, request):
     ],
 )
 def test_the_bench_fits_the_experiment(settings, expected):
-    layout = layout_of(load_config(EMULATED, settings))
+    layout = wiring_of(load_config(EMULATED, settings))
     assert [(radio.transmitter, radio.receiver, radio.channels) for radio in layout] == expected
 
 
@@ -119,7 +119,7 @@ def test_the_command_serves_the_listed_port_and_prints_a_section():
 def test_the_channel_changes_between_bursts_and_never_within_one():
     settings = {"devices": 1, "antennas": 1, "access": "sequential"}
     config = load_config(EMULATED, settings | {"impairments.coherence_s": 0.001})
-    (wiring,) = layout_of(config)
+    (wiring,) = wiring_of(config)
     medium = Medium(config, [wiring])
     sending, listening = (Tuning(2_000_000, 915_000_000, (gain,)) for gain in (-30, 30))
     for first in (0, 10_000, 20_000, 100_000):

@@ -14,7 +14,7 @@ from dsp.seeds import complex_normal
 from testbed import Uplink
 from testbed.config import load_config
 from testbed.errors import AirgradError, RunError
-from testbed.experiment.training import run
+from testbed.training import run
 
 pytestmark = pytest.mark.slow
 

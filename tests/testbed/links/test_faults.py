@@ -9,7 +9,7 @@ import pytest
 
 from testbed import RunError, Uplink
 from testbed.config import load_config
-from testbed.links.rounds import Rounds
+from testbed.round import Rounds
 
 WEIGHTS = np.array([1, 2, 3, 10])
 
@@ -28,7 +28,9 @@ def start(gradients):
         keys = {"devices": 4, "antennas": 4, "receiver": "lmmse", "channel": {"noise_power": 0}}
         uplinks.append(uplink := Uplink(network={"nodes": nodes, **network}, **keys))
         assert uplink.mean(gradients).figures.heard == [0, 1, 2, 3]
-        return uplink, [psutil.Process(m.child.pid) for m in uplink._rounds._link._crew.members]
+        return uplink, [
+            psutil.Process(m.child.pid) for m in uplink._rounds._link._supervisor.members
+        ]
 
     yield started
     for uplink in uplinks:

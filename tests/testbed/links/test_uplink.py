@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from testbed import InputError, Uplink
-from testbed.experiment.channels import channel_source
+from testbed.setup.channels import channel_source
 
 QUIET = {"noise_power": 0}
 

@@ -11,7 +11,7 @@ from testbed.config import load_config
 from testbed.emulator import start_bench
 from testbed.errors import RunError
 from testbed.radios import doctor
-from testbed.radios.simulated import impaired_air
+from testbed.setup.impairments import impaired_air
 
 WITHOUT_LIBIIO = "import ctypes.util; ctypes.util.find_library = lambda name: None\n"
 

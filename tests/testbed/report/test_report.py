@@ -14,11 +14,11 @@ from matplotlib.figure import Figure
 
 from testbed.cli import main
 from testbed.config import load_config
-from testbed.experiment.training import run
 from testbed.report.charts import SECTIONS
 from testbed.report.series import series_of
 from testbed.runs.files import write_arrays
 from testbed.runs.reading import read_run
+from testbed.training import run
 
 CHARTS = {chart.title: chart for charts in SECTIONS.values() for chart in charts}
 ODD = '_<img src=x onerror=alert(1)>&"$\\x{$ 実験'

@@ -23,17 +23,17 @@ import numpy as np
 import receivers
 
 PRELOADED = (
-    *("fl.devices", "fl.models", "fl.server", "sigmf", "testbed.experiment.training"),
-    *("testbed.links.model", "testbed.links.processes", "testbed.runs.replay"),
-    *("testbed.stations.air", "testbed.stations.node", "testbed.stations.receiver"),
+    *("fl.devices", "fl.models", "fl.server", "sigmf", "testbed.training"),
+    *("testbed.links.model", "testbed.links.iq.server", "testbed.runs.replay"),
+    *("testbed.links.iq.air", "testbed.links.iq.node", "testbed.links.iq.receiver"),
 )
 
 
 class ForkedStation(subprocess.Popen):
-    """Runs `python -m testbed.stations` at the point where Popen would start a new Python."""
+    """Runs `python -m testbed.links.iq` at the point where Popen would start a new Python."""
 
     def __init__(self, command, **options):
-        if "testbed.stations" in command:
+        if "testbed.links.iq" in command:
             options["preexec_fn"] = self._become_a_station
         super().__init__(command, **options)
 
@@ -42,7 +42,7 @@ class ForkedStation(subprocess.Popen):
         os.closerange(3, 1024)
         sys.stdin = os.fdopen(0)
         try:
-            runpy.run_module("testbed.stations", run_name="__main__")
+            runpy.run_module("testbed.links.iq", run_name="__main__")
         finally:
             os._exit(1)
 

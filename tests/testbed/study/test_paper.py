@@ -8,7 +8,7 @@ from scipy import stats
 
 from dsp.payload import Scrambling
 from testbed.config import load_config
-from testbed.experiment.task import load_task
+from testbed.setup.task import load_task
 from testbed.study import running
 from testbed.study.inputs import Inputs
 from testbed.study.paper import probes

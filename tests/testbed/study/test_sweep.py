@@ -16,8 +16,8 @@ import pytest
 
 from testbed.cli import main
 from testbed.config import load_config
-from testbed.experiment.training import run
 from testbed.study import cluster
+from testbed.training import run
 
 AIRGRAD = [sys.executable, "-m", "testbed.cli"]
 PATIENCE_S = 300

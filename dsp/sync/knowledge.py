@@ -1,0 +1,64 @@
+"""All that the synchroniser remembers of the radios."""
+
+from dataclasses import asdict, dataclass, field
+from typing import Any
+
+from dsp.sync.tracks import Track
+
+_VERSION = 1
+
+
+@dataclass
+class Knowledge:
+    """Plain numbers only, so that JSON keeps every bit. Lists have an item for each antenna."""
+
+    radios: list[Track]
+    transmitters: dict[int, Track] = field(default_factory=dict)
+    now: int = 0
+    """The reference count at which the last burst ended."""
+    sounded: list[int] = field(default_factory=list)
+    """The transmitters seen in place in this round's channel, with no trouble since."""
+    just_sounded: bool = False
+    repeats: int = 0
+    """Bursts repeated for their quality since the last accepted frame."""
+    dc: list[list[float]] = field(default_factory=list)
+    """The receivers' DC offsets, as I and Q."""
+    unexplained: list[float] = field(default_factory=list)
+    """Noise and distortion in the last sounding's pilots."""
+    noise: float = 0.0
+    """Mean power in the last sounding's silence."""
+    crest: float = 1.0
+    """The power at the busiest antenna over the mean."""
+
+    @property
+    def followers(self) -> list[Track]:
+        """Every stream but the reference."""
+        return [*self.radios[1:], *self.transmitters.values()]
+
+    def distrust(self) -> None:
+        """Have a sounding come before the next frame."""
+        self.sounded, self.just_sounded = [], False
+
+    def state(self) -> dict[str, Any]:
+        """A copy that JSON can hold."""
+        state = asdict(self)
+        state["transmitters"] = {str(key): value for key, value in state["transmitters"].items()}
+        return {"version": _VERSION, **state}
+
+    @classmethod
+    def from_state(cls, state: dict[str, Any]) -> "Knowledge":
+        """The inverse of `state`."""
+        fields = dict(state)
+        if (version := fields.pop("version", None)) != _VERSION:
+            raise ValueError(
+                f"the synchronisation state has version {version}, but this airgrad reads "
+                f"{_VERSION}; resume with the airgrad that wrote it"
+            )
+        try:
+            fields["radios"] = [Track(**radio) for radio in fields["radios"]]
+            fields["transmitters"] = {int(k): Track(**v) for k, v in fields["transmitters"].items()}
+            return cls(**fields)
+        except (AttributeError, KeyError, TypeError) as error:
+            raise ValueError(
+                f"the synchronisation state is damaged ({error}); start the run again"
+            ) from error

@@ -1,0 +1,108 @@
+"""What is known of one radio's sample count, against the reference count."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from dsp.resample import REACH, resample
+from dsp.sync.transmit import tone
+
+
+@dataclass
+class Track:
+    """At reference count t the stream's own is t + offset + rate·(t - anchor)."""
+
+    told_offset: float
+    """The control plane's coarse offset..."""
+    told_uncertainty: float
+    """...and how far it may be off, in samples."""
+    anchor: float
+    offset: float
+    uncertainty: float | None
+    """How far from `offset` to look for the stream. None once it has been found."""
+    rate: float = 0.0
+    trend: list[float] = field(default_factory=list)
+    """The reference count and rate from which the next `drift` will be measured."""
+    drift: float = 0.0
+    """The change of `rate` a sample, as a crystal warms or cools..."""
+    drift_span: float = 0.0
+    """...measured over this many samples, and trusted no further ahead."""
+    power: float = 0.0
+    """A transmitter's mean power at an antenna without power control; 0 until it is measured."""
+    misses: int = 0
+    """Rangings of this round that did not find it."""
+    faults: int = 0
+    """Bursts in which it was out of place since its last good frame of this round."""
+    trouble: str = ""
+    """What went wrong last."""
+
+    @property
+    def locked(self) -> bool:
+        """Whether ranging has found it."""
+        return self.uncertainty is None
+
+    def count_at(self, reference: float) -> float:
+        """Its own count at a reference count."""
+        return reference + self.offset + self.rate * (reference - self.anchor)
+
+    def rate_at(self, reference: float) -> float:
+        """The rate to expect. Its drift shows in the carrier long before it does in the count."""
+        return self.rate + self.drift * min(reference - self.anchor, self.drift_span)
+
+    def reference_at(self, count: float) -> float:
+        """The inverse of `count_at`."""
+        return self.anchor + (count - self.anchor - self.offset) / (1 + self.rate)
+
+    def reach(self, reference: float, max_rate: float) -> float:
+        """How far `count_at` may be off."""
+        if self.uncertainty is None:
+            return 0.0
+        return self.uncertainty + max_rate * abs(reference - self.anchor)
+
+    def lock(self, reference: float, count: float, rate: float) -> None:
+        """Take a measurement of its count and rate at a reference count."""
+        self.anchor, self.offset, self.rate = (
+            float(reference),
+            float(count - reference),
+            float(rate),
+        )
+        self.uncertainty = None
+
+    def nudge(self, reference: float, samples: float, rate: float, least_span: float) -> None:
+        """Add measured errors to its count and rate at a reference count.
+
+        The drift is taken from rates at least `least_span` samples apart.
+        """
+        self.lock(reference, self.count_at(reference) + samples, self.rate_at(reference) + rate)
+        since, earlier = self.trend or (self.anchor, self.rate)
+        if self.anchor - since >= least_span:
+            self.drift_span = self.anchor - since
+            self.drift = (self.rate - earlier) / self.drift_span
+            since, earlier = self.anchor, self.rate
+        self.trend = [since, earlier]
+
+    def unlock(self, reference: float, uncertainty: float) -> None:
+        """Look for it again, around where it should be at a reference count."""
+        self.offset, self.anchor = self.count_at(reference) - reference, float(reference)
+        self.uncertainty, self.trend = float(uncertainty), []
+
+
+def window(radio: Track, start: int, length: int) -> tuple[int, int]:
+    """The capture from which `align` can make `length` samples from reference count `start` on."""
+    first = int(np.floor(radio.count_at(start))) - REACH
+    return first, int(np.ceil(radio.count_at(start + length))) + REACH - first
+
+
+def align(
+    radio: Track, capture: np.ndarray, start: int, length: int, carrier_cycles: float
+) -> np.ndarray:
+    """Bring the capture of a `window` to the reference's carrier and sample clock.
+
+    `carrier_cycles` is the carrier frequency over the sample rate.
+    """
+    position = radio.count_at(start) - window(radio, start, length)[0]
+    if radio.rate == radio.drift == 0 and position == REACH:
+        return capture[:, REACH : REACH + length]
+    rate = radio.rate_at(start + length / 2)
+    centred = capture * tone(carrier_cycles * rate / (1 + rate), capture.shape[1])
+    return resample(centred, position, 1 + radio.rate, length)

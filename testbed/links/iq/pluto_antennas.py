@@ -1,0 +1,111 @@
+"""The receiving Plutos."""
+
+import contextlib
+import time
+from collections.abc import Sequence
+from typing import Self
+
+import numpy as np
+
+from dsp.sync import Synchroniser
+from testbed.config import Config
+from testbed.errors import RunError
+from testbed.links.iq.antennas import Captures, Windows
+from testbed.net.messages import Collect, Json, Manifest, StreamReport
+from testbed.radios import PlutoReceiver, RadioLost
+from testbed.radios.stream import streaming
+
+_POLL_S = 0.1
+
+
+class PlutoAntennas:
+    """They stream while this is entered. The first one's sample count is the reference."""
+
+    def __init__(self, config: Config) -> None:
+        self._config = config
+        self._radios = [
+            PlutoReceiver(radio.uri, radio.channels, config.radio)
+            for radio in config.radio.receivers
+        ]
+        self._radio_epochs: dict[int, int] = {}
+        self._told: dict[int, tuple[str, int, int]] = {}  # a transmitter's epoch, offset and doubt
+        self._open = contextlib.ExitStack()
+
+    def __enter__(self) -> Self:
+        self._open.enter_context(streaming(self._radios))
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self._open.close()
+
+    def identities(self) -> list[Json]:
+        """What each radio says of itself."""
+        return [
+            {"role": f"receiver {number}", **radio.identity}
+            for number, radio in enumerate(self._radios)
+        ]
+
+    def survey(self, sync: Synchroniser, streams: Sequence[StreamReport]) -> set[int]:
+        """Compare the counts of the streams that are new, or have slipped, with the reference."""
+        age = round(self._await_reference() * self._config.radio.sample_rate_hz)
+        reference = self._radios[0]
+        if self._radio_epochs.get(0) != reference.epoch:  # then every offset is void
+            self._radio_epochs, self._told = {0: reference.epoch}, {}
+        now, doubt = reference.now()
+        for number, radio in enumerate(self._radios):
+            if self._radio_epochs.get(number) != radio.epoch:
+                self._radio_epochs[number] = radio.epoch
+                count, uncertainty = radio.now()
+                sync.forget_radio(number, count - now, uncertainty + doubt)
+        for stream in streams:
+            self._place(sync, stream, stream.count + age - now, stream.uncertainty + doubt)
+        return {stream.transmitter for stream in streams}
+
+    def now(self) -> int:
+        """The reference count."""
+        return self._radios[0].now().sample
+
+    def arm(self, windows: Windows) -> None:
+        """Keep these windows when they come."""
+        for radio, window in zip(self._radios, windows, strict=True):
+            radio.arm(*window)
+
+    def capture(self, manifest: Manifest, request: Collect, windows: Windows) -> Captures:
+        """Wait for the armed windows. One with a gap in it, or before it, is withheld."""
+        samples: list[np.ndarray | None] = []
+        late = False
+        for number, (radio, window) in enumerate(zip(self._radios, windows, strict=True)):
+            samples.append(None)
+            with contextlib.suppress(RadioLost):
+                capture = radio.capture(*window)
+                if radio.epoch == self._radio_epochs[number]:
+                    samples[-1] = capture.samples if capture.intact else None
+                    late |= not capture.intact
+        return Captures(samples, late)
+
+    def _place(self, sync: Synchroniser, stream: StreamReport, offset: int, doubt: int) -> None:
+        """Tell `sync` where to look for a transmitter that is new, or lost and not where it was."""
+        number = stream.transmitter
+        epoch, before, searched = self._told.get(number, (None, 0, 0))
+        if epoch == stream.epoch:
+            # One of the two reports was held up on its way, or the radio slipped without a word.
+            moved = abs(offset - before)
+            if moved <= searched or sync.clock_ppm(number) is not None:
+                return
+            widest = round(self._config.sync.max_search_s * self._config.radio.sample_rate_hz)
+            doubt += min(moved, widest)
+        self._told[number] = (stream.epoch, offset, doubt)
+        sync.forget(number, offset, doubt)
+
+    def _await_reference(self) -> float:
+        """Nothing can be scheduled without the reference. Returns the seconds spent waiting."""
+        reference, patience_s = self._radios[0], self._config.network.timeout_s
+        began = time.monotonic()
+        while not reference.connected:
+            if time.monotonic() > began + patience_s:
+                raise RunError(
+                    f"the first receiving radio, {reference.uri}, has been away for "
+                    f"{patience_s:g} s; check its cable, then go on with --resume"
+                )
+            time.sleep(_POLL_S)
+        return time.monotonic() - began

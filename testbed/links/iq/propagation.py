@@ -1,0 +1,131 @@
+"""What lies between the devices and the antennas. The true channel lives here, and stays here."""
+
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import Protocol
+
+import numpy as np
+
+from dsp.convolve import superpose
+from dsp.impairments import Waveform
+from dsp.seeds import complex_normal, stream
+from testbed.config import Config
+from testbed.net.messages import Heard, Iq, KnownChannel, Listen
+from testbed.setup.channels import channel_source
+from testbed.setup.framing import Framing
+from testbed.setup.impairments import impaired_air
+
+_LATEST_START = 256  # samples of silence, at most, in which the receiver has to find the frame
+
+
+@dataclass(frozen=True)
+class Transmission:
+    """One burst of all devices that sent."""
+
+    devices: list[int]
+    samples: np.ndarray  # (devices, n)
+    firsts: list[int]  # each device's own count at the start, if it has a clock of its own
+
+
+class Propagation(Protocol):
+    """Turns what was sent into what is heard."""
+
+    def accepts(self, request: Listen, iq: Iq) -> bool:
+        """Whether these samples can be part of this burst."""
+
+    def hear(self, request: Listen, sent: Transmission) -> Heard:
+        """What the antennas pick up."""
+
+    def close(self) -> None:
+        """Release whatever is held."""
+
+
+def open_propagation(config: Config) -> Propagation:
+    """The propagation of a configuration."""
+    return FreeRunning(config) if config.link == "zmq" and config.free_running else OneClock(config)
+
+
+class _Simulated:
+    def __init__(self, config: Config) -> None:
+        self._config = config
+        self._taps = lru_cache(maxsize=1)(channel_source(config).draw)
+        self._bridge = None
+        if config.gnuradio.enabled:
+            from testbed.gnuradio import Bridge
+
+            self._bridge = Bridge(config)
+
+    def close(self) -> None:
+        if self._bridge:
+            self._bridge.close()
+
+
+class OneClock(_Simulated):
+    """All devices start together and on one frequency: convolve, add up, add noise."""
+
+    def __init__(self, config: Config) -> None:
+        super().__init__(config)
+        self._framing = Framing(config)
+
+    def accepts(self, request: Listen, iq: Iq) -> bool:
+        """A frame of the right length."""
+        length = self._framing.format.length(self._framing.data_symbols(request.entries))
+        return iq.samples.shape[1] == length and not iq.firsts
+
+    def hear(self, request: Listen, sent: Transmission) -> Heard:
+        """What the antennas pick up."""
+        if not sent.devices:
+            return Heard(captures=[])
+        if self._config.link == "pluto":  # to be added to a real capture, which brings the noise
+            taps = self._taps(request.round)[:, :, sent.devices]
+            return Heard(captures=[superpose(sent.samples, taps)[:, : sent.samples.shape[1]]])
+        if self._bridge and self._bridge.replaces_air:
+            samples = self._bridge.through(sent.devices, sent.samples)
+            spare = samples.shape[1] - sent.samples.shape[1]
+            heard = Heard(captures=[samples], latest_start=spare)
+        else:
+            heard = self._propagate(request, sent)
+        if self._bridge:
+            self._bridge.watch(heard.captures[0])
+        return heard
+
+    def _propagate(self, request: Listen, sent: Transmission) -> Heard:
+        config, noise_power = self._config, self._config.channel.noise_power
+        taps = self._taps(request.round)[:, :, sent.devices]
+        signal = superpose(sent.samples, taps)
+        rng = stream(config.seed, "noise", request.round, request.start, request.entries)
+        # The search reaches a pilot window to either side of the frame's true start.
+        window = config.frame.pilot_window
+        start, latest = window + int(rng.integers(_LATEST_START)), 2 * window + _LATEST_START
+        samples = complex_normal(rng, (len(signal), latest + signal.shape[1]), noise_power)
+        samples[:, start : start + signal.shape[1]] += signal
+        if config.csi == "pilots":
+            return Heard(captures=[samples], latest_start=latest)
+        known = KnownChannel(taps=taps, noise_power=noise_power)
+        return Heard(captures=[samples[:, start:]], known=known)
+
+
+class FreeRunning(_Simulated):
+    """Every radio has its own crystal and front end."""
+
+    def __init__(self, config: Config) -> None:
+        super().__init__(config)
+        self._air = impaired_air(config)
+
+    def accepts(self, request: Listen, iq: Iq) -> bool:
+        """Samples that say when they start."""
+        return bool(iq.firsts)
+
+    def hear(self, request: Listen, sent: Transmission) -> Heard:
+        """Each receiving radio's window, on its own clock."""
+        bursts = [
+            Waveform(*row) for row in zip(sent.devices, sent.firsts, sent.samples, strict=True)
+        ]
+        captures = [
+            self._air.capture(radio, first, count, bursts, self._taps(request.round))
+            for radio, (first, count) in enumerate(request.windows)
+        ]
+        if self._bridge:
+            shortest = min(capture.shape[1] for capture in captures)
+            self._bridge.watch(np.concatenate([capture[:, :shortest] for capture in captures]))
+        return Heard(captures=captures)

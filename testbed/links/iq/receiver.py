@@ -1,0 +1,142 @@
+"""The receiver process. It knows its samples and what the server tells it, and nothing else."""
+
+import contextlib
+import json
+from collections import Counter
+from typing import Protocol
+
+import numpy as np
+
+from receivers.kernels import threads
+from testbed.config import Config
+from testbed.links.decoding import Decoder
+from testbed.links.iq.antennas import AirAntennas, Antennas
+from testbed.links.iq.free_running import FreeRunningReception
+from testbed.links.iq.launch import Launch
+from testbed.links.iq.pluto_antennas import PlutoAntennas
+from testbed.links.iq.serving import noting, serve
+from testbed.net.messages import (
+    Burst,
+    Collect,
+    Collected,
+    FrameRecord,
+    Hello,
+    Json,
+    Message,
+    Save,
+    Schedule,
+    State,
+    Welcome,
+)
+from testbed.net.sockets import Spoke
+
+
+class Reception(Protocol):
+    """Gets a frame's samples in, over as many bursts as it takes."""
+
+    def schedule(self, request: Schedule) -> Burst:
+        """What is to be sent next."""
+
+    def collect(self, request: Collect) -> Collected:
+        """Take that burst in. Once `done`, the `record` holds the frame if anyone was heard."""
+
+    def state(self) -> Json:
+        """What a checkpoint has to hold."""
+
+    def restore(self, state: Json) -> None:
+        """Go on from a checkpoint."""
+
+
+def run(launch: Launch, server: Spoke) -> None:
+    """Serve until the run is over."""
+    config = launch.config
+    with noting() as new_notes, contextlib.ExitStack() as stack:
+        stack.enter_context(threads.limited(config.network.threads))
+        decoder = Decoder(config)
+        decoder.warm_up()
+        air = stack.enter_context(contextlib.closing(AirAntennas(config, launch.access)))
+        radios: list[Json] = []
+        antennas: Antennas = air
+        if config.link == "pluto":
+            antennas = plutos = stack.enter_context(PlutoAntennas(config))
+            radios = plutos.identities()
+        receiver = Receiver(decoder, _reception(config, antennas, air), air)
+        serve(server, Hello(role="receiver", radios=radios), receiver.answer, new_notes)
+
+
+def _reception(config: Config, antennas: Antennas, air: AirAntennas) -> Reception:
+    return FreeRunningReception(config, antennas, air) if config.free_running else OneBurst(air)
+
+
+class Receiver:
+    """Decodes what its reception brings in."""
+
+    def __init__(self, decoder: Decoder, reception: Reception, air: AirAntennas) -> None:
+        self._decoder, self._reception, self._air = decoder, reception, air
+
+    def answer(self, request: Message) -> Message | None:
+        """Do what the server asks."""
+        match request:
+            case Welcome():
+                if request.air_port:
+                    self._air.connect(request.air_port)
+                if "sync" in request.state:
+                    self._reception.restore(json.loads(request.state["sync"].tobytes()))
+            case Schedule():
+                return self._reception.schedule(request)
+            case Collect():
+                return self._collect(request)
+            case Save():
+                text = json.dumps(self._reception.state()).encode()
+                return State(arrays={"sync": np.frombuffer(text, np.uint8)})
+        return None
+
+    def _collect(self, request: Collect) -> Collected:
+        collected = self._reception.collect(request)
+        decoded = self._decoder.decode(collected.record) if collected.record else None
+        dropped, air_s = self._air.settle()
+        seconds = Counter(collected.seconds)
+        seconds.update({"air": air_s} if air_s else {})
+        seconds.update(decoded.seconds if decoded else {})
+        return collected.model_copy(
+            update={
+                "decoded": decoded,
+                "record": collected.record if request.keep_record else None,
+                "dropped": dropped,
+                "seconds": dict(seconds),
+            }
+        )
+
+
+class OneBurst:
+    """Where all devices share a clock, a frame is one burst."""
+
+    def __init__(self, air: AirAntennas) -> None:
+        self._air = air
+
+    def schedule(self, request: Schedule) -> Burst:
+        """Everybody's frame."""
+        self._manifest = manifest = request.manifest
+        return Burst(start=manifest.start, entries=manifest.entries, devices=manifest.devices)
+
+    def collect(self, request: Collect) -> Collected:
+        """The frame as the antennas heard it."""
+        heard = self._air.listen(self._manifest, request)
+        arrived = self._manifest.only(set(request.devices) - set(heard.missing))
+        if not arrived.devices:
+            return Collected(done=True)
+        record = FrameRecord(
+            manifest=arrived,
+            domain="time",
+            samples=heard.captures[0],
+            latest_start=heard.latest_start,
+            known=heard.known,
+        )
+        return Collected(done=True, record=record, airtime_samples=self._air.length(arrived))
+
+    def state(self) -> Json:
+        """Nothing lasts from one frame to the next."""
+        return {}
+
+    def restore(self, state: Json) -> None:
+        """Nothing lasts from one frame to the next."""

@@ -1,0 +1,298 @@
+"""The server's view of the other processes: who is there, who has answered, who has died."""
+
+import logging
+import secrets
+import time
+from collections import Counter
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+
+from testbed.config import Config
+from testbed.errors import InputError, RunError
+from testbed.links.iq.launch import Launch
+from testbed.net import children
+from testbed.net.children import Child
+from testbed.net.messages import (
+    REPLIES,
+    Failure,
+    Hello,
+    Json,
+    Message,
+    Ping,
+    Role,
+    Sent,
+    Stop,
+    Welcome,
+)
+from testbed.net.sockets import Access, Hub
+from testbed.setup.roster import disagreement, name_devices
+
+_POLL_S = 0.1
+_FAREWELL_S = 5.0
+_MAX_RESTARTS = 3  # of a node, without a burst from it in between
+
+log = logging.getLogger(__name__)
+
+
+@dataclass(eq=False)
+class Member:
+    """One process. Without a `launch` it was started elsewhere, and is not ours to restart."""
+
+    role: Role
+    devices: list[int]
+    name: bytes = b""
+    launch: Launch | None = None
+    child: Child | None = None
+    hello: Hello | None = None  # None until it has joined
+    welcomed: bool = False
+    trouble: str | None = "it has not started yet"  # why it is not asked; None while it is
+    last_words: str | None = None
+    restarts: int = 0
+    answered: int = 0  # the ticket of its latest reply
+
+    def __str__(self) -> str:
+        own = f"the node of {name_devices(self.devices)}"
+        return own if self.role == "node" else f"the {self.role} process"
+
+
+@dataclass
+class _Call:
+    """The requests of one ticket."""
+
+    ticket: int
+    waiting: dict[Member, Message]
+    fits: Callable[[Message, Message], bool]
+    replies: dict[Member, Message] = field(default_factory=dict)
+
+
+class Supervisor:
+    """A run outlives any node, but not the air or the receiver."""
+
+    def __init__(self, config: Config, access: Access, port: int) -> None:
+        self.hub = Hub(access, port)
+        self.members: list[Member] = []
+        self.notes: list[str] = []  # for the log; whoever reads them empties the list
+        self.settings: Json = {}  # those that a node from elsewhere must share
+        self.welcome: Callable[[Member], Welcome] = lambda member: Welcome()
+        self._config, self._access = config, access
+        self._call = _Call(0, {}, lambda request, reply: True)
+        self._started = False
+
+    @property
+    def ticket(self) -> int:
+        """That of the latest `ask`."""
+        return self._call.ticket
+
+    @property
+    def nodes(self) -> list[Member]:
+        """All nodes, in trouble or not."""
+        return [member for member in self.members if member.role == "node"]
+
+    def launch(self, role: Role, **orders: object) -> Member:
+        """Start a process."""
+        where = {"access": self._access, "port": self.hub.port}
+        launch = Launch.model_validate({"role": role, "config": self._config, **where, **orders})
+        member = Member(role, launch.devices, launch=launch)
+        self.members.append(member)
+        self._start(member)
+        return member
+
+    def wait_for_everyone(self) -> None:
+        """Until then, any process that fails ends the run."""
+
+        def missing() -> list[str]:
+            hosted = {device for node in self.nodes for device in node.devices}
+            unhosted = set(range(self._config.devices)) - hosted
+            late = [str(member) for member in self.members if member.trouble]
+            return late + [name_devices(unhosted)] * bool(unhosted)
+
+        patience_s = self._config.network.join_timeout_s
+        if not self._listen(lambda: not missing(), patience_s):
+            raise RunError(
+                f"{' and '.join(missing())} did not join within {patience_s:g} s; check that all "
+                "have the same network.host, port and keys, or raise network.join_timeout_s"
+            )
+        self._started = True
+
+    def wait_for_a_node(self) -> None:
+        """Take in whoever has come back, and let no round go by with nobody in it."""
+
+        def settled() -> bool:
+            return any(not node.trouble for node in self.nodes) or all(
+                node.launch and not node.child for node in self.nodes
+            )
+
+        self._listen(settled, self._config.network.join_timeout_s)
+        if all(node.trouble for node in self.nodes):
+            causes = "; ".join(f"{name_devices(n.devices)}: {n.trouble}" for n in self.nodes[:4])
+            raise RunError(f"no device is left ({causes})")
+
+    def ask(
+        self,
+        requests: Mapping[Member, Message],
+        fits: Callable[[Message, Message], bool] = lambda request, reply: True,
+    ) -> dict[Member, Message]:
+        """Send all requests under a new ticket, and wait for the replies that `fits` accepts.
+
+        A node that is missing from the result has its `trouble` set.
+        """
+        call = self._call = _Call(self.ticket + 1, {}, fits)
+        for member, request in requests.items():
+            if not member.trouble and not member.welcomed:
+                member.welcomed = self._send(member, self.welcome(member))
+            stamped = request.model_copy(update={"ticket": call.ticket})
+            if not member.trouble and self._send(member, stamped):
+                call.waiting[member] = request
+        network = self._config.network
+        self._listen(lambda: all(m.role != "node" for m in call.waiting), network.timeout_s)
+        for node in [member for member in call.waiting if member.role == "node"]:
+            self._drop(node, f"it did not answer within {network.timeout_s:g} s")
+        # Longer than the receiver waits for the air, so that the one to blame is named.
+        patience_s = network.join_timeout_s + 2
+        if not self._listen(lambda: not call.waiting, patience_s):
+            raise RunError(
+                f"{next(iter(call.waiting))} has not answered for {patience_s:g} s; "
+                "if it is only slow, raise network.join_timeout_s"
+            )
+        return call.replies
+
+    def take_dropped(self) -> Counter[str]:
+        """The messages that were dropped since the last call, by reason."""
+        dropped, self.hub.dropped = self.hub.dropped, Counter()
+        return dropped
+
+    def close(self) -> None:
+        """Stop everyone."""
+        try:
+            children.stop(member.child for member in self.members if member.child)
+            # A spoke forgets what it has not read when its hub goes, so see the others off.
+            remote = [member.name for member in self.members if not member.launch]
+            deadline = time.monotonic() + _FAREWELL_S
+            while remote and time.monotonic() < deadline:
+                remote = [name for name in remote if self.hub.send(name, Stop())]
+                list(self.hub.receive_all(_POLL_S))
+        finally:
+            self.members = []
+            self.hub.close()
+
+    def _start(self, member: Member) -> None:
+        assert member.launch
+        name = self._access.token + secrets.token_hex(8)
+        member.name, member.hello, member.last_words = name.encode(), None, None
+        member.welcomed = False
+        member.child = member.launch.model_copy(update={"name": name}).start()
+
+    def _send(self, member: Member, message: Message) -> bool:
+        if self.hub.send(member.name, message):
+            return True
+        if member.child:  # it is dying, and how is worth waiting for
+            child = member.child
+            self._listen(lambda: member.child is not child, 2.0)
+        if member.role != "node":
+            raise RunError(f"{member} has lost its connection")
+        self._drop(member, member.trouble or "it is not connected")
+        return False
+
+    def _drop(self, node: Member, trouble: str) -> None:
+        node.trouble = trouble
+        self._call.waiting.pop(node, None)
+
+    def _listen(self, done: Callable[[], bool], patience_s: float) -> bool:
+        """Handle messages and deaths until `done`. False if that takes too long."""
+        deadline, roll_call_at = time.monotonic() + patience_s, 0.0
+        while True:
+            finished = done()
+            self._read(0 if finished else min(_POLL_S, deadline - time.monotonic()))
+            if time.monotonic() >= roll_call_at:
+                self._roll_call()
+                roll_call_at = time.monotonic() + _POLL_S
+            if done() or time.monotonic() >= deadline:
+                return done()
+
+    def _read(self, timeout_s: float) -> None:
+        for name, message in self.hub.receive_all(timeout_s):
+            member = next((member for member in self.members if member.name == name), None)
+            if member is None and isinstance(message, Hello):
+                member = self._admit(name, message)
+            elif member is None:
+                self.hub.dropped["unknown sender"] += 1
+            if member:
+                self._handle(member, message)
+
+    def _handle(self, member: Member, message: Message) -> None:
+        self.notes += message.notes
+        if isinstance(message, Failure):
+            if member.launch and (member.role != "node" or not self._started):
+                error = InputError if message.bad_input else RunError
+                raise error(message.text if message.bad_input else f"{member}: {message.text}")
+            member.last_words = message.text
+            self._drop(member, f"its node failed: {message.text}")
+            return
+        if member.trouble and self._started:
+            self.notes.append(f"{name_devices(member.devices)} rejoined")
+        member.trouble = None
+        if isinstance(message, Hello):
+            member.hello = member.hello or message
+            if not member.launch:
+                self.hub.send(member.name, Ping())
+        else:
+            self._accept(member, message)
+
+    def _accept(self, member: Member, reply: Message) -> None:
+        call = self._call
+        request = call.waiting.get(member)
+        if reply.ticket == member.answered:
+            self.hub.dropped["repeated"] += 1
+        elif request is None or reply.ticket != call.ticket:
+            self.hub.dropped["stale"] += 1
+        elif type(reply) is not REPLIES[type(request)] or not call.fits(request, reply):
+            self.hub.dropped["malformed"] += 1
+        else:
+            del call.waiting[member]
+            call.replies[member], member.answered = reply, reply.ticket
+            if isinstance(reply, Sent):
+                member.restarts = 0
+
+    def _admit(self, name: bytes, hello: Hello) -> Member | None:
+        """Take in a node that was started elsewhere, in place of any that has gone."""
+        rivals = [node for node in self.nodes if not set(node.devices).isdisjoint(hello.devices)]
+        present = [
+            n for n in rivals if n.launch or (not n.trouble and self.hub.send(n.name, Ping()))
+        ]
+        refusal = disagreement(self.settings, hello.settings)
+        if hello.role != "node" or not 0 <= max(hello.devices, default=-1) < self._config.devices:
+            refusal = refusal or "it names no device of this run"
+        elif present:
+            refusal = refusal or f"{present[0]} is there already; give each host its own --id"
+        if refusal:
+            self.hub.send(name, Stop(reason=refusal))
+            log.warning("refused %s: %s", name_devices(hello.devices[:64]), refusal)
+            return None
+        for rival in rivals:
+            self._drop(rival, "its node was replaced")
+            self.members.remove(rival)
+        self.members.append(member := Member("node", sorted(hello.devices), name))
+        if not self._started:
+            log.info("%s joined", name_devices(hello.devices))
+        return member
+
+    def _roll_call(self) -> None:
+        for member in list(self.members):
+            if member.child and (ending := member.child.ending()):
+                self._read(_POLL_S)  # its last words may still be on their way
+                self._bury(member, ending)
+            elif not member.launch and member in self._call.waiting:
+                self._send(member, Ping())
+
+    def _bury(self, member: Member, ending: str) -> None:
+        assert member.child
+        children.stop([member.child])
+        member.child = None
+        if member.role != "node" or not self._started:
+            raise RunError(f"{member} {ending}")
+        cause = f"failed: {member.last_words}" if member.last_words else ending
+        self._drop(member, f"its node {cause}")
+        if member.restarts < _MAX_RESTARTS:
+            member.restarts += 1
+            self.notes.append(f"{member} {cause}; it is started again")
+            self._start(member)

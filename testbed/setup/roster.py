@@ -1,0 +1,102 @@
+"""Which device runs where, and on what."""
+
+import os
+import re
+from collections.abc import Iterable
+from itertools import groupby
+from typing import Any
+
+import numpy as np
+
+from testbed.config import Config
+from testbed.errors import InputError
+from testbed.net.messages import Json
+
+_SHARED: dict[str, Any] = dict.fromkeys(
+    ("devices", "seed", "link", "batch", "access", "dataset", "model", "learning", "frame"), True
+) | {
+    "radio": {"carrier_hz", "sample_rate_hz", "simulated_devices"},
+    "impairments": {"enabled"},
+}
+
+
+def real_devices(config: Config) -> range:
+    """The devices that send through a Pluto. The others send to the air process."""
+    return range(config.devices - config.radio.simulated_devices if config.link == "pluto" else 0)
+
+
+def transmitter_of(config: Config, device: int) -> int:
+    """The transmitter of a device. Under `access: sequential` several devices share one."""
+    if config.link == "pluto" and config.radio.transmitters:
+        return device % len(config.radio.transmitters)
+    return 0 if config.access == "sequential" else device  # an emulated bench may be unlisted
+
+
+def local_nodes(config: Config, listen: bool) -> list[list[int]]:
+    """The devices of each node process that the server starts itself."""
+    real = real_devices(config)
+    simulated = range(len(real), config.devices)
+    if listen:
+        return [list(simulated)] if real and simulated else []
+    count = config.network.nodes or min(max(1, (os.cpu_count() or 1) // 2), 4)
+    if not real:
+        return [share.tolist() for share in np.array_split(simulated, count) if len(share)]
+    # A radio belongs to one process, so the devices that share one stay together.
+    nodes: list[list[int]] = [[] for _ in range(count)]
+    for device in range(config.devices):
+        nodes[(transmitter_of(config, device) if device in real else device) % count].append(device)
+    return [devices for devices in nodes if devices]
+
+
+def shared_settings(config: Config, size: int) -> Json:
+    """What a node and the server must agree on, by dotted key. Paths and URIs are a host's own."""
+    found: Json = {"the model's size": size, "transmitters": len(config.radio.transmitters)}
+    for key, value in config.model_dump(mode="json", include=_SHARED).items():
+        inner = value if isinstance(value, dict) else {None: value}
+        found |= {f"{key}.{name}" if name else key: item for name, item in inner.items()}
+    return found
+
+
+def disagreement(server: Json, node: Json) -> str | None:
+    """The first of the `shared_settings` that differs, in words."""
+    for key in reversed(server):  # a wrong key is more telling than the size that follows from it
+        if server[key] != node.get(key):
+            return (
+                f"{key} is {node.get(key)!r:.80} on the device and {server[key]!r} on the server; "
+                "give both the same configuration"
+            )
+    return None
+
+
+def name_devices(devices: Iterable[int]) -> str:
+    """Such as "device 3" or "devices 0-4, 7"."""
+    ordered = sorted(devices)
+    runs = [
+        [device for _, device in run]
+        for _, run in groupby(enumerate(ordered), lambda pair: pair[1] - pair[0])
+    ]
+    ranges = ", ".join(f"{run[0]}-{run[-1]}" if len(run) > 1 else str(run[0]) for run in runs)
+    return f"device{'s' * (len(ordered) != 1)} {ranges}"
+
+
+def remote_devices(config: Config, text: str) -> list[int]:
+    """The ids in a text such as "3" or "0-4,7", which are to be hosted away from the server."""
+    possible = real_devices(config) or range(config.devices)
+    found: set[int] = set()
+    for part in text.split(","):
+        match = re.fullmatch(r"\s*(\d{1,9})(?:-(\d{1,9}))?\s*", part)
+        ids = range(int(match[1]), int(match[2] or match[1]) + 1) if match else range(0)
+        if not ids or ids[-1] not in possible:
+            raise InputError(
+                f"--id is {text!r}; the server waits for {name_devices(possible)}, "
+                "so give one such as 0, or several such as 0-3,7"
+            )
+        found.update(ids)
+    transmitters = {transmitter_of(config, device) for device in found}
+    sharing = [device for device in possible if transmitter_of(config, device) in transmitters]
+    if len(sharing) > len(found):
+        raise InputError(
+            f"--id is {text!r}, but devices that take turns on a transmitter run in one process; "
+            f"give --id {','.join(map(str, sharing))}"
+        )
+    return sharing

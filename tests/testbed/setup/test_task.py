@@ -1,0 +1,124 @@
+"""From a configuration to data and a model, the user's own included."""
+
+import subprocess
+import sys
+import textwrap
+
+import numpy as np
+import pytest
+
+from testbed.config import load_config
+from testbed.errors import InputError
+from testbed.setup.plugins import load_plugin
+from testbed.setup.task import load_task
+
+
+@pytest.fixture
+def write_module(tmp_path, monkeypatch):
+    """Writes `mine.py` in a new working folder."""
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(sys, "path", list(sys.path))
+    yield lambda source: (tmp_path / "mine.py").write_text(textwrap.dedent(source))
+    sys.modules.pop("mine", None)
+
+
+def train(rounds, **keys):
+    task = load_task(load_config({"devices": 10, "batch": 8} | keys))
+    server, devices = task.server(), task.devices(block=4096)
+    for round in range(1, rounds + 1):
+        gradients = devices.compute(round, range(10), server.parameters())
+        server.step(gradients.values.mean(0), gradients.buffers.mean(0))
+    return server
+
+
+@pytest.mark.parametrize(
+    "learning",
+    [
+        {},
+        {"optimiser": "sgd", "rate": 0.2, "momentum": 0.8, "partition": "dirichlet"},
+        {"local_steps": 3, "partition": "iid", "test_samples": 300},
+        {"top_k": 0.05},
+    ],
+)
+def test_each_way_of_learning_learns_the_digits(learning):
+    assert train(25, learning=learning).evaluate()[0] > 0.75
+
+
+def test_the_seed_alone_decides_the_result():
+    first, again, other = (train(2, seed=seed).parameters()["weights"] for seed in (5, 5, 6))
+    np.testing.assert_array_equal(first, again)
+    assert not np.allclose(first, other)
+
+
+def test_sparsified_layers_are_not_promised_to_be_of_low_rank():
+    plain, sparse = (load_task(load_config({"learning": {"top_k": k}})) for k in (None, 0.1))
+    assert [layer.kind for layer in plain.layers] == ["dense", "dense"]
+    assert [layer.kind for layer in sparse.layers] == ["other", "other"]
+
+
+def test_a_users_model_learns_a_users_data(write_module):
+    write_module("""
+        import numpy as np
+        from torch import nn
+
+        def load():
+            points = np.random.normal(size=(1000, 2))
+            outside = np.hypot(*points.T) > 1.18
+            return (points[:800], outside[:800]), (points[800:], outside[800:])
+
+        def build(classes, input_shape):
+            hidden = nn.Linear(*input_shape, 32), nn.BatchNorm1d(32), nn.ReLU()
+            return nn.Sequential(*hidden, nn.Linear(32, classes))
+    """)
+    learning = {"partition": "iid", "rate": 0.05}
+    assert (
+        train(30, dataset="mine:load", model="mine:build", learning=learning).evaluate()[0] > 0.85
+    )
+
+
+@pytest.mark.parametrize(
+    ("keys", "source", "message"),
+    [
+        ({"model": "absent:build"}, "", "there is no module absent in .* PYTHONPATH"),
+        ({"model": "mine.py:build"}, "", r"leave out `\.py`"),
+        ({"model": "./mine:build"}, "", "write my_module:name"),
+        ({"model": "mine:biuld"}, "def build(): ...", "has no biuld; it defines build"),
+        ({"model": "mine:build"}, "build = 3", "a int; name a function"),
+        ({"model": "mine:build"}, "def build(width): ...", r"as build\(input_shape, classes\)"),
+        ({"model": "mine:build"}, "def build(): ...", "NoneType; return a torch.nn.Module"),
+        ({"model": "mine:build"}, "import absent", r"No module named 'absent' .*mine\.py, line 1"),
+        ({"model": "mine:build"}, "def build(:", r"SyntaxError.*line 1"),
+        ({"dataset": "mine:load"}, "def load(a, b): ...", r"callable as load\(data\)"),
+        ({"dataset": "mine:load"}, "def load():\n  1 / 0", r"ZeroDivisionError.*mine\.py, line 2"),
+        ({"dataset": "fashion"}, "", "Did you mean fashion_mnist"),
+        ({"dataset": "folder"}, "", "--data DIR"),
+        ({"data": "absent"}, "", "absent, which does not exist"),
+        ({"data": "mine.py"}, "", r"mine\.py, which is a file"),
+    ],
+)
+def test_a_wrong_reference_gets_a_clear_message(write_module, keys, source, message):
+    write_module(source)
+    with pytest.raises(InputError, match=message):
+        load_task(load_config(keys))
+
+
+def test_a_receiver_with_the_wrong_signature_is_shown_the_right_one(write_module):
+    write_module("def decode(y, h, noise_var): ...")
+    with pytest.raises(InputError, match=r"callable as decode\(y, h, noise_var, side\)"):
+        load_plugin("mine:decode", "receiver", ("y", "h", "noise_var", "side"))
+
+
+def test_the_default_task_loads_no_library_that_it_does_not_need():
+    script = """
+        import sys
+        from testbed.config import load_config
+        from testbed.setup.task import load_task
+        assert "torch" not in sys.modules
+        task = load_task(load_config())
+        server = task.server()
+        server.step(task.devices(4096).compute(1, [0], server.parameters()).values[0])
+        server.evaluate()
+        print(sorted({"torchvision", "torch._dynamo", "pandas", "sympy"} & sys.modules.keys()))
+    """
+    loaded = subprocess.check_output([sys.executable, "-c", textwrap.dedent(script)], text=True)
+    assert loaded.strip() == "[]"
