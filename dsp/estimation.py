@@ -17,6 +17,24 @@ class ChannelState:
     noise: np.ndarray  # (antennas,): noise power
     error: np.ndarray  # (antennas,): what the error in h adds to it, for unit-power symbols
 
+    def of(self, columns: Sequence[int]) -> "ChannelState":
+        """The channel of some of the devices."""
+        if list(columns) == list(range(self.h.shape[2])):
+            return self
+        h = np.ascontiguousarray(self.h[:, :, columns])
+        return ChannelState(h, self.power[:, columns], self.noise, self.error)
+
+    def summed(self) -> "ChannelState":
+        """The one channel, Σₖ hₖ, that the devices have when they all send the same."""
+        h = self.h.sum(axis=2, keepdims=True)
+        return ChannelState(h, np.square(np.abs(h)).mean(axis=0), self.noise, self.error)
+
+
+def told(h: np.ndarray, taps: np.ndarray, noise_power: float) -> ChannelState:
+    """Perfect knowledge of the response `h` of impulse responses (taps, antennas, devices)."""
+    power, antennas = np.square(np.abs(taps), dtype=np.float64).sum(axis=0), h.shape[1]
+    return ChannelState(h, power, np.full(antennas, noise_power), np.zeros(antennas))
+
 
 def estimate(pilots: Pilots, fit: Fit, devices: Sequence[int]) -> ChannelState:
     """The channel of the devices that sent, in the middle of the frame."""

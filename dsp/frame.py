@@ -13,9 +13,14 @@ from dsp.pilots import Pilots
 
 @dataclass(frozen=True)
 class FrameFormat:
-    """Builds and takes apart frames. One without data symbols is a sounding burst."""
+    """Builds and takes apart frames. One without data symbols is a sounding burst.
+
+    A frame may leave out its pilots and, if it follows a sounding at a known time, its preamble.
+    """
 
     pilots: Pilots
+    with_pilots: bool = True
+    with_preamble: bool = True
     _pilot_samples: dict[int, np.ndarray] = field(
         default_factory=dict, init=False, repr=False, compare=False
     )
@@ -32,7 +37,7 @@ class FrameFormat:
     @property
     def pilot_symbols(self) -> int:
         """Pilot symbols in all blocks together."""
-        return self.pilots.blocks * self.pilots.block_length
+        return self.with_pilots * self.pilots.blocks * self.pilots.block_length
 
     @cached_property
     def preamble(self) -> np.ndarray:
@@ -41,30 +46,32 @@ class FrameFormat:
 
     def length(self, data_symbols: int) -> int:
         """Samples in a frame."""
-        return (1 + self.pilot_symbols + data_symbols) * self.ofdm.symbol_length
+        return (self.with_preamble + self.pilot_symbols + data_symbols) * self.ofdm.symbol_length
 
     def build(self, devices: Sequence[int], grids: np.ndarray) -> np.ndarray:
         """Each device's data (devices, data symbols, used) to its samples (devices, length)."""
         frames = np.empty((len(devices), self.length(grids.shape[1])), np.complex64)
+        closing = self.with_pilots * (self.pilots.blocks - 1)
         # One device at a time: it stays in the cache, and rounds alike in any company.
         for frame, device, grid in zip(frames, devices, grids, strict=True):
             if device not in self._pilot_samples:
                 self._pilot_samples[device] = self.ofdm.modulate(self.pilots.grid(device))
             block = self._pilot_samples[device]
-            parts = [self.preamble, block, self.ofdm.modulate(grid), block]
-            np.concatenate(parts[: 2 + self.pilots.blocks], out=frame)
+            parts = [self.preamble] * self.with_preamble + [block] * self.with_pilots
+            parts += [self.ofdm.modulate(grid)] + [block] * closing
+            np.concatenate(parts, out=frame)
         return frames
 
     def demodulate(self, samples: np.ndarray) -> np.ndarray:
         """One whole frame (antennas, length) to (antennas, symbols after the preamble, used)."""
-        return self.ofdm.demodulate(samples[:, self.ofdm.symbol_length :])
+        return self.ofdm.demodulate(samples[:, self.with_preamble * self.ofdm.symbol_length :])
 
     def split(self, grid: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """A demodulated frame to its pilots, as `Pilots.fit` takes them, and its data.
 
         The data are y as the receivers take it: (data symbols, used, antennas).
         """
-        first = self.pilots.block_length
+        first = self.with_pilots * self.pilots.block_length
         last = grid.shape[1] - (self.pilot_symbols - first)
         pilots = np.concatenate([grid[:, :first], grid[:, last:]], axis=1)
         return pilots, np.ascontiguousarray(grid[:, first:last].transpose(1, 2, 0))

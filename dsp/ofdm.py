@@ -12,6 +12,12 @@ def centred_subcarriers(count: int) -> tuple[int, ...]:
     return (*range(-(count // 2), 0), *range(1, count - count // 2 + 1))
 
 
+def papr_db(samples: np.ndarray) -> float:
+    """The peak-to-average power ratio of a waveform that is not all zeros."""
+    power = np.square(np.abs(samples), dtype=np.float64)
+    return float(10 * np.log10(power.max() / power.mean()))
+
+
 @dataclass(frozen=True)
 class Ofdm:
     """A numerology. Column i of a grid goes on subcarrier `subcarriers[i]`; None uses them all."""

@@ -24,7 +24,11 @@ class Progress:
             self._bar = tqdm(total=self._rounds, initial=done, unit="round", dynamic_ncols=True)
 
     def advance(self, line: dict[str, Any]) -> None:
-        figures = f"accuracy {line['accuracy']:.1%}, NMSE {decibels(line['nmse_db'])}"
+        figures = (
+            f"accuracy {line['accuracy']:.1%}, NMSE of the mean {decibels(line['mean_nmse_db'])}"
+        )
+        if line["nmse_db"] is not None:
+            figures += f", of the devices {decibels(line['nmse_db'])}"
         if self._bar is not None:
             self._bar.set_postfix_str(figures, refresh=False)
             self._bar.update()

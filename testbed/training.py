@@ -11,14 +11,12 @@ from typing import TYPE_CHECKING, Any
 from testbed.config import Config
 from testbed.errors import InputError, RunError
 from testbed.links.iq.serving import noting
-from testbed.links.link import Delivery
 from testbed.links.result import Aggregate
-from testbed.net.messages import FrameRecord
 from testbed.progress import Progress
-from testbed.round import FrameHook, Rounds
+from testbed.round import Rounds
 from testbed.runs import contents
 from testbed.runs.checkpoint import Checkpoint
-from testbed.runs.files import jsonable, writing
+from testbed.runs.files import jsonable
 from testbed.runs.folder import RunFolder
 from testbed.runs.reading import read_lines
 from testbed.runs.recording import Recorder
@@ -120,7 +118,8 @@ def _start(
     if listen:
         shown.say(f"Listening on {config.network.host}:{config.network.port} for the devices.")
     server = task.server()
-    link.attach(task, _recorder(folder) if folder and folder.record else None)
+    recorder = Recorder(folder, task.size, task.layers) if folder and folder.record else None
+    link.attach(task, recorder.write if recorder else None)
     if folder is None:
         return server, link
     if folder.checkpoint.round:
@@ -131,16 +130,6 @@ def _start(
     for message in [*told, link.provenance()["summary"]]:
         folder.log(message)
     return server, link
-
-
-def _recorder(folder: RunFolder) -> FrameHook:
-    recorder = Recorder(folder.path, folder.config)
-
-    def on_frame(record: FrameRecord, delivery: Delivery) -> None:
-        with writing(folder.path):
-            recorder.write(record, delivery, folder.meta["provenance"]["summary"])
-
-    return on_frame
 
 
 @contextlib.contextmanager

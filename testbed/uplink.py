@@ -13,7 +13,7 @@ from receivers.side import Layer
 from testbed.config import load_config
 from testbed.errors import InputError
 from testbed.links.result import Aggregate
-from testbed.round import Rounds
+from testbed.round import Handed, Rounds
 
 Shapes = list[tuple[int, ...]]
 
@@ -86,7 +86,7 @@ class Uplink:
             self._rounds.attach_gradients(rows.shape[1], _layers(shapes))
             self._shapes = shapes
         self._round += 1
-        return self._rounds.exchange_gradients(self._round, present, rows, shares, sizes)
+        return self._rounds.exchange(self._round, Handed(present, rows, shares, sizes))
 
     def unflatten(self, mean: np.ndarray) -> list[np.ndarray]:
         """A flat mean as one array for each parameter, shaped like the gradients that were sent."""

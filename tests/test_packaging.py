@@ -21,7 +21,7 @@ def test_a_wheel_from_a_git_url_runs_outside_the_checkout(tmp_path):
     (wheel,) = tmp_path.glob("airgrad-*.whl")
     names = zipfile.ZipFile(wheel).namelist()
     rooms = {name.split("/")[0] for name in names if ".dist-info" not in name}
-    assert rooms == {"dsp", "receivers", "fl", "testbed", "hw_configs"}
+    assert rooms == {"airgrad", "dsp", "receivers", "fl", "testbed", "hw_configs"}
 
     # The dependencies are borrowed by path, which leaves out the link to an editable checkout.
     venv.create(own := tmp_path / "a venv")

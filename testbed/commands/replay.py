@@ -19,12 +19,12 @@ _ROW = "{:>5}  {:>13}  {:>13}  {:>15}  {:>8}"
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("run", metavar="RUN", help="a folder that `airgrad run --record` wrote")
-    add_set_argument(parser, "receiver=lmmse, which is the only one here")
+    add_set_argument(parser, "receiver=lmmse or scheme=mine:Scheme, the only two here")
     parser.add_argument("--out", metavar="DIR", help="write the gradients to this new folder")
 
 
 def main(args: argparse.Namespace) -> int:
-    receiver = _named_receiver(args.set)
+    named = _named(args.set)
     out = None if args.out is None else Path(os.path.expanduser(args.out))
     if out and os.path.lexists(out) and not (out.is_dir() and not any(out.iterdir())):
         raise InputError(f"{out} exists and is never overwritten; choose another --out")
@@ -32,8 +32,8 @@ def main(args: argparse.Namespace) -> int:
     from testbed.progress import decibels
     from testbed.runs.replay import Replay
 
-    replay = Replay(Path(os.path.expanduser(args.run)), receiver)
-    print(f"Recorded with {replay.recorded_receiver}, replayed with {replay.receiver}.")
+    replay = Replay(Path(os.path.expanduser(args.run)), **named)
+    print(f"Recorded with {replay.recorded_with}, replayed with {replay.replayed_with}.")
     print(_ROW.format("Round", "NMSE recorded", "NMSE replayed", "Mean differs by", "Decoding"))
     rounds = []
     for each in replay.rounds(out):
@@ -45,16 +45,17 @@ def main(args: argparse.Namespace) -> int:
     return 0
 
 
-def _named_receiver(overrides: list[str]) -> str | None:
+def _named(overrides: list[str]) -> dict[str, str]:
     from testbed.config import load_config
 
-    for override in overrides:
-        if override.partition("=")[0].strip() != "receiver":
+    keys = [override.partition("=")[0].strip() for override in overrides]
+    for key, override in zip(keys, overrides, strict=True):
+        if key not in ("receiver", "scheme"):
             raise InputError(
-                f"--set {override}: the recording settles everything but the receiver; "
-                "write --set receiver=NAME"
+                f"--set {override}: the recording settles everything but the decoding; "
+                "write --set receiver=NAME or --set scheme=MODULE:NAME"
             )
-    return load_config({}, overrides).receiver if overrides else None
+    return {key: getattr(load_config({}, overrides), key) for key in keys}
 
 
 def _verdict(replay: "Replay", rounds: list["Replayed"]) -> str:
@@ -69,9 +70,9 @@ def _verdict(replay: "Replay", rounds: list["Replayed"]) -> str:
     if pairs:
         then, now = map(fmean, zip(*pairs, strict=True))
         verdict = (
-            f"Mean NMSE: {now:.1f} dB with {replay.receiver}, against {then:.1f} dB in the run "
-            f"({now - then:+.1f} dB)."
+            f"Mean NMSE: {now:.1f} dB with {replay.replayed_with}, against {then:.1f} dB in the "
+            f"run ({now - then:+.1f} dB)."
         )
-    if replay.receiver == replay.recorded_receiver:
+    if replay.replayed_with == replay.recorded_with:
         return f"{verdict} Another processor or other package versions round differently."
     return f"{verdict} Replay cannot re-train: later gradients depend on earlier ones."

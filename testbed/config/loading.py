@@ -8,7 +8,7 @@ from typing import Any
 
 from pydantic import ValidationError
 
-from testbed.config import presets
+from testbed.config import given, presets
 from testbed.config.document import MAX_DEPTH, Document, Keys, Place, parse_value, read_yaml
 from testbed.config.kinds import Kind, Kinds, inside, tidy
 from testbed.config.problems import explain
@@ -28,15 +28,19 @@ def load_config(source: Source = None, overrides: Overrides = ()) -> Config:
 
     source: a YAML file, a preset's name or nested keys. None is the preset `loopback`.
     overrides: strings such as "frame.prefix=64", or a mapping from such dotted keys to values.
+    From Python, the keys in `given.KEYS` also take the object itself.
     """
     document = _read(presets.DEFAULT if source is None else source, ())
     for layer in _layers(overrides):
         for key, value in layer.data.items():
             document = _set(document, str(key).split("."), value, layer.place(key))
+    held: list[given.Given] = []
     try:
-        return Config.model_validate(_resolved(document.data, _WHOLE, (), document))
+        config = Config.model_validate(_resolved(document.data, _WHOLE, (), document, held))
     except ValidationError as error:
         raise InputError(explain(error, document, _WHOLE)) from None
+    config._given = tuple(held)
+    return config
 
 
 def _read(source: Source, seen: tuple[Path, ...]) -> Document:
@@ -145,20 +149,25 @@ def _set(document: Document, names: list[str], value: Any, place: Place) -> Docu
     return Document(descend(document.data, ()), places)
 
 
-def _resolved(value: Any, kinds: Kinds, keys: Keys, document: Document) -> Any:
-    """Make paths absolute, and read an empty section as one that keeps its defaults."""
+def _resolved(
+    value: Any, kinds: Kinds, keys: Keys, document: Document, held: list[given.Given]
+) -> Any:
+    """Make paths absolute, name objects, and read an empty section as one with its defaults."""
+    if ".".join(map(str, keys)) in given.KEYS and given.is_object(value):
+        held.append(given.give(value))
+        return held[-1].reference
     if not kinds:
         return value
     if value is None and all(kind.is_section for kind in kinds):
         return {}
     if isinstance(value, Mapping):
         return {
-            key: _resolved(item, inside(kinds, str(key)), (*keys, key), document)
+            key: _resolved(item, inside(kinds, str(key)), (*keys, key), document, held)
             for key, item in value.items()
         }
     if isinstance(value, list | tuple):
         return [
-            _resolved(item, inside(kinds, index), (*keys, index), document)
+            _resolved(item, inside(kinds, index), (*keys, index), document, held)
             for index, item in enumerate(value)
         ]
     if type(value) is bool or not any(kind.type is Path for kind in kinds):

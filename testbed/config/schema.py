@@ -1,9 +1,9 @@
 """The top level of a configuration, and the rules that span its sections."""
 
 import re
-from typing import Literal, Self
+from typing import Any, Literal, Self
 
-from pydantic import Field, field_validator, model_validator
+from pydantic import Field, JsonValue, ValidationInfo, field_validator, model_validator
 
 from testbed.config.channel import Channel
 from testbed.config.fields import Section, UserPath
@@ -15,8 +15,13 @@ from testbed.config.radio import Impairments, Radio
 from testbed.config.sync import Sync
 
 RECEIVERS = ("cs", "cs_paper", "lmmse", "mrc", "lowrank", "perfect")
+SCHEMES = ("separate",)
 MAX_BATCH = 65536
 _PLUGIN = re.compile(r"[A-Za-z_][\w.]*:[A-Za-z_][\w.]*")
+
+
+def _listed(names: tuple[str, ...]) -> str:
+    return ", ".join(f"`{name}`" for name in names)
 
 
 class Config(Section):
@@ -30,8 +35,12 @@ class Config(Section):
     link: Literal["model", "zmq", "pluto"] = Field(
         "zmq", description="The per-subcarrier equation, IQ samples between processes, or radios."
     )
+    scheme: str = Field(
+        "separate", description=f"How gradients are sent: {_listed(SCHEMES)}, or `module:name`."
+    )
+    options: dict[str, JsonValue] = Field(default_factory=dict, description="The scheme's options.")
     receiver: str = Field(
-        "cs", description=f"One of {', '.join(f'`{r}`' for r in RECEIVERS)}, or `module:function`."
+        "cs", description=f"For `separate`: {_listed(RECEIVERS)}, or `module:function`."
     )
     csi: Literal["pilots", "perfect"] = Field(
         "pilots", description="Whether the receiver estimates the channel or is told it."
@@ -59,6 +68,7 @@ class Config(Section):
     sync: Sync = Field(default_factory=Sync)
     network: Network = Field(default_factory=Network)
     gnuradio: GnuRadio = Field(default_factory=GnuRadio)
+    _given: tuple[Any, ...] = ()  # keeps the caller's objects alive; see testbed.config.given
 
     @property
     def free_running(self) -> bool:
@@ -73,7 +83,8 @@ class Config(Section):
     def warnings(self) -> list[str]:
         """What is allowed but probably not meant."""
         found = []
-        if self.receiver in ("cs", "cs_paper") and self.devices_per_round >= 10 * self.antennas:
+        sparse = self.scheme == "separate" and self.receiver in ("cs", "cs_paper")
+        if sparse and self.devices_per_round >= 10 * self.antennas:
             found.append(
                 f"{self.devices_per_round} devices on {self.antennas} antenna(s) are too many for "
                 f"`{self.receiver}`, which can then be worse than guessing zero; "
@@ -83,14 +94,20 @@ class Config(Section):
             found += self.radio.warnings()
         return found
 
-    @field_validator("receiver")
+    @field_validator("receiver", "scheme")
     @classmethod
-    def _known_receiver(cls, name: str) -> str:
+    def _known(cls, name: str, info: ValidationInfo) -> str:
+        known = RECEIVERS if info.field_name == "receiver" else SCHEMES
         if _PLUGIN.fullmatch(name):
             return name
-        if name.lower() not in RECEIVERS:
-            raise ValueError(f"use one of {', '.join(RECEIVERS)}, or my_module:my_receiver")
+        if name.lower() not in known:
+            raise ValueError(f"use one of {', '.join(known)}, or my_module:my_{info.field_name}")
         return name.lower()
+
+    @field_validator("options", mode="before")
+    @classmethod
+    def _no_options(cls, options: Any) -> Any:
+        return {} if options is None else options
 
     @field_validator("dataset", "model")
     @classmethod

@@ -1,44 +1,26 @@
-"""The process that `start_bench` starts: a configuration, then requests, as lines of JSON."""
+"""The process that `start_bench` starts. Its first request builds the bench."""
 
-import json
-import os
-import sys
-from collections.abc import Callable
 from typing import Any
 
 from testbed.config.schema import Config
 from testbed.emulator.bench import Bench
 from testbed.errors import AirgradError, InputError
+from testbed.net import children
+
+_running: list[Bench] = []
 
 
-def main() -> None:
-    """Serve until standard input ends, as it does when the parent dies."""
-    replies, sys.stdout = sys.stdout, sys.stderr  # a user's channel module may print
-
-    def reply(**message: Any) -> None:
-        print(json.dumps(message), file=replies, flush=True)
-
+def answer(request: list[Any]) -> dict[str, Any]:
+    """["start", configuration], or the name of a method of the bench and its arguments."""
+    name, *arguments = request
     try:
-        bench = Bench(Config.model_validate(json.loads(sys.stdin.readline()))).__enter__()
+        if name != "start":
+            return {"value": getattr(_running[0], name)(*arguments)}
+        _running.append(Bench(Config.model_validate(*arguments)).__enter__())
+        return {"value": [server.uri for server in _running[0].servers]}
     except AirgradError as error:
-        reply(error=str(error), bad_input=isinstance(error, InputError))
-        return
-    reply(value=[server.uri for server in bench.servers])
-    actions: dict[str, Callable[..., Any]] = {
-        action.__name__: action
-        for action in (bench.state, bench.stall, bench.unplug, bench.plug_in)
-    }
-    for line in sys.stdin:
-        name, *arguments = json.loads(line)
-        try:
-            reply(value=actions[name](*arguments))
-        except InputError as error:
-            reply(error=str(error), bad_input=True)
+        return {"error": str(error), "bad_input": isinstance(error, InputError)}
 
 
 if __name__ == "__main__":
-    try:
-        main()
-    except (BrokenPipeError, json.JSONDecodeError):
-        sys.exit("airgrad: the emulated bench lost the process that started it")
-    os._exit(0)  # nothing is worth saving, and the connections' threads need not be waited for
+    children.serve(answer)

@@ -1,10 +1,6 @@
-"""The bench as a child process, which ends when its standard input does."""
+"""The bench as a child process."""
 
 import contextlib
-import json
-import os
-import subprocess
-import sys
 import threading
 from collections.abc import Iterator
 from typing import Any
@@ -12,9 +8,7 @@ from typing import Any
 from testbed.config.schema import Config
 from testbed.emulator.wiring import pointed_at, wiring_of
 from testbed.errors import InputError, RunError
-from testbed.net.children import ONE_THREAD
-
-_EXIT_TIMEOUT_S = 5
+from testbed.net import children
 
 
 class BenchProcess:
@@ -24,10 +18,10 @@ class BenchProcess:
     bench through libiio alone.
     """
 
-    def __init__(self, child: subprocess.Popen[str], config: Config) -> None:
+    def __init__(self, child: children.Child, config: Config) -> None:
         self._child = child
         self._one_at_a_time = threading.Lock()
-        self.config = pointed_at(config, self._ask(config.model_dump(mode="json")))
+        self.config = pointed_at(config, self._ask(["start", config.model_dump(mode="json")]))
         self.transmitters = self.config.radio.transmitters
         self.receivers = self.config.radio.receivers
         self.pid = child.pid
@@ -58,18 +52,12 @@ class BenchProcess:
         return dict(self._ask(["state", uri]))
 
     def _ask(self, request: Any) -> Any:
-        assert self._child.stdin
-        assert self._child.stdout
         with self._one_at_a_time:
-            with contextlib.suppress(BrokenPipeError):
-                print(json.dumps(request), file=self._child.stdin, flush=True)
-            line = self._child.stdout.readline()
-        if not line:
+            reply = self._child.ask(request, objects=False)
+        if reply is None:
             raise RunError(
-                f"the emulated bench ended with status {self._child.wait()}; "
-                "its own message, if any, stands above"
+                f"the emulated bench {self._child.ending()}; its own message, if any, stands above"
             )
-        reply = json.loads(line)
         if "error" in reply:
             raise (InputError if reply["bad_input"] else RunError)(reply["error"])
         return reply["value"]
@@ -79,19 +67,8 @@ class BenchProcess:
 def start_bench(config: Config) -> Iterator[BenchProcess]:
     """Serve the radios of `config` on free loopback ports, in a process that dies with this one."""
     wiring_of(config)  # refuses an impossible bench before anything is started
-    child = subprocess.Popen(
-        [sys.executable, "-P", "-m", "testbed.emulator.child"],
-        stdin=subprocess.PIPE,
-        stdout=subprocess.PIPE,
-        text=True,
-        env=os.environ | ONE_THREAD,
-        start_new_session=True,  # Ctrl-C must leave the radios there to be silenced
-    )
+    child = children.Child("testbed.emulator.child")
     try:
         yield BenchProcess(child, config)
     finally:
-        try:
-            child.communicate(timeout=_EXIT_TIMEOUT_S)
-        except subprocess.TimeoutExpired:
-            child.kill()
-            child.communicate()
+        children.stop([child])

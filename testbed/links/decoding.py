@@ -1,144 +1,139 @@
-"""The receive chain of every link and of replay: from a frame's samples to the gradients."""
+"""The receive chain of every link and of replay, from a frame's samples to the block's mean:
+
+    find the start -> demodulate -> fit the pilots -> estimate the channel -> scheme.decode
+
+Radios that share no clock have been brought onto one before this, by `dsp.sync`.
+"""
 
 import time
-from collections.abc import Callable
+from collections.abc import Sequence
+from dataclasses import dataclass, field
 
 import numpy as np
 
-import receivers
-from dsp.estimation import ChannelState, estimate, whiten
+from dsp import views
+from dsp.estimation import ChannelState, estimate, told
+from receivers.kernels import threads
+from receivers.side import Layer
 from testbed.config import Config
-from testbed.errors import InputError, RunError
-from testbed.net.messages import Arrays, Decoded, FrameRecord, KnownChannel, Manifest
+from testbed.errors import InputError
+from testbed.links.link import Delivery
+from testbed.net.messages import Arrays, FrameRecord
+from testbed.schemes import Estimate, Observation, attach_scheme, make_scheme
+from testbed.schemes.returns import estimated
+from testbed.schemes.separate import Separate
 from testbed.setup.framing import Framing
-from testbed.setup.plugins import load_plugin
+from testbed.setup.plugins import blamed_on
 
-_DENSE = ("lmmse", "mrc", "lowrank")  # these never set a device to zero, so they have no support
-_SHOWN = 4  # antennas and devices in a snapshot
+
+@dataclass(frozen=True)
+class Sounding:
+    """What a frame showed of the devices' channels."""
+
+    devices: list[int]  # that were heard
+    channel: ChannelState
+    first: int = 0  # the sample at which it was found
+
+    def of(self, devices: Sequence[int]) -> ChannelState:
+        """The channel of some of the devices."""
+        return self.channel.of(np.searchsorted(self.devices, devices).tolist())
+
+
+@dataclass(frozen=True)
+class Decoded:
+    """What the server made of a block, and what it saw on the way."""
+
+    estimate: Estimate
+    soundings: list[Sounding] = field(default_factory=list)  # of frames with each device's pilots
+    snapshot: Arrays = field(default_factory=dict)
+    seconds: dict[str, float] = field(default_factory=dict)
 
 
 class Decoder:
-    """Knows the configuration, and of a frame only what its record holds."""
+    """Knows the configuration, and of a block only its frames and what the control plane said."""
 
     def __init__(self, config: Config) -> None:
-        self.framing = Framing(config, range(config.devices))
-        self._name = config.receiver
-        self._receiver = _receiver(config.receiver)
+        self.framing, self.scheme, self._config = Framing(config), make_scheme(config), config
+        if isinstance(self.scheme, Separate):
+            self.scheme.load_receiver(config.receiver)
 
-    def warm_up(self) -> None:
-        """Compile or load the receiver's kernel now, and not in the first round."""
-        if self._name in ("cs", "cs_paper", "lmmse", "mrc"):
-            one = np.ones((1, 1, 1), np.complex64)
-            getattr(receivers, self._name)(one, one, 1.0)
+    def attach(self, size: int, layers: Sequence[Layer]) -> list[tuple[int, int]]:
+        """Tell the scheme of the model. Returns (start, entries) of each block."""
+        blocks = attach_scheme(self.scheme, self._config, size, layers)
+        if isinstance(self.scheme, Separate):
+            self.scheme.warm_up()
+        return blocks
 
-    def decode(self, record: FrameRecord, h: np.ndarray | None = None) -> Decoded:
-        """Decode one frame. A caller that has the response of `record.known` may pass it as `h`."""
-        manifest, began = record.manifest, time.perf_counter()
-        y, channel = self._observe(record, h)
-        y, h, noise_var = whiten(y, channel)
+    def sounding(self, record: FrameRecord) -> Sounding:
+        """Each device's channel, from a frame of pilots alone."""
+        first = self._locate(record, 0)
+        channel = self._observe(record, first).channel
+        assert channel
+        return Sounding(record.manifest.devices, channel, first)
+
+    def decode(self, delivery: Delivery) -> Decoded:
+        """One block. `delivery.truth` is read under `receiver: perfect` alone."""
+        block, scheme, began = delivery.block, self.scheme, time.perf_counter()
+        if self._config.receiver == "perfect":
+            assert isinstance(scheme, Separate)
+            return Decoded(scheme.error_free([delivery.truth[d] for d in block.devices], block))
+        frames, soundings, snapshot = [], [], {}
+        for record in delivery.records:
+            frame = self._observe(record, self._locate(record, block.sounded_at))
+            if record.manifest.start == record.manifest.part == 0:
+                snapshot = self._snapshot(record, frame.channel)
+            if frame.channel and record.manifest.pilots == "each":
+                soundings.append(Sounding(record.manifest.devices, frame.channel))
+                frame = Observation(frame.y, self._as_asked(soundings[-1], block.devices))
+            frames.append(frame)
         observed = time.perf_counter()
-        side = self._side(manifest, float(channel.error.mean()) / noise_var if noise_var else 0.0)
-        x = self._separate(y, h, noise_var, side)
-        separated = time.perf_counter()
-        gradients = side.to_gradients(x)
-        support = [] if self._name in _DENSE else _support_counts(x, manifest.entries)
-        return Decoded(
-            devices=manifest.devices,
-            gradients=gradients,
-            power=channel.power.mean(axis=0).tolist(),
-            noise=float(channel.noise.mean()),
-            support_counts=support,
-            snapshot=self._snapshot(record, channel) if manifest.start == 0 else {},
-            seconds={
-                "estimate": observed - began,
-                "decode": separated - observed,
-                "unscramble": time.perf_counter() - separated,
-            },
-        )
+        with (
+            threads.limited(self._config.network.threads),
+            blamed_on("scheme", self._config.scheme),
+            np.errstate(over="ignore", invalid="ignore"),  # the round looks at the mean
+        ):
+            result = scheme.decode(frames, block)
+        seconds = {"estimate": observed - began, "decode": time.perf_counter() - observed}
+        return Decoded(estimated(block, result, self._config.scheme), soundings, snapshot, seconds)
 
-    def _observe(
-        self, record: FrameRecord, h: np.ndarray | None
-    ) -> tuple[np.ndarray, ChannelState]:
-        frame, samples = self.framing.format, record.samples
+    def _locate(self, record: FrameRecord, sounded_at: int) -> int:
+        """The sample at which a frame starts. One without a preamble lies as its sounding did."""
+        if not record.latest_start:
+            return 0
+        if record.manifest.pilots == "sounding":
+            return sounded_at
+        return self.framing.format.locate(record.samples, record.latest_start)
+
+    def _observe(self, record: FrameRecord, first: int) -> Observation:
+        """Demodulate the frame, and estimate the channel from its pilots."""
+        manifest, samples, known = record.manifest, record.samples, record.known
+        frame = self.framing.format_of(manifest)
         if record.domain == "time":
-            start = frame.locate(samples, record.latest_start) if record.latest_start else 0
-            length = frame.length(self.framing.data_symbols(record.manifest.entries))
-            pilots, y = frame.split(frame.demodulate(samples[:, start : start + length]))
+            grid = frame.demodulate(samples[:, first : first + frame.length(manifest.symbols)])
+            pilots, y = frame.split(grid)
         else:
             grid = samples.reshape(len(samples), -1, frame.ofdm.used)
-            pilots, y = (grid, grid.transpose(1, 2, 0)) if record.known else frame.split(grid)
-        if record.known:
-            h = frame.ofdm.response(record.known.taps) if h is None else h
-            return y, _told(record.known, h)
+            pilots, y = (grid, grid.transpose(1, 2, 0)) if known else frame.split(grid)
+        if not frame.with_pilots:
+            return Observation(y, None)
+        if known:
+            channel = told(known.response(frame.ofdm), known.taps, known.noise_power)
+            return Observation(y, channel.summed() if manifest.pilots == "shared" else channel)
         try:
             fit = frame.pilots.fit(pilots)
         except ValueError as error:
             raise InputError(f"in the section `frame`, {error}") from error
-        return y, estimate(frame.pilots, fit, record.manifest.devices)
+        senders = [0] if manifest.pilots == "shared" else manifest.devices
+        return Observation(y, estimate(frame.pilots, fit, senders))
 
-    def _side(self, manifest: Manifest, channel_error: float) -> receivers.SideInfo:
-        return receivers.SideInfo(
-            scrambling=self.framing.scrambling(manifest.entries, manifest.devices),
-            norms=np.array(manifest.norms),
-            batch_sizes=np.array(manifest.batch_sizes),
-            layers=tuple(receivers.Layer(**dict(layer)) for layer in manifest.layers),
-            start=manifest.start,
-            channel_error=channel_error,
-        )
+    def _as_asked(self, seen: Sounding, devices: list[int]) -> ChannelState | None:
+        """Free-running radios always send pilots, but a scheme is shown only those it asked for."""
+        if self.scheme.pilots == "none":
+            return None
+        return seen.channel.summed() if self.scheme.pilots == "shared" else seen.of(devices)
 
-    def _separate(
-        self, y: np.ndarray, h: np.ndarray, noise_var: float, side: receivers.SideInfo
-    ) -> np.ndarray:
-        shape = (*y.shape[:2], h.shape[2])
-        if not side.entries:
-            return np.zeros(shape, np.float32)
-        x = np.asarray(self._receiver(y, h, noise_var, side))
-        if x.shape != shape or x.dtype.kind not in "fiu":
-            raise InputError(
-                f"the receiver {self._name} returned {x.dtype} of shape {x.shape}; it must return "
-                f"real (symbols, subcarriers, devices), here {shape}"
-            )
-        if not np.isfinite(x).all():
-            raise RunError(
-                f"the receiver {self._name} returned NaN or infinite symbols, which would ruin "
-                "the model; look for a division by zero in it"
-            )
-        return x
-
-    def _snapshot(self, record: FrameRecord, channel: ChannelState) -> Arrays:
+    def _snapshot(self, record: FrameRecord, channel: ChannelState | None) -> Arrays:
         pilots = self.framing.format.pilots
-        ofdm, samples = pilots.ofdm, record.samples[:_SHOWN]
-        responses = channel.h[:, :_SHOWN, :_SHOWN].transpose(1, 2, 0)
-        cir = ofdm.to_time(responses)[..., : pilots.window] * (ofdm.fft_size**0.5 / ofdm.used)
-        spectrum = np.zeros(ofdm.fft_size)
-        if record.domain == "time":
-            blocks = samples[:, : samples.shape[1] // ofdm.fft_size * ofdm.fft_size]
-            taper = np.hanning(ofdm.fft_size) * np.sqrt(8 / 3)
-            tapered = blocks.reshape(-1, ofdm.fft_size) * taper.astype(np.float32)
-            spectrum = np.mean(np.abs(np.fft.fft(tapered, norm="ortho")) ** 2, axis=0)
-        elif samples.size:
-            spectrum[ofdm.bins] = np.mean(np.abs(samples.reshape(-1, ofdm.used)) ** 2, axis=0)
-        return {
-            "cir": cir.transpose(2, 0, 1).astype(np.complex64),
-            "spectrum": np.fft.fftshift(spectrum).astype(np.float32),
-        }
-
-
-def _receiver(name: str) -> Callable[..., np.ndarray]:
-    if ":" in name:
-        return load_plugin(name, "receiver", ("y", "h", "noise_var", "side"))
-    if name == "perfect":
-        raise InputError("receiver is perfect, which decodes nothing; name another, such as cs")
-    chosen = getattr(receivers, name)
-    return chosen if name == "lowrank" else lambda y, h, noise_var, side: chosen(y, h, noise_var)
-
-
-def _told(known: KnownChannel, h: np.ndarray) -> ChannelState:
-    antennas = h.shape[1]
-    power = np.square(np.abs(known.taps), dtype=np.float64).sum(axis=0)
-    return ChannelState(h, power, np.full(antennas, known.noise_power), np.zeros(antennas))
-
-
-def _support_counts(x: np.ndarray, entries: int) -> list[int]:
-    active = (x != 0).view(np.uint8).sum(axis=2, dtype=np.uint16)
-    return np.bincount(active.ravel()[:entries]).tolist()
+        spectrum = views.spectrum(pilots.ofdm, record.samples, in_time=record.domain == "time")
+        cir = {"cir": views.impulse_responses(pilots, channel.h)} if channel else {}
+        return cir | {"spectrum": spectrum}

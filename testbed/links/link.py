@@ -1,85 +1,100 @@
-"""The one interface of all links, and the notes that they keep during a round."""
+"""What every link does: it has the devices sound the channel, and carries their symbols."""
 
-import time
-from collections import Counter, defaultdict
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from abc import ABC, abstractmethod
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Protocol
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-from testbed.net.messages import Arrays, Compute, Decoded, FrameRecord, Json, Manifest, Ready
+from testbed.config import Config
+from testbed.links.ledger import Ledger
+from testbed.net.messages import Arrays, Compute, FrameRecord, Json, Manifest, Piloting, Ready
+from testbed.schemes import Block, Scheme
+from testbed.schemes.returns import padded
+from testbed.setup.framing import Framing
 
 if TYPE_CHECKING:
     from testbed.setup.task import Task
 
 
 @dataclass
-class Ledger:
-    """What happened in one round, besides the gradients."""
-
-    left_out: dict[int, str] = field(default_factory=dict)
-    events: list[str] = field(default_factory=list)
-    seconds: defaultdict[str, float] = field(default_factory=lambda: defaultdict(float))
-    dropped: Counter[str] = field(default_factory=Counter)
-    clock_ppm: dict[int, float] = field(default_factory=dict)
-    control_bytes: int = 0
-    airtime_samples: int = 0
-    clipped: int = 0
-
-    @contextmanager
-    def stage(self, name: str) -> Iterator[None]:
-        """Book the time spent inside to a stage."""
-        began = time.perf_counter()
-        yield
-        self.seconds[name] += time.perf_counter() - began
-
-    def book(self, seconds: Mapping[str, float]) -> None:
-        """Book times that were taken elsewhere."""
-        for name, spent in seconds.items():
-            self.seconds[name] += spent
-
-
-@dataclass(frozen=True)
 class Delivery:
-    """One frame, as it arrives at the server."""
+    """One block, as it arrives at the server."""
 
-    decoded: Decoded | None  # None if nobody was heard
-    truth: dict[int, np.ndarray]  # the side path: device -> the frame's piece of its gradient
-    record: FrameRecord | None = None
-
-
-def frame_mean(
-    manifest: Manifest, decoded: Decoded, weights: Sequence[float]
-) -> tuple[np.ndarray, np.ndarray]:
-    """The weighted mean of a frame's gradients at their own scale, and each device's share."""
-    shares = np.array(weights, float) / (sum(weights) or 1.0)
-    # Undoing each device's scale is folded into its share, which saves a pass over the frame.
-    scales = shares * manifest.norms / np.sqrt(manifest.entries)
-    return scales.astype(np.float32) @ decoded.gradients, shares
+    block: Block
+    records: list[FrameRecord] = field(default_factory=list)  # its frames
+    headers: dict[int, np.ndarray] = field(default_factory=dict)  # by device
+    truth: dict[int, np.ndarray] = field(default_factory=dict)  # the side path, for the scorer
 
 
-class Link(Protocol):
-    """Carries the devices' gradients to the server, a frame at a time."""
+class Link(ABC):
+    """A link knows how long a scheme's frames are and which pilots they have, and no more of it."""
 
-    def attach(self, task: "Task | None", size: int) -> None:
+    def __init__(self, config: Config) -> None:
+        self._config, self._framing = config, Framing(config)
+
+    def attach(self, task: "Task | None", scheme: Scheme) -> None:
         """Wait until the devices are there. Without a task they are handed their gradients."""
+        self._scheme = scheme
 
+    def sound(self, round: int, devices: list[int], ledger: Ledger) -> FrameRecord | None:
+        """A frame of these devices' pilots alone. None if nobody was heard."""
+        return self._send(Manifest(round=round, devices=devices), None, ledger)
+
+    def carry(self, blocks: Iterable[Block], ledger: Ledger) -> Iterator[Delivery]:
+        """Have each block encoded and sent. A device that misses one of its frames is not in it."""
+        for block in blocks:
+            delivery, arrived = Delivery(block), block.devices
+            for manifest in self._manifests(block):
+                record = self._send(manifest.only(arrived), delivery, ledger) if arrived else None
+                arrived = record.manifest.devices if record else []
+                delivery.records += [record] if record else []
+            headers = padded([delivery.headers[device] for device in arrived])
+            delivery.block = block.only(arrived).model_copy(update={"headers": headers})
+            yield delivery
+
+    @abstractmethod
     def prepare(self, request: Compute, ledger: Ledger) -> list[Ready]:
         """Have the devices get their gradients ready."""
 
-    def carry(self, manifest: Manifest, ledger: Ledger, keep_record: bool) -> Delivery:
-        """Send one frame, and decode it."""
-
+    @abstractmethod
     def state(self) -> Arrays:
         """What a checkpoint has to hold."""
 
+    @abstractmethod
     def restore(self, state: Arrays) -> None:
         """Go on from a checkpoint."""
 
     def radios(self) -> list[Json]:
         """What each radio said of itself."""
+        return []
 
-    def close(self) -> None:
+    def close(self) -> None:  # noqa: B027
         """Stop whatever was started."""
+
+    @abstractmethod
+    def _send(
+        self, manifest: Manifest, delivery: Delivery | None, ledger: Ledger
+    ) -> FrameRecord | None:
+        """One frame of the delivery's block, or a sounding. Fills in the headers and the truth."""
+
+    def _manifests(self, block: Block) -> Iterator[Manifest]:
+        place = {"round": block.round, "start": block.start, "entries": block.entries}
+        pilots = piloting(self._config, self._scheme)
+        for part, (_, count) in enumerate(
+            self._framing.pieces(self._scheme.resources(block.entries))
+        ):
+            symbols = self._framing.data_symbols(count)
+            yield Manifest(
+                **place, devices=block.devices, part=part, symbols=symbols, pilots=pilots
+            )
+
+
+def piloting(config: Config, scheme: Scheme) -> Piloting:
+    """What a scheme's frames carry beside their data, on this link."""
+    if config.free_running:  # the synchroniser follows each device by its pilots
+        return "each"
+    if scheme.channel_at_devices and scheme.pilots == "none":
+        return "sounding"
+    return scheme.pilots

@@ -1,114 +1,102 @@
 """`link: model`: y = Hx + z on each subcarrier, in one process."""
 
-from functools import cached_property
+from collections.abc import Iterable, Iterator
+from functools import cache, lru_cache
 from typing import TYPE_CHECKING
 
 import numpy as np
 
-from dsp import payload
 from dsp.convolve import mix
+from dsp.pilots import Pilots
 from dsp.seeds import complex_normal, stream
-from receivers.kernels import threads
 from testbed.config import Config
-from testbed.links.decoding import Decoder
-from testbed.links.link import Delivery, Ledger
+from testbed.links.ledger import Ledger
+from testbed.links.link import Delivery, Link
 from testbed.links.sender import Sender
-from testbed.net.messages import (
-    Arrays,
-    Compute,
-    Decoded,
-    FrameRecord,
-    Json,
-    KnownChannel,
-    Manifest,
-    Ready,
-)
+from testbed.net.messages import Arrays, Compute, FrameRecord, KnownChannel, Manifest, Ready
+from testbed.schemes import Block, Scheme
 from testbed.setup.channels import channel_source
 
 if TYPE_CHECKING:
     from testbed.setup.task import Task
 
 
-class ModelLink:
-    """The paper's model. It also serves `receiver: perfect`, which needs no link at all."""
+class ModelLink(Link):
+    """The paper's model. It also serves `receiver: perfect`, for which it only sounds."""
 
     _sender: Sender
 
     def __init__(self, config: Config) -> None:
-        self._config = config
-        self._channel = channel_source(config)
-        self._perfect = config.receiver == "perfect"
-        # Error-free gradients need no receiver, but choosing the best channels needs a sounding.
-        self._decoder = Decoder(
-            config.model_copy(update={"receiver": "mrc"}) if self._perfect else config
-        )
+        super().__init__(config)
+        self._taps = lru_cache(maxsize=1)(channel_source(config).draw)
+        self._pilot_grids = cache(_pilot_grids)
 
-    def attach(self, task: "Task | None", size: int) -> None:
+    def attach(self, task: "Task | None", scheme: Scheme) -> None:
         """Host all devices."""
+        super().attach(task, scheme)
         self._sender = Sender(self._config, range(self._config.devices), task)
+        self._sender.attach(scheme.size, scheme.layers)
 
     def prepare(self, request: Compute, ledger: Ledger) -> list[Ready]:
-        """Have the devices get their gradients ready."""
         with ledger.stage("gradients"):
             return [self._sender.compute(request)]
 
-    def carry(self, manifest: Manifest, ledger: Ledger, keep_record: bool) -> Delivery:
-        """Send one frame, and decode it."""
-        piece = (manifest.start, manifest.entries, manifest.devices)
-        truth = {}
-        if manifest.entries and self._config.network.score:
-            truth = dict(zip(manifest.devices, self._sender.truth(*piece), strict=True))
-        if self._perfect and manifest.entries:
-            unit = payload.normalise(self._sender.truth(*piece), np.array(manifest.norms))
-            exact = Decoded(devices=manifest.devices, gradients=unit, power=[], noise=0)
-            return Delivery(exact, {})
-        with ledger.stage("modulate"):
-            grids = self._sender.grids(*piece)
-        with ledger.stage("air"):
-            record, h = self._propagate(manifest, grids)
-        with threads.limited(self._config.network.threads):
-            decoded = self._decoder.decode(record, h if record.known else None)
-        ledger.book(decoded.seconds)
-        ledger.airtime_samples += self._decoder.framing.format.length(grids.shape[1])
-        return Delivery(decoded, truth, record)
+    def carry(self, blocks: Iterable[Block], ledger: Ledger) -> Iterator[Delivery]:
+        if self._config.receiver != "perfect":
+            return super().carry(blocks, ledger)
+        return (Delivery(block, truth=self._truth(block)) for block in blocks)
 
     def state(self) -> Arrays:
-        """What the devices carry from round to round."""
         return self._sender.state()
 
     def restore(self, state: Arrays) -> None:
-        """Go on from a checkpoint."""
         self._sender.restore(state)
 
-    def radios(self) -> list[Json]:
-        """There are none."""
-        return []
+    def _truth(self, block: Block) -> dict[int, np.ndarray]:
+        pieces = self._sender.truth(block.start, block.entries, block.devices)
+        return dict(zip(block.devices, pieces, strict=True))
 
-    def close(self) -> None:
-        """Nothing was started."""
+    def _send(self, manifest: Manifest, delivery: Delivery | None, ledger: Ledger) -> FrameRecord:
+        frame = self._framing.format_of(manifest)
+        grids = np.zeros((len(manifest.devices), 0, frame.ofdm.used), np.float32)
+        energy = [0.0] * len(grids)
+        if delivery:
+            with ledger.stage("modulate"):
+                grids, encoded = self._sender.grids(manifest, delivery.block.cue(manifest.devices))
+            ledger.measured(manifest, encoded)
+            energy = encoded.energy
+            delivery.headers.update(zip(encoded.devices, encoded.headers, strict=True))
+            delivery.truth = self._truth(delivery.block) if self._config.network.score else {}
+        # What the samples would hold: preamble and pilots at unit power, and a prefix on all.
+        overhead = (frame.with_preamble + frame.pilot_symbols) * frame.ofdm.used
+        for device, data in zip(manifest.devices, energy, strict=True):
+            ledger.energy[device] += (
+                (data + overhead) * frame.ofdm.symbol_length / frame.ofdm.fft_size
+            )
+        ledger.airtime_samples += frame.length(manifest.symbols)
+        with ledger.stage("air"):
+            return self._propagate(manifest, grids)
 
-    def _propagate(self, manifest: Manifest, grids: np.ndarray) -> tuple[FrameRecord, np.ndarray]:
-        config, frame = self._config, self._decoder.framing.format
-        taps = self._channel.draw(manifest.round)[:, :, manifest.devices]
-        h = frame.ofdm.response(taps)
+    def _propagate(self, manifest: Manifest, grids: np.ndarray) -> FrameRecord:
+        config, frame = self._config, self._framing.format_of(manifest)
+        taps = self._taps(manifest.round)[:, :, manifest.devices]
+        truth = KnownChannel(taps=taps, noise_power=config.channel.noise_power)
         # The data's noise is drawn first, so that it is the same with and without pilots.
-        rng = stream(config.seed, "noise", manifest.round, manifest.start, manifest.entries)
+        rng = stream(config.seed, "noise", *manifest.key)
 
         def hear(sent: np.ndarray) -> np.ndarray:
-            y = mix(sent, h)
-            y += complex_normal(rng, y.shape, config.channel.noise_power)
+            y = mix(sent, truth.response(frame.ofdm))
+            y += complex_normal(rng, y.shape, truth.noise_power)
             return y
 
-        grid, known = hear(grids), None
-        if config.csi == "perfect":
-            known = KnownChannel(taps=taps, noise_power=config.channel.noise_power)
-        else:
-            blocks = [hear(self._pilots[manifest.devices]) for _ in range(frame.pilots.blocks)]
+        grid, known = hear(grids), truth if config.csi == "perfect" else None
+        if frame.with_pilots and not known:
+            sent = self._pilot_grids(frame.pilots)[manifest.pilot_of(manifest.devices)]
+            blocks = [hear(sent) for _ in range(frame.pilots.blocks)]
             grid = np.concatenate([blocks[0], grid, *blocks[1:]], axis=1)
         samples = grid.reshape(len(grid), -1)
-        return FrameRecord(manifest=manifest, domain="subcarriers", samples=samples, known=known), h
+        return FrameRecord(manifest=manifest, domain="subcarriers", samples=samples, known=known)
 
-    @cached_property
-    def _pilots(self) -> np.ndarray:
-        pilots = self._decoder.framing.format.pilots
-        return np.stack([pilots.grid(device) for device in range(pilots.devices)])
+
+def _pilot_grids(pilots: Pilots) -> np.ndarray:
+    return np.stack([pilots.grid(device) for device in range(pilots.devices)])

@@ -14,8 +14,11 @@ class Figures:
     """
 
     heard: list[int]  # the devices in the mean
+    partly_heard: dict[
+        str, float
+    ]  # those lost between frames -> the share of its entries with them
     left_out: dict[str, str]  # device id -> why a device that was asked is not in it
-    nmse_db: float | None  # of the devices' unit-power symbols
+    nmse_db: float | None  # of the devices' unit-power gradients; None unless they are separated
     mean_nmse_db: float | None  # of the weighted mean against the error-free one
     device_nmse_db: list[float | None]
     snr_db: float | None  # one device's received power over the noise, per antenna; the mean
@@ -27,6 +30,12 @@ class Figures:
     overhead_share: float  # of the airtime: preambles, pilots, prefixes and ranging
     pilot_share: float  # of the airtime: pilots alone
     clipped_samples: int
+    # Energies are in seconds at the power of the budget, and count all that a device sent.
+    energy: float  # the mean over the devices that sent
+    device_energy: list[float | None]
+    power_db: float | None  # of the loudest device's data symbols, over the budget
+    papr_db: float | None  # of the first frame's data; the mean over up to four devices
+    side_bytes: int  # the scheme's headers and feedback, on the control plane
 
 
 @dataclass(frozen=True)

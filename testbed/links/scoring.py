@@ -1,11 +1,14 @@
 """The scorer: the only place where true and recovered gradients meet."""
 
 from collections import Counter
+from typing import Any
 
 import numpy as np
 
+from dsp import payload
+from testbed.links.decoding import Decoded, Sounding
 from testbed.links.link import Delivery
-from testbed.net.messages import Arrays, Manifest
+from testbed.net.messages import Arrays
 
 _PLOTTED = 4000  # symbols in a snapshot
 _FLOOR_DB = -200.0  # stands for no error at all, which JSON could not hold
@@ -19,7 +22,7 @@ def decibels(power: float, reference: float) -> float | None:
 
 
 class Scorer:
-    """Adds up one round's errors and measurements, frame by frame."""
+    """Adds up one round's errors and measurements, block by block."""
 
     def __init__(self, devices: int) -> None:
         self._error, self._energy = np.zeros(devices), np.zeros(devices)
@@ -28,40 +31,60 @@ class Scorer:
         self._support: Counter[int] = Counter()
         self.snapshot: Arrays = {}
 
-    def add(
-        self, manifest: Manifest, delivery: Delivery, mean: np.ndarray, shares: np.ndarray
-    ) -> None:
-        """Score a frame whose devices went into `mean` with these shares."""
-        decoded = delivery.decoded
-        assert decoded is not None
-        if decoded.power:
-            self._power[decoded.devices] += decoded.power
-            self._noise[decoded.devices] += decoded.noise
-        self._support.update(dict(enumerate(decoded.support_counts)))
-        self.snapshot |= decoded.snapshot
+    def measure(self, seen: Sounding) -> None:
+        """Count a frame's pilots towards the devices' SNR."""
+        self._power[seen.devices] += seen.channel.power.mean(axis=0)
+        self._noise[seen.devices] += float(seen.channel.noise.mean())
 
-        true_mean, sent, recovered = np.zeros(manifest.entries, np.float32), [], []
-        every = max(1, decoded.gradients.size // _PLOTTED)
-        for device, norm, share, found in zip(
-            manifest.devices, manifest.norms, shares, decoded.gradients, strict=True
-        ):
-            if device not in delivery.truth or not norm:  # a zero gradient has no symbols to score
+    def add(self, delivery: Delivery, decoded: Decoded) -> None:
+        """Score a block."""
+        block, truth, estimate = delivery.block, delivery.truth, decoded.estimate
+        for seen in decoded.soundings:
+            self.measure(seen)
+        self._support.update(dict(enumerate(estimate.support_counts)))
+        self.snapshot |= decoded.snapshot
+        if not delivery.records:  # error-free
+            return
+        pairs = self._score_devices(delivery, decoded) if estimate.gradients is not None else []
+        if all(device in truth for device in block.devices):
+            # Against all who arrived: a device that the scheme loses is an error of the scheme.
+            true_mean = np.zeros(block.entries, np.float32)
+            for device, share in zip(block.devices, block.shares, strict=True):
+                true_mean += np.float32(share) * truth[device]
+            energy = np.square(true_mean, dtype=np.float64).sum()
+            self._mean_error += np.square(estimate.mean - true_mean, dtype=np.float64).sum()
+            self._mean_energy += energy
+            if energy and not pairs:
+                every, rms = max(1, block.entries // _PLOTTED), np.sqrt(energy / block.entries)
+                pairs = [(true_mean[::every] / rms, estimate.mean[::every] / rms)]
+        if pairs and block.start == 0:
+            sent, recovered = (
+                np.concatenate(side).astype("f4") for side in zip(*pairs, strict=True)
+            )
+            self.snapshot |= {"sent": sent, "recovered": recovered}
+
+    def _score_devices(
+        self, delivery: Delivery, decoded: Decoded
+    ) -> list[tuple[np.ndarray, np.ndarray]]:
+        """Each device at unit mean power. Returns a sample of (true, recovered) entries."""
+        block, estimate, pairs = delivery.block, decoded.estimate, []
+        assert estimate.gradients is not None
+        every = max(1, estimate.gradients.size // _PLOTTED)
+        for row, (device, found) in enumerate(zip(block.devices, estimate.gradients, strict=True)):
+            if (truth := delivery.truth.get(device)) is None:
                 continue
-            truth = delivery.truth[device]
-            true_mean += np.float32(share) * truth
-            unit = truth / np.float32(norm / np.sqrt(manifest.entries))
+            norm = payload.norms(truth[None])[0] if estimate.norms is None else estimate.norms[row]
+            if not norm:  # a zero gradient has no symbols to score
+                continue
+            rms = np.float32(norm / np.sqrt(block.entries))
+            unit, found = truth / rms, found / rms if estimate.norms is None else found
             error = found - unit
             self._error[device] += error @ error
-            self._energy[device] += manifest.entries
-            sent.append(unit[device % every :: every].copy())
-            recovered.append(found[device % every :: every])
-        if all(device in delivery.truth for device in manifest.devices):
-            self._mean_error += np.square(mean - true_mean, dtype=np.float64).sum()
-            self._mean_energy += np.square(true_mean, dtype=np.float64).sum()
-        if sent and manifest.start == 0:
-            self.snapshot |= {"sent": np.concatenate(sent), "recovered": np.concatenate(recovered)}
+            self._energy[device] += block.entries
+            pairs.append((unit[device % every :: every].copy(), found[device % every :: every]))
+        return pairs
 
-    def figures(self) -> dict:
+    def figures(self) -> dict[str, Any]:
         """The fields of `Figures` that come from the frames."""
         counts = [self._support[size] for size in range(max(self._support, default=-1) + 1)]
         return {

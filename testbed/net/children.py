@@ -1,41 +1,64 @@
-"""Child processes that cannot outlive their parent.
+"""Starting, watching and stopping child processes, which cannot outlive their parent.
 
-A child's standard input is its lifeline. However the parent ends, `kill -9` included, the pipe
-closes, and the child unwinds and exits.
+Parent and child talk in lines of JSON over the child's standard input and output. A child unwinds
+and exits when it is told to, or when its parent is gone, by `kill -9` too. Neither depends on a
+pipe being closed, because a fork of the parent keeps every pipe open.
 """
 
 import contextlib
+import json
 import os
+import queue
 import signal
 import subprocess
 import sys
 import threading
 import time
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable
+from pathlib import Path
+from typing import IO, Any, NoReturn
 
-GRACE_S = 8.0  # libiio takes up to 5 s to give up on a radio
+from testbed.config import given
+from testbed.interrupts import raising_once
+
+GRACE_S = 10.0  # to unwind; libiio takes up to 5 s to give up on a radio
 # Sums that BLAS splits among threads are rounded differently for each number of them.
 ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
+_POLL_S = 0.1
 
 
 class Child:
-    """Runs `python -m module`, and hands it one line of text."""
+    """Runs `python -m module`, which calls `serve`.
 
-    def __init__(self, module: str, line: str, environment: Mapping[str, str]) -> None:
-        # With -P and the parent's path, the child imports what the parent does and nothing else.
+    It imports what its parent does and nothing else, unless it has a working `folder` of its own.
+    """
+
+    def __init__(self, module: str, folder: Path | None = None) -> None:
         path = os.pathsep.join(entry or os.getcwd() for entry in sys.path)
         self._process = subprocess.Popen(
-            [sys.executable, "-P", "-m", module],
+            [sys.executable, "-P", "-m", module, str(os.getpid())],
             stdin=subprocess.PIPE,
-            env={**os.environ, **environment, "PYTHONPATH": path},
+            stdout=subprocess.PIPE,
+            cwd=folder,
+            env=os.environ | ONE_THREAD | ({} if folder else {"PYTHONPATH": path}),
             process_group=0,  # Ctrl-C is for the parent, which then stops its children in order
         )
         self.pid = self._process.pid
-        assert self._process.stdin
-        self._lifeline = self._process.stdin
-        with contextlib.suppress(BrokenPipeError):
-            self._lifeline.write(line.encode() + b"\n")
-            self._lifeline.flush()
+        self._writing = threading.Lock()
+
+    def tell(self, request: Any, *, objects: bool = True) -> None:
+        """Hand over a request, with the caller's Python `objects` that it names."""
+        packed = given.pack(json.dumps(request)) if objects else {}
+        self._write(json.dumps([request, packed]).encode())
+
+    def ask(self, request: Any, *, objects: bool = True) -> Any:
+        """The child's answer. None if it ended first, and then `ending` says how."""
+        self.tell(request, objects=objects)
+        assert self._process.stdout
+        with contextlib.suppress(ValueError):  # cut short, or closed by `stop`
+            return json.loads(self._process.stdout.readline())
+        self._process.wait()
+        return None
 
     def ending(self) -> str | None:
         """How the child ended, such as "was killed by SIGKILL". None while it runs."""
@@ -47,32 +70,72 @@ class Child:
         hint = ", perhaps for lack of memory" if -status == signal.SIGKILL else ""
         return f"was killed by {signal.Signals(-status).name}{hint}"
 
+    def dismiss(self) -> None:
+        """Tell the child to end, even in the middle of a request, and do not wait."""
+        self._process.send_signal(signal.SIGCONT)  # a stopped process would never notice
+        self._write(b"")
+
+    def _write(self, line: bytes) -> None:
+        assert self._process.stdin
+        with self._writing, contextlib.suppress(BrokenPipeError, ValueError):
+            self._process.stdin.write(line + b"\n")
+            self._process.stdin.flush()
+
 
 def stop(children: Iterable[Child]) -> None:
-    """Ask all to end, and kill those that take longer than they may."""
+    """Dismiss all, wait until they are gone, and kill those that take longer than they may."""
     children = list(children)
     for child in children:
-        with contextlib.suppress(BrokenPipeError):
-            child._lifeline.close()
-        child._process.send_signal(signal.SIGCONT)  # a stopped process would never notice
+        child.dismiss()
     deadline = time.monotonic() + GRACE_S + 1
-    for child in children:
-        try:
-            child._process.wait(max(0.0, deadline - time.monotonic()))
-        except subprocess.TimeoutExpired:
-            child._process.kill()
-            child._process.wait()
-
-
-def follow_parent(grace_s: float) -> None:
-    """In a child: send itself SIGTERM when the lifeline closes, and exit `grace_s` later anyway."""
-    main = threading.get_ident()
-
-    def watch() -> None:
-        while os.read(sys.stdin.fileno(), 4096):
+    for process in (child._process for child in children):
+        with contextlib.suppress(subprocess.TimeoutExpired):
+            process.wait(max(0.0, deadline - time.monotonic()))
+        process.kill()
+        with contextlib.suppress(BrokenPipeError), process:  # closes the pipes, and waits
             pass
-        signal.pthread_kill(main, signal.SIGTERM)
-        time.sleep(grace_s)
-        os._exit(1)
 
-    threading.Thread(target=watch, name="lifeline", daemon=True).start()
+
+def serve(answer: Callable[[Any], Any], grace_s: Callable[[], float] = lambda: GRACE_S) -> NoReturn:
+    """In a child: answer each request until it is time to end.
+
+    That raises KeyboardInterrupt in `answer`, which then has `grace_s()` to clean up.
+    """
+    # Private copies, so that a user's `print` and the child's own children cannot touch the pipes.
+    incoming, outgoing = os.fdopen(os.dup(0), "rb"), os.fdopen(os.dup(1), "w")
+    os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
+    os.dup2(2, 1)
+    requests: queue.Queue[Any] = queue.Queue()
+    dismissed, status = threading.Event(), 0
+    with raising_once():
+        try:
+            threading.Thread(
+                target=_read, args=(incoming, requests, dismissed), daemon=True
+            ).start()
+            threading.Thread(target=_watch, args=(dismissed, grace_s), daemon=True).start()
+            while True:
+                request, objects = requests.get()
+                given.unpack(objects)
+                print(json.dumps(answer(request)), file=outgoing, flush=True)
+        except (KeyboardInterrupt, BrokenPipeError):
+            pass
+        except SystemExit as ending:
+            status = int(bool(ending.code))
+        with contextlib.suppress(OSError):
+            sys.stdout.flush()
+        os._exit(status)  # all is closed by now, and unloading torch would take another second
+
+
+def _read(incoming: IO[bytes], requests: "queue.Queue[Any]", dismissed: threading.Event) -> None:
+    with contextlib.suppress(ValueError):  # an empty line, or the end
+        while True:
+            requests.put(json.loads(incoming.readline()))
+    dismissed.set()
+
+
+def _watch(dismissed: threading.Event, grace_s: Callable[[], float]) -> None:
+    while os.getppid() == int(sys.argv[1]) and not dismissed.wait(_POLL_S):
+        pass
+    signal.pthread_kill(threading.main_thread().ident or 0, signal.SIGTERM)
+    time.sleep(grace_s())
+    os._exit(1)

@@ -6,7 +6,9 @@ from typing import Annotated, Any, Literal, Self, cast
 import numpy as np
 from pydantic import AfterValidator, Field, JsonValue, model_validator
 
+from dsp.ofdm import Ofdm
 from dsp.sync import Correction, Kind
+from receivers.side import Layer
 from testbed.net import wire
 from testbed.net.wire import PreciseRows, Record, Rows, Streams, Taps
 
@@ -21,43 +23,59 @@ Count = Annotated[int, Field(ge=0, lt=2**62)]
 Devices = Annotated[list[Count], AfterValidator(_distinct)]
 Text = Annotated[str, Field(max_length=10_000)]
 Role = Literal["node", "air", "receiver"]
+# A frame has pilots for "each" device, "shared" ones or "none". Or it has not even a preamble, and
+# follows the round's "sounding" at a known time.
+Piloting = Literal["each", "shared", "none", "sounding"]
 Arrays = dict[str, np.ndarray]
 Json = dict[str, JsonValue]
 
 
-class LayerPlace(Record):
-    """A `receivers.Layer`."""
-
-    name: str
-    kind: Literal["dense", "conv", "other"]
-    shape: tuple[Count, ...]
-    start: Count
-    bias_start: Count | None
+def _one_row_each(devices: list[int], *columns: Any) -> None:
+    if any(len(column) != len(devices) for column in columns):
+        raise ValueError("every device needs one row")
 
 
 class Manifest(Record):
-    """All that the control plane tells the receiver about a frame. No entries means a sounding."""
+    """One frame: of which block, how long, and who sends it. No entries means a sounding."""
 
     round: Count
-    start: Count  # of the frame's entries in the flat gradient
-    entries: Count
     devices: Devices
-    norms: list[float]
-    batch_sizes: list[Count]
-    layers: list[LayerPlace]
+    start: Count = 0  # of the block in the flat gradient
+    entries: Count = 0  # of the block
+    part: Count = 0  # which of the block's frames
+    symbols: Count = 0  # OFDM symbols of data
+    pilots: Piloting = "each"
 
-    @model_validator(mode="after")
-    def _one_for_each_device(self) -> Self:
-        if not len(self.devices) == len(self.norms) == len(self.batch_sizes):
-            raise ValueError("norms and batch sizes must have an item for each device")
-        return self
+    @property
+    def key(self) -> tuple[int, ...]:
+        """What tells this frame from the others of a run, and names its random streams."""
+        return self.round, self.start, self.entries, *[self.part] * bool(self.part)
 
     def only(self, devices: Iterable[int]) -> "Manifest":
         """The manifest of the same frame with fewer senders."""
         wanted = set(devices)
-        rows = [row for row, device in enumerate(self.devices) if device in wanted]
-        names = ("devices", "norms", "batch_sizes")
-        return self.model_copy(update={n: [getattr(self, n)[row] for row in rows] for n in names})
+        return self.model_copy(update={"devices": [d for d in self.devices if d in wanted]})
+
+    def pilot_of(self, devices: Sequence[int]) -> list[int]:
+        """Whose pilot each of these devices sends."""
+        return [0] * len(devices) if self.pilots == "shared" else list(devices)
+
+
+class Cue(Record):
+    """What some devices are told before they encode a block: the fields of `schemes.Device`."""
+
+    devices: Devices
+    shares: list[float]
+    slots: list[Count]
+    senders: Count
+    feedback: np.ndarray | None = None
+
+    def rows(self, rows: slice) -> "Cue":
+        """The cue of fewer devices."""
+        columns = {
+            name: value[rows] for name, value in self if isinstance(value, list | np.ndarray)
+        }
+        return self.model_copy(update=columns)
 
 
 class KnownChannel(Record):
@@ -65,10 +83,17 @@ class KnownChannel(Record):
 
     taps: Taps  # (taps, antennas, devices that sent)
     noise_power: float
+    _response: np.ndarray | None = None
+
+    def response(self, ofdm: Ofdm) -> np.ndarray:
+        """(subcarriers, antennas, devices), worked out once."""
+        if self._response is None:
+            self._response = ofdm.response(self.taps)
+        return self._response
 
 
 class FrameRecord(Record):
-    """One frame as it was received, with all that decoding needs."""
+    """One frame as it was received."""
 
     manifest: Manifest
     # "time": (antennas, n) IQ samples. "subcarriers": the model link's observations,
@@ -77,18 +102,6 @@ class FrameRecord(Record):
     samples: Streams
     latest_start: Count = 0  # the frame starts at this sample or before
     known: KnownChannel | None = None
-
-
-class Decoded(Record):
-    """What the receiver made of a frame. Rows follow `devices`."""
-
-    devices: Devices
-    gradients: Rows  # (devices, entries), still at unit power, in gradient order
-    power: list[float]  # received, per antenna
-    noise: float
-    support_counts: list[Count] = []
-    snapshot: Arrays = {}
-    seconds: dict[str, float] = {}
 
 
 class StreamReport(Record):
@@ -121,6 +134,8 @@ class Welcome(Message):
     """Comes before a process's first request, and again after a checkpoint was restored."""
 
     air_port: Count | None = None
+    size: Count = 0  # entries in a gradient
+    layers: list[Layer] = []
     state: Arrays = {}
 
 
@@ -164,7 +179,7 @@ class Ready(Message):
     """Devices have a gradient to send. Rows follow `devices`."""
 
     devices: Devices
-    norms: PreciseRows  # (devices, frames)
+    announced: PreciseRows  # (devices, values * blocks)
     batch_sizes: list[Count]
     losses: list[float]
     buffers: Rows  # (devices, values): BatchNorm statistics and the like
@@ -172,9 +187,7 @@ class Ready(Message):
 
     @model_validator(mode="after")
     def _one_for_each_device(self) -> Self:
-        columns = (self.norms, self.batch_sizes, self.losses, self.buffers)
-        if any(len(column) != len(self.devices) for column in columns) or (self.norms < 0).any():
-            raise ValueError("every device needs one row, and no norm is negative")
+        _one_row_each(self.devices, self.announced, self.batch_sizes, self.losses, self.buffers)
         return self
 
 
@@ -199,11 +212,25 @@ class Schedule(Message):
 class Burst(Message):
     """What is to be sent next, and by whom. The server passes it on to their nodes."""
 
-    start: Count
-    entries: Count
+    manifest: Manifest
     devices: Devices
     kind: Kind = "data"
+    cue: Cue | None = None  # added by the server, unless the frame is a sounding
     corrections: dict[int, Correction] = {}  # by device, where radios share no clock
+
+
+class Encoded(Record):
+    """What goes with a frame's symbols on the control plane, and what was measured on them."""
+
+    devices: Devices
+    headers: PreciseRows  # padded with zeros to the longest
+    energy: list[float]  # Σ|x|² over the frame's resources
+    papr_db: list[float] = []  # of a few of the devices
+
+    @model_validator(mode="after")
+    def _one_for_each_device(self) -> Self:
+        _one_row_each(self.devices, self.headers, self.energy)
+        return self
 
 
 class Sent(Message):
@@ -211,6 +238,8 @@ class Sent(Message):
 
     devices: Devices
     late: Devices = []  # the burst's time had passed
+    encoded: list[Encoded] = []
+    energy: dict[int, float] = {}  # by device: Σ|sample|², without the back-off
 
 
 class Collect(Message):
@@ -219,14 +248,12 @@ class Collect(Message):
     burst: Count
     devices: Devices
     late: Devices = []
-    keep_record: bool = False
 
 
 class Collected(Message):
     """The receiver is through with a burst. Unless `done`, the frame needs more of them."""
 
     done: bool
-    decoded: Decoded | None = None
     record: FrameRecord | None = None
     airtime_samples: Count = 0
     clipped: Count = 0
@@ -237,7 +264,7 @@ class Collected(Message):
 
 
 class Reveal(Message):
-    """Asks devices for the `Truth` of a frame, on behalf of the scorer."""
+    """Asks devices for the `Truth` of a block, on behalf of the scorer."""
 
     start: Count
     entries: Count
@@ -260,17 +287,14 @@ class Iq(Message):
 
     @model_validator(mode="after")
     def _one_for_each_device(self) -> Self:
-        if len(self.samples) != len(self.devices) or len(self.firsts) not in (0, len(self.devices)):
-            raise ValueError("every device needs one row")
+        _one_row_each(self.devices, self.samples, self.firsts or self.devices)
         return self
 
 
 class Listen(Message):
     """Asks the air what the antennas heard of these devices' bursts, under the burst's ticket."""
 
-    round: Count
-    start: Count
-    entries: Count
+    manifest: Manifest
     devices: Devices
     windows: list[tuple[int, Count]] = []  # (first, count) for each radio that has a clock
 

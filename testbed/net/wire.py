@@ -18,11 +18,11 @@ from pydantic import (
     field_validator,
 )
 
-VERSION = 1
+VERSION = 2
 _MAX_HEADER_BYTES = 1 << 22
 # An empty array costs its sender nothing, whatever its shape, but its reader may loop or allocate.
 _MAX_EMPTY_SHAPE = 1 << 24
-_DTYPES = {np.dtype(code).str for code in ("<f4", "<f8", "<c8", "<i4", "<i8", "u1", "i1")}
+_DTYPES = {np.dtype(code).str for code in ("<f4", "<f8", "<c8", "<c16", "<i4", "<i8", "u1", "i1")}
 
 
 class BadMessage(ValueError):
@@ -93,8 +93,10 @@ def decode(frames: Sequence[Any], kinds: Mapping[str, type[Record]], max_bytes: 
             parse_float=_finite,
             parse_constant=_finite,
         )
-        if unused or header["version"] != VERSION:
-            raise ValueError("frames left over, or another version")
+        if header["version"] != VERSION:
+            raise BadMessage("other-version", "install the same airgrad on every host")
+        if unused:
+            raise ValueError("frames left over")
         return kinds[header["kind"]].model_validate(header["fields"], context="received")
     except BadMessage:
         raise

@@ -18,12 +18,13 @@ import numpy as np
 
 from testbed.config import Config, load_config
 from testbed.config.document import dump_yaml
+from testbed.config.given import is_given
 from testbed.errors import RunError
 from testbed.runs import contents, files
 from testbed.runs.checkpoint import Checkpoint
 from testbed.runs.claiming import claimed
 from testbed.runs.reading import is_run, read_meta, recorded_frames
-from testbed.runs.resuming import changes, resume_point
+from testbed.runs.resuming import changes, leaves, resume_point
 
 _PACKAGES = ("airgrad", "numpy", "scipy", "numba", "torch", "torchvision", "pyzmq", "pyadi-iio")
 
@@ -37,6 +38,7 @@ class RunFolder:
         self.record = record
         self.meta: dict[str, Any] = {}
         self._resume = resume
+        self._objects = {k: v for k, v in leaves(config.model_dump(mode="json")) if is_given(v)}
         self._begun = False
         self._saving: Future[None] | None = None
 
@@ -60,10 +62,12 @@ class RunFolder:
             if error is None or not self._begun:
                 return
             status = "interrupted" if isinstance(error, KeyboardInterrupt) else "failed"
-            error.add_note(
-                f"The rounds so far are kept. Go on with: airgrad run --out "
-                f"{shlex.quote(str(self.path))} --resume"
-            )
+            command = f"airgrad run --out {shlex.quote(str(self.path))} --resume"
+            if self._objects:
+                command = (
+                    f"airgrad.run, with resume=True and the same {' and '.join(self._objects)}"
+                )
+            error.add_note(f"The rounds so far are kept. Go on with: {command}")
             # The disk may be the cause, and that must not hide it.
             with contextlib.suppress(RunError):
                 self.flush()
@@ -86,9 +90,13 @@ class RunFolder:
             for name in (contents.ROUNDS, contents.COSTS):
                 files.keep_lines(self.path / name, self.checkpoint.round)
             self._drop_later_recordings()
-            files.write_text(
-                self.path / contents.CONFIG, dump_yaml(self.config.model_dump(mode="json"))
-            )
+            text = dump_yaml(self.config.model_dump(mode="json"))
+            if self._objects:
+                keys = ", ".join(self._objects)
+                text = (
+                    f"# This run cannot be resumed without the Python object(s) for: {keys}\n{text}"
+                )
+            files.write_text(self.path / contents.CONFIG, text)
         first = {"created": start["time"], "seed": self.config.seed, "versions": start["versions"]}
         self.meta = {"format": contents.FORMAT, **first, **self.meta}
         self._write_meta(
@@ -98,6 +106,7 @@ class RunFolder:
             weights=weights,
             recorded=self.record,
             provenance=provenance,
+            objects=self._objects,
             starts=[*self.meta.get("starts", []), start],
         )
         self._begun = True

@@ -1,14 +1,15 @@
 """Received frames as SigMF recordings, each with all that decoding it needs.
 
-A frame is three files of one name. `.sigmf-data` has the samples, antenna by antenna within each
-instant. `.npz` is for scoring, and no receiver sees it. `.sigmf-meta` is written last and removed
-first, so a recording that has one is whole.
+A frame is `.sigmf-data`, with the antennas' samples interleaved, and `.sigmf-meta`.
+The last frame of a block also describes the block, and has an `.npz` for scoring, which no scheme
+sees. `.sigmf-meta` is written last and removed first, so a recording that has one is whole.
 """
 
 import base64
 import hashlib
 import re
-from dataclasses import dataclass
+from collections.abc import Iterator, Sequence
+from dataclasses import asdict, dataclass
 from datetime import UTC, datetime
 from importlib import metadata
 from pathlib import Path
@@ -17,93 +18,112 @@ from typing import Any
 import numpy as np
 
 from dsp import payload
-from fl.aggregate import weighted_mean
+from receivers.side import Layer
 from testbed.config import Config
 from testbed.errors import InputError
+from testbed.links.decoding import Decoded
 from testbed.links.link import Delivery
-from testbed.net.messages import Decoded, FrameRecord, Manifest
+from testbed.net.messages import FrameRecord
+from testbed.net.wire import Record
 from testbed.runs import contents, files
+from testbed.runs.folder import RunFolder
+from testbed.schemes import Block, Estimate
+from testbed.setup.framing import frame_format
 
-FORMAT = 1
+FORMAT = 2
 
 # The rest has no bearing on decoding, and names the user's folders, hosts and code.
 _LINK_KEYS = {
-    *("version", "devices", "antennas", "seed", "link", "receiver", "csi", "access"),
-    *("frame", "radio", "impairments", "sync"),
+    *("version", "devices", "antennas", "seed", "link", "scheme", "options", "receiver", "csi"),
+    *("access", "frame", "radio", "impairments", "sync"),
 }
+_DAMAGE = (ValueError, LookupError, TypeError, AttributeError, RecursionError)
 _CONTENT = {
     "time": "Baseband samples, one channel for each antenna.",
     "subcarriers": "Not a time series: each antenna's subcarrier values, symbol after symbol.",
 }
 
 
-@dataclass(frozen=True)
-class Outcome:
-    """What a receiver made of a frame, in a form that is small enough to keep."""
+def gradients_of(estimate: Estimate) -> np.ndarray | None:
+    """Each device's gradient at its own scale, if the scheme has them."""
+    if estimate.gradients is None or estimate.norms is None:
+        return estimate.gradients
+    return payload.rescale(estimate.gradients, estimate.norms)
 
-    mean: np.ndarray  # (entries,): the gradients' mean, weighted by batch size
-    digest: bytes  # SHA-256 of every device's gradient
 
-    @classmethod
-    def of(cls, manifest: Manifest, decoded: Decoded) -> "Outcome":
-        arrived = manifest.only(decoded.devices)
-        gradients = payload.rescale(decoded.gradients, np.array(arrived.norms))
-        mean = weighted_mean(gradients, np.array(arrived.batch_sizes))
-        return cls(mean, hashlib.sha256(np.ascontiguousarray(gradients).data).digest())
+def digest_of(estimate: Estimate) -> bytes:
+    """SHA-256 of every device's gradient, or of the mean where the scheme has only that."""
+    gradients = gradients_of(estimate)
+    found = estimate.mean if gradients is None else gradients
+    return hashlib.sha256(np.ascontiguousarray(found).data).digest()
+
+
+class Model(Record):
+    """What a scheme is told of the model."""
+
+    size: int
+    layers: list[Layer]
 
 
 @dataclass(frozen=True)
 class Recording:
-    """One frame, read back."""
+    """One block, read back."""
 
     config: dict[str, Any]  # the link's keys, not validated
-    record: FrameRecord
-    outcome: Outcome  # of the run's own receiver
-    truth: dict[int, np.ndarray]  # empty under `network.score: false`
+    model: Model
+    delivery: Delivery  # its truth is empty under `network.score: false`
+    mean: np.ndarray  # as the run decoded it
+    digest: bytes
 
 
 class Recorder:
-    """Writes each frame that it is shown."""
+    """Writes each block that it is shown."""
 
-    def __init__(self, run: Path, config: Config) -> None:
-        self._folder, self._radio = run / contents.RECORDINGS, config.radio
+    def __init__(self, run: RunFolder, size: int, layers: Sequence[Layer]) -> None:
+        self._run, self._radio = run, run.config.radio
         self._round = self._frames = 0
         self._common = {
             "core:datatype": "cf32_le",
             "core:recorder": f"airgrad {metadata.version('airgrad')}",
             "core:extensions": [{"name": "airgrad", "version": f"{FORMAT}.0.0", "optional": True}],
             "airgrad:format": FORMAT,
-            "airgrad:config": config.model_dump(mode="json", include=_LINK_KEYS),
+            "airgrad:config": run.config.model_dump(mode="json", include=_LINK_KEYS),
+            "airgrad:model": {"size": size, "layers": [asdict(layer) for layer in layers]},
         }
 
-    def write(self, record: FrameRecord, delivery: Delivery, hardware: str) -> None:
-        """`hardware` is a sentence that says what was real and what was simulated."""
-        assert delivery.decoded is not None
-        if record.manifest.round != self._round:
-            self._round, self._frames = record.manifest.round, 0
-        self._frames += 1
-        stem = self._folder / f"round-{self._round:06}-frame-{self._frames:04}"
-        self._folder.mkdir(exist_ok=True)
-        samples = np.ascontiguousarray(record.samples.T, "<c8")
-        with files.replacing(stem.with_suffix(".sigmf-data")) as file:
-            file.write(samples.data)
-        outcome = Outcome.of(record.manifest, delivery.decoded)
-        arrays = {"mean": outcome.mean, "digest": np.frombuffer(outcome.digest, np.uint8)}
-        arrays |= {f"sent/{device}": piece for device, piece in delivery.truth.items()}
-        files.write_arrays(stem.with_suffix(".npz"), arrays)
-        description = self._description(record, samples, hardware)
-        files.write_text(stem.with_suffix(".sigmf-meta"), description)
-        files.sync_folder(self._folder)
+    def write(self, delivery: Delivery, decoded: Decoded) -> None:
+        """Keep the block's frames, and what the run made of them."""
+        folder, estimate = self._run.path / contents.RECORDINGS, decoded.estimate
+        if delivery.block.round != self._round:
+            self._round, self._frames = delivery.block.round, 0
+        with files.writing(self._run.path):
+            folder.mkdir(exist_ok=True)
+            for record in delivery.records:
+                self._frames += 1
+                stem = folder / f"round-{self._round:06}-frame-{self._frames:04}"
+                samples, about = np.ascontiguousarray(record.samples.T, "<c8"), {}
+                with files.replacing(stem.with_suffix(".sigmf-data")) as file:
+                    file.write(samples.data)
+                if record is delivery.records[-1]:
+                    about["airgrad:block"] = _packed(delivery.block.model_dump())
+                    digest = np.frombuffer(digest_of(estimate), np.uint8)
+                    arrays = {"mean": estimate.mean, "digest": digest}
+                    arrays |= {f"sent/{device}": piece for device, piece in delivery.truth.items()}
+                    files.write_arrays(stem.with_suffix(".npz"), arrays)
+                description = self._description(record, samples, about)
+                files.write_text(stem.with_suffix(".sigmf-meta"), description)
+            files.sync_folder(folder)
 
-    def _description(self, record: FrameRecord, samples: np.ndarray, hardware: str) -> str:
+    def _description(self, record: FrameRecord, samples: np.ndarray, more: dict[str, Any]) -> str:
         from sigmf import SigMFFile
 
         about = self._common | {
             "core:description": f"Gradients of round {self._round}. {_CONTENT[record.domain]}",
-            "core:hw": hardware,
+            "core:hw": self._run.meta["provenance"]["summary"],
             "core:num_channels": samples.shape[1],
             "core:sha512": hashlib.sha512(samples.data).hexdigest(),
             "airgrad:frame": _packed(record.model_dump(exclude={"samples"})),
+            **more,
         }
         if record.domain == "time":
             about["core:sample_rate"] = self._radio.sample_rate_hz
@@ -115,8 +135,55 @@ class Recorder:
         return str(recording.dumps()) + "\n"
 
 
-def read_recording(path: Path) -> Recording:
-    """Read a `.sigmf-meta` file and its two companions. If any is damaged, InputError names it."""
+def read_blocks(paths: Sequence[Path]) -> Iterator[tuple[Path, Recording]]:
+    """The blocks in a round's `.sigmf-meta` files, each with its last frame's path.
+
+    If a file is damaged, an InputError names it.
+    """
+    records = []
+    for path in paths:
+        about, samples = _read(path)
+        try:
+            about = _from_format_1(about) if about["airgrad:format"] == 1 else about
+            records.append(FrameRecord(samples=samples, **_unpacked(about["airgrad:frame"])))
+            if "airgrad:block" not in about and path != paths[-1]:
+                continue
+            block, model = (
+                Block(**_unpacked(about["airgrad:block"])),
+                Model(**about["airgrad:model"]),
+            )
+            config = {key: v for key, v in about["airgrad:config"].items() if key in _LINK_KEYS}
+        except _DAMAGE as error:
+            raise _damaged(path) from error
+        mean, digest, truth = _scoring(path.with_suffix(".npz"), block.entries)
+        yield path, Recording(config, model, Delivery(block, records, truth=truth), mean, digest)
+        records = []
+
+
+def _from_format_1(about: dict[str, Any]) -> dict[str, Any]:
+    """Format 1 knew one scheme, `separate`, and kept its block in the frame's manifest."""
+    old = about["airgrad:frame"]["manifest"]
+    place = {key: old[key] for key in ("round", "start", "entries", "devices")}
+    keys = about["airgrad:config"]["frame"]
+    used = frame_format(Config.model_validate({"frame": keys, "devices": 1})).ofdm.used
+    count, sizes = len(old["devices"]), old["batch_sizes"]
+    block = place | {"weights": sizes, "batch_sizes": sizes, "total_weight": sum(sizes)}
+    block |= {"slots": list(range(count)), "senders": count, "announced": np.empty((count, 0))}
+    block["headers"] = np.array(old["norms"], float).reshape(count, 1)
+    manifest = place | {"symbols": -(-old["entries"] // used)}
+    return about | {
+        "airgrad:frame": about["airgrad:frame"] | {"manifest": manifest},
+        "airgrad:block": block,
+        "airgrad:model": {"size": old["start"] + old["entries"], "layers": old["layers"]},
+    }
+
+
+def _damaged(path: Path) -> InputError:
+    return InputError(f"{path}: does not describe its frame; restore it from a copy")
+
+
+def _read(path: Path) -> tuple[dict[str, Any], np.ndarray]:
+    """A frame's description, and its (antennas, n) samples."""
     about = files.parse_json(files.read_bytes(path), str(path)).get("global")
     if not isinstance(about, dict) or type(about.get("airgrad:format")) is not int:
         raise InputError(f"{path}: is not a recording that `airgrad run --record` wrote")
@@ -131,14 +198,12 @@ def read_recording(path: Path) -> Recording:
         raise InputError(f"{data}: does not match its checksum; restore it from a copy")
     try:
         samples = _finite(np.frombuffer(content, "<c8").reshape(-1, about["core:num_channels"]))
-        record = FrameRecord(samples=samples.T.copy(), **_unpacked(about["airgrad:frame"]))
-        config = {key: value for key, value in about["airgrad:config"].items() if key in _LINK_KEYS}
-    except (ValueError, LookupError, TypeError, AttributeError, RecursionError) as error:
-        raise InputError(f"{path}: does not describe its frame; restore it from a copy") from error
-    return Recording(config, record, *_scoring(path.with_suffix(".npz"), record.manifest.entries))
+    except _DAMAGE as error:
+        raise _damaged(path) from error
+    return about, samples.T.copy()
 
 
-def _scoring(path: Path, entries: int) -> tuple[Outcome, dict[int, np.ndarray]]:
+def _scoring(path: Path, entries: int) -> tuple[np.ndarray, bytes, dict[int, np.ndarray]]:
     arrays = files.read_arrays(path)
     digest = arrays.pop("digest", np.empty(0)).tobytes()
     fitting = all(
@@ -148,8 +213,8 @@ def _scoring(path: Path, entries: int) -> tuple[Outcome, dict[int, np.ndarray]]:
     )
     if not (fitting and digest and "mean" in arrays):
         raise InputError(f"{path}: does not belong to its recording; restore it from a copy")
-    outcome = Outcome(arrays.pop("mean"), digest)
-    return outcome, {int(name.removeprefix("sent/")): array for name, array in arrays.items()}
+    mean = arrays.pop("mean")
+    return mean, digest, {int(name.removeprefix("sent/")): array for name, array in arrays.items()}
 
 
 def _packed(value: Any) -> Any:

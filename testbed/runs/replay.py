@@ -1,4 +1,4 @@
-"""Decoding a run's recordings again, with its own receiver or another."""
+"""Decoding a run's recordings again, with its own scheme and receiver, or others."""
 
 import time
 from collections.abc import Iterator
@@ -9,17 +9,16 @@ from typing import Any
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from dsp import payload
 from testbed.config import Config, load_config
 from testbed.config.document import Document, Place
+from testbed.config.given import is_given
 from testbed.errors import InputError
 from testbed.links.decoding import Decoder
-from testbed.links.link import Delivery
 from testbed.links.scoring import Scorer, decibels
-from testbed.net.messages import Decoded, FrameRecord
 from testbed.runs import contents, files
 from testbed.runs.reading import read_lines, read_meta, recorded_frames
-from testbed.runs.recording import Outcome, Recording, read_recording
+from testbed.runs.recording import Recording, digest_of, gradients_of, read_blocks
+from testbed.schemes import Block, Estimate
 from testbed.setup.memory import check_memory
 
 
@@ -28,22 +27,21 @@ class Replayed:
     """One round, decoded again."""
 
     round: int
-    recorded_nmse_db: float | None  # of the run's own receiver
+    recorded_nmse_db: float | None  # the run's: of the devices, or else of the mean
     nmse_db: float | None
     difference_db: float | None  # of the weighted mean from the run's, over the run's power
-    identical: bool  # every device's gradient, bit for bit
+    identical: bool  # every device's gradient, or else the mean, bit for bit
     seconds: float  # of decoding
 
 
 class Replay:
-    """A run's recordings and a receiver. Only a `receiver` that the caller names is imported."""
+    """A run's recordings and a decoder. Only code that the caller names is imported."""
 
-    def __init__(self, run: Path, receiver: str | None = None) -> None:
+    def __init__(self, run: Path, receiver: str | None = None, scheme: str | None = None) -> None:
         read_meta(run)
         # A round without a line was cut short, and may lack some of its frames.
         self._recorded_nmse_db = {
-            line["round"]: _number(line.get("nmse_db"))
-            for line in read_lines(run / contents.ROUNDS)
+            line["round"]: _nmse_db(line) for line in read_lines(run / contents.ROUNDS)
         }
         self.frames = {
             number: paths
@@ -52,25 +50,19 @@ class Replay:
         }
         if not self.frames:
             raise InputError(f"{run} holds no recorded round; run the experiment with --record")
-        first = self.frames[min(self.frames)][0]
-        recording = read_recording(first)
+        first, recording = next(read_blocks(self.frames[min(self.frames)]))
         recorded = load_config(Document(recording.config, {(): Place(str(first))}))
-        if receiver is None and ":" in recorded.receiver:
-            raise InputError(
-                f"{run} was decoded by the code {recorded.receiver}, and replay imports nothing "
-                "that a run folder names; name a receiver, such as --set receiver=cs or, if you "
-                f"trust that code, --set receiver={recorded.receiver}"
-            )
-        self.recorded_receiver, self.receiver = recorded.receiver, receiver or recorded.receiver
-        self._config = recorded.model_copy(update={"receiver": self.receiver})
-        check_memory(
-            self._config.model_copy(update={"link": "model"}), recording.record.manifest.entries
-        )
+        named = {"receiver": receiver, "scheme": scheme}
+        _check_named(run, recorded, named)
+        self._config = recorded.model_copy(update={k: v for k, v in named.items() if v})
+        self.recorded_with, self.replayed_with = _method(recorded), _method(self._config)
+        self._entries, self._model = recording.delivery.block.entries, recording.model
+        check_memory(self._config.model_copy(update={"link": "model"}), self._entries)
         self._decoder = Decoder(self._config)
 
     def rounds(self, out: Path | None = None) -> Iterator[Replayed]:
         """Decode round after round. With `out`, each frame's gradients are written there."""
-        self._decoder.warm_up()
+        self._decoder.attach(self._model.size, self._model.layers)
         for number in self.frames:
             with threadpool_limits(1, "blas"):  # as in a run: threads would round otherwise
                 replayed = self._round(number, out)
@@ -80,69 +72,99 @@ class Replay:
         scorer = Scorer(self._config.devices)
         difference = power = seconds = 0.0
         identical = True
-        for path in self.frames[number]:
-            recording = read_recording(path)
-            if not _fits(recording.record, self._config, self._decoder):
+        for path, recording in read_blocks(self.frames[number]):
+            if not self._fits(recording):
                 raise InputError(f"{path}: does not fit the run's link; restore it from a copy")
             began = time.perf_counter()
-            decoded = self._decoder.decode(recording.record)
+            decoded = self._decoder.decode(recording.delivery)
             seconds += time.perf_counter() - began
-            outcome = Outcome.of(recording.record.manifest, decoded)
-            _score(scorer, recording, decoded, outcome)
-            identical &= outcome.digest == recording.outcome.digest
-            difference += np.square(outcome.mean - recording.outcome.mean, dtype=np.float64).sum()
-            power += np.square(recording.outcome.mean, dtype=np.float64).sum()
+            scorer.add(recording.delivery, decoded)
+            estimate = decoded.estimate
+            identical &= digest_of(estimate) == recording.digest
+            difference += np.square(estimate.mean - recording.mean, dtype=np.float64).sum()
+            power += np.square(recording.mean, dtype=np.float64).sum()
             if out is not None:
-                _write(out / f"{path.stem}.npz", recording.record, decoded, outcome)
+                _write(out / f"{path.stem}.npz", recording.delivery.block, estimate)
         return Replayed(
             round=number,
             recorded_nmse_db=self._recorded_nmse_db[number],
-            nmse_db=scorer.figures()["nmse_db"],
+            nmse_db=_nmse_db(scorer.figures()),
             difference_db=decibels(difference, power),
             identical=identical,
             seconds=seconds,
         )
 
+    def _fits(self, recording: Recording) -> bool:
+        """Whether the block could have come from this link. The decoder takes that for granted."""
+        block, records = recording.delivery.block, recording.delivery.records
+        framing, config = self._decoder.framing, self._config
+        if not (0 < block.entries <= self._entries and block.devices and min(block.weights) > 0):
+            return False
+        pieces = framing.pieces(self._decoder.scheme.resources(block.entries))
+        if [framing.data_symbols(n) for _, n in pieces] != [r.manifest.symbols for r in records]:
+            return False
+        for record in records:
+            manifest, (antennas, length), known = (
+                record.manifest,
+                record.samples.shape,
+                record.known,
+            )
+            frame = framing.format_of(manifest)
+            if record.domain == "time":
+                whole = length >= frame.length(manifest.symbols)
+            else:
+                whole = (
+                    length
+                    == (manifest.symbols + (not known) * frame.pilot_symbols) * frame.ofdm.used
+                )
+            if not (
+                whole
+                and antennas <= config.antennas  # a radio may have been lost
+                and set(block.devices) <= set(manifest.devices) <= set(range(config.devices))
+                and (not known or known.taps.shape[1:] == (antennas, len(manifest.devices)))
+            ):
+                return False
+        return True
 
-def _number(value: Any) -> float | None:
-    return value if isinstance(value, float) else None
+
+def _check_named(run: Path, recorded: Config, named: dict[str, str | None]) -> None:
+    separating = (named["scheme"] or recorded.scheme) == "separate"
+    if named["receiver"] == "perfect":
+        raise InputError("receiver is perfect, which decodes nothing; name another, such as cs")
+    if named["receiver"] and not separating and ":" not in recorded.scheme:
+        raise InputError(
+            f"{run} was sent by the scheme {recorded.scheme}, which uses no receiver; leave out "
+            "--set receiver"
+        )
+    if ":" not in (named["scheme"] or ":") and named["scheme"] != recorded.scheme:
+        raise InputError(
+            f"{run} was sent by the scheme {recorded.scheme}, which {named['scheme']} cannot "
+            "decode; leave out --set scheme, or name a subclass with another `decode`"
+        )
+    for key in ("scheme", "receiver") if separating else ("scheme",):
+        if named[key] is None and ":" in (code := getattr(recorded, key)):
+            own = "MODULE:NAME" if is_given(code) else code
+            other = "name a receiver, such as --set receiver=cs or, " * (key == "receiver")
+            raise InputError(
+                f"{run} was decoded by the code {code}, and replay imports nothing that a run "
+                f"folder names; {other}if you trust that code, --set {key}={own}"
+            )
 
 
-def _fits(record: FrameRecord, config: Config, decoder: Decoder) -> bool:
-    """Whether the frame could have come from this link. The decoder takes that for granted."""
-    manifest, frame = record.manifest, decoder.framing.format
-    symbols = decoder.framing.data_symbols(manifest.entries)
-    antennas, length = record.samples.shape
-    if record.domain == "time":
-        whole = length >= frame.length(symbols)
-    else:
-        whole = length == (symbols + (0 if record.known else frame.pilot_symbols)) * frame.ofdm.used
-    return (
-        whole
-        and antennas <= config.antennas  # a radio may have been lost
-        and 0 < manifest.entries <= decoder.framing.capacity
-        and max(manifest.devices, default=config.devices) < config.devices
-        and min(manifest.batch_sizes) > 0
-        and (not record.known or record.known.taps.shape[1:] == (antennas, len(manifest.devices)))
-    )
+def _method(config: Config) -> str:
+    return config.receiver if config.scheme == "separate" else config.scheme
 
 
-def _score(scorer: Scorer, recording: Recording, decoded: Decoded, outcome: Outcome) -> None:
-    arrived = recording.record.manifest.only(decoded.devices)
-    shares = np.array(arrived.batch_sizes) / sum(arrived.batch_sizes)
-    delivery = Delivery(decoded, recording.truth)
-    scorer.add(arrived, delivery, outcome.mean, shares)
+def _nmse_db(figures: dict[str, Any]) -> float | None:
+    values = (figures.get("nmse_db"), figures.get("mean_nmse_db"))
+    return next((value for value in values if isinstance(value, float)), None)
 
 
-def _write(path: Path, record: FrameRecord, decoded: Decoded, outcome: Outcome) -> None:
-    arrived = record.manifest.only(decoded.devices)
-    arrays = {
-        "format": np.array(1),
-        "start": np.array(arrived.start),
-        "devices": np.array(arrived.devices),
-        "gradients": payload.rescale(decoded.gradients, np.array(arrived.norms)),
-        "mean": outcome.mean,
-    }
+def _write(path: Path, block: Block, estimate: Estimate) -> None:
+    arrays = {"format": np.array(1), "start": np.array(block.start), "mean": estimate.mean}
+    arrays["devices"] = np.array(block.devices)
+    if (gradients := gradients_of(estimate)) is not None:
+        arrays["gradients"] = gradients
     with files.writing(path.parent):
         path.parent.mkdir(parents=True, exist_ok=True)
         files.write_arrays(path, arrays)

@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from testbed.config import Config, load_config
+from testbed.config.given import is_given
 from testbed.errors import InputError
 from testbed.runs import contents
 from testbed.runs.checkpoint import Checkpoint
@@ -20,7 +21,7 @@ _MAY_CHANGE = re.compile(
 
 def changes(old: Config, new: Config) -> dict[str, tuple[Any, Any]]:
     """Dotted key -> (old value, new value), for each that differs."""
-    before, after = (dict(_leaves(config.model_dump(mode="json"))) for config in (old, new))
+    before, after = (dict(leaves(config.model_dump(mode="json"))) for config in (old, new))
     return {
         key: (before.get(key), after.get(key))
         for key in before | after
@@ -30,7 +31,16 @@ def changes(old: Config, new: Config) -> dict[str, tuple[Any, Any]]:
 
 def conflicts(old: Config, new: Config) -> dict[str, tuple[Any, Any]]:
     """The changes that would make it another experiment."""
-    return {key: pair for key, pair in changes(old, new).items() if not _MAY_CHANGE.fullmatch(key)}
+    return {
+        key: pair
+        for key, pair in changes(old, new).items()
+        if not (_MAY_CHANGE.fullmatch(key) or _same_object(*pair))
+    }
+
+
+def _same_object(old: Any, new: Any) -> bool:
+    """Objects of one name are numbered as they come, so the number says nothing about them."""
+    return is_given(old) and is_given(new) and old.split(".")[0] == new.split(".")[0]
 
 
 def resume_point(path: Path, config: Config) -> Checkpoint:
@@ -60,9 +70,10 @@ def resume_point(path: Path, config: Config) -> Checkpoint:
     return checkpoint
 
 
-def _leaves(value: Any, key: str = "") -> Iterator[tuple[str, Any]]:
+def leaves(value: Any, key: str = "") -> Iterator[tuple[str, Any]]:
+    """(dotted key, value) of all that is not a group or a list."""
     if isinstance(value, dict | list):
         for name, item in value.items() if isinstance(value, dict) else enumerate(value):
-            yield from _leaves(item, f"{key}.{name}" if key else str(name))
+            yield from leaves(item, f"{key}.{name}" if key else str(name))
     else:
         yield key, value

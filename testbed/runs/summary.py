@@ -3,6 +3,7 @@
 import shlex
 from pathlib import Path
 from statistics import fmean
+from typing import Any
 
 from testbed.config import Config
 from testbed.runs import contents
@@ -12,23 +13,28 @@ from testbed.runs.reading import read_lines, read_meta, recorded_frames
 def summary(config: Config, path: Path) -> str:
     """What came out of a finished run, and what in it was real and what was simulated."""
     meta = read_meta(path)
-    kept = ("accuracy", "nmse_db", "seconds", "airtime_s")
+    kept = ("accuracy", "nmse_db", "mean_nmse_db", "seconds", "airtime_s")
     lines = [
         {key: line[key] for key in kept} | {"missed": len(line["left_out"])}
         for line in read_lines(path / contents.ROUNDS)
     ]
     provenance, missed = meta["provenance"], sum(line["missed"] for line in lines)
+    method = f"receiver {config.receiver}"
+    if config.scheme != "separate" and config.receiver != "perfect":
+        method = f"scheme {config.scheme}"
     rows = {
         "Set-up": f"{config.devices} devices, {config.antennas} antennas, link {config.link}, "
-        f"receiver {config.receiver}, CSI {config.csi}, {provenance['access']} access",
+        f"{method}, CSI {config.csi}, {provenance['access']} access",
         "Accuracy": f"{lines[-1]['accuracy']:.1%} after {len(lines)} round(s)",
-        "NMSE": _nmse(config, [line["nmse_db"] for line in lines if line["nmse_db"] is not None]),
+        "Mean NMSE": _nmse(lines, "mean_nmse_db", "the mean") or _no_nmse(config),
+        "NMSE": _nmse(lines, "nmse_db", "the devices' gradients"),
         "Time": f"{sum(line['seconds'] for line in lines):.1f} s in rounds, "
         f"{sum(line['airtime_s'] for line in lines):.3g} s of airtime",
         "Left out": f"{missed} gradient(s); {path / contents.LOG} says why" if missed else "",
         "Data": meta["data"],
         "Real": "; ".join(provenance["real"]) or "nothing of the link",
         "Simulated": "; ".join(provenance["simulated"]) or "nothing",
+        "Resuming": _needs_objects(meta.get("objects")),
         "Recorded": _recorded(path) if meta["recorded"] else "",
         "Folder": f"{path} (plot it: airgrad report {shlex.quote(str(path))})",
     }
@@ -43,7 +49,18 @@ def _recorded(path: Path) -> str:
     )
 
 
-def _nmse(config: Config, values_db: list[float]) -> str:
-    if values_db:
-        return f"{fmean(values_db):.1f} dB on average, {values_db[-1]:.1f} dB at the end"
+def _nmse(lines: list[dict[str, Any]], key: str, of: str) -> str:
+    values = [line[key] for line in lines if line[key] is not None]
+    return (
+        f"{fmean(values):.1f} dB on average, {values[-1]:.1f} dB at the end, of {of}"
+        if values
+        else ""
+    )
+
+
+def _no_nmse(config: Config) -> str:
     return "none: the gradients were error-free" if config.receiver == "perfect" else "not measured"
+
+
+def _needs_objects(objects: dict[str, str] | None) -> str:
+    return f"only from Python, with the object(s) for {', '.join(objects)}" if objects else ""

@@ -1,6 +1,7 @@
-"""How a configuration lays a gradient out in frames. Both ends of the link derive it alike."""
+"""How a configuration lays symbols out in frames. Both ends of the link derive it alike."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 from dsp.frame import FrameFormat
 from dsp.ofdm import Ofdm, centred_subcarriers
@@ -8,6 +9,7 @@ from dsp.payload import Scrambling
 from dsp.pilots import Pilots
 from testbed.config import Config
 from testbed.errors import InputError
+from testbed.net.messages import Manifest, Piloting
 
 
 def frame_format(config: Config) -> FrameFormat:
@@ -25,22 +27,38 @@ def frame_format(config: Config) -> FrameFormat:
 
 
 class Framing:
-    """Cuts a gradient into frames, and knows the scrambling of the given devices."""
+    """Cuts symbols into frames, and knows the scrambling of the given devices."""
 
     def __init__(self, config: Config, devices: Sequence[int] = ()) -> None:
         self.format = frame_format(config)
         self.capacity = config.frame.max_symbols * self.format.ofdm.used
         self._config = config
+        pilots = self.format.pilots
+        self._formats: dict[Piloting, FrameFormat] = {
+            "each": self.format,
+            "shared": FrameFormat(replace(pilots, devices=1)),
+            "none": FrameFormat(pilots, with_pilots=False),
+            "sounding": FrameFormat(pilots, with_pilots=False, with_preamble=False),
+        }
         self._rows = {device: row for row, device in enumerate(devices)}
         self._drawn: dict[int, Scrambling] = {}
 
-    def pieces(self, size: int) -> list[tuple[int, int]]:
-        """(start, entries) of each frame of a gradient with `size` entries."""
-        return [(at, min(self.capacity, size - at)) for at in range(0, size, self.capacity)]
+    def format_of(self, manifest: Manifest) -> FrameFormat:
+        """The waveform of that frame."""
+        return self._formats[manifest.pilots]
 
-    def data_symbols(self, entries: int) -> int:
-        """OFDM symbols that so many entries fill."""
-        return -(-entries // self.format.ofdm.used)
+    def length(self, manifest: Manifest) -> int:
+        """Samples in that frame."""
+        return self.format_of(manifest).length(manifest.symbols)
+
+    def pieces(self, resources: int) -> list[tuple[int, int]]:
+        """(first resource, resources) of each of the frames that so many resources fill."""
+        step = self.capacity
+        return [(at, min(step, resources - at)) for at in range(0, resources, step)]
+
+    def data_symbols(self, resources: int) -> int:
+        """OFDM symbols that so many resources fill."""
+        return -(-resources // self.format.ofdm.used)
 
     def scrambling(self, entries: int, devices: Sequence[int]) -> Scrambling:
         """Frames of equal length share one scrambling, so it does not grow with the model."""

@@ -1,19 +1,24 @@
-"""Users' own code, named in a configuration as `module:name`."""
+"""Users' own code, named in a configuration as `module:name` or given as an object."""
 
+import contextlib
+import copy
 import importlib
 import inspect
 import os
 import sys
 import traceback
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
-from testbed.errors import InputError
+from testbed.config.given import given_for, is_given
+from testbed.errors import AirgradError, InputError, RunError
+
+_OURS = (os.path.dirname(os.path.dirname(__file__)) + os.sep, contextlib.__file__)
 
 
 def load_plugin(reference: str, key: str, arguments: Sequence[str]) -> Callable[..., Any]:
     """The callable that configuration key `key` names. It must take `arguments`, by position."""
-    function = _resolve(reference, key)
+    function = _function(reference, key, resolve(reference, key))
     if signature := _signature(function):
         try:
             signature.bind(*arguments)
@@ -23,8 +28,16 @@ def load_plugin(reference: str, key: str, arguments: Sequence[str]) -> Callable[
 
 
 def call_plugin(reference: str, key: str, offered: Mapping[str, Any]) -> Any:
-    """Call what `key` names, with those of the offered arguments that it asks for by name."""
-    function = _resolve(reference, key)
+    """Call what `key` names, with those of the offered arguments that it asks for by name.
+
+    A model or a data set that was given ready-made is not called, and a model is copied.
+    """
+    found = resolve(reference, key)
+    if is_given(reference) and not callable(found):
+        return found
+    if hasattr(found, "state_dict") and not isinstance(found, type):
+        return copy.deepcopy(found)
+    function = _function(reference, key, found)
     signature = _signature(function) or inspect.Signature()
     asked = {name: value for name, value in offered.items() if name in signature.parameters}
     try:
@@ -32,10 +45,19 @@ def call_plugin(reference: str, key: str, offered: Mapping[str, Any]) -> Any:
     except TypeError as error:
         misfit = _misfit(reference, key, signature, offered)
         raise InputError(f"{misfit}, with those names, any of which may be left out") from error
-    try:
+    with blamed_on(key, reference, InputError):
         return function(**asked)
+
+
+@contextlib.contextmanager
+def blamed_on(key: str, reference: str, kind: type[AirgradError] = RunError) -> Iterator[None]:
+    """Turn an exception in a user's code into a message with its file and line."""
+    try:
+        yield
     except Exception as error:
-        raise InputError(f"{key} is {reference}, which raised {_explain(error)}") from error
+        if ":" not in reference or isinstance(error, AirgradError | MemoryError):
+            raise
+        raise kind(f"{key} is {reference}, which raised {_explain(error)}") from error
 
 
 def _misfit(reference: str, key: str, signature: inspect.Signature, wanted: Iterable[str]) -> str:
@@ -46,7 +68,10 @@ def _misfit(reference: str, key: str, signature: inspect.Signature, wanted: Iter
     )
 
 
-def _resolve(reference: str, key: str) -> Callable[..., Any]:
+def resolve(reference: str, key: str) -> Any:
+    """What the value of configuration key `key` names."""
+    if is_given(reference):
+        return given_for(key, reference).value
     module_name, _, name = reference.partition(":")
     if not all(part.isidentifier() for part in (*module_name.split("."), *name.split("."))):
         raise InputError(
@@ -67,6 +92,10 @@ def _resolve(reference: str, key: str) -> Callable[..., Any]:
                 f"it defines {', '.join(own) or 'no function'}"
             )
         found = getattr(found, part)
+    return found
+
+
+def _function(reference: str, key: str, found: Any) -> Callable[..., Any]:
     if not callable(found):
         raise InputError(f"{key} is {reference}, a {type(found).__name__}; name a function")
     return found
@@ -102,7 +131,7 @@ def _explain(error: BaseException) -> str:
     frames = [
         frame
         for frame in traceback.extract_tb(error.__traceback__)
-        if frame.filename != __file__ and "importlib" not in frame.filename
+        if not frame.filename.startswith(_OURS) and "importlib" not in frame.filename
     ]
     place = f" ({frames[0].filename}, line {frames[0].lineno})" if frames else ""
     return f"{type(error).__name__}: {error}{place}"

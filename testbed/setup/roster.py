@@ -13,7 +13,20 @@ from testbed.errors import InputError
 from testbed.net.messages import Json
 
 _SHARED: dict[str, Any] = dict.fromkeys(
-    ("devices", "seed", "link", "batch", "access", "dataset", "model", "learning", "frame"), True
+    (
+        "devices",
+        "seed",
+        "link",
+        "batch",
+        "access",
+        "dataset",
+        "model",
+        "learning",
+        "frame",
+        "scheme",
+        "options",
+    ),
+    True,
 ) | {
     "radio": {"carrier_hz", "sample_rate_hz", "simulated_devices"},
     "impairments": {"enabled"},

@@ -20,6 +20,7 @@ from fl.seeds import seeded_globals, stream
 from fl.sparsify import TopK
 from receivers.side import Layer
 from testbed.config import Config
+from testbed.config.given import is_given
 from testbed.errors import InputError
 from testbed.setup.plugins import call_plugin
 
@@ -99,7 +100,9 @@ class Task:
 def load_task(config: Config) -> Task:
     """Read the data and build the model. Sets torch to one thread, so that results repeat."""
     try:
-        dataset = _dataset(config.dataset, config.data, config.learning.image_pixels, os.getcwd())
+        # An object may have changed since it was last read, under the same name.
+        read = _dataset.__wrapped__ if is_given(config.dataset) else _dataset
+        dataset = read(config.dataset, config.data, config.learning.image_pixels, os.getcwd())
         return Task(config, dataset, _network(config, dataset))
     except InputError:
         raise

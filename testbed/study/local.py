@@ -1,21 +1,15 @@
 """Running cells in worker processes on this machine."""
 
-import contextlib
-import json
 import os
 import queue
-import signal
-import subprocess
-import sys
 import threading
 from collections.abc import Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor, as_completed
 from pathlib import Path
 
-from testbed.net.children import ONE_THREAD
+from testbed.net import children
 from testbed.setup.memory import available_bytes
 from testbed.study.cells import Cell, Json
-from testbed.study.worker import UNWIND_S
 
 _WORKER_BYTES = 1e9  # torch, the kernels and a small job
 
@@ -25,7 +19,7 @@ class Worker:
 
     def __init__(self, folder: Path | None = None) -> None:
         self._folder = folder
-        self._process: subprocess.Popen[bytes] | None = None
+        self._child: children.Child | None = None
         self._lock = threading.Lock()
         self._dismissed = False
 
@@ -34,42 +28,25 @@ class Worker:
         with self._lock:
             if self._dismissed:
                 return {"error": "the sweep was stopped"}
-            if self._process is None or self._process.poll() is not None:
-                self._process = self._start()
-            process = self._process
-            assert process.stdin
-            assert process.stdout
-            with contextlib.suppress(BrokenPipeError):
-                process.stdin.write(json.dumps(request).encode() + b"\n")
-                process.stdin.flush()
-        line = process.stdout.readline()
-        return json.loads(line) if line.endswith(b"\n") else {"error": _death(process.wait())}
+            if self._child is None or self._child.ending():
+                self._child = children.Child("testbed.study.worker", self._folder)
+            child = self._child
+        if answer := child.ask(request):
+            return dict(answer)
+        hint = "; if so, lower --workers" * ("memory" in str(child.ending()))
+        return {"error": f"before the cell was done, its worker {child.ending()}{hint}"}
 
     def dismiss(self) -> None:
         """Tell the process to end, even in the middle of a cell."""
-        with self._lock, contextlib.suppress(BrokenPipeError):
+        with self._lock:
             self._dismissed = True
-            if self._process and self._process.stdin:
-                self._process.stdin.close()
+        if self._child:
+            self._child.dismiss()
 
     def close(self) -> None:
         """Dismiss the process, and wait until it is gone."""
         self.dismiss()
-        if self._process:
-            with contextlib.suppress(subprocess.TimeoutExpired):
-                self._process.wait(UNWIND_S)
-            self._process.kill()
-            self._process.wait()
-
-    def _start(self) -> "subprocess.Popen[bytes]":
-        return subprocess.Popen(
-            [sys.executable, "-P", "-m", "testbed.study.worker"],
-            stdin=subprocess.PIPE,
-            stdout=subprocess.PIPE,
-            cwd=self._folder,
-            env=os.environ | ONE_THREAD,
-            start_new_session=True,  # Ctrl-C must not look like a failed cell
-        )
+        children.stop([self._child] if self._child else [])
 
 
 class LocalPool:
@@ -119,10 +96,3 @@ class LocalPool:
 
 def _cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-
-
-def _death(status: int) -> str:
-    if status >= 0:
-        return f"its worker ended with status {status} before the cell was done"
-    hint = "; if memory ran out, lower --workers" if status == -signal.SIGKILL else ""
-    return f"its worker died of signal {-status} ({signal.strsignal(-status)}){hint}"

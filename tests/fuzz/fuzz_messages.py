@@ -26,21 +26,25 @@ def seeds():
     from testbed.net import wire
 
     rows, streams = np.ones((2, 3), np.float32), np.ones((2, 3), np.complex64)
-    layer = m.LayerPlace(name="a", kind="dense", shape=(1, 2), start=0, bias_start=2)
+    layer = {"name": "a", "kind": "dense", "shape": (1, 2), "start": 0, "bias_start": 2}
     two = {"devices": [0, 1], "batch_sizes": [1, 1]}
-    manifest = m.Manifest(round=1, start=0, entries=3, norms=[1, 2], layers=[layer], **two)
+    manifest = m.Manifest(round=1, entries=3, symbols=1, devices=[0, 1])
+    cue = m.Cue(devices=[0, 1], shares=[0.5, 0.5], slots=[0, 1], senders=2, feedback=streams)
+    encoded = m.Encoded(devices=[0, 1], headers=rows.astype(float), energy=[1, 2])
     known = m.KnownChannel(taps=streams[None], noise_power=1)
     record = m.FrameRecord(manifest=manifest, domain="time", samples=streams, known=known)
-    decoded = m.Decoded(devices=[0, 1], gradients=rows, power=[1, 1], noise=1)
     examples = [
         m.Hello(role="node", devices=[0], settings={"a": [1, {"b": 0.5}]}),
         m.Failure(text="no"),
         m.State(arrays={"a": rows, "empty": rows[:0]}),
         m.Compute(round=1, devices=[0, 1], parameters={"weights": rows[0]}, gradients=rows),
-        m.Ready(norms=rows.astype(float), losses=[1, 2], buffers=rows[:, :0], **two),
-        m.Collected(done=True, decoded=decoded, record=record, lost={1: "x"}, clock_ppm={0: 1}),
+        m.Welcome(size=3, layers=[layer]),
+        m.Burst(manifest=manifest, devices=[0, 1], cue=cue),
+        m.Sent(devices=[0], encoded=[encoded], energy={0: 1}),
+        m.Ready(announced=rows.astype(float), losses=[1, 2], buffers=rows[:, :0], **two),
+        m.Collected(done=True, record=record, lost={1: "x"}, clock_ppm={0: 1}),
         m.Iq(devices=[0, 1], samples=streams, firsts=[0, -5]),
-        m.Listen(round=1, start=0, entries=3, devices=[0], windows=[(-1, 2)]),
+        m.Listen(manifest=manifest, devices=[0], windows=[(-1, 2)]),
         m.Heard(captures=[streams, streams], known=known),
     ]
     return [SEPARATOR.join(map(bytes, wire.encode(message))) for message in examples]

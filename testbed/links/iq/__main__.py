@@ -1,24 +1,26 @@
-"""The entry of a station that the server has started. Its orders come on standard input."""
+"""The entry of a node, the air or the receiver, when the server has started it."""
 
-import contextlib
 import importlib
-import os
 import sys
 import traceback
+from typing import Any
 
 from testbed.errors import AirgradError, InputError
-from testbed.interrupts import raising_once
 from testbed.links.iq.launch import Launch
-from testbed.net.children import GRACE_S, follow_parent
+from testbed.net import children
 from testbed.net.messages import Failure
 from testbed.net.sockets import Spoke
 
 _LAST_WORDS_S = 2.0
+_grace_s = 1.0  # only radios are worth waiting for
 
 
-def main(launch: Launch) -> int:
+def work(orders: Any) -> None:
     """Work until the server goes. An error is reported to it, to be shown there."""
-    follow_parent(GRACE_S if launch.config.link == "pluto" else 1.0)
+    global _grace_s
+    launch = Launch.model_validate(orders)
+    if launch.config.link == "pluto":
+        _grace_s = children.GRACE_S
     server = Spoke(launch.access, launch.port, launch.name)
     try:
         importlib.import_module(f"testbed.links.iq.{launch.role}").run(launch, server)
@@ -30,16 +32,9 @@ def main(launch: Launch) -> int:
         failure = Failure(text=text[:2000], bad_input=isinstance(error, InputError))
         server.send(failure, _LAST_WORDS_S)
         server.close(int(1000 * _LAST_WORDS_S))
-        return 1
-    return 0
+        sys.exit(1)
+    sys.exit(0)
 
 
 if __name__ == "__main__":
-    status = 0
-    with raising_once():
-        with contextlib.suppress(KeyboardInterrupt):
-            if orders := sys.stdin.readline():
-                status = main(Launch.model_validate_json(orders))
-        with contextlib.suppress(OSError):
-            sys.stdout.flush()
-        os._exit(status)  # all is closed by now, and unloading torch would take another second
+    children.serve(work, lambda: _grace_s)

@@ -46,7 +46,7 @@ class AirAntennas:
     """The receiver's connection to the air process."""
 
     def __init__(self, config: Config, access: Access) -> None:
-        self._config, self._access, self._framing = config, access, Framing(config)
+        self._config, self._access, self.framing = config, access, Framing(config)
         self._air: Spoke | None = None
         self._dropped: Counter[str] = Counter()
         self._seconds = 0.0
@@ -60,18 +60,12 @@ class AirAntennas:
         if self._air:
             self._air.close()
 
-    def length(self, manifest: Manifest) -> int:
-        """Samples in that frame."""
-        return self._framing.format.length(self._framing.data_symbols(manifest.entries))
-
     def listen(self, manifest: Manifest, request: Collect, windows: Windows = ()) -> Heard:
         """What the antennas heard of a burst."""
         assert self._air
         listen = Listen(
             ticket=request.burst,
-            round=manifest.round,
-            start=manifest.start,
-            entries=manifest.entries,
+            manifest=manifest,
             devices=request.devices,
             windows=list(windows),
         )

@@ -56,10 +56,9 @@ class FreeRunningReception:
     def schedule(self, request: Schedule) -> Burst:
         """The next burst of the current turn."""
         frame = self._frame = self._frame or self._begin(request.manifest)
-        piece = {"start": frame.manifest.start, "entries": frame.manifest.entries}
         if not frame.turns:
             self._plan = None
-            return Burst(**piece, devices=frame.simulated)
+            return Burst(manifest=frame.manifest, devices=frame.simulated)
         streaming = self._antennas.survey(self._sync, request.streams)
         carried = {}
         for device in set(frame.turns[0]) - set(request.absent):
@@ -70,12 +69,17 @@ class FreeRunningReception:
         radio = self._config.radio
         lead = round(self._lead_factor * radio.lead_s * radio.sample_rate_hz)
         earliest = max(self._antennas.now(), self._free_from) + lead
-        symbols = self._framing.data_symbols(frame.manifest.entries)
+        symbols = frame.manifest.symbols
         plan = self._plan = self._sync.plan(dict(sorted(carried.items())), earliest, symbols)
         frame.lost |= {carried[number]: reason for number, reason in plan.unreachable.items()}
         self._antennas.arm(plan.windows)
         corrections = {plan.devices[n]: correction for n, correction in plan.corrections.items()}
-        return Burst(**piece, devices=sorted(corrections), kind=plan.kind, corrections=corrections)
+        return Burst(
+            manifest=frame.manifest,
+            devices=sorted(corrections),
+            kind=plan.kind,
+            corrections=corrections,
+        )
 
     def collect(self, request: Collect) -> Collected:
         """Take the burst in. After the last turn, the record holds the sum of all."""

@@ -1,15 +1,15 @@
-"""What a station is told when it starts, and how the server starts one."""
+"""What a node, the air or the receiver is told when it starts."""
 
 from pydantic import BaseModel
 
 from testbed.config import Config
-from testbed.net.children import ONE_THREAD, Child
+from testbed.net.children import Child
 from testbed.net.messages import Role
 from testbed.net.sockets import Access
 
 
 class Launch(BaseModel):
-    """One station's orders."""
+    """One process's orders."""
 
     role: Role
     config: Config
@@ -21,5 +21,7 @@ class Launch(BaseModel):
     air_port: int = 0  # for the air to bind; 0 is any free one
 
     def start(self) -> Child:
-        """Start the station as a child of this process."""
-        return Child("testbed.links.iq", self.model_dump_json(), ONE_THREAD)
+        """Start it as a child of this process."""
+        child = Child("testbed.links.iq")
+        child.tell(self.model_dump(mode="json"), objects=self.role == "node")
+        return child

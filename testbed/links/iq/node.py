@@ -15,6 +15,7 @@ from testbed.net.messages import (
     Burst,
     Clocks,
     Compute,
+    Encoded,
     Hello,
     Iq,
     Message,
@@ -33,6 +34,8 @@ if TYPE_CHECKING:
     from testbed.setup.task import Task
 
 _MESSAGE_BYTES = 1 << 26  # of samples for the air at a time, so that a node's memory is bounded
+
+Bursts = dict[int, tuple[int, np.ndarray]]
 
 log = logging.getLogger(__name__)
 
@@ -64,13 +67,14 @@ class Node:
     def __init__(self, launch: Launch, task: "Task | None", plutos: PlutoTransmitters) -> None:
         self._launch, self._plutos = launch, plutos
         self._sender = Sender(launch.config, launch.devices, task)
-        self._format = self._sender.framing.format
+        self._framing = self._sender.framing
         self._air: Spoke | None = None
 
     def answer(self, request: Message) -> Message | None:
         """Do what the server asks."""
         match request:
             case Welcome():
+                self._sender.attach(request.size, request.layers)
                 self._sender.restore(request.state)
                 if request.air_port and self._air is None:
                     self._air = Spoke(self._launch.access, request.air_port)
@@ -78,13 +82,11 @@ class Node:
                 return self._sender.compute(request)
             case Report():
                 return Clocks(streams=self._plutos.report())
-            case Burst() if request.devices[0] in real_devices(self._launch.config):
-                return self._plutos.send(self._corrected(request))
             case Burst():
-                return self._to_air(request)
+                return self._send(request)
             case Reveal():
                 gradients = self._sender.truth(request.start, request.entries, request.devices)
-                return Truth(devices=request.devices, gradients=gradients)
+                return Truth(devices=request.devices, gradients=np.stack(gradients))
             case Save():
                 return State(arrays=self._sender.state())
         return None
@@ -94,38 +96,64 @@ class Node:
         if self._air:
             self._air.close()
 
-    def _frames(self, request: Burst) -> np.ndarray:
-        grids = self._sender.grids(request.start, request.entries, request.devices)
-        return self._format.build(request.devices, grids)
+    def _send(self, request: Burst) -> Sent:
+        """Modulate, and hand the samples to the radios or to the air, a few devices at a time."""
+        on_radios = request.devices[0] in real_devices(self._launch.config)
+        step = max(1, _MESSAGE_BYTES // (8 * self._framing.length(request.manifest)))
+        step = len(request.devices) if on_radios else step
+        sent: list[int] = []
+        late: list[int] = []
+        encodings: list[Encoded] = []
+        energy = {}
+        for at in range(0, len(request.devices), step):
+            devices = request.devices[at : at + step]
+            frames, encoded = self._frames(request, slice(at, at + step))
+            bursts = self._corrected(request, devices, frames) if request.corrections else {}
+            reply = (
+                self._plutos.send(bursts)
+                if on_radios
+                else self._to_air(request, devices, frames, bursts)
+            )
+            if reply is None:
+                log.warning("the air did not take the samples of %s", name_devices(devices))
+                break
+            sent, late, encodings = sent + reply.devices, late + reply.late, encodings + encoded
+            # The back-off is the DAC's head room, and no part of the budget.
+            gain = 10 ** (self._launch.config.sync.backoff_db / 10) if bursts else 1.0
+            for row, device in enumerate(devices):
+                samples = bursts[device][1] if bursts else frames[row]
+                if device in reply.devices:
+                    energy[device] = gain * float(np.vdot(samples, samples).real)
+        return Sent(devices=sent, late=late, encoded=encodings, energy=energy)
 
-    def _corrected(self, request: Burst) -> dict[int, tuple[int, np.ndarray]]:
+    def _frames(self, request: Burst, rows: slice) -> tuple[np.ndarray, list[Encoded]]:
+        """(devices, samples) of some of the burst's devices."""
+        manifest, devices = request.manifest, request.devices[rows]
+        frame = self._framing.format_of(manifest)
+        if request.kind != "data":  # the synchroniser's own bursts hold no frame of ours
+            return np.empty((len(devices), 0), np.complex64), []
+        if request.cue is None:
+            return frame.build(devices, np.zeros((len(devices), 0, frame.ofdm.used), "f4")), []
+        grids, encoded = self._sender.grids(manifest, request.cue.rows(rows))
+        return frame.build(manifest.pilot_of(devices), grids), [encoded]
+
+    def _corrected(self, request: Burst, devices: list[int], frames: np.ndarray) -> Bursts:
         """For each device, its own count of the burst's first sample, and the samples."""
-        frames = self._frames(request) if request.kind == "data" else [None] * len(request.devices)
+        form, corrections = self._framing.format, request.corrections
         return {
-            device: burst(self._format, request.kind, device, request.corrections[device], frame)
-            for device, frame in zip(request.devices, frames, strict=True)
+            device: burst(form, request.kind, device, corrections[device], frame)
+            for device, frame in zip(devices, frames, strict=True)
         }
 
-    def _to_air(self, request: Burst) -> Sent:
+    def _to_air(
+        self, request: Burst, devices: list[int], frames: np.ndarray, bursts: Bursts
+    ) -> Sent | None:
         assert self._air
-        length = self._format.length(self._sender.framing.data_symbols(request.entries))
-        at_a_time, sent = max(1, _MESSAGE_BYTES // (8 * length)), []
-        for at in range(0, len(request.devices), at_a_time):
-            part = request.model_copy(update={"devices": request.devices[at : at + at_a_time]})
-            reply = self._air.ask(self._iq(part), self._launch.config.network.timeout_s)
-            if not isinstance(reply, Sent):
-                log.warning("the air did not take the samples of %s", name_devices(part.devices))
-                break
-            sent += reply.devices
-        return Sent(devices=sent)
-
-    def _iq(self, request: Burst) -> Iq:
-        if not request.corrections:
-            return Iq(ticket=request.ticket, devices=request.devices, samples=self._frames(request))
-        firsts, rows = zip(*self._corrected(request).values(), strict=True)
-        samples = np.zeros((len(rows), max(map(len, rows))), np.complex64)
-        for padded, row in zip(samples, rows, strict=True):
-            padded[: len(row)] = row
-        return Iq(
-            ticket=request.ticket, devices=request.devices, samples=samples, firsts=list(firsts)
-        )
+        if bursts:
+            frames = np.zeros((len(bursts), max(len(b[1]) for b in bursts.values())), np.complex64)
+            for padded, (_, samples) in zip(frames, bursts.values(), strict=True):
+                padded[: len(samples)] = samples
+        firsts = [first for first, _ in bursts.values()]
+        iq = Iq(ticket=request.ticket, devices=devices, samples=frames, firsts=firsts)
+        reply = self._air.ask(iq, self._launch.config.network.timeout_s)
+        return reply if isinstance(reply, Sent) else None

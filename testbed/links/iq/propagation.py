@@ -69,15 +69,14 @@ class OneClock(_Simulated):
 
     def accepts(self, request: Listen, iq: Iq) -> bool:
         """A frame of the right length."""
-        length = self._framing.format.length(self._framing.data_symbols(request.entries))
-        return iq.samples.shape[1] == length and not iq.firsts
+        return iq.samples.shape[1] == self._framing.length(request.manifest) and not iq.firsts
 
     def hear(self, request: Listen, sent: Transmission) -> Heard:
         """What the antennas pick up."""
         if not sent.devices:
             return Heard(captures=[])
         if self._config.link == "pluto":  # to be added to a real capture, which brings the noise
-            taps = self._taps(request.round)[:, :, sent.devices]
+            taps = self._taps(request.manifest.round)[:, :, sent.devices]
             return Heard(captures=[superpose(sent.samples, taps)[:, : sent.samples.shape[1]]])
         if self._bridge and self._bridge.replaces_air:
             samples = self._bridge.through(sent.devices, sent.samples)
@@ -91,12 +90,16 @@ class OneClock(_Simulated):
 
     def _propagate(self, request: Listen, sent: Transmission) -> Heard:
         config, noise_power = self._config, self._config.channel.noise_power
-        taps = self._taps(request.round)[:, :, sent.devices]
+        manifest = request.manifest
+        taps = self._taps(request.manifest.round)[:, :, sent.devices]
         signal = superpose(sent.samples, taps)
-        rng = stream(config.seed, "noise", request.round, request.start, request.entries)
+        rng = stream(config.seed, "noise", *manifest.key)
         # The search reaches a pilot window to either side of the frame's true start.
         window = config.frame.pilot_window
-        start, latest = window + int(rng.integers(_LATEST_START)), 2 * window + _LATEST_START
+        # A frame without a preamble follows its sounding at a known time, so it starts as that did.
+        follows = manifest.pilots == "sounding"
+        timing = stream(config.seed, "noise", manifest.round, 0, 0) if follows else rng
+        start, latest = window + int(timing.integers(_LATEST_START)), 2 * window + _LATEST_START
         samples = complex_normal(rng, (len(signal), latest + signal.shape[1]), noise_power)
         samples[:, start : start + signal.shape[1]] += signal
         if config.csi == "pilots":
@@ -122,7 +125,7 @@ class FreeRunning(_Simulated):
             Waveform(*row) for row in zip(sent.devices, sent.firsts, sent.samples, strict=True)
         ]
         captures = [
-            self._air.capture(radio, first, count, bursts, self._taps(request.round))
+            self._air.capture(radio, first, count, bursts, self._taps(request.manifest.round))
             for radio, (first, count) in enumerate(request.windows)
         ]
         if self._bridge:

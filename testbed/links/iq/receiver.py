@@ -1,15 +1,15 @@
-"""The receiver process. It knows its samples and what the server tells it, and nothing else."""
+"""The receiver process, which brings each frame's samples in. The server decodes them.
+
+It knows its samples and what the server tells it, and nothing else.
+"""
 
 import contextlib
 import json
-from collections import Counter
 from typing import Protocol
 
 import numpy as np
 
-from receivers.kernels import threads
 from testbed.config import Config
-from testbed.links.decoding import Decoder
 from testbed.links.iq.antennas import AirAntennas, Antennas
 from testbed.links.iq.free_running import FreeRunningReception
 from testbed.links.iq.launch import Launch
@@ -51,16 +51,13 @@ def run(launch: Launch, server: Spoke) -> None:
     """Serve until the run is over."""
     config = launch.config
     with noting() as new_notes, contextlib.ExitStack() as stack:
-        stack.enter_context(threads.limited(config.network.threads))
-        decoder = Decoder(config)
-        decoder.warm_up()
         air = stack.enter_context(contextlib.closing(AirAntennas(config, launch.access)))
         radios: list[Json] = []
         antennas: Antennas = air
         if config.link == "pluto":
             antennas = plutos = stack.enter_context(PlutoAntennas(config))
             radios = plutos.identities()
-        receiver = Receiver(decoder, _reception(config, antennas, air), air)
+        receiver = Receiver(_reception(config, antennas, air), air)
         serve(server, Hello(role="receiver", radios=radios), receiver.answer, new_notes)
 
 
@@ -69,10 +66,10 @@ def _reception(config: Config, antennas: Antennas, air: AirAntennas) -> Receptio
 
 
 class Receiver:
-    """Decodes what its reception brings in."""
+    """Answers the server with what its reception brings in."""
 
-    def __init__(self, decoder: Decoder, reception: Reception, air: AirAntennas) -> None:
-        self._decoder, self._reception, self._air = decoder, reception, air
+    def __init__(self, reception: Reception, air: AirAntennas) -> None:
+        self._reception, self._air = reception, air
 
     def answer(self, request: Message) -> Message | None:
         """Do what the server asks."""
@@ -93,19 +90,9 @@ class Receiver:
 
     def _collect(self, request: Collect) -> Collected:
         collected = self._reception.collect(request)
-        decoded = self._decoder.decode(collected.record) if collected.record else None
         dropped, air_s = self._air.settle()
-        seconds = Counter(collected.seconds)
-        seconds.update({"air": air_s} if air_s else {})
-        seconds.update(decoded.seconds if decoded else {})
-        return collected.model_copy(
-            update={
-                "decoded": decoded,
-                "record": collected.record if request.keep_record else None,
-                "dropped": dropped,
-                "seconds": dict(seconds),
-            }
-        )
+        seconds = collected.seconds | ({"air": air_s} if air_s else {})
+        return collected.model_copy(update={"dropped": dropped, "seconds": seconds})
 
 
 class OneBurst:
@@ -117,7 +104,7 @@ class OneBurst:
     def schedule(self, request: Schedule) -> Burst:
         """Everybody's frame."""
         self._manifest = manifest = request.manifest
-        return Burst(start=manifest.start, entries=manifest.entries, devices=manifest.devices)
+        return Burst(manifest=manifest, devices=manifest.devices)
 
     def collect(self, request: Collect) -> Collected:
         """The frame as the antennas heard it."""
@@ -132,7 +119,9 @@ class OneBurst:
             latest_start=heard.latest_start,
             known=heard.known,
         )
-        return Collected(done=True, record=record, airtime_samples=self._air.length(arrived))
+        return Collected(
+            done=True, record=record, airtime_samples=self._air.framing.length(arrived)
+        )
 
     def state(self) -> Json:
         """Nothing lasts from one frame to the next."""

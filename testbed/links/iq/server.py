@@ -12,7 +12,8 @@ from testbed.config import Config
 from testbed.errors import InputError, RunError
 from testbed.links.iq.free_running import synchroniser
 from testbed.links.iq.supervisor import Member, Supervisor
-from testbed.links.link import Delivery, Ledger
+from testbed.links.ledger import Ledger
+from testbed.links.link import Delivery, Link
 from testbed.net.messages import (
     Arrays,
     Burst,
@@ -20,6 +21,7 @@ from testbed.net.messages import (
     Collect,
     Collected,
     Compute,
+    FrameRecord,
     Json,
     Manifest,
     Message,
@@ -35,8 +37,8 @@ from testbed.net.messages import (
     Welcome,
 )
 from testbed.net.sockets import Access, public_access
+from testbed.schemes import Scheme
 from testbed.setup.channels import channel_source
-from testbed.setup.framing import Framing
 from testbed.setup.roster import local_nodes, real_devices, shared_settings
 
 if TYPE_CHECKING:
@@ -49,16 +51,17 @@ _POLL_S = 0.25
 M = TypeVar("M", bound=Message)
 
 
-class IqLink:
+class IqLink(Link):
     """With `listen`, the nodes of real devices (on `zmq`, of all) are started elsewhere."""
 
     def __init__(self, config: Config, listen: bool, learning: bool) -> None:
-        self._framing, self._size = Framing(config), 0
+        super().__init__(config)
+        self._prepared = 0  # the latest round for which gradients were asked
         self._state: Arrays = {}
         # By name, because a node that was restarted within a round has no gradients to send in it.
         self._in_round: set[bytes] = set()
         simulated = len(real_devices(config)) < config.devices
-        # Whatever the stations would refuse is better refused before any of them is started.
+        # Whatever the other processes would refuse is better refused before any of them is started.
         if simulated:
             channel_source(config)
         if config.free_running:
@@ -77,11 +80,16 @@ class IqLink:
             self._air = supervisor.launch("air", air_port=port and port + 1) if simulated else None
             self._running = stack.pop_all()
 
-    def attach(self, task: "Task | None", size: int) -> None:
+    def attach(self, task: "Task | None", scheme: Scheme) -> None:
         """Wait until every process has joined."""
-        config, self._size = self._config, size
+        super().attach(task, scheme)
+        config, size = self._config, scheme.size
+        self._blocks = len(scheme.blocks())
+        self._remembers = (
+            bool(config.learning.top_k or config.options) or config.scheme != "separate"
+        )
         frame = self._framing.format.length(config.frame.max_symbols) + (1 << 16)
-        whole_gradients = 4 * size * config.devices if config.learning.top_k else 0
+        whole_gradients = 32 * size * config.devices if self._remembers else 0
         streams = 8 * frame * (config.antennas + config.devices)
         channel = 8 * (config.frame.prefix + 1) * config.antennas * config.devices
         buffers = task.network.initial["buffers"].nbytes * config.devices if task else 0
@@ -92,6 +100,7 @@ class IqLink:
     def prepare(self, request: Compute, ledger: Ledger) -> list[Ready]:
         """Have the nodes get their devices' gradients ready."""
         self._begin_round()
+        self._prepared = request.round
 
         def for_node(devices: list[int]) -> Compute:
             part: dict[str, object] = {"devices": devices}
@@ -104,15 +113,16 @@ class IqLink:
         self._settle(ledger)
         return replies
 
-    def carry(self, manifest: Manifest, ledger: Ledger, keep_record: bool) -> Delivery:
+    def _send(
+        self, manifest: Manifest, delivery: Delivery | None, ledger: Ledger
+    ) -> FrameRecord | None:
         """Have bursts sent, as the receiver asks for them, until it has the frame."""
-        if not manifest.entries:  # a sounding comes before `prepare`
+        if manifest.round != self._prepared:  # a sounding from which the devices are chosen
             self._begin_round()
-        truth: dict[int, np.ndarray] = {}
-        reveal = bool(manifest.entries) and self._config.network.score
+        reveal = bool(delivery) and manifest.part == 0 and self._config.network.score
         while True:
             with ledger.stage("transmit"):
-                collect = self._transmit(manifest, ledger, keep_record)
+                collect = self._transmit(manifest, delivery, ledger)
             # The nodes are idle while the receiver works, so the side path costs no time.
             side_path = self._reveals(manifest) if reveal else {}
             began = time.perf_counter()
@@ -120,22 +130,23 @@ class IqLink:
             collected = cast(Collected, replies.pop(self._receiver))
             _book(collected, time.perf_counter() - began, ledger)
             for reply in cast(Iterable[Truth], replies.values()):
-                truth.update(zip(reply.devices, reply.gradients, strict=True))
+                assert delivery
+                delivery.truth.update(zip(reply.devices, reply.gradients, strict=True))
             reveal = False
             if collected.done:
                 break
-        arrived = collected.decoded.devices if collected.decoded else []
+        arrived = collected.record.manifest.devices if collected.record else []
         for device in set(manifest.devices) - set(arrived):
             ledger.left_out.setdefault(device, collected.lost.get(device, "it was not heard"))
         for device in arrived:
             ledger.left_out.pop(device, None)  # its turn came before its node's trouble
         self._settle(ledger)
-        return Delivery(collected.decoded, truth, collected.record)
+        return collected.record
 
     def state(self) -> Arrays:
         """The devices' error feedback, and the clocks of simulated radios."""
         config = self._config
-        keepers = list(self._supervisor.nodes) if config.learning.top_k else []
+        keepers = list(self._supervisor.nodes) if self._remembers else []
         if config.free_running and config.link == "zmq":  # real streams start anew with each run
             keepers.append(self._receiver)
         if keepers:
@@ -165,10 +176,12 @@ class IqLink:
         for_receiver = member.role == "receiver"
         return Welcome(
             air_port=self._air.hello.air_port if self._air and self._air.hello else None,
+            size=self._scheme.size,
+            layers=list(self._scheme.layers),
             state={key: v for key, v in self._state.items() if (key == "sync") == for_receiver},
         )
 
-    def _transmit(self, manifest: Manifest, ledger: Ledger, keep_record: bool) -> Collect:
+    def _transmit(self, manifest: Manifest, delivery: Delivery | None, ledger: Ledger) -> Collect:
         """Have the receiver's next burst sent. Returns what it has to be told of that."""
         streams = self._streams(manifest, ledger) if self._config.link == "pluto" else []
         schedule = Schedule(manifest=manifest, absent=list(ledger.left_out), streams=streams)
@@ -176,14 +189,22 @@ class IqLink:
 
         def for_node(devices: list[int]) -> Burst:
             own = {d: burst.corrections[d] for d in devices if d in burst.corrections}
-            return burst.model_copy(update={"devices": devices, "corrections": own, "notes": []})
+            cue = delivery.block.cue(devices) if delivery and burst.kind == "data" else None
+            part = {"devices": devices, "corrections": own, "cue": cue, "notes": []}
+            return burst.model_copy(update=part)
 
         replies = self._ask_nodes(burst.devices, for_node, Sent, ledger)
+        for reply in replies:
+            for device, energy in reply.energy.items():
+                ledger.energy[device] += energy
+            for encoded in reply.encoded if delivery else ():
+                assert delivery
+                ledger.measured(manifest, encoded)
+                delivery.headers.update(zip(encoded.devices, encoded.headers, strict=True))
         return Collect(
             burst=self._supervisor.ticket,
             devices=sorted(device for reply in replies for device in reply.devices),
             late=[device for reply in replies for device in reply.late],
-            keep_record=keep_record,
         )
 
     def _streams(self, manifest: Manifest, ledger: Ledger) -> list[StreamReport]:
@@ -247,11 +268,14 @@ class IqLink:
                 buffers = request.parameters.get("buffers", ())
                 return (
                     sorted(reply.devices + reply.not_finite) == request.devices
-                    and reply.norms.shape[1] == len(self._framing.pieces(self._size))
+                    and reply.announced.shape[1] % self._blocks == 0
                     and reply.buffers.shape[1] == len(buffers)
                 )
             case Burst(), Sent():
-                return {*reply.devices, *reply.late} <= set(request.devices)
+                encoded = [device for each in reply.encoded for device in each.devices]
+                named = {*reply.devices, *reply.late, *reply.energy, *encoded}
+                has_headers = not request.cue or set(reply.devices) <= set(encoded)
+                return named <= set(request.devices) and has_headers
             case Reveal(), Truth():
                 shape = (len(request.devices), request.entries)
                 return reply.devices == request.devices and reply.gradients.shape == shape

@@ -46,7 +46,7 @@ def serve(
 ) -> None:
     """Serve until told to stop.
 
-    A station that is no child of the server has `patience_s`. It repeats its hello while idle,
+    A node that is no child of the server has `patience_s`. It repeats its hello while idle,
     so that the two can start in any order, and gives up once the server is silent for that long.
     """
     greeted, heard_at = False, time.monotonic()

@@ -10,7 +10,7 @@ from dataclasses import dataclass, field
 from testbed.config import Config
 from testbed.errors import InputError, RunError
 from testbed.links.iq.launch import Launch
-from testbed.net import children
+from testbed.net import children, wire
 from testbed.net.children import Child
 from testbed.net.messages import (
     REPLIES,
@@ -80,7 +80,7 @@ class Supervisor:
 
     @property
     def ticket(self) -> int:
-        """That of the latest `ask`."""
+        """The number that the latest requests carry, and their replies with them."""
         return self._call.ticket
 
     @property
@@ -107,7 +107,13 @@ class Supervisor:
             return late + [name_devices(unhosted)] * bool(unhosted)
 
         patience_s = self._config.network.join_timeout_s
-        if not self._listen(lambda: not missing(), patience_s):
+        self._listen(lambda: not missing() or "other-version" in self.hub.dropped, patience_s)
+        if missing() and "other-version" in self.hub.dropped:
+            raise RunError(
+                f"a device's messages are not of this server's version, {wire.VERSION}; "
+                "install the same airgrad on every host"
+            )
+        if missing():
             raise RunError(
                 f"{' and '.join(missing())} did not join within {patience_s:g} s; check that all "
                 "have the same network.host, port and keys, or raise network.join_timeout_s"
@@ -222,7 +228,7 @@ class Supervisor:
     def _handle(self, member: Member, message: Message) -> None:
         self.notes += message.notes
         if isinstance(message, Failure):
-            if member.launch and (member.role != "node" or not self._started):
+            if member.launch and (member.role != "node" or not self._started or message.bad_input):
                 error = InputError if message.bad_input else RunError
                 raise error(message.text if message.bad_input else f"{member}: {message.text}")
             member.last_words = message.text

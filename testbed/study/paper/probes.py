@@ -11,10 +11,10 @@ import numpy as np
 import receivers
 from dsp import payload
 from testbed.config import Config
+from testbed.links.decoding import Decoded
 from testbed.links.link import Delivery
 from testbed.links.result import Figures
-from testbed.net.messages import FrameRecord
-from testbed.round import FrameHook, Rounds
+from testbed.round import BlockHook, Rounds
 from testbed.setup.framing import Framing
 from testbed.setup.task import load_task
 from testbed.study.cells import Json
@@ -34,11 +34,11 @@ def magnitudes(config: Config) -> Json:
     framing = Framing(config, range(config.devices))
     levels, active = np.zeros(len(LEVELS)), np.zeros(config.devices + 1)
 
-    def count(record: FrameRecord, delivery: Delivery) -> None:
-        manifest = record.manifest
-        gradients = np.stack([delivery.truth[device] for device in manifest.devices])
-        unit = payload.normalise(gradients, np.array(manifest.norms))
-        sent = np.abs(framing.scrambling(manifest.entries, manifest.devices).apply(unit))
+    def count(delivery: Delivery, decoded: Decoded) -> None:
+        block = delivery.block
+        gradients = np.stack([delivery.truth[device] for device in block.devices])
+        unit = payload.normalise(gradients, block.headers[:, 0])
+        sent = np.abs(framing.scrambling(block.entries, block.devices).apply(unit))
         largest = sent.max(axis=0)
         steps = np.ceil(sent[:, largest > 0] / largest[largest > 0] * (len(LEVELS) - 1))
         levels[:] += np.bincount(steps.astype(np.intp).ravel(), minlength=len(levels))
@@ -53,7 +53,8 @@ def complexity(config: Config) -> Json:
     ofdm, seconds = Framing(config).format.ofdm, defaultdict(list)
     timed = range(min(_TIMED_EVERY // 2, config.rounds), config.rounds + 1, _TIMED_EVERY)
 
-    def time_all(record: FrameRecord, delivery: Delivery) -> None:
+    def time_all(delivery: Delivery, decoded: Decoded) -> None:
+        (record,) = delivery.records
         if record.manifest.round not in timed or record.known is None:
             return
         grid = record.samples.reshape(config.antennas, -1, ofdm.used)
@@ -67,11 +68,11 @@ def complexity(config: Config) -> Json:
     return {"steps": steps, "seconds": {name: fmean(times) for name, times in seconds.items()}}
 
 
-def _train(config: Config, on_frame: FrameHook) -> list[Figures]:
+def _train(config: Config, on_block: BlockHook) -> list[Figures]:
     task, figures = load_task(config), []
     server = task.server()
     with Rounds(config) as link:
-        link.attach(task, on_frame)
+        link.attach(task, on_block)
         for number in range(1, config.rounds + 1):
             aggregate = link.exchange(number, server.parameters())
             server.step(aggregate.mean, aggregate.reports.get("buffers"))

@@ -1,7 +1,7 @@
 import numpy as np
 
-from testbed.config import load_config
 from testbed import training
+from testbed.config import load_config
 
 
 def test_200_devices_share_two_antennas(shared):

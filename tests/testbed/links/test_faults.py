@@ -9,7 +9,7 @@ import pytest
 
 from testbed import RunError, Uplink
 from testbed.config import load_config
-from testbed.round import Rounds
+from testbed.round import Handed, Rounds
 
 WEIGHTS = np.array([1, 2, 3, 10])
 
@@ -103,7 +103,7 @@ def test_a_receivers_own_error_reaches_the_user(tmp_path, monkeypatch, gradients
     monkeypatch.chdir(tmp_path)
     with (
         Uplink(devices=4, receiver="faulty:decode") as uplink,
-        pytest.raises(RunError, match="the receiver process: ZeroDivisionError"),
+        pytest.raises(RunError, match=r"raised ZeroDivisionError.*faulty.py, line 2"),
     ):
         uplink.mean(gradients)
 
@@ -112,11 +112,11 @@ def test_a_nan_gradient_is_left_out_and_named(gradients, error_db):
     with Rounds(load_config(None, {"devices": 4, "receiver": "perfect"})) as rounds:
         rounds.attach_gradients(gradients.shape[1], [])
         gradients[2, 7] = np.nan
-        result = rounds.exchange_gradients(1, [0, 1, 2, 3], gradients, WEIGHTS, WEIGHTS)
+        result = rounds.exchange(1, Handed([0, 1, 2, 3], gradients, WEIGHTS, WEIGHTS))
         assert "left out device 2: the gradient has NaN or infinite values" in result.events
         assert error_db(result.mean, np.average(gradients[[0, 1, 3]], 0, [1, 2, 10])) < -100
         with pytest.raises(RunError, match="every device's gradient has NaN"):
-            rounds.exchange_gradients(2, [2], gradients, WEIGHTS, WEIGHTS)
+            rounds.exchange(2, Handed([2], gradients, WEIGHTS, WEIGHTS))
 
 
 def test_a_link_on_which_nobody_is_heard_stops_the_run(gradients):

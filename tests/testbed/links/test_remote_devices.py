@@ -14,7 +14,7 @@ from testbed.links.iq.node import Node
 from testbed.links.iq.serving import serve
 from testbed.net.messages import Hello, Iq, Ready, Sent, State, Stop, Truth, Welcome
 from testbed.net.sockets import Spoke, public_access
-from testbed.round import Rounds
+from testbed.round import Handed, Rounds
 from testbed.setup.roster import remote_devices, shared_settings
 
 SIZE = 3000
@@ -63,7 +63,7 @@ def bench(sparse_gradients, free_ports):
 
         def exchange(mischief=lambda reply: [reply]):
             guests[0].mischief = mischief
-            result = rounds.exchange_gradients(1, [0, 1, 2], gradients, np.ones(3), np.ones(3))
+            result = rounds.exchange(1, Handed([0, 1, 2], gradients, np.ones(3), np.ones(3)))
             expected = gradients[result.figures.heard].mean(0)
             np.testing.assert_allclose(result.mean, expected, atol=1e-3)
             return result
@@ -91,10 +91,10 @@ def changed(reply, **fields):
     [
         ("malformed", lambda ready: b"\x80\x04junk"),
         ("malformed", lambda ready: changed(ready, devices=[1])),
-        ("malformed", lambda ready: changed(ready, norms=np.ones((1, 9)))),
+        ("malformed", lambda ready: changed(ready, announced=np.ones((2, 9)))),
         ("malformed", lambda ready: Welcome(ticket=ready.ticket)),
-        ("stale", lambda ready: changed(ready, ticket=1, norms=100 * ready.norms)),
-        ("non-finite", lambda ready: changed(ready, norms=np.nan * ready.norms)),
+        ("stale", lambda ready: changed(ready, ticket=1, losses=[100.0])),
+        ("non-finite", lambda ready: changed(ready, announced=np.full((1, 1), np.nan))),
         ("oversized", lambda ready: State(arrays={"x": np.zeros(1 << 22, np.float32)})),
     ],
 )
@@ -106,7 +106,7 @@ def test_a_bad_message_is_counted_and_changes_nothing(exchange, reason, noise):
 
 def test_a_repeated_reply_counts_once(exchange):
     def twice(reply):
-        return [reply, changed(reply, norms=9 * reply.norms)] if type(reply) is Ready else [reply]
+        return [reply, changed(reply, losses=[9.0])] if type(reply) is Ready else [reply]
 
     assert exchange(twice).costs.dropped_messages == {"repeated": 1}
 
@@ -164,6 +164,17 @@ def test_each_side_gives_up_on_the_other(free_ports):
         pytest.raises(RunError, match="start `airgrad server`"),
     ):
         serve(spoke, Hello(role="node"), lambda request: Stop(), list, patience_s=0.1)
+
+
+def test_a_device_of_another_version_is_named_at_once(free_ports):
+    config = load_config(None, {"devices": 1, "network.port": free_ports()})
+    with (
+        Rounds(config, listen=True, learning=False) as rounds,
+        closing(Spoke(public_access(config), config.network.port)) as spoke,
+    ):
+        spoke._socket.send(b'{"version":1,"kind":"Hello","fields":{"role":"node","devices":[0]}}')
+        with pytest.raises(RunError, match="install the same airgrad on every host"):
+            rounds.attach_gradients(SIZE, [])
 
 
 def test_ids():

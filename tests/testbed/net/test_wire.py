@@ -9,7 +9,7 @@ from hypothesis.extra.numpy import array_shapes, arrays
 
 from dsp.sync import Correction
 from testbed.net import wire
-from testbed.net.messages import Burst, Iq, Ready, State, decode
+from testbed.net.messages import Burst, Iq, Manifest, Ready, State, decode
 
 
 def frames_of(message):
@@ -49,7 +49,12 @@ def test_arrays_come_back_bit_for_bit(array):
 
 def test_corrections_keep_every_bit():
     correction = Correction(2**40 + 1 / 3, -24.123456789012345, 1e-17, -12.0)
-    burst = Burst(start=0, entries=9, devices=[7], kind="sounding", corrections={7: correction})
+    burst = Burst(
+        manifest=Manifest(round=1, devices=[7]),
+        devices=[7],
+        kind="sounding",
+        corrections={7: correction},
+    )
     assert decode(frames_of(burst)) == burst
 
 
@@ -63,7 +68,6 @@ def test_corrections_keep_every_bit():
         frames_of(iq())[:1],
         [*frames_of(iq()), b"extra"],
         [frames_of(iq())[0], b"short"],
-        edited(lambda header: header.update(version=2)),
         edited(lambda header: header.update(kind="Record")),
         edited(lambda header: header["fields"].update(surprise=1)),
         edited(lambda header: header["fields"].update(devices=[1, 1])),
@@ -88,9 +92,15 @@ def test_non_finite_samples(value):
 @pytest.mark.parametrize("text", ["NaN", "-Infinity", "1e999"])
 def test_non_finite_numbers(text):
     one = np.ones((1, 1))
-    ready = Ready(devices=[0], norms=one, batch_sizes=[1], losses=[0.125], buffers=np.float32(one))
+    ready = Ready(
+        devices=[0], announced=one, batch_sizes=[1], losses=[0.125], buffers=np.float32(one)
+    )
     header, *rest = frames_of(ready)
     assert reason_for([header.replace(b"0.125", text.encode()), *rest]) == "non-finite"
+
+
+def test_another_version_is_named():
+    assert reason_for(edited(lambda header: header.update(version=1))) == "other-version"
 
 
 def test_oversized():

@@ -86,7 +86,7 @@ def test_what_cannot_be_replayed_is_explained(airgrad, tiny):
     airgrad(*tiny("run"))
     assert "--record" in airgrad("replay", "run", status=2).err
     assert "is not a folder" in airgrad("replay", "nowhere", status=2).err
-    assert "but the receiver" in airgrad("replay", "run", "--set", "devices=2", status=2).err
+    assert "but the decoding" in airgrad("replay", "run", "--set", "devices=2", status=2).err
     perfect = tiny("perfect", "model", "receiver=perfect")
     assert "none can be recorded" in airgrad(*perfect, "--record", status=2).err
 
@@ -107,7 +107,7 @@ def edited(change):
         (".sigmf-data", lambda file: file.unlink()),
         (".npz", lambda file: np.savez(file, mean=np.zeros(3))),
         (".sigmf-meta", lambda file: file.write_text("{}")),
-        (".sigmf-meta", edited(lambda meta: meta.update({"airgrad:format": 2}))),
+        (".sigmf-meta", edited(lambda meta: meta.update({"airgrad:format": 3}))),
         (".sigmf-meta", edited(lambda meta: meta.update({"core:num_channels": 2}))),
         (".sigmf-meta", edited(lambda meta: meta["airgrad:config"].update(devices=1))),
         (".sigmf-meta", edited(lambda meta: meta["airgrad:frame"].pop("manifest"))),

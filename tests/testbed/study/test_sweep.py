@@ -162,7 +162,7 @@ def test_a_cell_that_raises_or_crashes_costs_no_other(reference, project, capsys
     assert "2 of 3 cell(s) failed" in capsys.readouterr().err
     raised, crashed, *good = rows(project / "sweeps" / "s")
     assert "ZeroDivisionError" in raised["error"]
-    assert "signal 9" in crashed["error"]
+    assert "killed by SIGKILL" in crashed["error"]
     assert good == reference[:3]
 
 

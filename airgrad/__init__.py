@@ -1,0 +1,49 @@
+"""A testbed for federated learning over the air.
+
+    import airgrad
+
+    run = airgrad.run("loopback", devices=8)
+    print(run.table()[["round", "accuracy", "mean_nmse_db"]])
+
+Each name is imported when it is first used, so importing this package is quick and loads no torch.
+"""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from testbed.errors import AirgradError, InputError, RunError
+
+if TYPE_CHECKING:
+    from testbed.results import Run, load, run
+    from testbed.schemes import Answer, Estimate, Scheme
+    from testbed.uplink import Uplink
+
+_HOMES = {
+    "testbed.results": ("Run", "load", "run"),
+    "testbed.schemes": ("Answer", "Estimate", "Scheme"),
+    "testbed.uplink": ("Uplink",),
+}
+
+__all__ = [
+    "AirgradError",
+    "Answer",
+    "Estimate",
+    "InputError",
+    "Run",
+    "RunError",
+    "Scheme",
+    "Uplink",
+    "load",
+    "run",
+]
+
+
+def __getattr__(name: str) -> Any:
+    for home, names in _HOMES.items():
+        if name in names:
+            return getattr(importlib.import_module(home), name)
+    raise AttributeError(f"module 'airgrad' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return __all__

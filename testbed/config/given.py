@@ -1,0 +1,105 @@
+"""Python objects in place of names: `airgrad.run(receiver=my_function)`.
+
+A configuration holds only text, so the object is kept here under a name such as
+`__object__:my_function`, for as long as the configuration lives. A child process gets a copy on its
+private standard input. Nothing here reads a socket or a file.
+"""
+
+import base64
+import importlib.machinery
+import itertools
+import numbers
+import re
+import sys
+import weakref
+from collections.abc import Mapping
+from datetime import date
+from pathlib import Path
+from typing import Any
+
+from testbed.errors import InputError
+
+KEYS = {"model", "dataset", "receiver", "scheme", "learning.loss", "learning.metric"}
+_REFERENCE = re.compile(r"__object__:\w+(?:\.\d+)?")
+
+
+class Given:
+    """An object of the caller's. Whoever holds this keeps its `reference` good."""
+
+    def __init__(self, reference: str, value: Any = None, packed: str | None = None) -> None:
+        self.reference, self._value, self._packed = reference, value, packed
+        _known[reference] = self
+
+    @property
+    def value(self) -> Any:
+        """The object or, in a child process, its copy."""
+        if self._value is None:
+            import cloudpickle
+
+            assert self._packed
+            if self._packed.startswith("!"):
+                raise InputError(self._packed[1:])
+            self._value = cloudpickle.loads(base64.b64decode(self._packed))
+        return self._value
+
+    def packed(self) -> str:
+        """The object as text for a child process or, after a "!", why it cannot be copied."""
+        if self._packed:
+            return self._packed
+        import cloudpickle
+
+        module = sys.modules.get(getattr(self._value, "__module__", None) or "")
+        if module and not importlib.machinery.PathFinder.find_spec(module.__name__.split(".")[0]):
+            cloudpickle.register_pickle_by_value(module)  # the child could not import it
+        try:
+            return base64.b64encode(cloudpickle.dumps(self._value)).decode()
+        except Exception as error:
+            return (
+                f"!{self.reference} cannot be copied to another process ({error}); define it in a "
+                "module and give module:name, or use link: model"
+            )
+
+
+_known: weakref.WeakValueDictionary[str, Given] = weakref.WeakValueDictionary()
+_received: dict[str, Given] = {}
+
+
+def is_object(value: Any) -> bool:
+    """Whether this is more than YAML could have said."""
+    if isinstance(value, list | Mapping):
+        return any(map(is_object, value.values() if isinstance(value, Mapping) else value))
+    return not isinstance(value, str | bytes | Path | numbers.Number | date | set | None)
+
+
+def give(value: Any) -> Given:
+    """Keep an object under its own name, with a number if another has that name."""
+    if found := [given for given in list(_known.values()) if given._value is value]:
+        return found[0]
+    name = re.sub(r"\W", "", getattr(value, "__name__", type(value).__name__))
+    names = (f"__object__:{name}" + f".{number}" * (number > 1) for number in itertools.count(1))
+    return Given(next(name for name in names if name not in _known), value)
+
+
+def is_given(reference: object) -> bool:
+    """Whether a key's value stands for an object."""
+    return isinstance(reference, str) and bool(_REFERENCE.fullmatch(reference))
+
+
+def given_for(key: str, reference: str) -> Given:
+    """What the value of `key` stands for. InputError if it was an object of another program."""
+    if reference not in _known:
+        raise InputError(
+            f"{key} was the Python object {reference.partition(':')[2]}, which no file holds; pass "
+            f"it again from Python, as in airgrad.run(..., resume=True, {key}=...)"
+        )
+    return _known[reference]
+
+
+def pack(text: str) -> dict[str, str]:
+    """The objects that a message to a child process names."""
+    return {name: _known[name].packed() for name in set(_REFERENCE.findall(text)) if name in _known}
+
+
+def unpack(objects: Mapping[str, str]) -> None:
+    """In a child process: take what `pack` gave. An object is rebuilt when it is first used."""
+    _received.update({name: Given(name, packed=packed) for name, packed in objects.items()})

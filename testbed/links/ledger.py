@@ -1,0 +1,47 @@
+"""The notes that a link keeps during a round."""
+
+import time
+from collections import Counter, defaultdict
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+
+from testbed.net.messages import Encoded, Manifest
+
+
+@dataclass
+class Ledger:
+    """What happened in one round, besides the gradients. Dictionaries of numbers are by device."""
+
+    left_out: dict[int, str] = field(default_factory=dict)
+    events: list[str] = field(default_factory=list)
+    seconds: defaultdict[str, float] = field(default_factory=lambda: defaultdict(float))
+    dropped: Counter[str] = field(default_factory=Counter)
+    clock_ppm: dict[int, float] = field(default_factory=dict)
+    control_bytes: int = 0
+    airtime_samples: int = 0
+    clipped: int = 0
+    # Σ|sample|² of all bursts, repeats included.
+    energy: defaultdict[int, float] = field(default_factory=lambda: defaultdict(float))
+    # Σ|x|² of the data symbols, by frame and then by device. A repeated frame counts once.
+    data_energy: dict[tuple[int, ...], dict[int, float]] = field(default_factory=dict)
+    papr_db: list[float] = field(default_factory=list)
+
+    @contextmanager
+    def stage(self, name: str) -> Iterator[None]:
+        """Book the time spent inside to a stage."""
+        began = time.perf_counter()
+        yield
+        self.seconds[name] += time.perf_counter() - began
+
+    def book(self, seconds: Mapping[str, float]) -> None:
+        """Book times that were taken elsewhere."""
+        for name, spent in seconds.items():
+            self.seconds[name] += spent
+
+    def measured(self, manifest: Manifest, encoded: Encoded) -> None:
+        """Book what was measured on some devices' symbols."""
+        frame = self.data_energy.setdefault(manifest.key, {})
+        if frame.keys().isdisjoint(encoded.devices):
+            self.papr_db += encoded.papr_db
+        frame.update(zip(encoded.devices, encoded.energy, strict=True))

@@ -1,0 +1,82 @@
+"""What a scheme's methods return, checked and put in the form in which every link carries it."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from testbed.errors import InputError
+from testbed.net.messages import Arrays
+from testbed.schemes.scheme import Answer, Block, Estimate
+
+_KEPT = (np.float32, np.complex64, np.int32, np.int8, np.uint8)  # the rest is widened
+
+
+def numbers(values: Any, scheme: str, method: str) -> np.ndarray:
+    """A header, as flat float64."""
+    array = np.asarray(() if values is None else values)
+    if array.dtype.kind not in "fiub" or not np.isfinite(array).all():
+        raise InputError(
+            f"`{method}` of the scheme {scheme} gave the header {values!r:.100}; give a list of "
+            "finite real numbers"
+        )
+    return array.astype(np.float64).ravel()
+
+
+def padded(rows: Sequence[np.ndarray]) -> np.ndarray:
+    """Headers as one matrix, with zeros after the shorter ones."""
+    matrix = np.zeros((len(rows), max(map(len, rows), default=0)))
+    for target, row in zip(matrix, rows, strict=True):
+        target[: len(row)] = row
+    return matrix
+
+
+def storable(arrays: Mapping[str, Any], scheme: str, what: str) -> Arrays:
+    """Named arrays that a message, a checkpoint and a recording can all hold."""
+    found = {}
+    for name, value in arrays.items():
+        array = np.asarray(value)
+        if array.dtype.kind not in "cfiub" or not np.isfinite(array).all():
+            raise InputError(
+                f"the scheme {scheme} put {value!r:.100} in {what}[{name!r}]; it holds finite "
+                "numbers and arrays of them"
+            )
+        wide = {"c": np.complex128, "f": np.float64}.get(array.dtype.kind, np.int64)
+        found[str(name)] = array if array.dtype in _KEPT else array.astype(wide, copy=False)
+    return found
+
+
+def answered(block: Block, answer: Any, scheme: str) -> Block:
+    """The block with the server's `Answer` in it."""
+    feedback, kept = answer if isinstance(answer, Answer) else Answer(answer)
+    if feedback is not None:
+        feedback = storable({"feedback": feedback}, scheme, "its Answer")["feedback"]
+        if feedback.shape[:1] != (len(block.devices),):
+            raise InputError(
+                f"the scheme {scheme} answered with feedback of shape {feedback.shape}; give a row "
+                f"for each of the {len(block.devices)} devices"
+            )
+    return block.model_copy(update={"feedback": feedback, "kept": storable(kept, scheme, "kept")})
+
+
+def estimated(block: Block, result: Any, scheme: str) -> Estimate:
+    """What `decode` returned, as an `Estimate` in float32."""
+    estimate = result if isinstance(result, Estimate) else Estimate(result)
+    shapes = {"mean": (block.entries,), "gradients": (len(block.devices), block.entries)}
+    arrays: dict[str, Any] = {}
+    for name, shape in shapes.items():
+        if name == "mean" or estimate.gradients is not None:
+            array = np.asarray(getattr(estimate, name))
+            if array.shape != shape or array.dtype.kind not in "fiu":
+                raise InputError(
+                    f"the scheme {scheme} decoded {array.dtype} of shape {array.shape} as the "
+                    f"{name}; it must be real and of shape {shape}"
+                )
+            arrays[name] = array.astype(np.float32, copy=False)
+    if ":" in scheme and np.isnan(arrays["mean"]).any():
+        raise InputError(
+            f"the scheme {scheme} decoded a mean with NaN in it, which would ruin the model; look "
+            "for a division by zero in it"
+        )
+    return replace(estimate, **arrays)

@@ -1,0 +1,230 @@
+"""What a scheme is: both ends of the uplink, and what each end knows.
+
+A gradient is cut into blocks, and for each block:
+
+    device.announce -> server.answer -> device.encode -> the link -> server.decode
+
+A resource is one subcarrier of one OFDM symbol. A device's symbols fill the resources in order, so
+symbol i lies on subcarrier `i % subcarriers`.
+"""
+
+from bisect import bisect_right
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any, Literal, NamedTuple, Self
+
+import numpy as np
+from pydantic import model_validator
+
+from dsp.estimation import ChannelState
+from dsp.seeds import stream
+from receivers.side import Layer
+from testbed.config import Config
+from testbed.net.messages import Arrays, Count, Cue, Devices
+from testbed.net.wire import PreciseRows, Record
+from testbed.setup.framing import frame_format
+
+_BY_DEVICE = ("devices", "weights", "batch_sizes", "slots", "announced", "feedback", "headers")
+
+
+@dataclass(frozen=True)
+class Device:
+    """All that a device knows of one block. `announce` comes before the fields from `share` on."""
+
+    id: int
+    round: int
+    start: int  # of the block in the flat gradient
+    seed: int
+    memory: Arrays = field(default_factory=dict)
+    """What `encode` left here for this block in an earlier round. It is part of the checkpoint."""
+    share: float = 0.0  # its weight in the mean; those of all senders add up to 1
+    slot: int = 0  # its place among the senders, for a scheme that gives each resources of its own
+    senders: int = 0
+    feedback: Any = None  # its row of the server's answer
+
+    @cached_property
+    def rng(self) -> np.random.Generator:
+        """A generator of its own for this round and block, which follows the run's seed."""
+        return stream(self.seed, "scheme", self.id, self.round, self.start)
+
+
+class Block(Record):
+    """All that the server knows of one block. Lists and arrays have a row for each device."""
+
+    round: Count
+    start: Count  # in the flat gradient
+    entries: Count
+    devices: Devices
+    weights: list[float]
+    batch_sizes: list[Count]  # 0 if unknown
+    slots: list[Count]
+    senders: Count  # how many were told to send
+    total_weight: float  # of all of those
+    announced: PreciseRows
+    headers: PreciseRows
+    feedback: np.ndarray | None = None
+    kept: Arrays = {}
+    sounded_at: Count = 0  # the sample at which the round's sounding was found
+
+    @model_validator(mode="after")
+    def _one_for_each_device(self) -> Self:
+        columns = [getattr(self, name) for name in _BY_DEVICE]
+        if len({len(column) for column in columns if column is not None}) > 1:
+            raise ValueError("every device needs one row")
+        return self
+
+    @property
+    def shares(self) -> np.ndarray:
+        """Each device's weight in the mean of these devices."""
+        return np.array(self.weights) / (sum(self.weights) or 1.0)
+
+    @property
+    def arrived_share(self) -> float:
+        """The sum of their `Device.share`: below 1 if some that were told to send were lost."""
+        return sum(self.weights) / self.total_weight if sum(self.weights) else 1.0
+
+    def cue(self, devices: Sequence[int]) -> Cue:
+        """What these devices are told before they encode."""
+        own = self.only(devices)
+        shares = [weight / (self.total_weight or 1.0) for weight in own.weights]
+        told = {"slots": own.slots, "senders": self.senders, "feedback": own.feedback}
+        return Cue(devices=own.devices, shares=shares, **told)
+
+    def only(self, devices: Iterable[int]) -> "Block":
+        """The same block with fewer devices."""
+        wanted = set(devices)
+        rows = [row for row, device in enumerate(self.devices) if device in wanted]
+        if len(rows) == len(self.devices):
+            return self
+        columns = {name: c for name in _BY_DEVICE if (c := getattr(self, name)) is not None}
+        return self.model_copy(
+            update={
+                name: [column[row] for row in rows] if isinstance(column, list) else column[rows]
+                for name, column in columns.items()
+            }
+        )
+
+
+class Answer(NamedTuple):
+    """What the server settles before a block is sent."""
+
+    feedback: np.ndarray | None = None  # (devices, ...): each device is told its row
+    kept: Mapping[str, np.ndarray] = {}  # stays with the server, and is recorded for replay
+
+
+@dataclass(frozen=True)
+class Observation:
+    """One frame's data, y = Σₖ hₖxₖ + z on each resource, and what its pilots showed."""
+
+    y: np.ndarray  # complex (symbols, subcarriers, antennas)
+    channel: ChannelState | None  # None without pilots; of the devices' sum with shared ones
+
+    @property
+    def h(self) -> np.ndarray:
+        """complex (subcarriers, antennas, devices). Shared pilots show one column, Σₖ hₖ."""
+        if self.channel is None:
+            raise ValueError('a frame without pilots shows no channel; set pilots = "each"')
+        return self.channel.h
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """What the server made of a block."""
+
+    mean: np.ndarray  # real (entries,): Σₖ shareₖ · gradientₖ
+    gradients: np.ndarray | None = None  # (devices, entries), if the scheme tells them apart
+    norms: np.ndarray | None = None  # if given, `gradients` are at unit mean power, not at these
+    support_counts: Sequence[int] = ()  # resources on which 0, 1, 2, ... devices were found
+    lost: Mapping[int, str] = field(default_factory=dict)  # device -> why it is not in the mean
+
+
+class Scheme:
+    """Subclass this, and write `resources`, `encode` and `decode`.
+
+    The key `options` gives the constructor's arguments. The devices and the server each have an
+    instance of their own, so whatever passes between them goes through the air, a header or the
+    feedback. A device may spend a mean power of 1 on each resource of a round.
+    """
+
+    pilots: Literal["each", "shared", "none"] = "each"
+    """What a frame carries for the server's channel estimate."""
+    sounding = False
+    """Whether `answer` needs every device's channel, from a sounding before the round's data."""
+    channel_at_devices = False
+    """Whether devices precode by their channel's phase. It takes a sounding and a shared clock."""
+    whole_gradient = False
+    """Whether the gradient is one block, of as many frames as it takes. Else a block is a frame."""
+    budget_on_average = False
+    """Whether the power budget holds over the fading only, so that one round may pass it."""
+    idealised = ""
+    """What the scheme assumes rather than does. Every result names it as simulated."""
+
+    @property
+    def announces(self) -> bool:
+        """Whether the scheme has an `announce` of its own."""
+        return type(self).announce is not Scheme.announce
+
+    def check(self, config: Config) -> None:
+        """Raise a ValueError with the cause if the scheme cannot run on this set-up."""
+
+    def attach(self, config: Config, size: int, layers: Sequence[Layer]) -> None:
+        """Called once, before the first round: a gradient has `size` entries, in these layers."""
+        self.config, self.size, self.layers = config, size, tuple(layers)
+        self.subcarriers = frame_format(config).ofdm.used
+
+    def resources(self, entries: int) -> int:
+        """How many resources a block of that many entries takes."""
+        raise NotImplementedError
+
+    def announce(self, gradient: np.ndarray, device: Device) -> Sequence[float] | np.ndarray:
+        """On a device: a few numbers that the server needs before anything is sent."""
+        return ()
+
+    def answer(self, block: Block, channel: ChannelState | None) -> Answer:
+        """On the server: from `block.announced` and the sounding to what each device is told.
+
+        By default a device that needs its channel is told the estimate, (subcarriers, antennas).
+        """
+        if self.channel_at_devices and channel:
+            return Answer(channel.h.transpose(2, 0, 1))
+        return Answer()
+
+    def encode(self, gradient: np.ndarray, device: Device) -> tuple[np.ndarray, Any]:
+        """On a device: float32 (entries,) to (resources,) symbols and a header of a few numbers."""
+        raise NotImplementedError
+
+    def decode(self, frames: Sequence[Observation], block: Block) -> Estimate | np.ndarray:
+        """On the server: the block's weighted mean. `block` has the devices that arrived."""
+        raise NotImplementedError
+
+    def state(self) -> Arrays:
+        """What the server's end carries from round to round, for the checkpoint."""
+        return {}
+
+    def restore(self, state: Arrays) -> None:
+        """Go on from what `state` gave."""
+
+    def side_bytes(self, block: Block) -> int:
+        """What the control plane carried for a block, at four bytes a real number."""
+        parts = [block.announced, block.headers, block.feedback]
+        return sum(4 * p.size * (1 + np.iscomplexobj(p)) for p in parts if p is not None)
+
+    def needs(self) -> list[str]:
+        """What the scheme asks of a system, in words."""
+        pilots = {"each": "pilots for each device", "shared": "one pilot for all", "none": ""}
+        found = [
+            pilots[self.pilots],
+            "a sounding" * (self.sounding or self.channel_at_devices),
+            "the channel at the devices" * self.channel_at_devices,
+            "a shared clock" * self.channel_at_devices,
+            self.idealised,
+        ]
+        return [need for need in found if need]
+
+    def blocks(self) -> list[tuple[int, int]]:
+        """(start, entries) of each block: the whole gradient, or as much as fits in a frame."""
+        step, capacity = self.size, self.config.frame.max_symbols * self.subcarriers
+        if not self.whole_gradient:
+            step = max(1, bisect_right(range(1, self.size + 1), capacity, key=self.resources))
+        return [(at, min(step, self.size - at)) for at in range(0, self.size, step)]
