@@ -12,6 +12,8 @@ receiver: lowrank  # with two antennas, far ahead of `cs`; record a run and repl
 radio:
   carrier_hz: 915 MHz  # ISM in the Americas; elsewhere use cables, or 2450 MHz
   sample_rate_hz: 2 MS/s  # 16 MB/s from the receiver: give it a USB controller of its own
+  capture_buffers: 32  # 0.8 s, for the pauses of the host
+  adaptive_lead: true
   transmitters:  # device 0 first
     - ip:192.168.2.1
     - ip:192.168.3.1

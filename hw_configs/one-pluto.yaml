@@ -11,6 +11,8 @@ receiver: lowrank  # the only one that separates ten devices with one antenna an
 radio:
   carrier_hz: 915 MHz
   sample_rate_hz: 2 MS/s
+  capture_buffers: 32  # 0.8 s, for the pauses of the host
+  adaptive_lead: true
   transmitters: ["ip:192.168.2.1"]  # the factory address; one radio in both roles needs ip:
   receivers: ["ip:192.168.2.1"]
   tx_gain_db: -30

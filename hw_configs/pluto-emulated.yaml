@@ -17,6 +17,8 @@ radio:
   emulate: true
   carrier_hz: 915 MHz
   sample_rate_hz: 2 MS/s
+  capture_buffers: 32  # 0.8 s, for the pauses of the host
+  adaptive_lead: true
 
 frame:
   subcarriers: 800  # DC and the band edges stay empty

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from dsp.impairments.clock import Clock, draw_clock
-from dsp.impairments.frontend import draw_mixer, quantise
+from dsp.impairments.frontend import compress, draw_mixer, quantise
 from dsp.impairments.noise import phase_noise, white_noise
 from dsp.impairments.settings import Impairments
 from dsp.resample import REACH, interpolate
@@ -19,6 +19,7 @@ NOMINAL_DBFS = -12.0
 
 _ADC_LOAD_DBFS = -18.0  # noise and all devices at the nominal level; the rest is for peaks
 _KNOT_SPACING = 4096  # the clocks are straight lines over this many samples
+_LEAK_BLOCK = 256  # a leak's frequency is constant over this many samples
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,8 +38,8 @@ class Waveform:
 class ImpairedAir:
     """Devices and receiving radios, each with its own crystal and front end.
 
-        DAC -> mixer -> phase noise -> path loss -> clock and carrier offset -> taps
-            -> sum -> phase noise -> thermal noise -> mixer -> ADC
+        DAC -> mixer -> amplifier -> phase noise -> path loss -> clock and carrier offset
+            -> taps -> sum -> phase noise -> thermal noise -> mixer -> ADC
 
     No capture depends on an earlier one, so windows may be rendered in any order and size, and
     the time between them costs nothing. `antennas` holds each receiving radio's number of antennas.
@@ -74,19 +75,20 @@ class ImpairedAir:
         self.radio_clocks = clocks("radio clock", len(antennas))
         self.radio_clocks[0] = replace(self.radio_clocks[0], start_s=0.0)
         self.device_clocks = clocks("device clock", devices)
-        for device, radio in (transceivers or {}).items():
-            start_s = self.device_clocks[device].start_s
-            self.device_clocks[device] = replace(self.radio_clocks[radio], start_s=start_s)
+        self._tie_crystals(transceivers or {})
 
         self._tx = [draw_mixer(stream(seed, "tx mixer", k), impairments) for k in range(devices)]
         self._rx = [draw_mixer(stream(seed, "rx mixer", m), impairments) for m in every_antenna]
 
         snr = 10 ** (impairments.snr_db / 10)
         floor = 10 ** (_ADC_LOAD_DBFS / 10) / (1 + devices * snr)
+        if impairments.noise_floor_dbfs is not None:
+            floor = 10 ** (impairments.noise_floor_dbfs / 10)
         loss_db = stream(seed, "path loss").random(devices) * impairments.path_loss_spread_db
         extra_db = stream(seed, "noise figure").random(sum(antennas)) * impairments.noise_spread_db
         self.path_gain = np.sqrt(floor * snr) * 10 ** (-(NOMINAL_DBFS + loss_db) / 20)
         self.noise_power = floor * 10 ** (extra_db / 10)
+        self._leak_phasor = np.exp(2j * np.pi * stream(seed, "carrier leak").random(devices))
         self._radiated: WeakKeyDictionary[Waveform, np.ndarray] = WeakKeyDictionary()
 
     def antennas_of(self, radio: int) -> range:
@@ -101,11 +103,12 @@ class ImpairedAir:
         bursts: Sequence[Waveform],
         taps: np.ndarray,
         gain_db: float | Sequence[float] = 0.0,
+        carriers: Mapping[int, float] | None = None,
     ) -> np.ndarray:
         """`count` samples of a receiving radio from its own count `first` on.
 
         taps: complex (taps, antennas, devices), over the antennas of all radios. `gain_db` is
-        analogue gain before the ADCs, one value or one an antenna.
+        analogue gain before the ADCs, one value or one an antenna. `carriers` is as for `leaks`.
         Returns complex64 (the radio's antennas, count).
         """
         expected = (len(self.noise_power), len(self.path_gain))
@@ -116,6 +119,8 @@ class ImpairedAir:
         for burst in bursts:
             own = taps[:, :, burst.device] if burst.taps is None else burst.taps
             self._add_burst(field, radio, first, burst, own[:, antennas])
+        if self.impairments.carrier_leak_dbfs is not None:
+            field += self.leaks(radio, first, count, taps, carriers)
         if field.any():
             field *= _rotor(-self._phase_noise_rad("rx phase", radio, first, count))
         gains = np.broadcast_to(10 ** (np.asarray(gain_db) / 20), len(antennas))
@@ -124,6 +129,58 @@ class ImpairedAir:
             row += noise * np.float32(np.sqrt(self.noise_power[antenna]))
             row[:] = self._rx[antenna](row * np.float32(gain))
         return quantise(field, self.impairments.bits)
+
+    def leaks(
+        self,
+        radio: int,
+        first: int,
+        count: int,
+        taps: np.ndarray,
+        carriers: Mapping[int, float] | None = None,
+    ) -> np.ndarray:
+        """What `carrier_leak_dbfs` puts on a radio's antennas: complex64 (antennas, count).
+
+        `carriers` has the analogue gain in dB of each device whose synthesiser is on; by default
+        all are, at 0 dB.
+        """
+        antennas, level_dbfs = self.antennas_of(radio), self.impairments.carrier_leak_dbfs
+        if carriers is None:
+            carriers = dict.fromkeys(range(len(self.path_gain)), 0.0)
+        if level_dbfs is None or not carriers:
+            return np.zeros((len(antennas), count), np.complex64)
+        devices, listener = list(carriers), self.radio_clocks[radio]
+        knots = np.arange(first // _KNOT_SPACING, (first + count) // _KNOT_SPACING + 3)
+        time_s = listener.time_of(knots * _KNOT_SPACING)
+        ahead_s = np.array([self.device_clocks[device].ahead_s(time_s) for device in devices])
+        at_knots = self.carrier_hz * (ahead_s - listener.ahead_s(time_s))
+        starts = np.arange(first, first + count, _LEAK_BLOCK) / _KNOT_SPACING
+        turns = np.array([np.interp(starts, knots, row) for row in at_knots])
+        cycles = (at_knots[:, -1] - at_knots[:, 0]) / ((len(knots) - 1) * _KNOT_SPACING)
+        fine = np.exp(2j * np.pi * np.outer(cycles, np.arange(_LEAK_BLOCK)))
+        delays = np.exp(-2j * np.pi * np.outer(np.arange(len(taps)), cycles))
+        sent = 10 ** ((level_dbfs + np.array(list(carriers.values()))) / 20)
+        sent = sent * (self.path_gain * self._leak_phasor)[devices]
+        heard = np.einsum("lmk,lk->mk", taps[:, antennas][:, :, devices], delays) * sent
+        coarse = heard[:, None, :] * np.exp(2j * np.pi * (turns.T % 1))
+        field = coarse.astype(np.complex64) @ fine.astype(np.complex64)
+        return field.reshape(len(antennas), -1)[:, :count]
+
+    def _tie_crystals(self, transceivers: Mapping[int, int]) -> None:
+        """Apply the errors that are given, and let radios that share a crystal do so."""
+        clocks, radios = [*self.radio_clocks, *self.device_clocks], len(self.radio_clocks)
+        if errors_ppm := self.impairments.clock_errors_ppm:
+            if len(errors_ppm) != len(clocks):
+                raise ValueError(
+                    f"clock_errors_ppm has {len(errors_ppm)} values for {radios} receiving "
+                    f"radio(s) and {len(clocks) - radios} transmitter(s); give one for each"
+                )
+            clocks = [replace(c, error=1e-6 * e) for c, e in zip(clocks, errors_ppm, strict=True)]
+        sources = {radios + device: radio for device, radio in transceivers.items()}
+        if self.impairments.shared_clock:
+            sources = dict.fromkeys(range(len(clocks)), 0)
+        for index, source in sources.items():
+            clocks[index] = replace(clocks[source], start_s=clocks[index].start_s)
+        self.radio_clocks, self.device_clocks = clocks[:radios], clocks[radios:]
 
     def _add_burst(
         self, field: np.ndarray, radio: int, first: int, burst: Waveform, taps: np.ndarray
@@ -159,6 +216,7 @@ class ImpairedAir:
         """A burst after the transmitter and the path loss, worked out once for all radios."""
         if burst not in self._radiated:
             sent = self._tx[burst.device](quantise(burst.samples, self.impairments.bits))
+            sent = compress(sent, self.impairments.compression_dbfs)
             phase = self._phase_noise_rad("tx phase", burst.device, burst.first, len(sent))
             gain = self.path_gain[burst.device] * 10 ** (burst.gain_db / 20)
             self._radiated[burst] = sent * _rotor(phase) * np.float32(gain)

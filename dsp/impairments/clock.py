@@ -9,6 +9,8 @@ from dsp.impairments.settings import Impairments
 
 _WANDER_TONES = 6
 _WANDER_PERIODS_S = (60.0, 600.0)
+_FLICKER_TONES = 32
+_FLICKER_BAND_HZ = (0.02, 200.0)
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,4 +59,20 @@ def draw_clock(rng: np.random.Generator, sample_rate_hz: float, limits: Impairme
     shortest_s, longest_s = _WANDER_PERIODS_S
     period_s = shortest_s * (longest_s / shortest_s) ** rng.random(_WANDER_TONES)
     phase = rng.uniform(0, 2 * np.pi, _WANDER_TONES)
-    return Clock(sample_rate_hz, start_s, error, np.stack([size, 2 * np.pi / period_s, phase]))
+    wander = np.stack([size, 2 * np.pi / period_s, phase])
+    if limits.allan_deviation:
+        wander = np.hstack([wander, _flicker(rng, limits.allan_deviation)])
+    return Clock(sample_rate_hz, start_s, error, wander)
+
+
+def _flicker(rng: np.random.Generator, allan_deviation: float) -> np.ndarray:
+    """Equal tones, evenly spread in log frequency, as `Clock.wander` holds them.
+
+    A tone of size a has the Allan variance a²·sin⁴(u)/u², with u = ωτ/2. With n tones for each
+    factor e in frequency, these add up to a²·n·ln 2, whatever τ is.
+    """
+    low_hz, high_hz = _FLICKER_BAND_HZ
+    density = _FLICKER_TONES / np.log(high_hz / low_hz)
+    speed = 2 * np.pi * low_hz * np.exp((np.arange(_FLICKER_TONES) + rng.random()) / density)
+    size = np.full(_FLICKER_TONES, allan_deviation / np.sqrt(density * np.log(2)))
+    return np.stack([size, speed, rng.uniform(0, 2 * np.pi, _FLICKER_TONES)])

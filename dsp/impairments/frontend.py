@@ -1,4 +1,4 @@
-"""A radio's converters and quadrature mixer."""
+"""A radio's converters, quadrature mixer and amplifier."""
 
 from dataclasses import dataclass
 
@@ -24,6 +24,14 @@ def draw_mixer(rng: np.random.Generator, limits: Impairments) -> Mixer:
     image *= 0 if limits.image_rejection_db is None else 10 ** (-limits.image_rejection_db / 20)
     dc *= 0 if limits.dc_offset_dbfs is None else 10 ** (limits.dc_offset_dbfs / 20)
     return Mixer(complex(image), complex(dc))
+
+
+def compress(samples: np.ndarray, compression_dbfs: float | None) -> np.ndarray:
+    """Rapp's amplifier of smoothness 2, y = x / (1 + (|x|/limit)⁴)^¼, 1 dB down at that level."""
+    if compression_dbfs is None:
+        return samples
+    power = (samples.real**2 + samples.imag**2) * 10 ** (-compression_dbfs / 10)
+    return samples / np.sqrt(np.sqrt(1 + (10**0.2 - 1) * power**2))
 
 
 def quantise(samples: np.ndarray, bits: int | None) -> np.ndarray:

@@ -30,11 +30,24 @@ class Impairments:
     """Each device's extra path loss lies between 0 and this."""
     noise_spread_db: float = 3.0
     """Each antenna's extra noise lies between 0 and this."""
+    allan_deviation: float = 0.0
+    """Flicker of each crystal's frequency: its Allan deviation from 10 ms to a few seconds."""
+    clock_errors_ppm: tuple[float, ...] = ()
+    """The crystals' errors, in place of draws: the receiving radios', then the devices'."""
+    shared_clock: bool = False
+    """All radios run from the crystal of receiving radio 0. Their counts still start apart."""
+    carrier_leak_dbfs: float | None = None
+    """A transmitter's carrier leak that is always on, relative to the DAC's full scale."""
+    compression_dbfs: float | None = None
+    """The level at which a transmitter's amplifier has lost 1 dB. None for a linear one."""
+    noise_floor_dbfs: float | None = None
+    """Noise at the best antenna's ADC. None leaves room there for all devices' peaks."""
 
     def __post_init__(self) -> None:
         for name in (
             "crystal_ppm",
             "wander_ppm",
+            "allan_deviation",
             "start_delay_s",
             "phase_noise_deg",
             "path_loss_spread_db",
@@ -47,4 +60,5 @@ class Impairments:
 
     def with_ideal_clocks(self) -> "Impairments":
         """The same bench with one shared crystal and a common start."""
-        return replace(self, crystal_ppm=0.0, wander_ppm=0.0, start_delay_s=0.0)
+        steady = replace(self, wander_ppm=0.0, allan_deviation=0.0)
+        return replace(steady, crystal_ppm=0.0, clock_errors_ppm=(), start_delay_s=0.0)

@@ -29,6 +29,9 @@ class Knowledge:
     """Mean power in the last sounding's silence."""
     crest: float = 1.0
     """The power at the busiest antenna over the mean."""
+    leaks: list[list[list[float]]] = field(default_factory=list)
+    """For each radio, the tones to take out: the transmitter (-1 if it is none that is known), the
+    frequency at the last sounding in cycles a sample, and the power."""
 
     @property
     def followers(self) -> list[Track]:

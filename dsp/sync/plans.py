@@ -13,7 +13,7 @@ Kind = Literal["ranging", "sounding", "data"]
 
 @dataclass(frozen=True)
 class Correction:
-    """How one transmitter sends one burst. All fields are plain floats."""
+    """How one transmitter sends one burst. All fields are plain numbers."""
 
     start: float
     """The transmitter's own count, with its fraction, at which the waveform begins."""
@@ -23,6 +23,8 @@ class Correction:
     """How far its carrier lies above the reference's, in cycles a sample; this is taken off."""
     gain_db: float
     """Digital gain, back-off included."""
+    exact_gain: bool = False
+    """Keep that gain even if a peak then clips, because the channel was sounded with it."""
 
 
 @dataclass(frozen=True)

@@ -7,6 +7,7 @@ import numpy as np
 
 from dsp.frame import FrameFormat
 from dsp.sync.knowledge import Knowledge
+from dsp.sync.leaks import find_tones, remove_tones
 from dsp.sync.plans import Digest, Plan
 from dsp.sync.power import clipped
 from dsp.sync.ranging import Ranger
@@ -24,6 +25,11 @@ _DRIFT_SPAN_S = 0.5  # over less, a change of frequency is mostly the noise of m
 _BLOCK_TURN_RAD = 0.5  # a pilot block that turns more than this leaks into its neighbours
 _HOPELESS = 3  # times the error at which a frame is sent again: never accepted
 _CLIPPED_SHARE = 1e-3
+_SHARED_RATE = 0.5e-6  # ranging measures radios on one reference as closer than this
+_HELD_SAMPLES = 0.75  # a held stream that is further off has slipped
+_LEAK_SHARE = 3e-4  # of the received power; leaks that add up to less are left in
+_TONE_SHARE = 3e-5  # taking out one tone costs about this much of a frame
+_LEAK_DRIFT_RAD = {"sounding": 1.0, "data": 0.2}
 
 Captures = Mapping[int, np.ndarray]
 
@@ -65,6 +71,8 @@ class Reviewer:
             event = f"{name} was not heard in ranging"
             return Digest(lost={number: transmitter.trouble}, events=[event])
 
+        if self._settings.shared_clock and (trouble := self._share_clock(knowledge, plan, number)):
+            return Digest(lost={number: trouble}, events=[f"{name}: {trouble}"])
         transmitter.power = float(np.mean([found.power for found in heard.values()]))
         events = [f"{name} was ranged at {transmitter.rate * 1e6:+.2f} ppm"]
         for label, radio in sought.items():
@@ -91,6 +99,10 @@ class Reviewer:
         for radio, capture in captures.items():
             dc[self._rows[radio]] = capture[:, silence].mean(axis=1, dtype=complex)
         knowledge.dc = np.column_stack([dc.real, dc.imag]).tolist()
+        knowledge.leaks = [
+            self._find_leaks(knowledge, radio, plan, captures.get(radio), silence)
+            for radio in range(len(self._rows))
+        ]
 
         samples, links = self._measure(knowledge, plan, captures, sent)
         digest, deaf = self._roll_call(knowledge, plan, links, sent)
@@ -122,7 +134,8 @@ class Reviewer:
             # One slip can spoil a neighbour's pilots too, so a sounding decides who is ranged.
             return _again(knowledge, digest)
         delays, frequencies = self._track(knowledge, plan, links, sent)
-        common = float(frequencies.transmitters.mean())
+        shared = self._settings.shared_clock
+        common = 0.0 if shared else float(frequencies.transmitters.mean())
         excess, flaws = self._excess(plan, delays, frequencies.transmitters - common)
         hopeless = {sent[row]: flaws[row] for row in np.flatnonzero(excess > _HOPELESS)}
         for number, flaw in hopeless.items():
@@ -130,7 +143,8 @@ class Reviewer:
 
         # A drift that all devices share at a radio can still be undone.
         for rows, own in zip(self._rows, frequencies.radios, strict=True):
-            samples[rows] *= tone(-(own + common), samples.shape[1])
+            if not shared:
+                samples[rows] *= tone(-(own + common), samples.shape[1])
         events = [f"{_name(plan, sent[row])}: {flaws[row]}" for row in np.flatnonzero(excess > 1)]
         if intruded(links, *self._meter.prefix_noise(samples), np.array(knowledge.unexplained)):
             events.append("a signal that does not belong to the frame fell into it")
@@ -142,6 +156,8 @@ class Reviewer:
         knowledge.repeats = 0
         for stream in (*knowledge.radios, *(knowledge.transmitters[number] for number in sent)):
             stream.faults *= not stream.locked
+        if shared:
+            _hold(knowledge, plan, sent)
         frame = samples[:, : self._format.length(plan.data_symbols)]
         return replace(digest, samples=frame, antennas=self._live_antennas(knowledge))
 
@@ -156,10 +172,67 @@ class Reviewer:
         for radio, capture in captures.items():
             rows, stream = self._rows[radio], knowledge.radios[radio]
             if stream.locked:
-                centred = capture - dc[rows]
-                samples[rows] = align(stream, centred, plan.start, length, self._carrier_cycles)
+                clean = self._without_leaks(knowledge, radio, plan, capture - dc[rows])
+                span = (plan.windows[radio][0], plan.start, length)
+                samples[rows] = align(stream, clean, *span, self._carrier_cycles)
         tags = {plan.devices[n]: tag(ofdm, plan.devices[n], plan.corrections[n]) for n in sent}
         return samples, self._meter.measure(samples, tags)
+
+    def _leak_cycles(self, knowledge: Knowledge, radio: int, number: int, plan: Plan) -> float:
+        """Where a transmitter's carrier lies for a radio during a burst."""
+        middle = (plan.start + plan.end) / 2
+        own = knowledge.radios[radio].rate_at(middle)
+        ahead = knowledge.transmitters[number].rate_at(middle) - own
+        return self._carrier_cycles * ahead / (1 + own)
+
+    def _find_leaks(
+        self,
+        knowledge: Knowledge,
+        radio: int,
+        plan: Plan,
+        capture: np.ndarray | None,
+        silence: slice,
+    ) -> list[list[float]]:
+        """A radio's entry in `Knowledge.leaks`: its DC and the tones that matter, if any does."""
+        if capture is None or not knowledge.radios[radio].locked:
+            return []
+        numbers = [number for number, stream in knowledge.transmitters.items() if stream.locked]
+        known = [0.0, *(self._leak_cycles(knowledge, radio, number, plan) for number in numbers)]
+        received = float(capture[:, : silence.start].var(axis=1).mean())
+        cycles, powers = find_tones(capture[:, silence], known, _TONE_SHARE * received)
+        if powers[1:].sum() <= _LEAK_SHARE * received:
+            return []
+        sources = [-1, *numbers] + [-1] * (len(cycles) - len(known))
+        leaks = [[n, float(f), float(p)] for n, f, p in zip(sources, cycles, powers, strict=True)]
+        strong = [leak for leak in leaks[1:] if leak[2] > _TONE_SHARE * received]
+        # A slow tone is part of the mean that was taken for the DC, and will have turned.
+        return [[-1, 0.0, float(powers.max())], *strong]
+
+    def _without_leaks(
+        self, knowledge: Knowledge, radio: int, plan: Plan, capture: np.ndarray
+    ) -> np.ndarray:
+        if not (leaks := knowledge.leaks and knowledge.leaks[radio]):
+            return capture
+        cycles = [
+            found if number < 0 else self._leak_cycles(knowledge, radio, int(number), plan)
+            for number, found, _ in leaks
+        ]
+        powers = [power for _, _, power in leaks]
+        return remove_tones(capture, cycles, powers, _LEAK_DRIFT_RAD[plan.kind])
+
+    def _share_clock(self, knowledge: Knowledge, plan: Plan, number: int) -> str | None:
+        """Take what ranging measured of the rates for noise, or say why it cannot be."""
+        trouble = None
+        for stream in (knowledge.transmitters[number], *knowledge.radios):
+            if stream.locked and abs(stream.rate) > _SHARED_RATE:
+                trouble = (
+                    f"a clock is {stream.rate * 1e6:+.2f} ppm off, though it is said to be shared"
+                )
+                stream.rate = 0.0
+                self._miss(stream, plan)
+                stream.trouble = trouble
+            stream.rate = 0.0
+        return trouble
 
     def _roll_call(
         self, knowledge: Knowledge, plan: Plan, links: Links, sent: list[int]
@@ -187,16 +260,33 @@ class Reviewer:
         delays = Errors.fit(links.delay, links.weight)
         frequencies = self._meter.frequencies(links, plan.data_symbols)
         middle, span = (plan.start + plan.end) / 2, _DRIFT_SPAN_S * self._sample_rate_hz
+        errors = []
         for number, delay, cfo in zip(
             sent, delays.transmitters, frequencies.transmitters, strict=True
         ):
-            knowledge.transmitters[number].nudge(middle, -delay, cfo / self._carrier_cycles, span)
+            # The bursts before this one may have moved the track since this one was planned.
+            stream, planned = knowledge.transmitters[number], plan.corrections[number]
+            expected = stream.rate_at(self._middle_of_burst(plan)) * self._carrier_cycles
+            late = delay + (stream.count_at(plan.start) - planned.start)
+            errors.append((stream, -late, cfo + (planned.cfo_cycles - expected)))
         for radio, delay, cfo in zip(
             knowledge.radios, delays.radios, frequencies.radios, strict=True
         ):
             if radio.locked:
-                radio.nudge(middle, delay, -cfo / self._carrier_cycles, span)
+                errors.append((radio, delay, -cfo))
+        for stream, samples, cfo in errors:
+            if not self._settings.shared_clock:
+                stream.nudge(middle, samples, cfo / self._carrier_cycles, span)
+            elif plan.kind == "sounding":
+                if abs(samples) > _HELD_SAMPLES:
+                    stream.release()
+                if stream.held_gain_db is None:
+                    stream.nudge(middle, samples, 0.0, span)
         return delays, frequencies
+
+    def _middle_of_burst(self, plan: Plan) -> float:
+        length = self._format.length(plan.data_symbols) + self._format.ofdm.symbol_length
+        return plan.start + length / 2
 
     def _excess(self, plan: Plan, delays: Errors, cfos: np.ndarray) -> tuple[np.ndarray, list[str]]:
         """Each transmitter's worse error, in time or phase, over what is allowed; and in words."""
@@ -254,6 +344,14 @@ class Reviewer:
 def _again(knowledge: Knowledge, digest: Digest) -> Digest:
     knowledge.distrust()
     return replace(digest, events=[*digest.events, "the frame is sent again"])
+
+
+def _hold(knowledge: Knowledge, plan: Plan, sent: list[int]) -> None:
+    """Have the streams of this frame keep their timing and gain for the rest of the round."""
+    for number in sent:
+        knowledge.transmitters[number].held_gain_db = plan.corrections[number].gain_db
+    for radio in knowledge.radios[1:]:
+        radio.held_gain_db = 0.0 if radio.locked else None
 
 
 def _fault(stream: Track, reason: str) -> None:

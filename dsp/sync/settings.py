@@ -26,6 +26,9 @@ class Settings:
     """A frame during which a device's phase turns further than this is sent again."""
     tries: int = 2
     """Rangings that may fail in a round before a stream is given up until the next."""
+    shared_clock: bool = False
+    """All radios run from one reference. No frequency is corrected, and a transmitter keeps the
+    timing and the gain of its first frame for the rest of the round."""
 
     def __post_init__(self) -> None:
         for name in ("max_offset_ppm", "max_search_s", "max_drift_rad", "tries"):

@@ -22,6 +22,7 @@ from dsp.sync.transmit import SOUNDING_SYMBOLS, SWEEP_BAND
 _MAX_BAND_EDGE = 0.45  # of the sample rate; no interpolator or radio is flat beyond it
 _MIN_PREFIX = 8
 _FAULTS_A_TRY = 2  # one slip shows twice: in the frame, and in the sounding after it
+_MOVED = "a stream slipped after its channel was sounded"
 
 
 class Synchroniser:
@@ -103,6 +104,7 @@ class Synchroniser:
         self._knowledge.repeats = 0
         for stream in self._knowledge.followers:
             stream.misses = stream.faults = 0
+            stream.held_gain_db, stream.moved = None, False
 
     def abandon(self) -> None:
         """The latest plan will not be digested, and the time that it took has aged the sounding."""
@@ -114,17 +116,28 @@ class Synchroniser:
         return stream.rate * 1e6 if stream and stream.locked else None
 
     def plan(
-        self, devices: Sequence[int] | Mapping[int, int], earliest: int, data_symbols: int
+        self,
+        devices: Sequence[int] | Mapping[int, int],
+        earliest: int,
+        data_symbols: int,
+        coherent: bool = False,
     ) -> Plan:
         """The next burst on the way to a data frame, not before reference count `earliest`.
 
         Where devices take turns, `devices` maps each transmitter to the device that it sends for.
+        A `coherent` frame was made for the channel of an earlier frame of this round, so it is
+        sent only by the transmitters that still have that channel.
+
+        Several data bursts may be planned, each from the end of the last, before any is digested.
         """
         carried = dict(devices) if isinstance(devices, Mapping) else {d: d for d in devices}
         streams = self._knowledge.transmitters
         if unknown := sorted(carried.keys() - streams.keys()):
             raise ValueError(f"transmitter {unknown[0]} has no coarse offset; give it by `forget`")
         unreachable = {n: streams[n].trouble for n in carried if self._given_up(streams[n])}
+        if coherent:
+            antennas_moved = any(radio.moved for radio in self._knowledge.radios)
+            unreachable |= {n: _MOVED for n in carried if antennas_moved or streams[n].moved}
         carried = {n: device for n, device in carried.items() if n not in unreachable}
         if (number := self._next_to_range(list(carried))) is not None:
             plan = self._ranging(number, carried[number], earliest)
@@ -171,7 +184,8 @@ class Synchroniser:
         if known is None:
             return told
         # The counts stay, or a stream that slips at every burst would hold up the round for ever.
-        return replace(told, misses=known.misses, faults=known.faults, trouble=known.trouble)
+        told = replace(told, misses=known.misses, faults=known.faults, trouble=known.trouble)
+        return replace(told, moved=known.moved or known.held_gain_db is not None)
 
     def _given_up(self, stream: Track) -> bool:
         tries = self._settings.tries
@@ -194,6 +208,7 @@ class Synchroniser:
         # Straight after a sounding there is nothing fresher to be had, however long it took.
         return set(numbers) <= set(knowledge.sounded) and (
             knowledge.just_sounded
+            or self._settings.shared_clock
             or all(knowledge.transmitters[n].anchor >= oldest for n in numbers)
         )
 
@@ -219,7 +234,7 @@ class Synchroniser:
             stream = self._knowledge.transmitters[number]
             cfo = stream.rate_at(start + length / 2) * self._carrier_cycles
             corrections[number] = Correction(
-                stream.count_at(start), stream.rate * 1e6, cfo, gain_db
+                stream.count_at(start), stream.rate * 1e6, cfo, gain_db, self._settings.shared_clock
             )
         windows = [window(radio, start, length) for radio in self._knowledge.radios]
         return Plan(
@@ -249,7 +264,9 @@ class Synchroniser:
             weakest = min(s.power for s in knowledge.transmitters.values() if s.locked)
             powers = np.array([knowledge.transmitters[number].power for number in numbers])
             cuts = cuts_db(powers, weakest, knowledge.noise, knowledge.crest, settings)
-        return dict(zip(numbers, (-settings.backoff_db - cuts).tolist(), strict=True))
+        gains_db = dict(zip(numbers, (-settings.backoff_db - cuts).tolist(), strict=True))
+        held = {number: knowledge.transmitters[number].held_gain_db for number in numbers}
+        return gains_db | {number: gain for number, gain in held.items() if gain is not None}
 
     def _checked(self, plan: Plan, captures: Sequence[np.ndarray | None]) -> dict[int, np.ndarray]:
         """The captures that are there, by radio. One with a value that is not finite is not."""

@@ -35,6 +35,11 @@ class Track:
     """Bursts in which it was out of place since its last good frame of this round."""
     trouble: str = ""
     """What went wrong last."""
+    held_gain_db: float | None = None
+    """On a shared clock, once it has been in a frame of this round: the gain that it keeps, as it
+    does its timing. A receiving radio's is 0."""
+    moved: bool = False
+    """Whether it could not keep them, so that its channel is no longer the one that was sounded."""
 
     @property
     def locked(self) -> bool:
@@ -85,6 +90,12 @@ class Track:
         """Look for it again, around where it should be at a reference count."""
         self.offset, self.anchor = self.count_at(reference) - reference, float(reference)
         self.uncertainty, self.trend = float(uncertainty), []
+        self.release()
+
+    def release(self) -> None:
+        """Let its timing and gain change again within this round."""
+        self.moved |= self.held_gain_db is not None
+        self.held_gain_db = None
 
 
 def window(radio: Track, start: int, length: int) -> tuple[int, int]:
@@ -94,13 +105,13 @@ def window(radio: Track, start: int, length: int) -> tuple[int, int]:
 
 
 def align(
-    radio: Track, capture: np.ndarray, start: int, length: int, carrier_cycles: float
+    radio: Track, capture: np.ndarray, first: int, start: int, length: int, carrier_cycles: float
 ) -> np.ndarray:
     """Bring the capture of a `window` to the reference's carrier and sample clock.
 
-    `carrier_cycles` is the carrier frequency over the sample rate.
+    It begins at the radio's count `first`. `carrier_cycles` is the carrier over the sample rate.
     """
-    position = radio.count_at(start) - window(radio, start, length)[0]
+    position = radio.count_at(start) - first
     if radio.rate == radio.drift == 0 and position == REACH:
         return capture[:, REACH : REACH + length]
     rate = radio.rate_at(start + length / 2)

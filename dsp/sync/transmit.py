@@ -53,7 +53,8 @@ def precorrect(waveform: np.ndarray, correction: Correction) -> tuple[int, np.nd
     """Shift, stretch, rotate and scale a waveform, so that it arrives on the reference clock.
 
     Returns the transmitter's count of the first sample, and complex64 samples. A waveform whose
-    peaks would clip is scaled down as a whole, which its pilots then show as a weaker channel.
+    peaks would clip is scaled down as a whole, which its pilots then show as a weaker channel,
+    unless the correction asks for its exact gain.
     """
     ratio = 1 / (1 + correction.clock_ppm * 1e-6)
     first = math.floor(correction.start) - REACH
@@ -62,7 +63,8 @@ def precorrect(waveform: np.ndarray, correction: Correction) -> tuple[int, np.nd
     samples *= tone(-correction.cfo_cycles * ratio, count)
     peak = float(np.abs(samples.view(np.float32)).max())
     gain = 10 ** (correction.gain_db / 20)
-    samples *= np.float32(gain if gain * peak <= _FULL_SCALE else _FULL_SCALE / peak)
+    fits = correction.exact_gain or gain * peak <= _FULL_SCALE
+    samples *= np.float32(gain if fits else _FULL_SCALE / peak)
     return first, samples
 
 

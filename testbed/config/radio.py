@@ -1,7 +1,7 @@
 """The `radio` and `impairments` sections."""
 
 import re
-from typing import Annotated, Any, Self
+from typing import Annotated, Any, Literal, Self
 
 from pydantic import AfterValidator, Field, model_validator
 
@@ -62,7 +62,23 @@ class Radio(Section):
     )
     buffer_s: float = Field(0.025, ge=0.001, le=1, description="Length of one sample buffer.")
     kernel_buffers: int = Field(4, ge=3, le=64, description="Buffers queued inside each radio.")
+    capture_buffers: int | None = Field(
+        None,
+        ge=3,
+        le=64,
+        description="The same for a receiving radio, where a long queue rides out the host's "
+        "pauses and adds no delay. By default `kernel_buffers`.",
+    )
     lead_s: Seconds = Field(0.3, description="How far ahead a burst is scheduled.")
+    adaptive_lead: bool = Field(
+        False,
+        description="On Plutos: start from `lead_s`, then follow the latency that is measured.",
+    )
+    shared_clock: bool = Field(
+        False,
+        description="All radios run from one reference: there is no carrier or sampling offset, "
+        "and a channel's phase holds from a sounding to the frames that follow it.",
+    )
     emulate: bool = Field(
         False, description="Start an emulated bench and use it in place of the radios listed."
     )
@@ -71,6 +87,11 @@ class Radio(Section):
     def buffer_samples(self) -> int:
         """The length of one buffer, in whole kibisamples."""
         return 1024 * max(1, round(self.buffer_s * self.sample_rate_hz / 1024))
+
+    @property
+    def rx_buffers(self) -> int:
+        """How many buffers a receiving radio queues."""
+        return self.capture_buffers or self.kernel_buffers
 
     def check_bench(self, devices: int, antennas: int, access: str) -> None:
         """Raise ValueError unless these radios can carry an experiment on `link: pluto`."""
@@ -180,12 +201,34 @@ class Impairments(Section):
     wander_ppm: float = Field(
         0.05, ge=0, le=10, description="RMS drift of a crystal, over one to ten minutes."
     )
+    allan_deviation: float = Field(
+        0.0,
+        ge=0,
+        le=1e-6,
+        description="Short-term instability of each crystal, the same from 10 ms to a few seconds.",
+    )
+    clock_errors_ppm: tuple[Annotated[float, Field(ge=-400, le=400)], ...] = Field(
+        (),
+        max_length=8192,
+        description="Each crystal's error, in place of a draw within `crystal_ppm`: "
+        "first the receiving radios', then the transmitters'.",
+    )
     start_delay_s: Seconds = Field(5e-3, le=1, description="Latest start of a radio's stream.")
     phase_noise_deg: float = Field(
         0.5, ge=0, le=180, description="RMS phase noise of each synthesiser."
     )
     dc_offset_dbfs: Decibels | None = Field(
         -62.0, le=0, description="Carrier leakage and receiver DC, or null for neither."
+    )
+    carrier_leak_dbfs: Decibels | None = Field(
+        None, le=0, description="A transmitter's carrier leak that is on between its bursts too."
+    )
+    compression_dbfs: Decibels | None = Field(
+        None,
+        ge=-60,
+        le=40,
+        description="The level at which a transmitter's amplifier has lost 1 dB of gain. "
+        "By default it is linear.",
     )
     image_rejection_db: Decibels | None = Field(
         50.0, ge=0, description="IQ imbalance, as the mirror image's rejection, or null for none."
@@ -206,9 +249,40 @@ class Impairments(Section):
     noise_spread_db: Decibels = Field(
         3.0, ge=0, le=100, description="Largest extra noise at an antenna."
     )
+    noise_floor_dbfs: Decibels | None = Field(
+        None,
+        ge=-150,
+        le=0,
+        description="Noise at the best antenna, at 30 dB of RX gain. "
+        "By default, such that all devices together arrive at -18 dBFS.",
+    )
     coherence_s: Seconds | None = Field(
         None,
         gt=0,
         description="On the emulated bench: how often the channel is drawn again. "
         "By default it holds still.",
+    )
+    fir: bool = Field(
+        False,
+        description="On the emulated bench: apply the FIR filters that a radio has loaded. "
+        "Those of pyadi-iio lower the TX level by 6 dB.",
+    )
+    usb_rate_hz: Hertz | None = Field(
+        None,
+        description="On the emulated bench: the samples a second that a radio's USB port carries, "
+        "over all its channels and both directions. By default there is no limit.",
+    )
+    round_trip_s: Seconds | None = Field(
+        None,
+        le=1,
+        description="On the emulated bench: strict request and reply. A transfer starts only when "
+        "it is asked for, and every request takes this much longer.",
+    )
+    real_time: bool = Field(
+        False, description="On the emulated bench: the radios do not wait for a slow host."
+    )
+    underflow_bit: Literal["working", "dead", "stuck"] = Field(
+        "working",
+        description="On the emulated bench: whether the firmware flags a TX underflow, "
+        "never does, or always does.",
     )

@@ -37,8 +37,8 @@ class Sync(Section):
         0.35, gt=0, description="A frame in which a device's phase turns further is sent again."
     )
 
-    def settings(self) -> "Settings":
-        """These keys as `dsp.sync` takes them."""
+    def settings(self, shared_clock: bool = False) -> "Settings":
+        """These keys, and `radio.shared_clock`, as `dsp.sync` takes them."""
         from dsp.sync import Settings  # SciPy, which a configuration error should not wait for
 
-        return Settings(**self.model_dump())
+        return Settings(**self.model_dump(), shared_clock=shared_clock)

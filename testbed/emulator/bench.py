@@ -14,6 +14,7 @@ from testbed.emulator.pluto import EmulatedPluto
 from testbed.emulator.sample_time import SampleTime
 from testbed.emulator.wiring import Wiring, pointed_at, wiring_of
 from testbed.errors import InputError, RunError
+from testbed.radios.pauses import shorten_pauses
 
 _IIOD_PORT = 30431
 _TIDY_S = 0.5
@@ -28,12 +29,13 @@ class Bench:
 
     def __init__(self, config: Config, listed_ports: bool = False) -> None:
         radios = wiring_of(config)
-        self._time = SampleTime()
+        self._time = SampleTime(patient=not config.impairments.real_time)
         self._medium = Medium(config, radios)
         self._stop = threading.Event()
         self.servers: list[Iiod] = []
         for index, wiring in enumerate(radios):
-            pluto = EmulatedPluto(f"emulated{index:04d}", wiring, self._time, self._medium)
+            serial = f"emulated{index:04d}"
+            pluto = EmulatedPluto(serial, wiring, self._time, self._medium, config.impairments)
             address = (listed_ports and _loopback_address(wiring)) or ("127.0.0.1", 0)
             try:
                 self.servers.append(Iiod(pluto, address))
@@ -47,6 +49,7 @@ class Bench:
         self.config = pointed_at(config, [server.uri for server in self.servers])
 
     def __enter__(self) -> Self:
+        shorten_pauses()
         for server in self.servers:
             threading.Thread(target=server.serve_forever, args=(0.2,), daemon=True).start()
         threading.Thread(target=self._tidy, daemon=True).start()
@@ -69,6 +72,8 @@ class Bench:
                 "sending": TX in pluto.streams,
                 "receiving": RX in pluto.streams,
                 "tx_gain_db": list(pluto.chip.tx_gain_db),
+                "tx_powered": not pluto.chip.powered_down[TX],
+                "calibrated_at_db": pluto.chip.calibrated_at_db,
                 "losses": pluto.losses,
             }
 

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from functools import partial
 
 from testbed.config.radio import TX_GAIN_RANGE_DB
+from testbed.emulator.fir import Fir, parse_filters
 
 RX, TX = 0, 1
 
@@ -49,16 +50,23 @@ class Chip:
         self.rx_gain_db = [71] * channels
         self.gain_mode = ["slow_attack"] * channels
         self.tx_gain_db = [-10.0] * channels
-        self._fir_decimation = 0
+        self.calibrated_at_db = self.tx_gain_db[0]
+        """The TX gain at which quadrature and leakage were last calibrated."""
+        self._filters: tuple[Fir, Fir] | None = None
         self._fir_on = False
+
+    def fir(self, side: int) -> Fir | None:
+        """The filter that is in use, if any."""
+        return self._filters[side] if self._filters and self._fir_on else None
 
     def device_attributes(self) -> dict[str, Attribute]:
         """Those of `ad9361-phy` itself."""
         return {
+            "calib_mode": Attribute(lambda: "auto", self._set_calibration),
             "ensm_mode": constant("fdd"),
-            "filter_fir_config": Attribute(lambda: f"FIR {self._fir_decimation}", self._load_fir),
+            "filter_fir_config": Attribute(self._describe_fir, self._load_fir),
             "tx_path_rates": Attribute(self._tx_path_rates),
-            "xo_correction": inert("40000000"),
+            "xo_correction": inert("40000159"),
             "xo_correction_available": constant("[39992000 1 40008000]"),
         }
 
@@ -72,6 +80,8 @@ class Chip:
         def tune(text: str) -> None:
             carrier_hz = _within(int(text), *_CARRIERS_HZ)
             self.carrier_hz[side] = int(carrier_hz - carrier_hz % _SYNTHESISER_STEP_HZ)
+            if side == TX:
+                self._calibrate()
 
         def power_down(text: str) -> None:
             self.powered_down[side] = bool(int(text))
@@ -115,6 +125,7 @@ class Chip:
         def set_bandwidth(text: str) -> None:
             low, high = _BANDWIDTHS_HZ[side]
             self.bandwidth_hz[side] = min(max(int(text), low), high)  # the driver clamps silently
+            self._calibrate()
 
         def set_rate(text: str) -> None:
             self.sample_rate_hz = int(_within(int(text), *self._rates_hz()))
@@ -130,22 +141,40 @@ class Chip:
         return (-1, 73) if self.carrier_hz[RX] <= 1_300_000_000 else (-3, 71)
 
     def _rates_hz(self) -> tuple[int, int]:
-        lowest_hz = _LOWEST_RATE_HZ // (self._fir_decimation if self._fir_on else 1)
+        lowest_hz = _LOWEST_RATE_HZ // self._decimation()
         return lowest_hz, _HIGHEST_RATE_HZ // self.channels
 
     def _load_fir(self, text: str) -> None:
-        words = text.split()
-        self._fir_decimation = int(_within(int(words[words.index("DEC") + 1]), 1, 4))
+        self._filters = parse_filters(text)
+
+    def _describe_fir(self) -> str:
+        rx, tx = [f"{len(fir.taps)},{fir.factor}" for fir in self._filters or ()] or ["0,0"] * 2
+        return f"FIR Rx: {rx} Tx: {tx}"
+
+    def _decimation(self) -> int:
+        return fir.factor if (fir := self.fir(RX)) else 1
+
+    def _set_calibration(self, text: str) -> None:
+        if text.startswith("tx_quad"):
+            if self.powered_down[TX]:
+                raise OSError(errno.EFAULT, "the calibration needs the TX synthesiser")
+            self._calibrate()
+        elif text not in ("auto", "manual", "manual_tx_quad", "rf_dc_offs"):
+            raise ValueError("no such calibration")
+
+    def _calibrate(self) -> None:
+        self.calibrated_at_db = self.tx_gain_db[0]
 
     def _switch_fir(self, text: str) -> None:
         wanted = bool(int(text))
-        if not self._fir_decimation if wanted else self.sample_rate_hz < _LOWEST_RATE_HZ:
+        if not self._filters if wanted else self.sample_rate_hz < _LOWEST_RATE_HZ:
             raise ValueError("no filter is loaded, or the present rate needs it")
         self._fir_on = wanted
+        self._calibrate()
 
     def _tx_path_rates(self) -> str:
         rate = self.sample_rate_hz
-        filtered = rate * (self._fir_decimation if self._fir_on else 1)
+        filtered = rate * self._decimation()
         return (
             f"BBPLL:{32 * filtered} DAC:{4 * filtered} T2:{4 * filtered} T1:{2 * filtered} "
             f"TF:{filtered} TXSAMP:{rate}"

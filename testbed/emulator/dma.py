@@ -10,6 +10,7 @@ import numpy as np
 
 from testbed.emulator.medium import Medium, Tuning
 from testbed.emulator.sample_time import SampleTime
+from testbed.emulator.usb import UsbPort
 from testbed.emulator.wiring import Wiring
 
 _LATENCY_SAMPLES = 256  # keeps a new transmission clear of samples that a receiver already has
@@ -41,6 +42,7 @@ class Dma:
         time: SampleTime,
         medium: Medium,
         wiring: Wiring,
+        port: UsbPort,
         tuning: Callable[[], Tuning],
         samples: int,
         buffers: int,
@@ -48,6 +50,7 @@ class Dma:
     ) -> None:
         self._time, self._medium, self._wiring, self._tuning = time, medium, wiring, tuning
         self.samples, self._buffers, self.rails = samples, buffers, rails
+        self._port = port
         self.stall: Stall | None = None
         self._lost = self._closed = False
         self.restart()
@@ -61,6 +64,7 @@ class Dma:
         """Begin again with an empty queue, as when the sample rate changes."""
         self._clock = self._medium.clock(self._wiring, self.sending, self._tuning())
         self._end: float = math.inf
+        self._horizon: float = math.inf
 
     def take_loss(self) -> bool:
         """Whether samples have been lost since the last call, or are being lost now."""
@@ -77,13 +81,28 @@ class Dma:
 
     def _pace(self, until: float, horizon: float) -> None:
         """Wait for the count `until`, and let time run on to `horizon` without the client."""
+        self._horizon = horizon
+        self._wait(self._time_of(until))
+
+    def _wait(self, until_s: float) -> None:
         if not self._closed:
-            now_s, rate_hz = self._time.now(), self._clock.sample_rate_hz
-            origin_s = now_s - float(self._clock.count_at(now_s)) / rate_hz
-            self._time.allow(self, origin_s + max(until, horizon) / rate_hz)
-            self._time.wait(self, origin_s + until / rate_hz)
+            self._allow(until_s)
+            self._time.wait(self, until_s)
         if self._closed:
             raise OSError(errno.EBADF, "the buffer is closed")
+
+    def _allow(self, until_s: float) -> None:
+        """Let time run to `until_s`, or on to the horizon if that is later."""
+        if not self._closed:
+            self._time.allow(self, max(until_s, self._time_of(self._horizon)))
+
+    def _time_of(self, count: float) -> float:
+        """When the radio's count gets there; good for counts near the present one."""
+        now_s = self._time.now()
+        return now_s + (count - float(self._clock.count_at(now_s))) / self._clock.sample_rate_hz
+
+    def _transfer(self, samples: int, ready_s: float, asked_s: float) -> float:
+        return self._port.transfer(samples * len(self.rails) // 2, ready_s, asked_s)
 
     def _next_slot(self, may_stall: bool) -> int:
         """The count at which a buffer queued now begins."""
@@ -103,6 +122,8 @@ class TxDma(Dma):
     """From the client to the DAC. Only the first channel reaches the air."""
 
     sending = True
+    _pushed = 0
+    _replied_s = 0.0
 
     def push(self, data: bytes | bytearray, cyclic: bool) -> None:
         """Queue one buffer, and return once a kernel buffer is free for the next."""
@@ -111,6 +132,9 @@ class TxDma(Dma):
         with self._time.lock:
             if self._closed:
                 raise OSError(errno.EBADF, "the buffer is closed")
+            asked_s = self._time.now()
+            if (arrives_s := self._transfer(len(codes), self._replied_s, asked_s)) > asked_s:
+                self._wait(arrives_s)
             spared = self.stall is not None and self.stall.in_burst and samples is None
             first = self._next_slot(may_stall=not spared)
             if cyclic:  # it takes the place of any before it
@@ -120,7 +144,11 @@ class TxDma(Dma):
             if not cyclic:
                 self._end = first + len(codes)
                 free = self._end - (self._buffers - 1) * self.samples
-                self._pace(free, min(free + self.samples, self._end))
+                # Time does not wait for a client that has never filled its queue.
+                self._pushed += 1
+                waits = self._time.patient and self._pushed >= self._buffers
+                self._pace(free, min(free + self.samples, self._end) if waits else math.inf)
+            self._replied_s = self._time.now()
 
     def _first_channel(self, codes: np.ndarray) -> np.ndarray | None:
         rails = np.zeros((len(codes), 2), np.float32)
@@ -140,7 +168,8 @@ class RxDma(Dma):
         first = self._next_slot(may_stall=False)
         self._end = first + self._buffers * self.samples
         self._queue = deque(range(first, int(self._end), self.samples))
-        self._time.allow(self, float(self._clock.time_of(first + self.samples)))
+        if self._time.patient:
+            self._time.allow(self, float(self._clock.time_of(first + self.samples)))
 
     def unread_s(self) -> list[tuple[float, float]]:
         """The spans of time that queued buffers cover."""
@@ -150,15 +179,24 @@ class RxDma(Dma):
     def pull(self) -> bytes:
         """Give the last buffer back to the kernel, and return the next once it is full."""
         with self._time.lock:
+            asked_s = self._time.now()
             if len(self._queue) < self._buffers:
                 self._queue.append(self._next_slot(may_stall=True))
                 self._end = self._queue[-1] + self.samples
             first = self._queue[0]
             stop = first + self.samples
             self._pace(stop, min(stop + self.samples, self._end))
+            arrives_s = self._transfer(self.samples, self._time_of(stop), asked_s)
+            # Even a radio that does not wait for its host waits for the emulator's arithmetic.
+            self._horizon = self._horizon if self._time.patient else -math.inf
+            self._allow(arrives_s)
             if self._queue[0] == first:  # else the rate has changed, and the queue is a new one
                 self._queue.popleft()
             tuning = self._tuning()
             heard = self._medium.audible(tuning, *self._clock.time_of([first, stop]))
         codes = self._medium.render(self._wiring, tuning, first, self.samples, heard)
+        with self._time.lock:
+            self._wait(arrives_s)
+            if not self._time.patient:
+                self._allow(math.inf)
         return (codes if len(self.rails) == codes.shape[1] else codes[:, self.rails]).tobytes()

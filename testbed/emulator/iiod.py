@@ -5,6 +5,7 @@ import errno
 import socket
 import socketserver
 import threading
+import time
 
 from testbed.emulator.dma import Dma, RxDma, TxDma
 from testbed.emulator.pluto import EmulatedPluto
@@ -93,6 +94,8 @@ class _Session(socketserver.StreamRequestHandler):
 
     def _obey(self, words: list[str]) -> None:
         pluto = self.server.pluto
+        if pluto.port.round_trip_s and words[0] not in ("READBUF", "WRITEBUF"):
+            time.sleep(pluto.port.round_trip_s)
         match words:
             case ["VERSION"]:
                 self.wfile.write(_VERSION)

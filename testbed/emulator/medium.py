@@ -1,7 +1,7 @@
 """What lies between the emulated radios' connectors: who sent what, and what a receiver hears."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import lru_cache
 
@@ -11,9 +11,11 @@ from dsp.impairments import Clock, ImpairedAir, Waveform
 from dsp.seeds import stream
 from testbed.config.radio import Radio
 from testbed.config.schema import Config
+from testbed.emulator import fir
+from testbed.emulator.fir import Fir
 from testbed.emulator.wiring import Wiring
 from testbed.setup.channels import channel_source
-from testbed.setup.impairments import impairments_of
+from testbed.setup.impairments import impaired_air
 
 _REFERENCE = Radio.model_validate({})  # `impairments.snr_db` holds at the default gains
 _ADC_FULL_SCALE = 2048
@@ -30,6 +32,12 @@ class Tuning:
     sample_rate_hz: int
     carrier_hz: int
     gain_db: tuple[float, ...]
+    fir: Fir | None = None
+
+    def meets(self, other: "Tuning") -> bool:
+        """Whether radios with these two tunings hear each other."""
+        in_tune = abs(self.carrier_hz - other.carrier_hz) < _IN_TUNE_HZ
+        return in_tune and self.sample_rate_hz == other.sample_rate_hz
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,11 +71,13 @@ class Medium:
         ]
         self._transmitters = sum(radio.transmitter is not None for radio in radios)
         self._emissions: list[Emission] = []
+        self._carriers: dict[int, Tuning] = {}
         self._rng = stream(config.seed, "idle noise")
         self._air = lru_cache(8)(self._build_air)
         self._taps = lru_cache(8)(channel_source(config).draw)
         self._idle = lru_cache(2 * len(radios))(self._record_idle)
         self._taps(1)  # a bad channel is refused now, not in a client's thread
+        self._air(round(config.radio.sample_rate_hz), round(config.radio.carrier_hz))
 
     def clock(self, wiring: Wiring, sending: bool, tuning: Tuning) -> Clock:
         """The clock of one side of a radio."""
@@ -106,6 +116,11 @@ class Medium:
                 kept.append(replace(sent, tuning=tuning))
         self._emissions = kept
 
+    def set_carrier(self, wiring: Wiring, tuning: Tuning) -> None:
+        """Note a transmitter's settings. Its carrier leaks whether it streams or not."""
+        if wiring.transmitter is not None:
+            self._carriers = self._carriers | {wiring.transmitter: tuning}  # `render` has no lock
+
     def forget(self, wanted_s: Sequence[tuple[float, float]]) -> None:
         """Drop every emission that overlaps none of these spans of time."""
         self._emissions = [
@@ -117,9 +132,7 @@ class Medium:
         return [
             sent
             for sent in self._emissions
-            if _overlaps(sent, start_s, stop_s)
-            and sent.tuning.sample_rate_hz == tuning.sample_rate_hz
-            and abs(sent.tuning.carrier_hz - tuning.carrier_hz) < _IN_TUNE_HZ
+            if _overlaps(sent, start_s, stop_s) and sent.tuning.meets(tuning)
         ]
 
     def render(
@@ -130,36 +143,75 @@ class Medium:
         A buffer in which nobody sends is cut from a recording of the receiver's own noise.
         """
         radio = wiring.receiver or 0
+        carriers = self._leaking(tuning)
         if wiring.receiver is None:
-            heard = []
+            heard, carriers = [], {}
         if heard or count > _IDLE_SAMPLES // 2:
-            return self._capture(radio, tuning, first, count, heard)
+            return self._capture(radio, tuning, first, count, heard, carriers)
         start = self._rng.integers(_IDLE_SAMPLES - count)
-        return self._idle(radio, tuning)[start : start + count]
+        noise = self._idle(radio, tuning)[start : start + count]
+        if not carriers:
+            return noise
+        air = self._air(tuning.sample_rate_hz, tuning.carrier_hz)
+        leaks = air.leaks(radio, first, count, self._taps_at(air, radio, first), carriers)
+        gains = 10 ** (self._rx_gains_db(radio, tuning) / 20)
+        return _rounded(noise + _codes(leaks * gains[:, None].astype(np.float32)))
+
+    def _leaking(self, tuning: Tuning) -> dict[int, float]:
+        """The gain of each transmitter whose carrier leak reaches a receiver with this tuning."""
+        if self._config.impairments.carrier_leak_dbfs is None:
+            return {}
+        return {
+            transmitter: _relative_gain_db(own)
+            for transmitter, own in self._carriers.items()
+            if own.meets(tuning) and math.isfinite(own.gain_db[0])
+        }
 
     def _record_idle(self, radio: int, tuning: Tuning) -> np.ndarray:
-        return self._capture(radio, tuning, -2 * _IDLE_SAMPLES, _IDLE_SAMPLES, [])
+        return self._capture(radio, tuning, -2 * _IDLE_SAMPLES, _IDLE_SAMPLES, [], {})
 
     def _capture(
-        self, radio: int, tuning: Tuning, first: int, count: int, heard: Sequence[Emission]
+        self,
+        radio: int,
+        tuning: Tuning,
+        first: int,
+        count: int,
+        heard: Sequence[Emission],
+        carriers: Mapping[int, float],
     ) -> np.ndarray:
         air = self._air(tuning.sample_rate_hz, tuning.carrier_hz)
         window = [first - _ECHO_SAMPLES, first + count + _EARLY_SAMPLES]
         window_s = air.radio_clocks[radio].time_of(window)
-        bursts = []
-        for sent in heard:
-            low, high = air.device_clocks[sent.transmitter].count_at(window_s)
-            counts = np.arange(max(sent.first, int(low)), int(min(sent.stop, high)))
-            if len(counts):
-                samples = sent.samples[(counts - sent.origin) % len(sent.samples)]
-                gain_db = sent.tuning.gain_db[0] - float(np.mean(_REFERENCE.tx_gain_db))
-                taps = self._taps(sent.draw)[:, :, sent.transmitter]
-                bursts.append(Waveform(sent.transmitter, int(counts[0]), samples, gain_db, taps))
-        gains_db = np.resize(tuning.gain_db, self._antennas[radio]) - _REFERENCE.rx_gain_db
-        taps = self._taps(1)[:, :, : self._transmitters]
-        field = air.capture(radio, first, count, bursts, taps, list(gains_db))
-        rails = np.ascontiguousarray(field.T).view(np.float32) * _ADC_FULL_SCALE
-        return np.clip(np.rint(rails), -_ADC_FULL_SCALE, _ADC_FULL_SCALE - 1).astype("<i2")
+        bursts = [burst for sent in heard if (burst := self._waveform(air, sent, window_s))]
+        reach = fir.REACH if tuning.fir else 0
+        span = (first - reach, count + 2 * reach)
+        gains_db = list(self._rx_gains_db(radio, tuning))
+        taps = self._taps_at(air, radio, first)
+        field = air.capture(radio, *span, bursts, taps, gains_db, carriers)
+        if tuning.fir:
+            field = tuning.fir(field)[:, 2 * reach : -2 * reach]
+        return _rounded(_codes(field))
+
+    def _waveform(self, air: ImpairedAir, sent: Emission, window_s: np.ndarray) -> Waveform | None:
+        """The part of an emission that is sent within a span of time."""
+        low, high = air.device_clocks[sent.transmitter].count_at(window_s)
+        counts = np.arange(max(sent.first, int(low)), int(min(sent.stop, high)))
+        if not len(counts):
+            return None
+        first, samples = int(counts[0]), sent.samples[(counts - sent.origin) % len(sent.samples)]
+        if sent.tuning.fir:
+            first, samples = first - fir.REACH, sent.tuning.fir(samples)
+        taps = self._taps(sent.draw)[:, :, sent.transmitter]
+        return Waveform(sent.transmitter, first, samples, _relative_gain_db(sent.tuning), taps)
+
+    def _rx_gains_db(self, radio: int, tuning: Tuning) -> np.ndarray:
+        return np.resize(tuning.gain_db, self._antennas[radio]) - _REFERENCE.rx_gain_db
+
+    def _taps_at(self, air: ImpairedAir, radio: int, count: int) -> np.ndarray:
+        """The channel that the carrier leaks meet at a receiver's count."""
+        coherence_s = self._config.impairments.coherence_s
+        time_s = max(0.0, float(air.radio_clocks[radio].time_of(count))) if coherence_s else 0.0
+        return self._taps(1 + int(time_s / (coherence_s or 1)))[:, :, : self._transmitters]
 
     def _draw(self, transmitter: int, start_s: float, buffer_s: float) -> int:
         """Which of the channel's draws applies. A burst keeps the one with which it began."""
@@ -175,9 +227,23 @@ class Medium:
             for radio in self._radios
             if radio.transmitter is not None and radio.receiver is not None
         }
-        limits = impairments_of(self._config)
-        size = (self._transmitters, self._antennas)
-        return ImpairedAir(self._config.seed, *size, sample_rate_hz, carrier_hz, limits, both)
+        tuned = {"sample_rate_hz": sample_rate_hz, "carrier_hz": carrier_hz}
+        radio = self._config.radio.model_copy(update=tuned)
+        config = self._config.model_copy(update={"radio": radio})
+        return impaired_air(config, self._transmitters, both)
+
+
+def _relative_gain_db(tuning: Tuning) -> float:
+    return tuning.gain_db[0] - float(np.mean(_REFERENCE.tx_gain_db))
+
+
+def _codes(field: np.ndarray) -> np.ndarray:
+    """Complex (channels, count) at full scale 1, as float32 (count, I and Q of each channel)."""
+    return np.ascontiguousarray(field.T).view(np.float32) * _ADC_FULL_SCALE
+
+
+def _rounded(codes: np.ndarray) -> np.ndarray:
+    return np.clip(np.rint(codes), -_ADC_FULL_SCALE, _ADC_FULL_SCALE - 1).astype("<i2")
 
 
 def _overlaps(sent: Emission, start_s: float, stop_s: float) -> bool:

@@ -5,11 +5,13 @@ import math
 from collections.abc import Callable, Sequence
 from functools import partial
 
+from testbed.config.radio import Impairments
 from testbed.emulator.chip import RX, TX, Attribute, Chip, inert
 from testbed.emulator.context import Channel, Device, describe
 from testbed.emulator.dma import Dma, RxDma, TxDma
 from testbed.emulator.medium import Medium, Tuning
 from testbed.emulator.sample_time import SampleTime
+from testbed.emulator.usb import UsbPort
 from testbed.emulator.wiring import Wiring
 from testbed.radios.pluto import LOSS_BITS, STATUS_REGISTER
 
@@ -21,12 +23,15 @@ _STATUS_BIT = {RX: LOSS_BITS["rx"], TX: LOSS_BITS["tx"]}
 class EmulatedPluto:
     """What iiod acts on. Refusals are OSErrors with the driver's errno."""
 
-    def __init__(self, serial: str, wiring: Wiring, time: SampleTime, medium: Medium) -> None:
+    def __init__(
+        self, serial: str, wiring: Wiring, time: SampleTime, medium: Medium, vices: Impairments
+    ) -> None:
         self.serial, self.wiring = serial, wiring
-        self._time, self._medium = time, medium
+        self._time, self._medium, self._vices = time, medium, vices
+        self.port = UsbPort(vices.usb_rate_hz, vices.round_trip_s)
         self.streams: dict[int, Dma] = {}
         self.losses = 0
-        """How often a client has been told of lost samples."""
+        """How often samples had been lost when a client asked."""
         self.reboot()
 
     def reboot(self) -> None:
@@ -38,6 +43,7 @@ class EmulatedPluto:
             self._kernel_buffers = {RX: 4, TX: 4}
             self._address, self._status = {RX: 0, TX: 0}, {RX: 0, TX: 0}
             self._devices = [self._phy(), self._converter(TX), self._converter(RX)]
+            self._medium.set_carrier(self.wiring, self._tuning(TX))
 
     def xml(self) -> str:
         """The description that PRINT returns."""
@@ -71,6 +77,7 @@ class EmulatedPluto:
             before = self._tuning(TX)
             write(text)
             after = self._tuning(TX)
+            self._medium.set_carrier(self.wiring, after)
             if after.sample_rate_hz != before.sample_rate_hz:
                 self._medium.retune(self.wiring, self._time.now(), None)
                 for dma in self.streams.values():
@@ -97,8 +104,8 @@ class EmulatedPluto:
                 raise OSError(errno.EBUSY, "another client is streaming")
             kind: Callable[..., Dma] = TxDma if side == TX else RxDma
             tuning = partial(self._tuning, side)
-            buffers = self._kernel_buffers[side]
-            dma = kind(self._time, self._medium, self.wiring, tuning, samples, buffers, rails)
+            queue = (samples, self._kernel_buffers[side], rails)
+            dma = kind(self._time, self._medium, self.wiring, self.port, tuning, *queue)
             self.streams[side] = dma
             return dma
 
@@ -117,7 +124,8 @@ class EmulatedPluto:
         gains_db: Sequence[float] = chip.tx_gain_db if side == TX else chip.rx_gain_db
         if side == TX and chip.powered_down[TX]:
             gains_db = [-math.inf]
-        return Tuning(chip.sample_rate_hz, chip.carrier_hz[side], tuple(gains_db))
+        fir = chip.fir(side) if self._vices.fir else None
+        return Tuning(chip.sample_rate_hz, chip.carrier_hz[side], tuple(gains_db), fir)
 
     def _side(self, device: str) -> int:
         side = self.device(device).side
@@ -163,6 +171,8 @@ class EmulatedPluto:
         if side in self.streams and self.streams[side].take_loss():
             self._status[side] |= _STATUS_BIT[side]
             self.losses += 1
+        if side == TX and self._vices.underflow_bit != "working":
+            self._status[TX] = _STATUS_BIT[TX] * (self._vices.underflow_bit == "stuck")
         return f"0x{self._status[side]:X}"
 
     def _select(self, side: int, text: str) -> None:

@@ -18,9 +18,12 @@ class SampleTime:
     `PATIENCE_S`, the absent clients lose their horizons until they return, and their streams
     underflow or overflow as a real radio's would. Every method needs `lock`, which guards the
     whole bench.
+
+    Unless it is `patient`, streams set a horizon only while the emulator itself is at work.
     """
 
-    def __init__(self) -> None:
+    def __init__(self, patient: bool = True) -> None:
+        self.patient = patient
         self.lock = threading.Condition()
         self._now_s = self._renewed_s = self._stood_s = 0.0
         self._wall_s = time.monotonic()

@@ -15,14 +15,14 @@ def claim(uri: str, side: str) -> Iterator[None]:
     """Hold one side of a radio, or raise RunError. Only Linux is guarded.
 
     The claim is a name in the abstract socket namespace, which needs no file and ends with its
-    process however that dies. The socket never listens.
+    process however that dies. Nothing is ever read from the socket.
     """
     if sys.platform != "linux":
         yield
         return
-    with socket.socket(socket.AF_UNIX) as name:
+    with socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as name:
         try:
-            name.bind(f"\0airgrad {side} {hashlib.sha256(uri.encode()).hexdigest()}")
+            name.bind(_address(uri, side))
         except OSError as error:
             if error.errno == errno.EADDRINUSE:
                 raise RunError(
@@ -30,3 +30,15 @@ def claim(uri: str, side: str) -> Iterator[None]:
                     "stop the program that streams with it"
                 ) from error
         yield
+
+
+def claimed(uri: str, side: str) -> bool:
+    """Whether an airgrad on this host holds that side of a radio."""
+    if sys.platform != "linux":
+        return False
+    with socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as probe:
+        return probe.connect_ex(_address(uri, side)) == 0
+
+
+def _address(uri: str, side: str) -> str:
+    return f"\0airgrad {side} {hashlib.sha256(uri.encode()).hexdigest()}"

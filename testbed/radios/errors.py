@@ -1,4 +1,4 @@
-"""What a streaming radio can report. A run outlives each of these by leaving a device out."""
+"""What a streaming radio can report. A run outlives most of these by leaving a device out."""
 
 from testbed.errors import RunError
 
@@ -13,3 +13,7 @@ class RadioLost(RunError):
 
 class Slipped(RadioLost):
     """The radio answers, but has lost samples: its count no longer means what it did."""
+
+
+class StreamFailed(RunError):
+    """An exception has ended a radio's thread. Unlike the others, this ends the run."""

@@ -10,6 +10,7 @@ import numpy as np
 
 from testbed.config.radio import TX_GAIN_RANGE_DB, Radio, explicit_uri
 from testbed.errors import InputError, RunError
+from testbed.radios.claim import claimed
 from testbed.radios.errors import RadioLost
 from testbed.radios.library import load_libiio
 
@@ -27,7 +28,7 @@ _RATE_ATTEMPTS = 6
 
 
 class Pluto:
-    """One side of the radio at `uri`. The other side is left alone, but for the shared sample rate.
+    """One side of the radio at `uri`. The two sides share the sample rate and the FIR filters.
 
     Methods raise OSError when the connection fails. Use it from one thread, and always `close` it:
     Python crashes at exit if a buffer is still alive.
@@ -44,6 +45,7 @@ class Pluto:
         self.channels = 2 if adc.find_channel("voltage2") else 1
         self._sdr = (adi.ad9361 if self.channels == 2 else adi.Pluto)(context)
         self._streaming = False
+        self._rails = 2
         self.reports_losses = "direct_reg_access" in self._core.debug_attrs
         facts = context.attrs
         self.identity: dict[str, Any] = {
@@ -53,21 +55,37 @@ class Pluto:
             "firmware": facts.get("fw_version", "unknown"),
             "emulated": "emulator" in facts,
         }
+        if trim := self._phy.attrs.get("xo_correction"):
+            self.identity["xo_correction"] = int(trim.value)
 
     def set_up_tx(self, radio: Radio) -> None:
         """Tune the transmitter, and leave it muted."""
         self.mute()
-        self._tune(radio)
+        self._power("tx", True)
+        # The receiver of a radio in both roles loads the filters; doing it twice breaks its stream.
+        self._tune(radio, load_filters=all(rx.uri != self.uri for rx in radio.receivers))
+        self._core.set_kernel_buffers_count(radio.kernel_buffers)
         self._sdr.tx_enabled_channels = [0]
 
     def set_up_rx(self, radio: Radio, channels: int) -> None:
-        """Tune the receiver, with manual gain."""
+        """Tune the receiver, with manual gain. A radio that only receives stops its carrier."""
         if channels > self.channels:
             raise InputError(
                 f"channels is {channels} for {self.uri}, which has one; set channels: 1, or put a "
                 "rev C or D into 2r2t mode as the lab guide describes"
             )
-        self._tune(radio)
+        sends = self.uri in radio.transmitters or claimed(self.uri, "tx")
+        if not sends:
+            self.mute()
+        self._power("tx", True)  # tuning calibrates, which some firmware refuses without it
+        self._power("rx", True)
+        try:
+            self._tune(radio, load_filters=True)
+        finally:
+            if not sends:
+                self._power("tx", False)
+        self._core.set_kernel_buffers_count(radio.rx_buffers)
+        self._rails = 2 * channels
         for channel in range(channels):
             self._check("rx_gain_db", radio.rx_gain_db, f"voltage{channel}", "hardwaregain")
             setattr(self._sdr, f"gain_control_mode_chan{channel}", "manual")  # or gain is ignored
@@ -76,9 +94,11 @@ class Pluto:
         self._sdr.rx_buffer_size = radio.buffer_samples
 
     def set_tx_gain(self, gain_db: float) -> None:
-        """Let the first channel send."""
+        """Let the first channel send, and calibrate its quadrature and leakage at that gain."""
         self._check("tx_gain_db", gain_db, "voltage0", "hardwaregain")
         self._set("tx_gain_db", "tx_hardwaregain_chan0", gain_db, 0.25)
+        if calibration := self._phy.attrs.get("calib_mode"):
+            calibration.value = "tx_quad"
 
     def mute(self) -> None:
         """Attenuate every TX channel fully, and switch the tone generators off."""
@@ -87,22 +107,29 @@ class Pluto:
         self._sdr.disable_dds()
 
     def push(self, codes: np.ndarray) -> None:
-        """Queue one buffer of complex DAC codes; blocks while the radio's queue is full."""
-        self._sdr.tx(codes)
-        self._streaming = True
-
-    def pull(self) -> np.ndarray:
-        """The next buffer as complex ADC codes, (channels, samples)."""
-        codes = np.atleast_2d(self._sdr.rx())
-        self._streaming = True
-        return codes
-
-    def skip(self) -> None:
-        """Read the next buffer and drop it."""
+        """Queue one buffer of DAC codes, int16 (samples, 2); blocks while the queue is full."""
         if self._streaming:
-            self._sdr._rxbuf.refill()  # converting samples costs ten times what fetching them does
+            self._sdr._txbuf.write(bytearray(codes))
+            self._sdr._txbuf.push()
         else:
-            self.pull()
+            self._sdr.tx(codes[:, 0] + 1j * codes[:, 1])  # which sets the buffer up
+            self._streaming = True
+
+    def refill(self) -> None:
+        """Fetch the next buffer; blocks until the radio has it."""
+        if self._streaming:
+            self._sdr._rxbuf.refill()
+        else:
+            self._sdr.rx()  # which sets the buffer up
+            self._streaming = True
+
+    def codes(self) -> np.ndarray:
+        """The buffer that was fetched last: int16 (samples, I and Q of each channel).
+
+        Under iiod the host's time adds to the transfer's, and pyadi-iio's conversion would take
+        ten times as long as this copy.
+        """
+        return np.frombuffer(self._sdr._rxbuf.read(), "<i2").reshape(-1, self._rails)
 
     def lost_samples(self) -> bool:
         """Whether the converter has underflowed or overflowed since the last call."""
@@ -119,11 +146,15 @@ class Pluto:
         self._sdr.tx_destroy_buffer()
         self._sdr.rx_destroy_buffer()
 
-    def close(self) -> bool:
-        """Silence a transmitter, stop and disconnect. False if it could not be told to mute."""
+    def close(self, for_good: bool = True) -> bool:
+        """Silence the radio, stop and disconnect. False if it could not be told to be silent.
+
+        A receiver does so only `for_good`, and leaves it to a transmitter that holds the radio.
+        """
         try:
-            if self.side == "tx":
+            if self.side == "tx" or (for_good and not claimed(self.uri, "tx")):
                 self.mute()
+                self._power("tx", False)
         except OSError:
             return False
         finally:
@@ -131,35 +162,39 @@ class Pluto:
             del self._sdr, self._phy, self._core
         return True
 
-    def _tune(self, radio: Radio) -> None:
+    def _power(self, side: Side, on: bool) -> None:
+        """Switch a synthesiser. That for TX runs from power-up, and its carrier leaks."""
+        if switch := self._phy.find_channel(_SYNTHESISER[side], True).attrs.get("powerdown"):
+            switch.value = "0" if on else "1"
+
+    def _tune(self, radio: Radio, load_filters: bool) -> None:
         synthesiser, sending = _SYNTHESISER[self.side], self.side == "tx"
         bandwidth_hz = radio.bandwidth_hz or radio.sample_rate_hz
         self._check("carrier_hz", radio.carrier_hz, synthesiser, "frequency")
         self._check("bandwidth_hz", bandwidth_hz, "voltage0", "rf_bandwidth")
-        self._set_rate(round(radio.sample_rate_hz))
-        # Other programs leave the synthesiser off, or the FPGA's own filter by 8 on.
-        if switch := self._phy.find_channel(synthesiser, True).attrs.get("powerdown"):
-            switch.value = "0"
+        self._set_rate(round(radio.sample_rate_hz), load_filters)
+        # Other programs leave the FPGA's own filter by 8 on.
         rate = self._core.find_channel("voltage0", sending).attrs.get("sampling_frequency")
         if rate and int(rate.value) < radio.sample_rate_hz / 2:
             rate.value = str(self._sdr.sample_rate)
         self._set("carrier_hz", f"{self.side}_lo", round(radio.carrier_hz), _CARRIER_TOLERANCE_HZ)
         self._set("bandwidth_hz", f"{self.side}_rf_bandwidth", round(bandwidth_hz), 1)
-        self._core.set_kernel_buffers_count(radio.kernel_buffers)
 
-    def _set_rate(self, rate_hz: int) -> None:
-        """Set the rate only if needed: it takes several steps and breaks the other side's stream.
+    def _set_rate(self, rate_hz: int, load_filters: bool) -> None:
+        """Set the rate, which loads pyadi-iio's filters and breaks the other side's stream.
 
+        A radio does not show which taps it has, so only loading them rules out another program's.
         The other side's process may be taking the same steps at this moment, so they are retried.
         """
         filter_on = self._phy.find_channel("out").attrs["voltage_filter_fir_en"]
         for attempt in range(_RATE_ATTEMPTS + 1):
             found_hz = self._sdr.sample_rate
-            if abs(found_hz - rate_hz) <= _RATE_TOLERANCE_HZ and int(filter_on.value):
+            right = abs(found_hz - rate_hz) <= _RATE_TOLERANCE_HZ and int(filter_on.value)
+            if right and not load_filters:
                 return
             time.sleep(random.uniform(0, 0.05 * attempt))
             if attempt < _RATE_ATTEMPTS:
-                self._accepts("sample_rate", rate_hz)
+                load_filters &= not self._accepts("sample_rate", rate_hz)
         raise InputError(
             f"radio.sample_rate_hz is {rate_hz}, but {self.uri} stays at {found_hz}; a Pluto "
             "accepts 521e3 to 61.44e6, or to 30.72e6 with two channels"

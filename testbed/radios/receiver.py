@@ -10,6 +10,7 @@ from testbed.radios.pluto import Pluto
 from testbed.radios.stream import Stream
 
 _FULL_SCALE = 2048
+_STALE_BUFFERS = 2  # fetched and dropped at the start, while the receiver settles
 _KEPT_S = 60  # a window that nobody collects is dropped after this long
 
 
@@ -28,7 +29,7 @@ class Capture:
 class _Window:
     first: int
     stop: int
-    samples: np.ndarray
+    codes: np.ndarray
     epoch: int | None
     """None if it was armed too late."""
     full: bool = False
@@ -48,12 +49,17 @@ class PlutoReceiver(Stream):
         """Keep `count` samples from the count `first` on, for `capture` to collect."""
         if count < 1:
             raise InputError(f"a capture of {count} samples was asked for; ask for one or more")
-        samples = np.zeros((self.channels, count), np.complex64)
+        codes = np.zeros((count, 2 * self.channels), np.int16)
         with self._changed:
             oldest = self.count - _KEPT_S * self._radio.sample_rate_hz
             self._windows = {key: w for key, w in self._windows.items() if w.stop > oldest}
             epoch = self.epoch if first >= self.count else None
-            self._windows.setdefault((first, count), _Window(first, first + count, samples, epoch))
+            self._windows.setdefault((first, count), _Window(first, first + count, codes, epoch))
+
+    def disarm(self, first: int, count: int) -> None:
+        """Let go of a window that will not be collected."""
+        with self._changed:
+            self._windows.pop((first, count), None)
 
     def capture(self, first: int, count: int) -> Capture:
         """Block until that window is in, arming it if need be. RadioLost if the radio is away."""
@@ -69,18 +75,19 @@ class PlutoReceiver(Stream):
                 self._windows.pop((first, count), None)
             if not window.full:
                 self._require_radio()
-        rails = window.samples.view(np.float32).reshape(self.channels, count, 2)
-        at_limit = np.abs(rails) >= (_FULL_SCALE - 1) / _FULL_SCALE
-        clipped = np.count_nonzero(at_limit[..., 0] | at_limit[..., 1])
-        return Capture(window.samples, int(clipped), window.full)
+        codes = window.codes << 4 >> 4  # 12 bits, whose sign libiio does not promise to extend
+        at_limit = np.abs(codes) >= _FULL_SCALE - 1
+        clipped = np.count_nonzero(at_limit[:, ::2] | at_limit[:, 1::2])
+        samples = (codes * np.float32(1 / _FULL_SCALE)).view(np.complex64).T
+        return Capture(np.ascontiguousarray(samples), int(clipped), window.full)
 
     def _ahead(self) -> int:
         return 0
 
     def _start(self, pluto: Pluto) -> None:
         pluto.set_up_rx(self._radio, self.channels)
-        for _ in range(self._radio.kernel_buffers):  # these may predate the settings
-            pluto.skip()
+        for _ in range(_STALE_BUFFERS):
+            pluto.refill()
 
     def _step(self, pluto: Pluto) -> None:
         with self._changed:
@@ -90,14 +97,13 @@ class PlutoReceiver(Stream):
                 for window in self._windows.values()
                 if window.first < self.count and window.epoch == self.epoch and not window.full
             ]
+        pluto.refill()
         if due:
-            codes = pluto.pull()
+            codes = pluto.codes()
             for window in due:
                 start, stop = max(first, window.first), min(self.count, window.stop)
-                part = window.samples[:, start - window.first : stop - window.first]
-                part[:] = codes[:, start - first : stop - first] / _FULL_SCALE
-        else:
-            pluto.skip()
+                part = window.codes[start - window.first : stop - window.first]
+                part[:] = codes[start - first : stop - first]
         done = [window for window in due if window.stop <= self.count]
         if self._slipped(pluto, urgent=bool(done)):
             self._flush(pluto)
@@ -110,5 +116,5 @@ class PlutoReceiver(Stream):
     def _flush(self, pluto: Pluto) -> None:
         """Start afresh after an overflow: the gap lies somewhere among the buffers still queued."""
         pluto.stop()
-        pluto.skip()
+        pluto.refill()
         pluto.lost_samples()

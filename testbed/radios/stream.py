@@ -5,19 +5,28 @@ import contextlib
 import errno
 import logging
 import threading
+import time
 import traceback
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
-from typing import Any, NamedTuple, Self
+from typing import Any, Literal, NamedTuple, Self
 
 from testbed.config.radio import Radio
-from testbed.errors import AirgradError, InputError, RunError
+from testbed.errors import AirgradError, InputError
 from testbed.radios.claim import claim
-from testbed.radios.errors import RadioLost
+from testbed.radios.errors import RadioLost, StreamFailed
 from testbed.radios.pluto import Pluto, Side
 
 _RETRY_S = 0.25
 _WATCH_S = 0.25  # between looks at the status register while nothing is due
+
+_BLIND = {
+    "missing": "cannot report lost samples",
+    "dead": "has firmware that flags no underflow",
+    "stuck": "has firmware that always flags an underflow",
+}
+
+LossBit = Literal["working", "missing", "dead", "stuck"]
 
 log = logging.getLogger(__name__)
 
@@ -48,6 +57,8 @@ class Stream(ABC):
     `count` is the first sample that can still be asked for; it never goes back. `epoch` rises
     whenever the count may have slipped against the air, after which earlier timing is void.
     `identity` holds `uri`, `model`, `serial`, `firmware` and `emulated`, as the radio states them.
+    `loss_bit` says whether the radio's flag for lost samples can be trusted, and `longest_pause_s`
+    is the longest time that one buffer has taken.
     """
 
     side: Side
@@ -58,6 +69,8 @@ class Stream(ABC):
         self.epoch = 0
         self.connected = False
         self.identity: dict[str, Any] = {}
+        self.loss_bit: LossBit = "working"
+        self.longest_pause_s = 0.0
         self._radio = radio
         self._size = radio.buffer_samples
         self._changed = threading.Condition()
@@ -98,6 +111,13 @@ class Stream(ABC):
         """A coarse reading of the clock, good to a buffer and a half while the host keeps up."""
         return Now(self.count - self._ahead(), 3 * self._size // 2)
 
+    def check(self) -> None:
+        """Raise RunError, with the cause, if an exception has ended the stream's thread."""
+        if (cause := self._failure) is not None:
+            kind = "" if isinstance(cause, AirgradError) else f"{type(cause).__name__}: "
+            text = f"the {self.side.upper()} stream of {self.uri} failed: {kind}{cause}"
+            raise StreamFailed(text) from cause
+
     @abstractmethod
     def _ahead(self) -> int:
         """How far `count` runs ahead of the air."""
@@ -111,8 +131,7 @@ class Stream(ABC):
         """Move one buffer."""
 
     def _require_radio(self) -> None:
-        if self._failure:
-            raise RunError(f"the stream of {self.uri} failed: {self._failure}") from self._failure
+        self.check()
         if not self.connected:
             raise RadioLost(f"{self.uri} is not streaming; it is used again once it answers")
 
@@ -121,13 +140,15 @@ class Stream(ABC):
         if not urgent and self.count - self._watched < _WATCH_S * self._radio.sample_rate_hz:
             return False
         self._watched = self.count
-        if not pluto.lost_samples():
+        if self.loss_bit == "stuck" or not pluto.lost_samples():
             return False
         log.warning(
-            "%s lost samples (%s); if this repeats, raise radio.kernel_buffers and radio.lead_s, "
-            "or lower radio.sample_rate_hz",
+            "%s lost samples (%s); if this repeats, raise %s, or lower radio.sample_rate_hz",
             self.uri,
             "TX underflow" if self.side == "tx" else "RX overflow",
+            "radio.kernel_buffers and radio.lead_s"
+            if self.side == "tx"
+            else "radio.capture_buffers",
         )
         with self._changed:
             self.epoch += 1
@@ -158,29 +179,35 @@ class Stream(ABC):
         """From one connection to its end."""
         pluto = Pluto(self.uri, self.side)
         try:
+            self.loss_bit = "working" if pluto.reports_losses else "missing"
             self._start(pluto)
             self._came_up(pluto)
             while not self._closing.is_set():
+                began_s = time.monotonic()
                 self._step(pluto)
+                self.longest_pause_s = max(self.longest_pause_s, time.monotonic() - began_s)
         except Exception as error:
             traceback.clear_frames(error.__traceback__)  # they would keep libiio's buffer alive
             if self.connected and isinstance(error, OSError):
                 log.warning("%s stopped answering (%s); reconnecting", self.uri, error.strerror)
+            elif not isinstance(error, OSError | AirgradError):
+                self._failure = error  # before anyone wakes, and takes it for a pulled cable
             raise
         finally:
             with self._changed:
                 self.epoch += self.connected
                 self.connected = False
                 self._changed.notify_all()
-            if not pluto.close() and self._closing.is_set():
+            for_good = self._closing.is_set() or self._failure is not None or not self.identity
+            if not pluto.close(for_good) and self._closing.is_set():
                 log.warning("%s could not be muted; unplug it if it is still powered", self.uri)
 
     def _came_up(self, pluto: Pluto) -> None:
         pluto.lost_samples()  # whatever the register holds is from before the stream
         if self.identity:
             log.warning("%s is back (serial %s)", self.uri, pluto.identity["serial"])
-        elif not pluto.reports_losses:
-            log.warning("%s cannot report lost samples; only the pilots will show a gap", self.uri)
+        elif blind := _BLIND.get(self.loss_bit):
+            log.warning("%s %s; only the pilots will show a gap", self.uri, blind)
         with self._changed:
             self.epoch += bool(self.identity)
             self.identity, self.connected = pluto.identity, True

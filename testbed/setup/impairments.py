@@ -1,9 +1,11 @@
 """The impaired air that a configuration describes."""
 
+from collections.abc import Mapping
 from dataclasses import fields
 
 from dsp.impairments import ImpairedAir, Impairments
 from testbed.config.schema import Config
+from testbed.errors import InputError
 
 
 def antennas_per_radio(config: Config) -> list[int]:
@@ -18,18 +20,19 @@ def antennas_per_radio(config: Config) -> list[int]:
 
 def impairments_of(config: Config) -> Impairments:
     """The `impairments` section as the signal processing takes it."""
-    section = config.impairments
-    limits = Impairments(**{key.name: getattr(section, key.name) for key in fields(Impairments)})
-    return limits.with_ideal_clocks() if section.ideal_clocks else limits
+    values = dict(config.impairments) | {"shared_clock": config.radio.shared_clock}
+    limits = Impairments(**{key.name: values[key.name] for key in fields(Impairments)})
+    return limits.with_ideal_clocks() if config.impairments.ideal_clocks else limits
 
 
-def impaired_air(config: Config) -> ImpairedAir:
-    """The air of `link: zmq` with free-running radios: one transmitter for each device."""
-    return ImpairedAir(
-        config.seed,
-        config.devices,
-        antennas_per_radio(config),
-        config.radio.sample_rate_hz,
-        config.radio.carrier_hz,
-        impairments_of(config),
-    )
+def impaired_air(
+    config: Config, transmitters: int | None = None, transceivers: Mapping[int, int] | None = None
+) -> ImpairedAir:
+    """The air between free-running radios, by default with one transmitter for each device."""
+    radio = config.radio
+    size = (transmitters or config.devices, antennas_per_radio(config))
+    tuning = (radio.sample_rate_hz, radio.carrier_hz)
+    try:
+        return ImpairedAir(config.seed, *size, *tuning, impairments_of(config), transceivers)
+    except ValueError as error:
+        raise InputError(f"in the section `impairments`, {error}") from error

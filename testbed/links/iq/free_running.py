@@ -205,7 +205,7 @@ def synchroniser(config: Config) -> Synchroniser:
             antennas_per_radio(config),
             radio.sample_rate_hz,
             radio.carrier_hz,
-            config.sync.settings(),
+            config.sync.settings(radio.shared_clock),
         )
     except InputError:
         raise
