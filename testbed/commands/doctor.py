@@ -3,6 +3,7 @@
 import argparse
 import contextlib
 from collections import Counter
+from pathlib import Path
 
 from testbed.commands.options import add_set_argument
 from testbed.errors import InputError
@@ -19,6 +20,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         default=[],
         metavar="URI",
         help="check only this radio, for a host that cannot reach them all; may be repeated",
+    )
+    parser.add_argument(
+        "--twin",
+        type=Path,
+        metavar="FILE",
+        help="write a configuration that puts what was measured into the emulator, and the "
+        "channels beside it",
     )
 
 
@@ -38,22 +46,33 @@ def main(args: argparse.Namespace) -> int:
                 f"--radio is {uri}, which this configuration does not open; "
                 "give a URI from radio.transmitters or radio.receivers, with radio.emulate: false"
             )
+    if args.twin and args.radio:
+        raise InputError("--twin needs every radio to be measured; leave out --radio")
 
     from testbed.emulator import start_bench
     from testbed.radios.doctor import examine
     from testbed.radios.library import versions
+    from testbed.radios.pauses import short_pauses
+    from testbed.radios.survey import Survey
+    from testbed.radios.twin import channels_path, check_free, write_twin
 
+    if args.twin:
+        check_free(args.twin)
     print(versions())
     for warning in config.warnings():
         print(f"warning: {warning}")
     tally: Counter[str] = Counter()
+    survey = Survey()
     with contextlib.ExitStack() as stack:
-        if config.radio.emulate:
-            config = stack.enter_context(start_bench(config)).config
-        for found in stack.enter_context(contextlib.closing(examine(config, args.radio))):
+        bench = stack.enter_context(start_bench(config)).config if config.radio.emulate else config
+        stack.enter_context(short_pauses())  # as in a run's processes
+        for found in stack.enter_context(contextlib.closing(examine(bench, args.radio, survey))):
             tally[found.status] += 1
-            print(f"{found.status:5} {found.subject:22} {found.check:9} {found.text}", flush=True)
+            print(f"{found.status:5} {found.subject:22} {found.check:11} {found.text}", flush=True)
             if found.remedy:
                 print(f"{'':5} -> {found.remedy}")
     print(f"{tally['ok']} passed, {tally['warn']} with a warning, {tally['FAIL']} failed")
+    if args.twin:
+        write_twin(args.twin, config, survey)
+        print(f"Wrote {args.twin} and {channels_path(args.twin)}; try `airgrad run {args.twin}`")
     return 1 if tally["FAIL"] else 0

@@ -1,5 +1,6 @@
 """The whole bench in this process: the radios, their servers and the air between them."""
 
+import contextlib
 import ipaddress
 import math
 import threading
@@ -14,7 +15,7 @@ from testbed.emulator.pluto import EmulatedPluto
 from testbed.emulator.sample_time import SampleTime
 from testbed.emulator.wiring import Wiring, pointed_at, wiring_of
 from testbed.errors import InputError, RunError
-from testbed.radios.pauses import shorten_pauses
+from testbed.radios.pauses import short_pauses
 
 _IIOD_PORT = 30431
 _TIDY_S = 0.5
@@ -32,6 +33,7 @@ class Bench:
         self._time = SampleTime(patient=not config.impairments.real_time)
         self._medium = Medium(config, radios)
         self._stop = threading.Event()
+        self._entered = contextlib.ExitStack()
         self.servers: list[Iiod] = []
         for index, wiring in enumerate(radios):
             serial = f"emulated{index:04d}"
@@ -49,7 +51,7 @@ class Bench:
         self.config = pointed_at(config, [server.uri for server in self.servers])
 
     def __enter__(self) -> Self:
-        shorten_pauses()
+        self._entered.enter_context(short_pauses())
         for server in self.servers:
             threading.Thread(target=server.serve_forever, args=(0.2,), daemon=True).start()
         threading.Thread(target=self._tidy, daemon=True).start()
@@ -57,6 +59,7 @@ class Bench:
 
     def __exit__(self, *_: object) -> None:
         self._stop.set()
+        self._entered.close()
         for server in self.servers:
             server.unplug()
         for server in self.servers:

@@ -176,6 +176,12 @@ class RxDma(Dma):
         length_s = self.samples / self._clock.sample_rate_hz
         return [(start_s, start_s + length_s) for start_s in self._clock.time_of(list(self._queue))]
 
+    def delivered(self) -> None:
+        """The client has the buffer of the last `pull`. The time from now on is the host's own."""
+        if not self._time.patient:
+            with self._time.lock:
+                self._allow(math.inf)
+
     def pull(self) -> bytes:
         """Give the last buffer back to the kernel, and return the next once it is full."""
         with self._time.lock:
@@ -197,6 +203,4 @@ class RxDma(Dma):
         codes = self._medium.render(self._wiring, tuning, first, self.samples, heard)
         with self._time.lock:
             self._wait(arrives_s)
-            if not self._time.patient:
-                self._allow(math.inf)
         return (codes if len(self.rails) == codes.shape[1] else codes[:, self.rails]).tobytes()

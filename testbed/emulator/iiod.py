@@ -148,6 +148,7 @@ class _Session(socketserver.StreamRequestHandler):
             data = dma.pull()[:length]
             self.wfile.write(b"%d\n%s" % (len(data), mask))
             self.wfile.write(data)
+            dma.delivered()
             length, mask = length - len(data), b""
 
     def _receive(self, length: int, most: int) -> bytes:

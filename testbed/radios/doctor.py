@@ -3,18 +3,20 @@
 import contextlib
 import time
 from collections.abc import Collection, Generator, Iterator, Sequence
-from dataclasses import dataclass
-from typing import Literal
 
 import numpy as np
 
+from testbed.config.radio import Radio
 from testbed.config.schema import Config
 from testbed.errors import AirgradError
-from testbed.radios import probes
-from testbed.radios.errors import Slipped
+from testbed.radios import probes, vices
+from testbed.radios.finding import Finding
 from testbed.radios.receiver import Capture, PlutoReceiver
 from testbed.radios.stream import Stream
+from testbed.radios.survey import Sender, Survey, Surveyor
 from testbed.radios.transmitter import PlutoTransmitter
+
+__all__ = ["Finding", "examine"]
 
 _WATCH_S = 2.0
 _SUSTAINED = 0.9  # of the configured rate; a count moves a whole buffer at a time
@@ -22,23 +24,19 @@ _NOISE_DBFS = (-68.0, -30.0)  # below, the ADC's own -74 dBFS counts; above, no 
 _SNR_DB = (3.0, 15.0)  # unusable, and poor
 _PEAK_ROOM_DB = 10.0
 _CRYSTALS_PPM = 50.0
+_SHARED_PPM = 1e-4  # at 915 MHz, a phase turns by 0.2 rad in the 0.3 s from a sounding to a frame
 _SPREAD_DB = 20.0
+_QUEUE_USED = 0.7  # by the host's longest pause, from which the next may be too long
 
 
-@dataclass(frozen=True)
-class Finding:
-    """One line of the report. Whatever is not `ok` has a remedy."""
+def examine(
+    config: Config, only: Collection[str] = (), survey: Survey | None = None
+) -> Generator[Finding, None, None]:
+    """Open the radios of `config`, or those among `only`, and measure them. It transmits.
 
-    subject: str
-    check: str
-    text: str
-    status: Literal["ok", "warn", "FAIL"] = "ok"
-    remedy: str = ""
-
-
-def examine(config: Config, only: Collection[str] = ()) -> Generator[Finding, None, None]:
-    """Open the radios of `config`, or those among `only`, and measure them. It transmits."""
-    radio = config.radio
+    `survey` is filled with the numbers behind the findings.
+    """
+    radio, survey = config.radio, survey or Survey()
     wanted: list[Stream] = [PlutoReceiver(rx.uri, rx.channels, radio) for rx in radio.receivers]
     wanted += [PlutoTransmitter(uri, radio) for uri in radio.transmitters]
     streams = []
@@ -50,17 +48,23 @@ def examine(config: Config, only: Collection[str] = ()) -> Generator[Finding, No
             try:
                 streams.append(stack.enter_context(stream))
             except AirgradError as error:
-                problem, _, remedy = str(error).rpartition("; ")
-                yield Finding(_name(stream), "answers", problem, "FAIL", remedy)
+                yield _failure(_name(stream), "answers", error)
             else:
                 yield _identity(stream)
         yield from _distinct(streams)
-        yield from _rates(streams, radio.sample_rate_hz)
+        yield from _rates(streams, radio)
+        yield from _loss_bits(streams)
         try:
-            yield from _signals(config, streams)
+            yield from _signals(config, streams, survey)
         except AirgradError as error:
-            problem, _, remedy = str(error).rpartition("; ")
-            yield Finding("bench", "signal", problem or remedy, "FAIL", remedy)
+            yield _failure("bench", "signal", error)
+    yield from _capture_paths(config, streams, survey)
+    yield from _pauses(streams, survey)
+
+
+def _failure(subject: str, check: str, error: Exception) -> Finding:
+    problem, _, remedy = str(error).rpartition("; ")
+    return Finding(subject, check, problem or remedy, "FAIL", remedy)
 
 
 def _name(stream: Stream) -> str:
@@ -82,29 +86,71 @@ def _distinct(streams: Sequence[Stream]) -> Iterator[Finding]:
             yield Finding(_name(stream), "serial", f"the same radio as {first}", "FAIL", remedy)
 
 
-def _rates(streams: Sequence[Stream], rate_hz: float) -> Iterator[Finding]:
+def _rates(streams: Sequence[Stream], radio: Radio) -> Iterator[Finding]:
     """With all of them streaming at once, as they do in a run."""
     if not streams:
         return
+    rate_hz = radio.sample_rate_hz
     before = [(stream.count, stream.epoch) for stream in streams]
     started_s = time.monotonic()
-    time.sleep(max(_WATCH_S, 20 * streams[0].now().uncertainty / rate_hz))
+    time.sleep(max(_WATCH_S, 30 * radio.buffer_s))
     after = [(stream.count, stream.epoch) for stream in streams]
     elapsed_s = time.monotonic() - started_s
     remedy = "lower radio.sample_rate_hz, give it a USB port of its own, or free the processor"
     for stream, (count, epoch), (new_count, new_epoch) in zip(streams, before, after, strict=True):
         sustained_hz = (new_count - count) / elapsed_s
         text = f"{sustained_hz / 1e6:.2f} of {rate_hz / 1e6:g} MS/s"
+        losses = "none lost" if stream.loss_bit == "working" else "losses unknown"
         if new_epoch != epoch:
             yield Finding(_name(stream), "rate", f"{text}, with samples lost", "FAIL", remedy)
         elif sustained_hz < _SUSTAINED * rate_hz:
-            yield Finding(_name(stream), "rate", f"{text}, though none lost", "warn", remedy)
+            yield Finding(_name(stream), "rate", f"{text}, {losses}", "warn", remedy)
         else:
-            yield Finding(_name(stream), "rate", f"{text}, none lost")
+            yield Finding(_name(stream), "rate", f"{text}, {losses}")
 
 
-def _signals(config: Config, streams: Sequence[Stream]) -> Iterator[Finding]:
-    radio = config.radio
+def _loss_bits(streams: Sequence[Stream]) -> Iterator[Finding]:
+    remedy = "try other firmware; until then the pilots find a gap, at the cost of a frame"
+    for state in ("missing", "dead", "stuck"):
+        if blind := [_name(stream) for stream in streams if stream.loss_bit == state]:
+            bit = "status register" if state == "missing" else "underflow bit"
+            text = f"the {bit} is {state} on {', '.join(blind)}"
+            yield Finding("bench", "underflow", text, "warn", remedy)
+
+
+def _capture_paths(config: Config, streams: Sequence[Stream], survey: Survey) -> Iterator[Finding]:
+    """Once the streams are closed, because these measurements lose samples on purpose."""
+    answered = {stream.uri for stream in streams if stream.side == "rx"}
+    for receiver in config.radio.receivers:
+        if receiver.uri in answered:
+            try:
+                survey.paths[receiver.uri] = probes.time_capture(receiver, config.radio)
+            except (AirgradError, OSError) as error:
+                remedy = "check its cable, and run the doctor again"
+                yield Finding(f"RX {receiver.uri}", "capture", str(error), "FAIL", remedy)
+            else:
+                yield vices.capture_margin(config, receiver.uri, survey)
+
+
+def _pauses(streams: Sequence[Stream], survey: Survey) -> Iterator[Finding]:
+    """The host's longest absence from any stream, against what that radio can queue."""
+    if not streams:
+        return
+    worst = max(streams, key=lambda stream: stream.backlog.longest_s / stream.queue_s)
+    pause_s, room_s = worst.backlog.longest_s, worst.queue_s
+    text = f"the host fell behind by up to {1e3 * pause_s:.0f} ms, of {1e3 * room_s:.0f} queued"
+    waits = survey.paths and not any(path.overflows for path in survey.paths.values())
+    if waits and worst.identity["emulated"]:
+        yield Finding("bench", "pauses", f"{text}; these emulated radios wait for it")
+    elif pause_s < _QUEUE_USED * room_s:
+        yield Finding("bench", "pauses", text)
+    else:
+        keys = "kernel_buffers and radio.lead_s" if worst.side == "tx" else "capture_buffers"
+        remedy = f"a radio does not wait for its host: raise radio.{keys}, or free the processor"
+        yield Finding("bench", "pauses", text, "warn", remedy)
+
+
+def _signals(config: Config, streams: Sequence[Stream], survey: Survey) -> Iterator[Finding]:
     receivers = [stream for stream in streams if isinstance(stream, PlutoReceiver)]
     transmitters = [stream for stream in streams if isinstance(stream, PlutoTransmitter)]
     if not receivers:
@@ -112,38 +158,21 @@ def _signals(config: Config, streams: Sequence[Stream]) -> Iterator[Finding]:
             remedy = "run the doctor where a receiver can be reached too"
             yield Finding("bench", "signal", "no receiver, so not measured", "warn", remedy)
         return
-    noise_dbfs = [probes.power_dbfs(heard.samples) for heard in _listen(config, receivers, [])]
-    yield from map(_noise, receivers, noise_dbfs)
-    errors_ppm, snrs_db = [], []
-    for index, transmitter in enumerate(transmitters):
-        tones = _listen(config, receivers, [(transmitter, probes.tone())])
-        errors_ppm.append([probes.clock_error_ppm(heard.samples, radio) for heard in tones])
-        loud = _listen(config, receivers, [(transmitter, probes.wideband(index))])
-        snrs_db.append(_snr_db(loud, noise_dbfs))
-        yield _level(
-            transmitter, loud, snrs_db[-1], heard=any(e is not None for e in errors_ppm[-1])
-        )
-        yield from _clock(transmitter, errors_ppm[-1][0], receivers[0])
+    surveyor = Surveyor(config, receivers, survey)
+    surveyor.measure_quiet()
+    yield from map(_noise, receivers, [10 * np.log10(power) for power in survey.noise])
+    for transmitter in transmitters:
+        sender = surveyor.measure(transmitter)
+        yield _level(sender, survey)
+        yield _clock(config.radio, transmitter, sender.rates[0], receivers[0])
     for index, receiver in enumerate(receivers[1:], 1):
-        pairs = [(row[0], row[index]) for row in errors_ppm]
-        both = [first - own for first, own in pairs if first is not None and own is not None]
-        yield from _clock(receiver, float(np.median(both)) if both else None, receivers[0])
+        yield _clock(config.radio, receiver, survey.radio_rate(index), receivers[0])
     if transmitters:
-        yield from _spread(snrs_db)
+        yield from _spread([10 * np.log10(survey.snr(sender)) for sender in survey.senders])
         signals = [(tx, probes.wideband(index)) for index, tx in enumerate(transmitters)]
-        yield from map(_clipping, receivers, _listen(config, receivers, signals))
-
-
-def _listen(
-    config: Config,
-    receivers: Sequence[PlutoReceiver],
-    signals: Sequence[tuple[PlutoTransmitter, np.ndarray]],
-) -> list[Capture]:
-    captures = probes.listen(config.radio, receivers, signals)
-    for receiver, capture in zip(receivers, captures, strict=True):
-        if not capture.intact:
-            raise Slipped(f"{receiver.uri} lost samples; lower radio.sample_rate_hz")
-    return captures
+        yield from map(_clipping, receivers, surveyor.listen(signals))
+    yield from vices.signal_vices(config, survey)
+    yield vices.filters(config, survey)
 
 
 def _noise(receiver: PlutoReceiver, noise_dbfs: np.ndarray) -> Finding:
@@ -156,38 +185,38 @@ def _noise(receiver: PlutoReceiver, noise_dbfs: np.ndarray) -> Finding:
     return Finding(*found)
 
 
-def _snr_db(captures: Sequence[Capture], noise_dbfs: Sequence[np.ndarray]) -> float:
-    """Averaged over the antennas."""
-    total_dbfs = np.concatenate([probes.power_dbfs(capture.samples) for capture in captures])
-    ratio = np.mean(10 ** ((total_dbfs - np.concatenate(noise_dbfs)) / 10)) - 1
-    return float(10 * np.log10(max(ratio, 0.01)))
-
-
-def _level(sender: Stream, captures: Sequence[Capture], snr_db: float, heard: bool) -> Finding:
-    if not heard:
+def _level(sender: Sender, survey: Survey) -> Finding:
+    name = f"TX {sender.uri}"
+    if all(rate is None for rate in sender.rates):
         remedy = "check the cables, attenuators and antennas, then raise radio.tx_gain_db by 10"
-        return Finding(_name(sender), "signal", "no receiver hears it", "FAIL", remedy)
-    level_dbfs = np.concatenate([probes.power_dbfs(capture.samples) for capture in captures])
-    found = (_name(sender), "signal", f"{_listed(level_dbfs)} dBFS, SNR {snr_db:.0f} dB")
+        return Finding(name, "signal", "no receiver hears it", "FAIL", remedy)
+    level_dbfs = 10 * np.log10(sender.level + np.concatenate(survey.noise))
+    snr_db = 10 * np.log10(survey.snr(sender))
+    found = (name, "signal", f"{_listed(level_dbfs)} dBFS, SNR {snr_db:.0f} dB")
     if snr_db >= _SNR_DB[1]:
         return Finding(*found)
     remedy = f"raise its radio.tx_gain_db by {_SNR_DB[1] + 5 - snr_db:.0f}, or use less attenuation"
+    remedy += "; the FIR filter takes 6 dB of its level" * (survey.flat_cycles < 0.5)
     return Finding(*found, "FAIL" if snr_db < _SNR_DB[0] else "warn", remedy)
 
 
-def _clock(stream: Stream, error_ppm: float | None, reference: Stream) -> Iterator[Finding]:
-    if error_ppm is None:
+def _clock(radio: Radio, stream: Stream, rate: float | None, reference: Stream) -> Finding:
+    if rate is None:
         text = f"unknown, as no tone reaches both it and {reference.uri}"
         if stream.side == "tx":
             text = f"unknown, as {reference.uri} does not hear it"
-        yield Finding(_name(stream), "clock", text, "FAIL", "check that receiver's cables")
-        return
-    found = (_name(stream), "clock", f"{error_ppm:+.2f} ppm against {reference.uri}")
-    if abs(error_ppm) <= _CRYSTALS_PPM:
-        yield Finding(*found)
-    else:
-        remedy = f"multiply its xo_correction by {1 + error_ppm * 1e-6:.7f}; see the lab guide"
-        yield Finding(*found, "warn", remedy)
+        return Finding(_name(stream), "clock", text, "FAIL", "check that receiver's cables")
+    digits = 5 if radio.shared_clock else 2
+    found = (_name(stream), "clock", f"{1e6 * rate:+.{digits}f} ppm against {reference.uri}")
+    if radio.shared_clock and abs(1e6 * rate) > _SHARED_PPM:
+        remedy = "it does not run from the shared reference: see the lab guide"
+        return Finding(*found, "FAIL", f"{remedy}, or set radio.shared_clock: false")
+    if abs(1e6 * rate) <= _CRYSTALS_PPM:
+        return Finding(*found)
+    remedy = f"multiply its xo_correction by {1 + rate:.7f}"
+    if trim_hz := stream.identity.get("xo_correction"):
+        remedy = f"change its xo_correction from {trim_hz} to {round(trim_hz * (1 + rate))}"
+    return Finding(*found, "warn", f"{remedy}; see the lab guide")
 
 
 def _spread(snrs_db: Sequence[float]) -> Iterator[Finding]:

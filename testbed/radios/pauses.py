@@ -1,18 +1,26 @@
 """Keeping the interpreter from holding up the threads that stream."""
 
+import contextlib
 import gc
 import sys
+from collections.abc import Iterator
 
 _SWITCH_S = 0.0005
 
 
-def shorten_pauses() -> None:
-    """For a process that exists to stream: call it once everything is imported and loaded.
+@contextlib.contextmanager
+def short_pauses() -> Iterator[None]:
+    """For a process that exists to stream: enter it once everything is imported and loaded.
 
     A full garbage collection stops every thread while it visits each object, which takes longer
     than a radio's queue lasts once torch is loaded. Frozen objects are not visited. And a thread
     that comes back from libiio waits for the interpreter's lock, by default for 5 ms in each call.
     """
-    gc.collect()
+    interval_s = sys.getswitchinterval()
     gc.freeze()
     sys.setswitchinterval(_SWITCH_S)
+    try:
+        yield
+    finally:
+        sys.setswitchinterval(interval_s)
+        gc.unfreeze()

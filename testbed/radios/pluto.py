@@ -131,6 +131,10 @@ class Pluto:
         """
         return np.frombuffer(self._sdr._rxbuf.read(), "<i2").reshape(-1, self._rails)
 
+    def sample_rate_hz(self) -> int:
+        """As the radio states it, which takes one request."""
+        return int(self._phy.find_channel("voltage0").attrs["sampling_frequency"].value)
+
     def lost_samples(self) -> bool:
         """Whether the converter has underflowed or overflowed since the last call."""
         if not self.reports_losses:

@@ -1,57 +1,71 @@
-"""Test signals between open radios, for `airgrad doctor` and the radio tests."""
+"""Sending test signals between open radios, and timing the way in which samples are fetched."""
 
-from collections.abc import Sequence
-from concurrent.futures import ThreadPoolExecutor
+import time
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
-from dsp.impairments import NOMINAL_DBFS
-from dsp.seeds import complex_normal, stream
-from testbed.config.radio import Radio
+from dsp.probing import PERIOD, TONE_CYCLES, tone, tone_cycles, wideband
+from testbed.config.radio import Radio, ReceivingRadio
+from testbed.radios.claim import claim
+from testbed.radios.pluto import Pluto
 from testbed.radios.receiver import Capture, PlutoReceiver
 from testbed.radios.transmitter import PlutoTransmitter
 
-PERIOD = 2**15
-"""Samples in a test signal, which repeats, and in a capture of it."""
+__all__ = [
+    "PERIOD",
+    "CapturePath",
+    "clock_error_ppm",
+    "listen",
+    "power_dbfs",
+    "time_capture",
+    "tone",
+    "wideband",
+]
 
-_TONE_BIN = PERIOD // 16
-_TONE_FOUND_DB = 20  # over the median bin; the highest of pure noise stands about 12 dB over it
-_DC_BINS = 8
-_OCCUPIED = 0.8
+_TIMINGS = 7  # of which the shortest counts: the others also hold what else the host did
+_SHORT_QUEUE = 3
 
 
-def tone() -> np.ndarray:
-    """A tone at a sixteenth of the sample rate and the nominal level."""
-    return 10 ** (NOMINAL_DBFS / 20) * np.exp(2j * np.pi * _TONE_BIN * np.arange(PERIOD) / PERIOD)
+@dataclass(frozen=True)
+class CapturePath:
+    """What one buffer of a receiving radio costs. Under iiod, the three times add up."""
 
-
-def wideband(index: int) -> np.ndarray:
-    """Noise with the level, the width and the peaks of a frame; independent for each index."""
-    spectrum = complex_normal(stream(0, "probe", index), (PERIOD,), 1 / _OCCUPIED)
-    spectrum[np.abs(np.fft.fftfreq(PERIOD)) > _OCCUPIED / 2] = 0
-    return 10 ** (NOMINAL_DBFS / 20) * np.fft.ifft(spectrum, norm="ortho")
+    request_s: float
+    transfer_s: float
+    host_s: float
+    overflows: bool
+    """Whether the radio flagged lost samples when its host stayed away."""
 
 
 def listen(
     radio: Radio,
     receivers: Sequence[PlutoReceiver],
     signals: Sequence[tuple[PlutoTransmitter, np.ndarray]] = (),
+    periods: int = 1,
 ) -> list[Capture]:
-    """One period at each receiver, while each transmitter repeats its signal.
+    """So many periods at each receiver, while each transmitter repeats its signal.
 
     Nothing has been ranged, so the signals last for as long as the coarse clocks are in doubt.
     """
-    doubt = 2 * receivers[0].now().uncertainty
-    bursts = [np.resize(signal.astype(np.complex64), PERIOD + 2 * doubt) for _, signal in signals]
-    lead = round(radio.lead_s * radio.sample_rate_hz)
-    windows = [receiver.now().sample + lead + doubt for receiver in receivers]
-    starts = [transmitter.now().sample + lead for transmitter, _ in signals]
+    streams = [*receivers, *(transmitter for transmitter, _ in signals)]
+    nows = [stream.now() for stream in streams]
+    count, doubt = periods * PERIOD, 2 * max(now.uncertainty for now in nows)
+    bursts = [np.resize(signal.astype(np.complex64), count + 2 * doubt) for _, signal in signals]
+    # Queueing takes time too, though far less than the samples last.
+    lead = round(radio.lead_s * radio.sample_rate_hz) + sum(map(len, bursts)) // 4
+    windows = [now.sample + lead + doubt for now in nows[: len(receivers)]]
+    starts = [now.sample + lead for now in nows[len(receivers) :]]
     for receiver, first in zip(receivers, windows, strict=True):
-        receiver.arm(first, PERIOD)
-    with ThreadPoolExecutor(len(signals) or 1) as pool:
-        senders = [transmitter for transmitter, _ in signals]
-        list(pool.map(PlutoTransmitter.send, senders, starts, bursts))
-    return [rx.capture(first, PERIOD) for rx, first in zip(receivers, windows, strict=True)]
+        receiver.arm(first, count)
+    queued = [
+        (transmitter, transmitter.queue(first, burst))
+        for (transmitter, _), first, burst in zip(signals, starts, bursts, strict=True)
+    ]
+    for transmitter, waiting in queued:
+        transmitter.wait(waiting)
+    return [rx.capture(first, count) for rx, first in zip(receivers, windows, strict=True)]
 
 
 def power_dbfs(samples: np.ndarray) -> np.ndarray:
@@ -61,12 +75,41 @@ def power_dbfs(samples: np.ndarray) -> np.ndarray:
 
 def clock_error_ppm(samples: np.ndarray, radio: Radio) -> float | None:
     """How fast the sender of `tone` runs against the receiver of `samples`; None if unheard."""
-    power = (np.abs(np.fft.fft(samples * np.hanning(PERIOD))) ** 2).sum(axis=0)
-    power[:_DC_BINS] = power[-_DC_BINS:] = np.median(power)
-    peak = int(power.argmax())
-    if not power[peak] > np.median(power) * 10 ** (_TONE_FOUND_DB / 10):
-        return None
-    left, top, right = np.log(power[peak - 1 : peak + 2])
-    offset = (peak - _TONE_BIN + (left - right) / (2 * (left - 2 * top + right))) / PERIOD
-    offset_hz = (offset - round(offset)) * radio.sample_rate_hz
-    return 1e6 * offset_hz / (radio.carrier_hz + radio.sample_rate_hz * _TONE_BIN / PERIOD)
+    cycles = tone_cycles(samples)
+    return None if cycles is None else 1e6 * rate_of(cycles, radio)
+
+
+def rate_of(cycles: float, radio: Radio) -> float:
+    """The relative error of the crystal whose `tone` arrives at this frequency."""
+    offset = (cycles - TONE_CYCLES + 0.5) % 1 - 0.5
+    return offset / (radio.carrier_hz / radio.sample_rate_hz + TONE_CYCLES)
+
+
+def time_capture(receiver: ReceivingRadio, radio: Radio) -> CapturePath:
+    """Time the calls that a run makes for each buffer. The radio must not be streaming."""
+    buffer_s = radio.buffer_samples / radio.sample_rate_hz
+    with claim(receiver.uri, "rx"):
+        pluto = Pluto(receiver.uri, "rx")
+        try:
+            short = radio.model_copy(update={"capture_buffers": _SHORT_QUEUE})
+            pluto.set_up_rx(short, receiver.channels)
+            pluto.refill()
+            request_s = _shortest_s(pluto.sample_rate_hz)
+            # After a pause the next buffer is full, so the wait is for the transfer alone.
+            fetch_s = _shortest_s(pluto.refill, pause_s=1.2 * buffer_s)
+            host_s = _shortest_s(lambda: pluto.codes().copy())
+            time.sleep((_SHORT_QUEUE + 1) * buffer_s)
+            overflows = pluto.lost_samples()
+        finally:
+            pluto.close()
+    return CapturePath(request_s, max(fetch_s - request_s, 1e-5), host_s, overflows)
+
+
+def _shortest_s(call: Callable[[], object], pause_s: float = 0.0) -> float:
+    times_s = []
+    for _ in range(_TIMINGS):
+        time.sleep(pause_s)
+        began_s = time.perf_counter()
+        call()
+        times_s.append(time.perf_counter() - began_s)
+    return min(times_s)

@@ -13,6 +13,7 @@ from typing import Any, Literal, NamedTuple, Self
 
 from testbed.config.radio import Radio
 from testbed.errors import AirgradError, InputError
+from testbed.radios.backlog import Backlog
 from testbed.radios.claim import claim
 from testbed.radios.errors import RadioLost, StreamFailed
 from testbed.radios.pluto import Pluto, Side
@@ -57,8 +58,8 @@ class Stream(ABC):
     `count` is the first sample that can still be asked for; it never goes back. `epoch` rises
     whenever the count may have slipped against the air, after which earlier timing is void.
     `identity` holds `uri`, `model`, `serial`, `firmware` and `emulated`, as the radio states them.
-    `loss_bit` says whether the radio's flag for lost samples can be trusted, and `longest_pause_s`
-    is the longest time that one buffer has taken.
+    `loss_bit` says whether the radio's flag for lost samples can be trusted, `queue_s` how
+    long the host may stay away, and `backlog` how far behind it is.
     """
 
     side: Side
@@ -70,7 +71,11 @@ class Stream(ABC):
         self.connected = False
         self.identity: dict[str, Any] = {}
         self.loss_bit: LossBit = "working"
-        self.longest_pause_s = 0.0
+        buffer_s = radio.buffer_samples / radio.sample_rate_hz
+        buffers = radio.kernel_buffers if self.side == "tx" else radio.rx_buffers
+        self.queue_s = (buffers - 1) * buffer_s
+        self.backlog = Backlog(buffer_s, self.queue_s)
+        self._stepped_s = time.monotonic()
         self._radio = radio
         self._size = radio.buffer_samples
         self._changed = threading.Condition()
@@ -109,7 +114,9 @@ class Stream(ABC):
 
     def now(self) -> Now:
         """A coarse reading of the clock, good to a buffer and a half while the host keeps up."""
-        return Now(self.count - self._ahead(), 3 * self._size // 2)
+        behind_s = self.backlog.at_most_s(time.monotonic() - self._stepped_s)
+        half = round(behind_s * self._radio.sample_rate_hz / 2)
+        return Now(self.count - self._ahead() + half, 3 * self._size // 2 + half)
 
     def check(self) -> None:
         """Raise RunError, with the cause, if an exception has ended the stream's thread."""
@@ -183,9 +190,9 @@ class Stream(ABC):
             self._start(pluto)
             self._came_up(pluto)
             while not self._closing.is_set():
-                began_s = time.monotonic()
                 self._step(pluto)
-                self.longest_pause_s = max(self.longest_pause_s, time.monotonic() - began_s)
+                began_s, self._stepped_s = self._stepped_s, time.monotonic()
+                self.backlog.add(self._stepped_s - began_s)
         except Exception as error:
             traceback.clear_frames(error.__traceback__)  # they would keep libiio's buffer alive
             if self.connected and isinstance(error, OSError):
@@ -204,6 +211,7 @@ class Stream(ABC):
 
     def _came_up(self, pluto: Pluto) -> None:
         pluto.lost_samples()  # whatever the register holds is from before the stream
+        self._stepped_s = time.monotonic()
         if self.identity:
             log.warning("%s is back (serial %s)", self.uri, pluto.identity["serial"])
         elif blind := _BLIND.get(self.loss_bit):
