@@ -139,9 +139,10 @@ def _pauses(streams: Sequence[Stream], survey: Survey) -> Iterator[Finding]:
     worst = max(streams, key=lambda stream: stream.backlog.longest_s / stream.queue_s)
     pause_s, room_s = worst.backlog.longest_s, worst.queue_s
     text = f"the host fell behind by up to {1e3 * pause_s:.0f} ms, of {1e3 * room_s:.0f} queued"
-    waits = survey.paths and not any(path.overflows for path in survey.paths.values())
-    if waits and worst.identity["emulated"]:
-        yield Finding("bench", "pauses", f"{text}; these emulated radios wait for it")
+    if worst.identity["emulated"] and not any(stream.slips for stream in streams):
+        # An emulator's own arithmetic stops its clock, which looks the same to the host.
+        waits = not any(path.overflows for path in survey.paths.values())
+        yield Finding("bench", "pauses", "these radios wait for their host" if waits else "no loss")
     elif pause_s < _QUEUE_USED * room_s:
         yield Finding("bench", "pauses", text)
     else:

@@ -1,5 +1,6 @@
 """Sending test signals between open radios, and timing the way in which samples are fetched."""
 
+import contextlib
 import time
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -45,27 +46,17 @@ def listen(
     signals: Sequence[tuple[PlutoTransmitter, np.ndarray]] = (),
     periods: int = 1,
 ) -> list[Capture]:
-    """So many periods at each receiver, while each transmitter repeats its signal.
-
-    Nothing has been ranged, so the signals last for as long as the coarse clocks are in doubt.
-    """
-    streams = [*receivers, *(transmitter for transmitter, _ in signals)]
-    nows = [stream.now() for stream in streams]
-    count, doubt = periods * PERIOD, 2 * max(now.uncertainty for now in nows)
-    bursts = [np.resize(signal.astype(np.complex64), count + 2 * doubt) for _, signal in signals]
-    # Queueing takes time too, though far less than the samples last.
-    lead = round(radio.lead_s * radio.sample_rate_hz) + sum(map(len, bursts)) // 4
-    windows = [now.sample + lead + doubt for now in nows[: len(receivers)]]
-    starts = [now.sample + lead for now in nows[len(receivers) :]]
-    for receiver, first in zip(receivers, windows, strict=True):
-        receiver.arm(first, count)
-    queued = [
-        (transmitter, transmitter.queue(first, burst))
-        for (transmitter, _), first, burst in zip(signals, starts, bursts, strict=True)
-    ]
-    for transmitter, waiting in queued:
-        transmitter.wait(waiting)
-    return [rx.capture(first, count) for rx, first in zip(receivers, windows, strict=True)]
+    """So many periods at each receiver, while each transmitter repeats its signal."""
+    count, windows = periods * PERIOD, []
+    with contextlib.ExitStack() as sending:
+        for transmitter, signal in signals:
+            sending.enter_context(transmitter.repeating(signal))
+        # By then the transmitters' queues have let out what they held before.
+        queued = (radio.kernel_buffers + 1) * radio.buffer_samples
+        for receiver in receivers:
+            windows.append(sum(receiver.now()) + queued)
+            receiver.arm(windows[-1], count)
+        return [rx.capture(first, count) for rx, first in zip(receivers, windows, strict=True)]
 
 
 def power_dbfs(samples: np.ndarray) -> np.ndarray:

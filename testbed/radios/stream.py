@@ -56,7 +56,8 @@ class Stream(ABC):
     """Streams without a break while it is entered, so that its sample count is a clock.
 
     `count` is the first sample that can still be asked for; it never goes back. `epoch` rises
-    whenever the count may have slipped against the air, after which earlier timing is void.
+    whenever the count may have slipped against the air, after which earlier timing is void;
+    `slips` counts the times that this was for lost samples.
     `identity` holds `uri`, `model`, `serial`, `firmware` and `emulated`, as the radio states them.
     `loss_bit` says whether the radio's flag for lost samples can be trusted, `queue_s` how
     long the host may stay away, and `backlog` how far behind it is.
@@ -68,6 +69,7 @@ class Stream(ABC):
         self.uri = uri
         self.count = 0
         self.epoch = 0
+        self.slips = 0
         self.connected = False
         self.identity: dict[str, Any] = {}
         self.loss_bit: LossBit = "working"
@@ -159,6 +161,7 @@ class Stream(ABC):
         )
         with self._changed:
             self.epoch += 1
+            self.slips += 1
             self._changed.notify_all()
         return True
 

@@ -10,7 +10,7 @@ from dsp import probing
 from dsp.sync.leaks import find_tones, remove_tones
 from testbed.config.schema import Config
 from testbed.radios import probes
-from testbed.radios.errors import Late, Slipped
+from testbed.radios.errors import Slipped
 from testbed.radios.receiver import Capture, PlutoReceiver
 from testbed.radios.stream import LossBit
 from testbed.radios.transmitter import PlutoTransmitter
@@ -76,9 +76,9 @@ class Surveyor:
     def listen(
         self, signals: Sequence[tuple[PlutoTransmitter, np.ndarray]], periods: int = 1
     ) -> list[Capture]:
-        """As `probes.listen`, but again after a hitch. Late or Slipped if that does not help."""
+        """As `probes.listen`, but again after a hitch. Slipped if that does not help."""
         for _ in range(_TRIES - 1):
-            with contextlib.suppress(Late, Slipped):
+            with contextlib.suppress(Slipped):
                 return self._whole(signals, periods)
         return self._whole(signals, periods)
 

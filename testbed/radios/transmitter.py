@@ -1,6 +1,8 @@
 """A Pluto that sends zeros without a break, and bursts at given sample counts."""
 
+import contextlib
 import time
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -40,6 +42,7 @@ class PlutoTransmitter(Stream):
         self._gain_db = _gain_db(uri, radio)
         self._silence = np.zeros((self._size, 2), np.int16)
         self._pending: list[Queued] = []
+        self._repeated: np.ndarray | None = None
 
     def send(self, first: int, samples: np.ndarray, epoch: int | None = None) -> int:
         """Send a burst from the count `first` on, and block until the radio has all of it.
@@ -61,9 +64,8 @@ class PlutoTransmitter(Stream):
                 "send one row of finite samples"
             )
         clipped = np.count_nonzero(np.maximum(abs(samples.real), abs(samples.imag)) > 1)
-        rails = quantise(samples, _DAC_BITS).view(np.float32).reshape(-1, 2)  # a cast would wrap
-        codes = (rails * _FULL_SCALE).astype(np.int16)
-        burst = Queued(int(first), codes, self.epoch if epoch is None else epoch, int(clipped))
+        epoch = self.epoch if epoch is None else epoch
+        burst = Queued(int(first), _codes(samples), epoch, int(clipped))
         with self._changed:
             self._require_radio()
             if burst.epoch == self.epoch and first < self.count:
@@ -87,6 +89,24 @@ class PlutoTransmitter(Stream):
         """Withhold what the radio does not yet have of a burst."""
         with self._changed:
             self._pending = [each for each in self._pending if each is not burst]
+
+    @contextlib.contextmanager
+    def repeating(self, samples: np.ndarray) -> Iterator[None]:
+        """Send these samples again and again, from `queue_s` after this is entered at the latest.
+
+        Slipped at the end if they were interrupted.
+        """
+        epoch, self._repeated = self.epoch, _codes(samples)
+        try:
+            begun = self.count + 2 * self._size  # by then the radio has taken a buffer of them
+            while self.count < begun and self.connected:
+                time.sleep(self._radio.buffer_s / 4)
+            self._require_radio()
+            yield
+        finally:
+            self._repeated = None
+        if self.epoch != epoch:
+            raise Slipped(f"{self.uri} lost samples; raise radio.kernel_buffers and radio.lead_s")
 
     def _waits(self, burst: Queued) -> bool:
         return burst.epoch == self.epoch and not burst.sent
@@ -135,7 +155,10 @@ class PlutoTransmitter(Stream):
         # A misplaced burst would spoil the other devices' frames too, so look before sending.
         if self._slipped(pluto, urgent=bool(due)):
             due = []
-        pluto.push(self._compose(first, due) if due else self._silence)
+        if (repeated := self._repeated) is not None:
+            pluto.push(repeated[np.arange(first, self.count) % len(repeated)])
+        else:
+            pluto.push(self._compose(first, due) if due else self._silence)
         done = [burst for burst in due if burst.first + len(burst.codes) <= self.count]
         if done and not self._slipped(pluto, urgent=True):
             with self._changed:
@@ -150,6 +173,12 @@ class PlutoTransmitter(Stream):
             part = burst.codes[first + start - burst.first :][: self._size - start]
             buffer[start : start + len(part)] = part
         return buffer
+
+
+def _codes(samples: np.ndarray) -> np.ndarray:
+    """int16 (length, 2). They are clipped first, because a cast would wrap."""
+    rails = quantise(samples, _DAC_BITS).view(np.float32).reshape(-1, 2)
+    return (rails * _FULL_SCALE).astype(np.int16)
 
 
 def _gain_db(uri: str, radio: Radio) -> float:

@@ -114,7 +114,9 @@ def _compression(config: Config, senders: Sequence[Sender], usual: float) -> Fin
         f"{max(12 - points[worst], config.sync.backoff_db + 3):.0f}, and raise radio.tx_gain_db "
         "by as much as that adds"
     )
-    text = "1 dB at " + _listed([sender.compression_dbfs for sender in senders], "{:.0f}") + " dBFS"
+    text = (
+        "1 dB at " + _listed([sender.compression_dbfs for sender in senders], "{:z.0f}") + " dBFS"
+    )
     return _priced("compression", text, _DISTORTION_FELT * float(np.mean(errors)), usual, remedy)
 
 
