@@ -80,12 +80,14 @@ class ImpairedAir:
         self._tx = [draw_mixer(stream(seed, "tx mixer", k), impairments) for k in range(devices)]
         self._rx = [draw_mixer(stream(seed, "rx mixer", m), impairments) for m in every_antenna]
 
+        loss_db = stream(seed, "path loss").random(devices) * impairments.path_loss_spread_db
+        extra_db = stream(seed, "noise figure").random(sum(antennas)) * impairments.noise_spread_db
         snr = 10 ** (impairments.snr_db / 10)
+        if impairments.snr_is_mean:
+            snr *= np.mean(10 ** (extra_db / 10)) / np.mean(10 ** (-loss_db / 10))
         floor = 10 ** (_ADC_LOAD_DBFS / 10) / (1 + devices * snr)
         if impairments.noise_floor_dbfs is not None:
             floor = 10 ** (impairments.noise_floor_dbfs / 10)
-        loss_db = stream(seed, "path loss").random(devices) * impairments.path_loss_spread_db
-        extra_db = stream(seed, "noise figure").random(sum(antennas)) * impairments.noise_spread_db
         self.path_gain = np.sqrt(floor * snr) * 10 ** (-(NOMINAL_DBFS + loss_db) / 20)
         self.noise_power = floor * 10 ** (extra_db / 10)
         self._leak_phasor = np.exp(2j * np.pi * stream(seed, "carrier leak").random(devices))

@@ -30,6 +30,8 @@ class Impairments:
     """Each device's extra path loss lies between 0 and this."""
     noise_spread_db: float = 3.0
     """Each antenna's extra noise lies between 0 and this."""
+    snr_is_mean: bool = False
+    """Whether `snr_db` is the mean over devices and antennas, with the spreads around it."""
     allan_deviation: float = 0.0
     """Flicker of each crystal's frequency: its Allan deviation from 10 ms to a few seconds."""
     clock_errors_ppm: tuple[float, ...] = ()

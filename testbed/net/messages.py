@@ -207,6 +207,7 @@ class Schedule(Message):
     manifest: Manifest
     absent: Devices = []  # of the manifest's, those that have dropped out since
     streams: list[StreamReport] = []
+    coherent: bool = False  # the frame is made for the channel of the round's sounding
 
 
 class Burst(Message):

@@ -21,7 +21,9 @@ def antennas_per_radio(config: Config) -> list[int]:
 def impairments_of(config: Config) -> Impairments:
     """The `impairments` section as the signal processing takes it."""
     values = dict(config.impairments) | {"shared_clock": config.radio.shared_clock}
-    limits = Impairments(**{key.name: values[key.name] for key in fields(Impairments)})
+    limits = Impairments(
+        **{k.name: values[k.name] for k in fields(Impairments) if k.name in values}
+    )
     return limits.with_ideal_clocks() if config.impairments.ideal_clocks else limits
 
 

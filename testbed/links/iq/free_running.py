@@ -70,7 +70,8 @@ class FreeRunningReception:
         lead = round(self._lead_factor * radio.lead_s * radio.sample_rate_hz)
         earliest = max(self._antennas.now(), self._free_from) + lead
         symbols = frame.manifest.symbols
-        plan = self._plan = self._sync.plan(dict(sorted(carried.items())), earliest, symbols)
+        carried = dict(sorted(carried.items()))
+        plan = self._plan = self._sync.plan(carried, earliest, symbols, request.coherent)
         frame.lost |= {carried[number]: reason for number, reason in plan.unreachable.items()}
         self._antennas.arm(plan.windows)
         corrections = {plan.devices[n]: correction for n, correction in plan.corrections.items()}

@@ -184,7 +184,10 @@ class IqLink(Link):
     def _transmit(self, manifest: Manifest, delivery: Delivery | None, ledger: Ledger) -> Collect:
         """Have the receiver's next burst sent. Returns what it has to be told of that."""
         streams = self._streams(manifest, ledger) if self._config.link == "pluto" else []
-        schedule = Schedule(manifest=manifest, absent=list(ledger.left_out), streams=streams)
+        coherent = bool(delivery) and self._scheme.channel_at_devices
+        schedule = Schedule(
+            manifest=manifest, absent=list(ledger.left_out), streams=streams, coherent=coherent
+        )
         burst = cast(Burst, self._supervisor.ask({self._receiver: schedule})[self._receiver])
 
         def for_node(devices: list[int]) -> Burst:
