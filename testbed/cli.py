@@ -11,12 +11,14 @@ from collections.abc import Sequence
 
 from testbed.errors import AirgradError
 from testbed.interrupts import raising_once
+from testbed.system import require_posix
 
 COMMANDS = (
     *("run", "replay", "report", "sweep", "reproduce"),
     *("doctor", "emulate", "server", "device", "keygen"),
 )
 INTERRUPTED = 130
+_NEED_POSIX = ("run", "sweep", "compare", "reproduce", "server", "emulate")
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -27,6 +29,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     try:
         with raising_once():
             args = _parser().parse_args(argv)
+            if args.needs_posix:
+                require_posix()
             status = int(args.main(args))
             sys.stdout.flush()
             return status
@@ -68,7 +72,7 @@ def _parser() -> argparse.ArgumentParser:
         module = importlib.import_module(f"testbed.commands.{name}")
         command = commands.add_parser(name, help=module.HELP, description=module.HELP)
         module.add_arguments(command)
-        command.set_defaults(main=module.main)
+        command.set_defaults(main=module.main, needs_posix=name in _NEED_POSIX)
     return parser
 
 

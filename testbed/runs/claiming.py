@@ -1,7 +1,6 @@
 """Taking a folder for one run: never over another run, never over a user's files, never shared."""
 
 import contextlib
-import fcntl
 import os
 import time
 from collections.abc import Iterator
@@ -10,6 +9,7 @@ from pathlib import Path
 from testbed.errors import InputError
 from testbed.runs import contents
 from testbed.runs.reading import is_run
+from testbed.system import require_posix
 
 _WAIT_S = 1.0  # a run that was just killed needs a moment to let go
 
@@ -17,6 +17,7 @@ _WAIT_S = 1.0  # a run that was just killed needs a moment to let go
 @contextlib.contextmanager
 def claimed(path: Path, *, resume: bool) -> Iterator[None]:
     """Hold the folder. If no run came into being in it, leave it as it was found."""
+    require_posix()
     _check_free(path, resume)
     is_new = not os.path.lexists(path)
     try:
@@ -58,6 +59,8 @@ def _check_free(path: Path, resume: bool) -> None:
 
 def _lock(path: Path) -> int:
     """The kernel drops this lock when its holder dies, so it is never stale."""
+    import fcntl  # here, so that Windows gets as far as `require_posix`
+
     deadline = time.monotonic() + _WAIT_S
     while time.monotonic() < deadline:
         path.mkdir(parents=True, exist_ok=True)
