@@ -1,21 +1,21 @@
 """The over-the-air mean, for people with a training loop of their own."""
 
-import math
 import warnings
+import weakref
 from collections.abc import Mapping, Sequence
-from itertools import accumulate
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, Self
 
 import numpy as np
 
-from receivers.side import Layer
 from testbed.config import load_config
 from testbed.errors import InputError
 from testbed.links.result import Aggregate
+from testbed.links.scoring import decibels
+from testbed.packing import Arrays, Layout, Packed
 from testbed.round import Handed, Rounds
-
-Shapes = list[tuple[int, ...]]
+from testbed.system import require_posix
 
 
 class Uplink:
@@ -30,6 +30,8 @@ class Uplink:
 
     def __init__(self, config: str | Path | Mapping[str, Any] = "loopback", **keys: Any) -> None:
         self.config = load_config(config, keys)
+        if self.config.link != "model" and self.config.receiver != "perfect":
+            require_posix()
         if self.config.learning.top_k:
             raise InputError(
                 f"learning.top_k is {self.config.learning.top_k}, but an Uplink sends gradients as "
@@ -38,7 +40,9 @@ class Uplink:
         for warning in self.config.warnings():
             warnings.warn(warning, stacklevel=2)
         self._rounds: Rounds | None = Rounds(self.config, learning=False)
-        self._shapes: Shapes | None = None
+        self._layout: Layout | None = None
+        self._integers: dict[int, Arrays] = {}  # by the id of the mean that they go with
+        self._latest_integers: Arrays = {}
         self._round = 0
 
     def __enter__(self) -> Self:
@@ -61,14 +65,18 @@ class Uplink:
     ) -> Aggregate:
         """One round. Every argument has an item for each device.
 
-        gradients: a flat array, or a list with an array or tensor for each parameter. None is a
-            device that sits this round out.
+        gradients: a flat array, a list with an array or tensor for each parameter, or tensors by
+            name, as `state_dict` and `named_parameters` give them. None is a device that sits
+            this round out. Tensors by name share the power evenly, and their integers are
+            averaged without crossing the air.
         weights: of the mean. By default the batch sizes if they are given, and otherwise equal.
         batch_sizes: the samples behind each gradient, which bound its rank for `lowrank`.
         """
         if self._rounds is None:
             raise InputError("this Uplink is closed; call `mean` inside its `with` block")
         devices = self.config.devices
+        if isinstance(gradients, Mapping):
+            raise InputError("gradients is one dictionary; give a list with one for each device")
         if len(gradients) != devices:
             raise InputError(
                 f"there are {len(gradients)} gradients for {devices} devices; give one for each, "
@@ -81,20 +89,28 @@ class Uplink:
         )
         if not shares[present].sum() > 0:
             raise InputError("no device has both a gradient and a weight above 0; give one both")
-        rows, shapes = _flattened(gradients, present, self._shapes)
-        if self._shapes is None:
-            self._rounds.attach_gradients(rows.shape[1], _layers(shapes))
-            self._shapes = shapes
+        packed = Packed(gradients, shares, self._layout)
+        if self._layout is None:
+            self._rounds.attach_gradients(packed.layout.size, packed.layout.layers())
+            self._layout = packed.layout
         self._round += 1
-        return self._rounds.exchange(self._round, Handed(present, rows, shares, sizes))
+        result = self._rounds.exchange(self._round, Handed(present, packed.rows, shares, sizes))
+        if self._layout.by_name:
+            result = _restored(result, packed)
+            self._latest_integers = packed.integers(result.figures.heard)
+            self._integers[id(result.mean)] = self._latest_integers
+            weakref.finalize(result.mean, self._integers.pop, id(result.mean))
+        return result
 
-    def unflatten(self, mean: np.ndarray) -> list[np.ndarray]:
-        """A flat mean as one array for each parameter, shaped like the gradients that were sent."""
-        if self._shapes is None:
+    def unflatten(self, mean: np.ndarray) -> Any:
+        """A flat mean in the form of the gradients that were sent.
+
+        That is a list with an array for each parameter, or a dictionary with the same names, types
+        and shapes. Its integers are those of the round that gave `mean`, or else of the latest.
+        """
+        if self._layout is None:
             raise InputError("the parameters' shapes are not known yet; call `mean` first")
-        ends = list(accumulate(map(math.prod, self._shapes)))
-        parts = np.split(mean, ends[:-1])
-        return [part.reshape(shape) for part, shape in zip(parts, self._shapes, strict=True)]
+        return self._layout.unpack(mean, self._integers.get(id(mean), self._latest_integers))
 
 
 def _numbers(name: str, values: Sequence[float] | None, devices: int, default: int) -> np.ndarray:
@@ -108,64 +124,13 @@ def _numbers(name: str, values: Sequence[float] | None, devices: int, default: i
     return numbers
 
 
-def _flattened(
-    gradients: Sequence[Any], present: list[int], shapes: Shapes | None
-) -> tuple[np.ndarray, Shapes]:
-    """(devices, entries) with zeros for the absent, and the shapes that all gradients have."""
-    rows = None
-    for device in present:
-        parts = _arrays(gradients[device], device)
-        own = [part.shape for part in parts]
-        shapes = shapes or own
-        if own != shapes or not any(part.size for part in parts):
-            raise InputError(
-                f"the gradient of device {device} has the shapes {own!s:.200}, and the first one "
-                f"had {shapes!s:.200}; all must be of one model with at least one weight"
-            )
-        if rows is None:
-            rows = np.zeros((len(gradients), sum(part.size for part in parts)), np.float32)
-        with np.errstate(over="ignore"):
-            np.concatenate(parts, axis=None, out=rows[device], casting="same_kind")
-        if not np.isfinite(rows[device]).all():
-            raise InputError(
-                f"the gradient of device {device} has NaN or infinite values in float32, which "
-                "cannot be sent; lower the learning rate, or pass None in its place"
-            )
-    assert rows is not None
-    assert shapes is not None
-    return rows, shapes
-
-
-def _arrays(gradient: Any, device: int) -> list[np.ndarray]:
-    several = isinstance(gradient, list | tuple) and all(hasattr(p, "shape") for p in gradient)
-    parts = gradient if several else [gradient]
-    try:
-        arrays = [np.asarray(p.detach().cpu().float() if _is_tensor(p) else p) for p in parts]
-    except (TypeError, ValueError):
-        arrays = [np.array(None)]
-    if any(array.dtype.kind not in "fiu" for array in arrays):
-        raise InputError(
-            f"the gradient of device {device} is not made of real numbers; give an array, or a "
-            "list of arrays or tensors without None among them"
-        )
-    return arrays
-
-
-def _is_tensor(value: Any) -> bool:
-    return hasattr(value, "detach") and not value.is_complex()
-
-
-def _layers(shapes: Shapes) -> list[Layer]:
-    """As torch orders parameters: outputs first, and a bias straight after its weight."""
-    starts = list(accumulate(map(math.prod, shapes), initial=0))
-    layers: list[Layer] = []
-    for index, (shape, start) in enumerate(zip(shapes, starts, strict=False)):
-        if layers and layers[-1].bias_start == start:
-            continue
-        if len(shape) < 2:
-            layers.append(Layer(str(index), "other", shape, start))
-        else:
-            bias_start = starts[index + 1] if shapes[index + 1 : index + 2] == [shape[:1]] else None
-            kind = "dense" if len(shape) == 2 else "conv"
-            layers.append(Layer(str(index), kind, shape, start, bias_start))  # type: ignore[arg-type]
-    return layers
+def _restored(result: Aggregate, packed: Packed) -> Aggregate:
+    """The result in the units of the tensors that were scaled for the air."""
+    figures, costs = result.figures, result.costs
+    mean = packed.restored(result.mean) if figures.heard else result.mean
+    if figures.mean_nmse_db is not None:
+        true = packed.error_free(figures.heard).astype(np.float64)
+        error_db = decibels(np.sum((mean - true) ** 2), np.sum(true**2))
+        figures = replace(figures, mean_nmse_db=error_db)
+    costs = replace(costs, control_bytes=costs.control_bytes + packed.control_bytes)
+    return replace(result, mean=mean, figures=figures, costs=costs)
