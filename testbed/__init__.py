@@ -2,12 +2,15 @@
 
 from typing import TYPE_CHECKING, Any
 
+from testbed import namesakes
 from testbed.errors import AirgradError, InputError, RunError
 
 if TYPE_CHECKING:
     from testbed.uplink import Uplink
 
 __all__ = ["AirgradError", "InputError", "RunError", "Uplink"]
+
+namesakes.look()  # before any of our packages is imported by a name that a user's may have
 
 
 def __getattr__(name: str) -> Any:

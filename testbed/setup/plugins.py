@@ -10,6 +10,7 @@ import traceback
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
+from testbed import namesakes
 from testbed.config.given import given_for, is_given
 from testbed.errors import AirgradError, InputError, RunError
 
@@ -80,12 +81,13 @@ def resolve(reference: str, key: str) -> Any:
         )
     found = _import(module_name, f"{key} is {reference}")
     where = getattr(found, "__file__", None) or module_name
+    home = found.__name__
     for part in name.split("."):
         if not hasattr(found, part):
             own = [
                 each
                 for each, value in vars(found).items()
-                if callable(value) and getattr(value, "__module__", None) == module_name
+                if callable(value) and getattr(value, "__module__", None) == home
             ]
             raise InputError(
                 f"{key} is {reference}, but {where} has no {name}; "
@@ -106,8 +108,9 @@ def _import(module_name: str, context: str) -> Any:
     if os.getcwd() not in sys.path:
         sys.path.append(os.getcwd())
     importlib.invalidate_caches()
+    namesakes.look()
     try:
-        return importlib.import_module(module_name)
+        return importlib.import_module(namesakes.import_name(module_name))
     except (Exception, SystemExit) as error:
         missing = error.name if isinstance(error, ModuleNotFoundError) else None
         if missing and f"{module_name}.".startswith(f"{missing}."):
