@@ -16,7 +16,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from testbed.config import Config, load_config
+from testbed.config import Config
 from testbed.config.document import dump_yaml
 from testbed.config.given import is_given
 from testbed.errors import RunError
@@ -24,7 +24,7 @@ from testbed.runs import contents, files
 from testbed.runs.checkpoint import Checkpoint
 from testbed.runs.claiming import claimed
 from testbed.runs.reading import is_run, read_meta, recorded_frames
-from testbed.runs.resuming import changes, leaves, resume_point
+from testbed.runs.resuming import changes, config_as_run, leaves, resume_point
 
 _PACKAGES = ("airgrad", "numpy", "scipy", "numba", "torch", "torchvision", "pyzmq", "pyadi-iio")
 
@@ -78,7 +78,7 @@ class RunFolder:
 
     def begin(self, data: str, weights: int, provenance: dict[str, Any]) -> None:
         """Create the run, or cut it back to its checkpoint."""
-        stored = load_config(self.path / contents.CONFIG) if self.meta else self.config
+        stored = config_as_run(self.path) if self.meta else self.config
         start = {
             "time": _now(),
             "first_round": self.checkpoint.round + 1,
@@ -107,6 +107,7 @@ class RunFolder:
             recorded=self.record,
             provenance=provenance,
             objects=self._objects,
+            config=self.config.model_dump(mode="json"),
             starts=[*self.meta.get("starts", []), start],
         )
         self._begun = True

@@ -1,22 +1,31 @@
 """Whether a stored run may go on under a given configuration."""
 
+import contextlib
+import itertools
+import logging
+import os
 import re
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 from testbed.config import Config, load_config
+from testbed.config.document import Document, Place
 from testbed.config.given import is_given
 from testbed.errors import InputError
 from testbed.runs import contents
 from testbed.runs.checkpoint import Checkpoint
-from testbed.runs.reading import read_lines
+from testbed.runs.files import parse_json, read_bytes
+from testbed.runs.reading import read_lines, read_meta, recorded_frames
 
 # How long, on how many processes, and where things are plugged in today. A USB URI changes whenever
 # a radio is plugged in again. Whether moved data is the same data is checked on the model.
 _MAY_CHANGE = re.compile(
     r"rounds|data|network\.(?!score$).*|radio\.(transmitters\.\d+|receivers\.\d+\.uri)"
 )
+_COPYING_S = 2.0  # by which a copy may date one file later than another
+
+log = logging.getLogger(__name__)
 
 
 def changes(old: Config, new: Config) -> dict[str, tuple[Any, Any]]:
@@ -43,15 +52,71 @@ def _same_object(old: Any, new: Any) -> bool:
     return is_given(old) and is_given(new) and old.split(".")[0] == new.split(".")[0]
 
 
+def config_as_run(path: Path) -> Config:
+    """The configuration of the stored rounds. InputError if config.yaml was edited to another.
+
+    People edit config.yaml, so run.json has a copy. In a folder without one, config.yaml is held
+    against what the other files show.
+    """
+    stored, meta = load_config(path / contents.CONFIG), read_meta(path)
+    if isinstance(meta.get("config"), dict):
+        as_run = load_config(Document(meta["config"], {(): Place(str(path / contents.META))}))
+        edits = conflicts(as_run, stored)
+    else:
+        as_run, now = stored, dict(leaves(stored.model_dump(mode="json")))
+        edits = {
+            key: (value, now[key])
+            for key, value in _traces(path, meta).items()
+            if now.get(key, value) != value and not _MAY_CHANGE.fullmatch(key)
+        }
+    if edits:
+        raise InputError(
+            f"{path / contents.CONFIG} was edited after the run began: {_listed(edits)}. To go on "
+            "with the run, change it back; to start the edited experiment, give that file with "
+            "another --out"
+        )
+    return as_run
+
+
+def _traces(path: Path, meta: dict[str, Any]) -> dict[str, Any]:
+    """The keys whose values a run's other files give away."""
+    found = {"seed": meta.get("seed")}
+    with contextlib.suppress(LookupError, TypeError):
+        found["access"] = meta["provenance"]["access"]
+    for line in itertools.islice(read_lines(path / contents.ROUNDS), 1):
+        if isinstance(clocks := line.get("device_clock_ppm"), list):
+            found["devices"] = len(clocks)
+    for frames in itertools.islice(recorded_frames(path).values(), 1):
+        with contextlib.suppress(InputError, LookupError, TypeError):
+            about = parse_json(read_bytes(frames[0]), str(frames[0]))["global"]
+            found |= leaves(about["airgrad:config"])
+    return {key: value for key, value in found.items() if value is not None}
+
+
+def _doubt_if_touched(path: Path) -> None:
+    """A warning and no more, because copying a folder can also leave config.yaml the newer."""
+    written, ended = (os.path.getmtime(path / name) for name in (contents.CONFIG, contents.META))
+    if "config" not in read_meta(path) and written > ended + _COPYING_S:
+        log.warning(
+            "Warning: %s is newer than the run, which kept no copy of it. If it was edited, the "
+            "rounds to come belong to another experiment than those so far.",
+            path / contents.CONFIG,
+        )
+
+
+def _listed(found: dict[str, tuple[Any, Any]]) -> str:
+    listed = [f"{key} was {old} and is now {new}" for key, (old, new) in found.items()]
+    return "; ".join(listed[:5]) + ("; and more" if len(listed) > 5 else "")
+
+
 def resume_point(path: Path, config: Config) -> Checkpoint:
     """Where the run in `path` goes on. Changes nothing; InputError if it cannot go on."""
-    if found := conflicts(load_config(path / contents.CONFIG), config):
-        listed = [f"{key} was {old} and is now {new}" for key, (old, new) in found.items()]
+    if found := conflicts(config_as_run(path), config):
         raise InputError(
-            f"{path} holds another experiment: {'; '.join(listed[:5])}"
-            f"{'; and more' if len(listed) > 5 else ''}. To go on with it, give only "
+            f"{path} holds another experiment: {_listed(found)}. To go on with it, give only "
             "--out and --resume; to start this one, choose another --out"
         )
+    _doubt_if_touched(path)
     checkpoint = Checkpoint.read(path / contents.CHECKPOINT)
     if config.rounds < checkpoint.round:
         raise InputError(
