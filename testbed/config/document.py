@@ -45,6 +45,7 @@ class Place:
     source: str
     line: int | None = None
     folder: Path | None = None
+    is_users: bool = True  # False in a preset and in a stored run's configuration
 
     def __str__(self) -> str:
         return self.source if self.line is None else f"{self.source}, line {self.line}"

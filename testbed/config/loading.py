@@ -6,16 +6,18 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from pydantic import ValidationError
+from pydantic import BaseModel, ValidationError
 
 from testbed.config import given, presets
 from testbed.config.document import MAX_DEPTH, Document, Keys, Place, parse_value, read_yaml
-from testbed.config.kinds import Kind, Kinds, inside, tidy
+from testbed.config.idle import Written
+from testbed.config.kinds import Kind, Kinds, inside, keys_of, tidy
 from testbed.config.problems import explain
 from testbed.config.schema import Config
 from testbed.errors import InputError
 
 MAX_EXTENDS = 8
+_STORED_KEYS = 101  # a stored configuration lists every key, and no version had fewer
 
 Source = str | Path | Mapping[str, Any] | Document | None
 Overrides = Sequence[str | Document] | Mapping[str, Any]
@@ -40,7 +42,22 @@ def load_config(source: Source = None, overrides: Overrides = ()) -> Config:
     except ValidationError as error:
         raise InputError(explain(error, document, _WHOLE)) from None
     config._given = tuple(held)
+    config._written = Written(dict(_set_by_user(document.data, Config, (), document)))
     return config
+
+
+def _set_by_user(
+    values: Any, section: type[BaseModel], keys: Keys, document: Document
+) -> Iterator[tuple[str, Place]]:
+    """Each dotted key of a valid document that no preset or stored run gave, and its place."""
+    for name, value in values.items() if isinstance(values, Mapping) else ():
+        kinds, own = keys_of(section)[name], (*keys, name)
+        if kinds[0].is_section:
+            yield from _set_by_user(value, kinds[0].type, own, document)
+            continue
+        parts = [place for where, place in document.places.items() if where[: len(own)] == own]
+        if places := [place for place in parts or [document.place(*own)] if place.is_users]:
+            yield ".".join(map(str, own)), places[0]
 
 
 def _read(source: Source, seen: tuple[Path, ...]) -> Document:
@@ -54,6 +71,10 @@ def _read(source: Source, seen: tuple[Path, ...]) -> Document:
     data = dict(source.data)
     name = data.pop("extends", None)
     document = Document(data, source.places)
+    if sum(len(v) if isinstance(v, Mapping) else 1 for v in data.values()) >= _STORED_KEYS:
+        places = dict(source.places)
+        _claim(data, (), source, places)  # or a key would take the place of a change to its section
+        document = _with_places(Document(data, places), is_users=False)
     if name is None:
         return document
     if not isinstance(name, str | Path):
@@ -80,7 +101,11 @@ def _read_file(path: Path) -> Document:
     if path.resolve().parent != presets.FOLDER:
         return document
     # A preset lives inside the installation, where no path of the user's starts.
-    places = {keys: replace(place, folder=None) for keys, place in document.places.items()}
+    return _with_places(document, folder=None, is_users=False)
+
+
+def _with_places(document: Document, **changes: Any) -> Document:
+    places = {keys: replace(place, **changes) for keys, place in document.places.items()}
     return Document(document.data, places)
 
 

@@ -7,6 +7,7 @@ from pathlib import Path
 import pytest
 
 from testbed.config import Config
+from testbed.config.conditions import conditions_of
 from testbed.config.kinds import describe, keys_of
 from testbed.config.presets import preset_names
 
@@ -17,12 +18,19 @@ MARK = "<!-- From the schema, by `python tests/testbed/config/test_reference.py`
 def spelt(value):
     if isinstance(value, float):
         return re.sub(r"e\+?(-?)0*", r"e\1", f"{value:g}")
+    if isinstance(value, dict):
+        return "{}"
     words = {None: "null", (): "[]"}
     return str(value).lower() if isinstance(value, bool) else words.get(value, str(value))
 
 
+def needs(key):
+    return list(dict.fromkeys(condition.text for condition in conditions_of(key.lstrip("."))))
+
+
 def tables(section, name=""):
     rows, inner = [], []
+    shared = [t for t in needs(name) if all(t in needs(f"{name}.{k}") for k in keys_of(section))]
     for key, kinds in keys_of(section).items():
         field = section.model_fields[key]
         nested = [*kinds, *(item for kind in kinds for items in kind.items for item in items)]
@@ -32,10 +40,15 @@ def tables(section, name=""):
             assert len(given) <= 1, f"pydantic ignores the `{bound}` of {key} for that of its type"
         if not all(kind.is_section for kind in kinds):
             assert field.description, f"{name}.{key} has no description"
-            default = "required" if field.is_required() else f"`{spelt(field.default)}`"
-            rows.append(f"| `{key}` | {default} | {describe(kinds)} | {field.description} |\n")
+            default = f"`{spelt(field.get_default(call_default_factory=True))}`"
+            default = "required" if field.is_required() else default
+            only = "; ".join(text for text in needs(f"{name}.{key}") if text not in shared)
+            cells = [f"`{key}`", default, describe(kinds), field.description, only]
+            rows.append(f"| {' | '.join(cells)} |\n")
     title = f"`{name}`\n\n{section.__doc__.splitlines()[0]}" if name else "Top level"
-    head = f"\n### {title}\n\n| key | default | accepts | meaning |\n| --- | --- | --- | --- |\n"
+    title += f" Its keys apply only {'; '.join(shared)}." if shared else ""
+    head = f"\n### {title}\n\n| key | default | accepts | meaning | applies only |\n"
+    head += "| --- " * 5 + "|\n"
     return head + "".join(rows) + "".join(tables(*each) for each in inner)
 
 

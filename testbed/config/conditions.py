@@ -1,0 +1,217 @@
+"""When each key of a configuration applies.
+
+The warning about a key that changes nothing, a sweep's refusal to vary one, and the reference in
+docs/configuration.md are all made from `CONDITIONS`. A key that is not listed always applies.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cache
+from typing import TYPE_CHECKING, Literal
+
+if TYPE_CHECKING:
+    from testbed.config.schema import Config
+
+Use = Literal["run", "server", "uplink"]
+"""What a configuration serves: a run or a sweep, `airgrad server` and `device`, or an `Uplink`."""
+
+
+@dataclass(frozen=True)
+class Condition:
+    """Something that a key needs in order to have an effect.
+
+    `text` completes "it applies only". A warning gives the values of the keys that it quotes.
+    """
+
+    text: str
+    holds: Callable[["Config"], object] = lambda config: True
+    uses: tuple[Use, ...] = ("run", "server", "uplink")
+
+
+def _sends(c: "Config") -> bool:
+    return c.receiver != "perfect"
+
+
+def _sounds(c: "Config") -> bool:
+    """Choosing the best channels takes a simulated sounding, even for error-free gradients."""
+    return c.learning.selection == "best-channel" and c.devices_per_round < c.devices
+
+
+def _sparsifies(c: "Config") -> bool:
+    return (c.learning.top_k or 1) < 1
+
+
+def _emulated(c: "Config") -> bool:
+    return c.link == "pluto" and c.radio.emulate
+
+
+def _simulates_channel(c: "Config") -> bool:
+    if not _sends(c):
+        return True
+    if c.link == "pluto":
+        return c.radio.emulate or c.radio.simulated_devices > 0
+    return not c.gnuradio.replaces_air
+
+
+_SOMETHING_SENT = "without `receiver: perfect`"
+_SENT = Condition(_SOMETHING_SENT, _sends)
+_ON_AIR = Condition(_SOMETHING_SENT, lambda c: _sends(c) or _sounds(c))
+# top_k keeps a share of each frame, so a frame's size matters even if none is sent.
+_FRAMED = Condition(_SOMETHING_SENT, lambda c: _sends(c) or _sounds(c) or _sparsifies(c))
+
+_TRAINING = Condition("outside an `Uplink`", uses=("run", "server"))
+_SERVER = Condition("to `airgrad server` and `airgrad device`", uses=("server",))
+
+_PROCESSES = Condition("on `link: zmq` or `pluto`", lambda c: c.link != "model")
+_PLUTO = Condition("on `link: pluto`", lambda c: c.link == "pluto")
+_FREE_RUNNING = Condition(
+    "on `link: pluto`, or with `impairments.enabled`", lambda c: c.free_running
+)
+_SIMULATED_RADIOS = Condition(
+    "with `impairments.enabled` on `link: zmq`, or with `radio.emulate` on `link: pluto`",
+    lambda c: _emulated(c) or (c.link == "zmq" and c.impairments.enabled),
+)
+_EMULATED = Condition("on the emulated bench (`radio.emulate` on `link: pluto`)", _emulated)
+_OWN_CRYSTALS = Condition(
+    "without `impairments.ideal_clocks`", lambda c: not c.impairments.ideal_clocks
+)
+_CORRECTING = Condition("with `sync.correct`", lambda c: c.sync.correct)
+
+_SIMULATED_CHANNEL = Condition(
+    "to a simulated channel (not to `link: pluto` with real radios alone, nor with "
+    "`gnuradio.transmit_port`)",
+    _simulates_channel,
+)
+_ONE_CLOCK = Condition(
+    "on `link: model`, or on `zmq` without `impairments.enabled` (free-running radios have "
+    "`impairments.snr_db`)",
+    lambda c: not (c.free_running and _sends(c)),
+)
+_FILE = Condition("with `channel.file`", lambda c: c.channel.file)
+_NO_FILE = Condition("without `channel.file`", lambda c: not c.channel.file)
+_NO_POWERS = Condition("without `channel.powers_db`", lambda c: not c.channel.powers_db)
+
+_STREAMING = Condition(
+    "with `gnuradio.watch_port` or `gnuradio.transmit_port`", lambda c: c.gnuradio.enabled
+)
+_FLOWGRAPH = Condition("with `gnuradio.transmit_port`", lambda c: c.gnuradio.replaces_air)
+
+# Each line: keys or whole sections, less those after a minus, and something that they need.
+CONDITIONS: list[tuple[str, Condition]] = [
+    ("rounds batch dataset data model", _TRAINING),
+    ("scheme options access sync network gnuradio", _SENT),
+    ("link antennas csi channel radio impairments", _ON_AIR),
+    (
+        "receiver",
+        Condition(
+            "with `scheme: separate`, but for the value `perfect`",
+            lambda c: c.scheme == "separate" or not _sends(c),
+        ),
+    ),
+    # learning
+    ("learning -learning.participation -learning.selection", _TRAINING),
+    (
+        "learning.alpha",
+        Condition(
+            "with `learning.partition: dirichlet`", lambda c: c.learning.partition == "dirichlet"
+        ),
+    ),
+    ("learning.image_pixels", Condition("with `dataset: folder`", lambda c: c.dataset == "folder")),
+    (
+        "learning.momentum",
+        Condition("with `learning.optimiser: sgd`", lambda c: c.learning.optimiser == "sgd"),
+    ),
+    (
+        "learning.local_rate",
+        Condition("with `learning.local_steps` above 1", lambda c: c.learning.local_steps > 1),
+    ),
+    (
+        "learning.selection",
+        Condition(
+            "if `learning.participation` leaves some of the `devices` out",
+            lambda c: c.devices_per_round < c.devices,
+        ),
+    ),
+    ("learning.error_feedback", Condition("with `learning.top_k` below 1", _sparsifies)),
+    # channel
+    ("channel", _SIMULATED_CHANNEL),
+    ("channel.noise_power", _ONE_CLOCK),
+    ("channel.profile channel.taps channel.delay_spread_s channel.powers_db", _NO_FILE),
+    ("channel.delays_s channel.k_factor_db channel.correlation", _NO_FILE),
+    ("channel.profile channel.taps channel.delay_spread_s", _NO_POWERS),
+    (
+        "channel.taps",
+        Condition(
+            "with `channel.profile: uniform` or `exponential`",
+            lambda c: c.channel.profile in ("uniform", "exponential"),
+        ),
+    ),
+    ("channel.correlation", Condition("with two or more `antennas`", lambda c: c.antennas > 1)),
+    ("channel.variable channel.axes channel.bins channel.bandwidth_hz", _FILE),
+    ("channel.normalise channel.min_energy", _FILE),
+    # frame
+    ("frame.fft_size frame.subcarriers frame.max_symbols", _FRAMED),
+    ("frame.prefix frame.pilot_window frame.pilot_symbols", _ON_AIR),
+    ("frame.permute frame.sign_flips", _SENT),
+    (
+        "frame.permute frame.sign_flips",
+        Condition(
+            "with a `scheme` other than digital or factors",
+            lambda c: c.scheme not in ("digital", "factors"),
+        ),
+    ),
+    # radio
+    ("radio.carrier_hz radio.lead_s radio.shared_clock", _FREE_RUNNING),
+    ("radio.transmitters radio.receivers radio.simulated_devices radio.emulate", _PLUTO),
+    ("radio.tx_gain_db radio.rx_gain_db radio.bandwidth_hz", _PLUTO),
+    ("radio.buffer_s radio.kernel_buffers radio.capture_buffers radio.adaptive_lead", _PLUTO),
+    # impairments
+    ("impairments.enabled", Condition("off `link: pluto`", lambda c: c.link != "pluto")),
+    ("impairments -impairments.enabled", _SIMULATED_RADIOS),
+    ("impairments.crystal_ppm impairments.wander_ppm", _OWN_CRYSTALS),
+    ("impairments.allan_deviation impairments.clock_errors_ppm", _OWN_CRYSTALS),
+    (
+        "impairments.crystal_ppm",
+        Condition(
+            "without `impairments.clock_errors_ppm`", lambda c: not c.impairments.clock_errors_ppm
+        ),
+    ),
+    (
+        "impairments.channels_per_radio",
+        Condition(
+            "if `radio.receivers` does not list the Plutos",
+            lambda c: not (c.link == "pluto" and c.radio.receivers),
+        ),
+    ),
+    ("impairments.coherence_s impairments.fir impairments.usb_rate_hz", _EMULATED),
+    ("impairments.round_trip_s impairments.real_time impairments.underflow_bit", _EMULATED),
+    # sync
+    ("sync", _FREE_RUNNING),
+    ("sync.refresh_s sync.max_drift_rad", _CORRECTING),
+    # network
+    ("network.nodes network.timeout_s network.join_timeout_s", _PROCESSES),
+    ("network.host network.port network.keys", _SERVER),
+    # gnuradio
+    ("gnuradio.pattern gnuradio.pass_tags gnuradio.timeout_s gnuradio.host", _STREAMING),
+    ("gnuradio.live gnuradio.max_delay_samples gnuradio.flowgraph_host", _FLOWGRAPH),
+]
+
+
+@cache
+def conditions_of(key: str) -> tuple[Condition, ...]:
+    """All that a dotted key needs, whether it is a section, a key, or a part of a key's value."""
+    parts = key.split(".")
+    own = {".".join(parts[:count]) for count in range(1, len(parts) + 1)}
+    return tuple(
+        condition
+        for names, condition in CONDITIONS
+        if own & set(names.split()) and not {f"-{name}" for name in own} & set(names.split())
+    )
+
+
+def unmet(config: "Config", key: str, use: Use | None = None) -> Condition | None:
+    """The first thing that `key` needs and lacks. Without `use`, any use will do."""
+    for condition in conditions_of(key):
+        if (use and use not in condition.uses) or not condition.holds(config):
+            return condition
+    return None

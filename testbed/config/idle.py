@@ -1,0 +1,109 @@
+"""Keys that somebody set and that change nothing: a warning in a run, a refusal in a sweep."""
+
+import re
+from collections import defaultdict
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any
+
+from pydantic import BaseModel
+
+from testbed.config.conditions import Condition, Use, unmet
+from testbed.config.document import Place
+from testbed.errors import InputError
+
+if TYPE_CHECKING:
+    from testbed.config.schema import Config
+
+_QUOTED = re.compile(r"`([a-z][\w.]*)[`:]")
+_UNKNOWN = object()
+
+
+@dataclass(frozen=True)
+class Written:
+    """The dotted keys that the user set, and where. They make no two configurations unequal."""
+
+    places: Mapping[str, Place] = field(default_factory=dict, compare=False)
+
+
+def idle_warnings(configs: Sequence["Config"], use: Use | None = None) -> list[str]:
+    """A sentence for each reason why keys that the user set apply in none of `configs`."""
+    setters = {
+        key: config
+        for config in reversed(configs)
+        for key in config._written.places
+        if not _asks_for_nothing(config, key)
+    }
+    by_reason: defaultdict[str, list[str]] = defaultdict(list)
+    for key, config in setters.items():
+        condition = unmet(config, key, use)
+        if condition and all(unmet(other, key, use) for other in configs):
+            by_reason[_reason(config, condition)].append(key)
+    found = []
+    for reason, keys in by_reason.items():
+        if len(keys) > 1:
+            found.append(f"{_listed(keys)} are set, but change nothing: they apply only {reason}")
+        else:
+            place = setters[keys[0]]._written.places[keys[0]]
+            where = f"{place}: " if place.line else ""
+            found.append(f"{where}{keys[0]} is set, but changes nothing: it applies only {reason}")
+    return found
+
+
+def sweep_warnings(configs: Sequence["Config"]) -> list[str]:
+    """The warnings of any cell, but of idle keys only those that no cell uses."""
+    found: dict[str, None] = {}
+    for config in configs:
+        own = idle_warnings([config])
+        found |= dict.fromkeys(text for text in config.warnings() if text not in own)
+    return [*found, *idle_warnings(configs, "run")]
+
+
+def refuse_idle_axes(configs: Sequence["Config"], keys: Iterable[str]) -> None:
+    """InputError if a sweep varies a key that none of its cells uses."""
+    for key in keys:
+        condition = unmet(configs[0], key, "run")
+        if condition and all(unmet(config, key, "run") for config in configs):
+            raise InputError(
+                f"the sweep varies {key}, which would change nothing in any cell: it applies only "
+                f"{_reason(configs[0], condition)}. Set what it needs, or vary another key"
+            )
+
+
+def _asks_for_nothing(config: "Config", key: str) -> bool:
+    """Whether the value is true of the run as it stands, such as `momentum: 0` with Adam."""
+    value = _value(config, key)
+    if key == "link":
+        return value == "model"  # which is where error-free gradients run
+    if key == "impairments.enabled":
+        return False  # false does not make Plutos ideal
+    section, _, name = key.rpartition(".")
+    fields = type(_value(config, section) if section else config).model_fields
+    return not value and value == fields[name].get_default(call_default_factory=True)
+
+
+def _reason(config: "Config", condition: Condition) -> str:
+    values = {key: _value(config, key) for key in _QUOTED.findall(condition.text)}
+    facts = [f"{key} is {_spelt(value)}" for key, value in values.items() if value is not _UNKNOWN]
+    return condition.text + (f"; here {_listed(facts)}" if facts else "")
+
+
+def _value(config: "Config", key: str) -> Any:
+    found: Any = config
+    for name in key.split("."):
+        if not (isinstance(found, BaseModel) and name in type(found).model_fields):
+            return _UNKNOWN
+        found = getattr(found, name)
+    return found
+
+
+def _spelt(value: Any) -> str:
+    if value is None or isinstance(value, tuple):
+        return "set" if value else "not set"
+    if isinstance(value, float):
+        return f"{value:g}"
+    return str(value).lower() if isinstance(value, bool) else str(value)
+
+
+def _listed(words: Sequence[str]) -> str:
+    return f"{', '.join(words[:-1])} and {words[-1]}" if len(words) > 1 else words[0]
