@@ -6,6 +6,7 @@ from typing import Any, Literal, Self
 from pydantic import Field, JsonValue, ValidationInfo, field_validator, model_validator
 
 from testbed.config.channel import Channel
+from testbed.config.disturbances import Adversary, Downlink
 from testbed.config.fields import Section, UserPath
 from testbed.config.frame import Frame
 from testbed.config.gnuradio import GnuRadio
@@ -15,7 +16,10 @@ from testbed.config.radio import Impairments, Radio
 from testbed.config.sync import Sync
 
 RECEIVERS = ("cs", "cs_paper", "lmmse", "mrc", "lowrank", "perfect")
-SCHEMES = ("separate",)
+SCHEMES = (
+    *("separate", "truncated", "aircomp", "onebit", "blind"),
+    *("vote", "energy", "digital", "factors"),
+)
 MAX_BATCH = 65536
 _PLUGIN = re.compile(r"[A-Za-z_][\w.]*:[A-Za-z_][\w.]*")
 
@@ -38,7 +42,12 @@ class Config(Section):
     scheme: str = Field(
         "separate", description=f"How gradients are sent: {_listed(SCHEMES)}, or `module:name`."
     )
-    options: dict[str, JsonValue] = Field(default_factory=dict, description="The scheme's options.")
+    options: dict[str, JsonValue] = Field(
+        default_factory=dict, description="The [scheme's options](schemes.md#options)."
+    )
+    allow_incoherent: bool = Field(
+        False, description="Run a scheme that needs a shared clock without one, to see it fail."
+    )
     receiver: str = Field(
         "cs", description=f"For `separate`: {_listed(RECEIVERS)}, or `module:function`."
     )
@@ -61,6 +70,8 @@ class Config(Section):
         "mlp", description="`mlp`, `cnn`, a torchvision model's name, or `module:function`."
     )
     learning: Learning = Field(default_factory=Learning)
+    adversary: Adversary = Field(default_factory=Adversary)
+    downlink: Downlink = Field(default_factory=Downlink)
     channel: Channel = Field(default_factory=Channel)
     frame: Frame = Field(default_factory=Frame)
     radio: Radio = Field(default_factory=Radio)

@@ -54,6 +54,7 @@ class Account:
         block, lost = delivery.block, decoded.estimate.lost
         self.ledger.book(decoded.seconds)
         self.ledger.left_out |= lost
+        self.ledger.events += decoded.estimate.notes
         inside = [device for device in block.devices if device not in lost]
         self._entries.update(dict.fromkeys(inside, block.entries))
         self._covered += block.entries * bool(inside)

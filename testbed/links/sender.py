@@ -9,10 +9,12 @@ import numpy as np
 from dsp.ofdm import papr_db
 from receivers.side import Layer
 from testbed.config import Config
+from testbed.downlink import received_weights
 from testbed.errors import InputError
 from testbed.net.messages import Arrays, Compute, Cue, Encoded, Manifest, Ready
 from testbed.schemes import Device, attach_scheme, make_scheme
 from testbed.schemes.returns import numbers, padded, storable
+from testbed.setup.adversaries import adversaries, forged
 from testbed.setup.framing import Framing
 from testbed.setup.plugins import blamed_on
 
@@ -33,7 +35,7 @@ class Sender:
         self._config, self._hosted = config, list(devices)
         self._learners = task.devices(self.framing.capacity) if task else None
         self._scheme = make_scheme(config)
-        self._attached = False
+        self._adversaries, self._attached = adversaries(config), False
         # A block may be encoded again when a burst is repeated, so each time starts from
         # `_memories`, and what it leaves in `_remembered` takes their place only after the round.
         self._memories: Memories = {}
@@ -56,12 +58,13 @@ class Sender:
             gradients, batch_sizes = request.gradients, np.zeros(count, int)
             losses, buffers = np.zeros(count), np.zeros((count, 0), np.float32)
         else:
-            found = self._learners.compute(request.round, request.devices, request.parameters)
-            gradients, batch_sizes = found.values, found.batch_sizes
-            losses, buffers = found.losses, found.buffers
+            gradients, batch_sizes, losses, buffers = self._learn(request)
         self._gradients = dict(zip(request.devices, gradients, strict=True))
+        for device in self._gradients.keys() & self._adversaries:
+            own = self._gradients[device]
+            self._gradients[device] = forged(self._config, own, request.round, device)
         fit = np.isfinite(np.column_stack([losses, buffers])).all(axis=1)
-        fit &= [np.isfinite(gradient).all() for gradient in gradients]
+        fit &= [np.isfinite(gradient).all() for gradient in self._gradients.values()]
         able = np.array(request.devices)[fit].tolist()
         announced = [self._announce(request.round, d, *b) for d in able for b in self._blocks]
         values = padded(announced)
@@ -122,6 +125,20 @@ class Sender:
                 self._memories.setdefault((int(device), int(start)), {})[name] = state[key]
         if self._learners:
             self._learners.restore({k: v for k, v in state.items() if not k.startswith(_MEMORY)})
+
+    def _learn(self, request: Compute) -> list[np.ndarray]:
+        """Gradients, batch sizes, losses and buffers, at the weights that each device received."""
+        assert self._learners
+        config, round, sent = self._config, request.round, request.parameters
+        if config.downlink.snr_db is None:
+            found = self._learners.compute(round, request.devices, sent)
+            return [found.values, found.batch_sizes, found.losses, found.buffers]
+        rows = []
+        for device in request.devices:
+            own = sent | {"weights": received_weights(config, sent["weights"], round, device)}
+            found = self._learners.compute(round, [device], own)
+            rows.append([found.values, found.batch_sizes, found.losses, found.buffers])
+        return [np.concatenate(column) for column in zip(*rows, strict=True)]
 
     def _end_round(self) -> None:
         self._memories |= self._remembered

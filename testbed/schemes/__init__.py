@@ -105,4 +105,16 @@ def _check(scheme: Scheme, config: Config) -> None:
         raise ValueError(f"it has no {' and no '.join(missing)}; write {', '.join(required)}")
     if scheme.pilots not in ("each", "shared", "none"):
         raise ValueError(f"its pilots are {scheme.pilots!r}; set each, shared or none")
+    if scheme.channel_at_devices and not config.allow_incoherent:
+        ways_out = "use `vote` or `energy`, or set allow_incoherent: true to see it fail"
+        if config.free_running and not config.radio.shared_clock:
+            raise ValueError(
+                "its devices must know their channel's phase when they send, and free-running "
+                f"crystals turn it after every sounding; set radio.shared_clock: true, {ways_out}"
+            )
+        if config.gnuradio.replaces_air:
+            raise ValueError(
+                "its data must follow the sounding at a known time and phase, which a GNU Radio "
+                f"flowgraph does not promise; {ways_out}"
+            )
     scheme.check(config)

@@ -137,6 +137,7 @@ class Estimate:
     norms: np.ndarray | None = None  # if given, `gradients` are at unit mean power, not at these
     support_counts: Sequence[int] = ()  # resources on which 0, 1, 2, ... devices were found
     lost: Mapping[int, str] = field(default_factory=dict)  # device -> why it is not in the mean
+    notes: Sequence[str] = ()  # sentences for the run's log
 
 
 class Scheme:
@@ -166,7 +167,7 @@ class Scheme:
         return type(self).announce is not Scheme.announce
 
     def check(self, config: Config) -> None:
-        """Raise a ValueError with the cause if the scheme cannot run on this set-up."""
+        """Called first. Raise a ValueError with the cause if the scheme cannot run as set up."""
 
     def attach(self, config: Config, size: int, layers: Sequence[Layer]) -> None:
         """Called once, before the first round: a gradient has `size` entries, in these layers."""

@@ -4,13 +4,20 @@ A device sends x = √n · S P g / ‖g‖, one real entry a resource, with its 
 flips S. Its header is ‖g‖. Few devices are large on any one resource, and `receiver` finds them.
 """
 
+import math
 from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import cache
+from typing import Annotated, Literal
 
 import numpy as np
+from pydantic import Field
 
 import receivers
 from dsp import payload
 from dsp.estimation import whiten
+from dsp.robust import trimmed_mean
+from dsp.seeds import stream
 from receivers.side import Layer
 from testbed.config import Config
 from testbed.errors import InputError, RunError
@@ -18,21 +25,50 @@ from testbed.schemes.scheme import Block, Device, Estimate, Observation, Scheme
 from testbed.setup.framing import Framing
 from testbed.setup.plugins import blamed_on, load_plugin
 
+_TRIM = 0.2
 _DENSE = ("lmmse", "mrc", "lowrank")  # these never set a device to zero, so they have no support
 
 
 class Separate(Scheme):
-    """Every device on every resource, told apart by the antennas."""
+    """Every device on every resource, told apart by the antennas.
+
+    rule: how the server averages each entry. trim: the weight that `trimmed` drops at either end.
+    keep: the share of the entries that is sent in a round. All devices send the same ones, in a
+        fixed rotation, and add up the others until their turn comes.
+    """
+
+    def __init__(
+        self,
+        rule: Literal["mean", "median", "trimmed"] = "mean",
+        trim: Annotated[float, Field(ge=0, le=0.5)] | None = None,
+        keep: Annotated[float, Field(ge=1e-4, le=1)] = 1.0,
+    ) -> None:
+        self._rule, self._trim, self._keep = rule, trim, keep
+
+    def check(self, config: Config) -> None:
+        if self._trim is not None and self._rule != "trimmed":
+            raise ValueError(
+                f"the rule {self._rule} has no use for options.trim; set rule: trimmed"
+            )
+        if self._keep < 1 and config.receiver == "perfect":
+            raise ValueError(
+                "receiver: perfect sends nothing, so options.keep saves nothing; remove it"
+            )
 
     def attach(self, config: Config, size: int, layers: Sequence[Layer]) -> None:
         super().attach(config, size, layers)
         self._everyone = Framing(config, range(config.devices))
         self._own: dict[int, Framing] = {}  # so that a node draws no other node's permutations
+        self._rotation = cache(lambda entries: stream(config.seed, "rotation").permutation(entries))
 
     def resources(self, entries: int) -> int:
-        return entries
+        return math.ceil(round(self._keep * entries, 6))
 
     def encode(self, gradient: np.ndarray, device: Device) -> tuple[np.ndarray, np.ndarray]:
+        if self._keep < 1:
+            owed = device.memory["error"] = gradient + device.memory.get("error", np.float32(0))
+            places = self._places(device.round, len(gradient))
+            gradient, owed[places] = owed[places], 0
         if device.id not in self._own:
             self._own[device.id] = Framing(self.config, [device.id])
         scrambling = self._own[device.id].scrambling(len(gradient), [device.id])
@@ -43,18 +79,20 @@ class Separate(Scheme):
         (frame,) = frames
         assert frame.channel
         y, h, noise_var = whiten(frame.y, frame.channel)
+        count = self.resources(block.entries)
         side = receivers.SideInfo(
-            scrambling=self._everyone.scrambling(block.entries, block.devices),
+            scrambling=self._everyone.scrambling(count, block.devices),
             norms=block.headers[:, 0],
             batch_sizes=np.array(block.batch_sizes),
-            layers=self.layers,
+            layers=self.layers if self._keep == 1 else (),  # a part of a layer has no structure
             start=block.start,
             channel_error=float(frame.channel.error.mean()) / noise_var if noise_var else 0.0,
         )
         x = self._separate(y, h, noise_var, side)
-        support = [] if self.config.receiver in _DENSE else _support_counts(x, block.entries)
+        support = [] if self.config.receiver in _DENSE else _support_counts(x, count)
         unit = side.to_gradients(x)
-        return Estimate(self._mean(unit, side.norms, block), unit, side.norms, support)
+        estimate = Estimate(self._mean(unit, side.norms, block), unit, side.norms, support)
+        return estimate if self._keep == 1 else self._in_place(estimate, block)
 
     def error_free(self, truth: Sequence[np.ndarray], block: Block) -> Estimate:
         """`receiver: perfect`: the server's rule on each device's true block."""
@@ -63,8 +101,25 @@ class Separate(Scheme):
         return Estimate(self._mean(payload.normalise(gradients, norms), norms, block))
 
     def _mean(self, unit: np.ndarray, norms: np.ndarray, block: Block) -> np.ndarray:
+        if self._rule != "mean":
+            trim = 0.5 if self._rule == "median" else _TRIM if self._trim is None else self._trim
+            return trimmed_mean(payload.rescale(unit, norms), block.shares, trim)
         # Undoing each device's scale is folded into its share, which saves a pass over the frame.
-        return (block.shares * norms / np.sqrt(block.entries)).astype(np.float32) @ unit
+        return (block.shares * norms / np.sqrt(unit.shape[1])).astype(np.float32) @ unit
+
+    def _places(self, round: int, entries: int) -> np.ndarray:
+        """The entries of a block whose turn it is."""
+        count = self.resources(entries)
+        return np.sort(self._rotation(entries)[((round - 1) * count + np.arange(count)) % entries])
+
+    def _in_place(self, sent: Estimate, block: Block) -> Estimate:
+        """The estimate of the entries that were sent, among zeros for the others."""
+        assert sent.gradients is not None
+        assert sent.norms is not None
+        rows = np.zeros((1 + len(block.devices), block.entries), np.float32)
+        places = self._places(block.round, block.entries)
+        rows[0, places], rows[1:, places] = sent.mean, payload.rescale(sent.gradients, sent.norms)
+        return replace(sent, mean=rows[0], gradients=rows[1:], norms=None)
 
     def _separate(
         self, y: np.ndarray, h: np.ndarray, noise_var: float, side: receivers.SideInfo

@@ -1,0 +1,50 @@
+"""A gradient in so many bits, and the bits that a channel carries."""
+
+import math
+from bisect import bisect_right
+
+import numpy as np
+
+_RANGE_BITS = 64  # the smallest and the largest magnitude, as two float32
+_HIGHEST_SNR = 1e12  # stands for a channel without noise
+
+
+def capacity_bits(h: np.ndarray, noise: np.ndarray, power: float) -> np.ndarray:
+    """log₂(1 + SNR) after maximum-ratio combining, (subcarriers, devices).
+
+    h: (subcarriers, antennas, devices). noise: (antennas,). power: of each symbol.
+    """
+    snr = power * (np.square(np.abs(h)) / np.maximum(noise, 1e-300)[:, None]).sum(axis=1)
+    return np.log2(1 + np.minimum(snr, _HIGHEST_SNR))
+
+
+def message_bits(entries: int, kept: int, bits: int) -> float:
+    """What it takes to name `kept` of `entries` places, and a value of `bits` bits for each."""
+    places = math.lgamma(entries + 1) - math.lgamma(kept + 1) - math.lgamma(entries - kept + 1)
+    return places / math.log(2) + kept * bits + _RANGE_BITS if kept else 0.0
+
+
+def most_entries(entries: int, bits: int, available_bits: float) -> int:
+    """How many entries fit in a message."""
+    if message_bits(entries, entries, bits) <= available_bits:
+        return entries
+    # Near the end the cost falls again, but not below that of all entries.
+    counts = range(1, entries + 1)
+    return bisect_right(counts, available_bits, key=lambda kept: message_bits(entries, kept, bits))
+
+
+def largest_quantised(values: np.ndarray, kept: int, bits: int) -> tuple[np.ndarray, np.ndarray]:
+    """The places of the `kept` largest magnitudes, and their values in `bits` bits, sign included.
+
+    The levels are even steps from the smallest to the largest kept magnitude. One bit leaves their
+    mean. Zeros are never kept.
+    """
+    places = np.sort(np.argsort(-np.abs(values), kind="stable")[:kept])
+    places = places[values[places] != 0]
+    magnitudes = np.abs(values[places]).astype(np.float64)
+    if not len(places):
+        return places, magnitudes
+    low, step = magnitudes.min(), np.ptp(magnitudes) / max(2 ** (bits - 1) - 1, 1)
+    if bits == 1 or not step:
+        return places, np.sign(values[places]) * magnitudes.mean()
+    return places, np.sign(values[places]) * (low + step * np.round((magnitudes - low) / step))

@@ -1,0 +1,46 @@
+"""`scheme: aircomp`: an MMSE combiner for the sum, and precoders that invert what they can."""
+
+from collections.abc import Sequence
+from typing import Annotated
+
+import numpy as np
+from pydantic import Field
+
+from dsp.aircomp import mmse_combiner, regularised_inversion
+from dsp.estimation import ChannelState
+from testbed.schemes.scheme import Answer, Block, Device, Estimate, Observation
+from testbed.schemes.summing import Analog, antennas_lost
+
+
+class Aircomp(Analog):
+    """iterations: how often the precoders and the combiner are minimised in turn."""
+
+    channel_at_devices = True
+
+    def __init__(self, iterations: Annotated[int, Field(ge=0, le=1000)] = 6) -> None:
+        self._iterations = iterations
+
+    def answer(self, block: Block, channel: ChannelState | None) -> Answer:
+        """A device is told its channel behind the combiner, over the amplitude it should have."""
+        assert channel
+        amplitudes, scale = self.amplitudes(block)
+        h, sending = channel.h[: self.resources(block.entries)], amplitudes > 0
+        combiner = np.zeros(h.shape[:2], np.complex64)
+        if sending.any():
+            noise = channel.noise + channel.error
+            combiner = mmse_combiner(h[:, :, sending], noise, amplitudes[sending], self._iterations)
+        effective = (combiner.conj()[:, None] @ h)[:, 0] / np.where(sending, amplitudes, np.inf)
+        kept = {"combiner": combiner, "scale": scale, "antennas": h.shape[1]}
+        return Answer(effective.T.astype(np.complex64), kept)
+
+    def encode(self, gradient: np.ndarray, device: Device) -> tuple[np.ndarray, Sequence[float]]:
+        symbols, e = self.unit_symbols(gradient, device), device.feedback
+        load = np.bincount(np.arange(len(symbols)) % len(e), np.square(np.abs(symbols)))
+        return symbols * np.resize(regularised_inversion(e, load, len(symbols)), len(symbols)), ()
+
+    def decode(self, frames: Sequence[Observation], block: Block) -> Estimate | np.ndarray:
+        if lost := antennas_lost(frames, block):
+            return lost
+        combiner = block.kept["combiner"]
+        total = np.einsum("nm,snm->sn", combiner.conj(), frames[0].y[:, : len(combiner)])
+        return self.from_sum(total, block)

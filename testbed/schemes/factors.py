@@ -1,0 +1,126 @@
+"""`scheme: factors`: each weight matrix as a few outer products, with error feedback.
+
+The factors go as analog symbols. The devices form G groups, and the one in slot s has every G-th
+resource from s on, at G times the power. The antennas tell those of one group apart.
+"""
+
+import math
+from collections.abc import Sequence
+from typing import Annotated
+
+import numpy as np
+from pydantic import Field
+
+from dsp import factors
+from dsp.payload import Scrambling
+from dsp.sharing import lmmse_filters
+from dsp.symbols import pack, unpack
+from receivers.side import Layer
+from testbed.config import Config
+from testbed.errors import InputError
+from testbed.schemes.scheme import Block, Device, Estimate, Observation, Scheme
+
+_USUAL_RANK = 4
+_USUAL_USES = 0.35  # at most, unless rank 1 takes more
+
+
+class Factors(Scheme):
+    """uses: the airtime budget, in resources for each weight, for all devices together.
+    sharing: devices on one resource; by default half the antennas, and two on two.
+    """
+
+    whole_gradient = True
+
+    def __init__(
+        self,
+        uses: Annotated[float, Field(gt=0, le=4096)] | None = None,
+        sharing: Annotated[int, Field(ge=1)] | None = None,
+        error_feedback: bool = True,
+    ) -> None:
+        self._uses, self._sharing, self._error_feedback = uses, sharing, error_feedback
+
+    def check(self, config: Config) -> None:
+        if (self._sharing or 1) > config.antennas:
+            raise ValueError(
+                f"options.sharing is {self._sharing}, and {config.antennas} antenna(s) cannot tell "
+                "that many devices apart; lower it, or add antennas"
+            )
+
+    def attach(self, config: Config, size: int, layers: Sequence[Layer]) -> None:
+        super().attach(config, size, layers)
+        self._tensors = factors.Tensors.of(size, [(layer.start, layer.shape) for layer in layers])
+        sharing = self._sharing or config.antennas // 2 + 1
+        self._groups = groups = -(-config.devices_per_round // sharing)
+        least, usual = (-(-self._tensors.values(rank) // 2) for rank in (1, _USUAL_RANK))
+        if self._uses is None:
+            # Sharing is spent on a higher rank, as long as that stays well below `separate`.
+            alone = usual * config.devices_per_round
+            self._symbols = max(least, min(alone, int(_USUAL_USES * size)) // groups)
+        else:
+            self._symbols = int(self._uses * size / groups)
+        if self._symbols < least:
+            needed = math.ceil(1000 * least * groups / size) / 1000
+            raise InputError(
+                f"options.uses is {self._uses}, but rank 1 for this model and "
+                f"{config.devices_per_round} devices takes {needed}; raise it, or add antennas so "
+                "that more devices share a resource"
+            )
+
+    def resources(self, entries: int) -> int:
+        return self._symbols * self._groups
+
+    def encode(self, gradient: np.ndarray, device: Device) -> tuple[np.ndarray, np.ndarray]:
+        memory, names = device.memory, [f"q{i}" for i in range(len(self._tensors.matrices))]
+        owed = gradient + memory.get("error", np.float32(0))
+        last = [memory.get(name) for name in names]
+        message, directions = factors.compress(
+            owed, self._tensors, 2 * self._symbols, last, device.rng
+        )
+        memory.update(zip(names, directions, strict=True))
+        if self._error_feedback:
+            sent = np.empty_like(owed)
+            factors.expand(message, self._tensors, sent)
+            memory["error"] = np.subtract(owed, sent, out=owed)
+        values = self._scrambling(device.round, device.id).apply(message.values[None])[0]
+        symbols = np.zeros((self._symbols, self._groups), np.complex64)
+        symbols[:, device.slot % self._groups] = pack(values) * np.float32(
+            np.sqrt(self._groups / 2)
+        )
+        return symbols.ravel(), np.concatenate([message.ranks, message.scales])
+
+    def decode(self, frames: Sequence[Observation], block: Block) -> Estimate:
+        gradients = np.empty((len(block.devices), block.entries), np.float32)
+        matrices, symbols = len(self._tensors.matrices), self._separate(frames, block)
+        for row, (device, header) in enumerate(zip(block.devices, block.headers, strict=True)):
+            sent = unpack(symbols[row] * np.sqrt(2), 2 * self._symbols)
+            values = self._scrambling(block.round, device).undo(sent[None])[0]
+            message = factors.Message(values, header[:matrices].astype(np.intp), header[matrices:])
+            factors.expand(message, self._tensors, gradients[row])
+        return Estimate(block.shares.astype(np.float32) @ gradients, gradients)
+
+    def _separate(self, frames: Sequence[Observation], block: Block) -> np.ndarray:
+        """(devices, symbols) at unit power. Divided by LMMSE's mean gain, so without its bias."""
+        symbols = np.zeros((len(block.devices), self._symbols), np.complex64)
+        gains, groups = np.zeros(len(block.devices)), np.array(block.slots) % self._groups
+        start = 0
+        for frame in frames:
+            assert frame.channel
+            y = frame.y.reshape(-1, frame.y.shape[2])[: self.resources(0) - start]
+            for group in np.unique(groups):
+                rows = np.flatnonzero(groups == group)
+                own = np.arange((group - start) % self._groups, len(y), self._groups)
+                used, at = np.unique(own % self.subcarriers, return_inverse=True)
+                if len(own):
+                    h = frame.h[used][:, :, rows] * np.sqrt(self._groups)
+                    filters, gain = lmmse_filters(h, frame.channel.noise + frame.channel.error)
+                    found = (filters[at] @ y[own, :, None])[..., 0]
+                    symbols[rows[:, None], (start + own) // self._groups] = found.T
+                    gains[rows] += gain[at].sum(axis=0) / self._symbols
+            start += len(y)
+        return symbols / np.maximum(gains, 1e-3)[:, None]
+
+    def _scrambling(self, round: int, device: int) -> Scrambling:
+        """Its own in each round, so that no factor stays in one fade or meets another's."""
+        frame, key = self.config.frame, round * self.config.devices + device
+        how = {"permute": frame.permute, "flip": frame.sign_flips}
+        return Scrambling.draw(self.config.seed, [key], 2 * self._symbols, **how)

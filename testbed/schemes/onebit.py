@@ -1,0 +1,31 @@
+"""`scheme: onebit`: two signs as 4-QAM through `truncated`. The air counts the votes."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from dsp.symbols import pack
+from testbed.schemes.scheme import Block, Device, Estimate, Observation
+from testbed.schemes.summing import signs_of
+from testbed.schemes.truncated import Threshold, Truncated
+from testbed.schemes.vote import Abstention, ballot
+
+
+class Onebit(Truncated):
+    """threshold: as for `truncated`. abstain: as for `vote`."""
+
+    def __init__(self, threshold: Threshold = 0.1, abstain: Abstention = 0.0) -> None:
+        super().__init__(threshold)
+        self._abstain = abstain
+
+    def announce(self, gradient: np.ndarray, device: Device) -> np.ndarray:
+        return np.array([gradient.any()], float)  # votes are of one size
+
+    def encode(self, gradient: np.ndarray, device: Device) -> tuple[np.ndarray, Sequence[float]]:
+        votes, magnitude = ballot(gradient, self._abstain)
+        symbols = pack(self.scramble(votes, device.round)) * np.float32(np.sqrt(0.5))
+        return symbols * np.resize(device.feedback, len(symbols)), [magnitude]
+
+    def decode(self, frames: Sequence[Observation], block: Block) -> Estimate | np.ndarray:
+        total = super().decode(frames, block)
+        return total if isinstance(total, Estimate) else signs_of(total, block)
