@@ -5,12 +5,15 @@ from typing import TypeGuard
 import numpy as np
 import torch
 from torch import nn
-from torch.nn.functional import cross_entropy
+from torch.nn.modules import module as all_modules
 
 from fl.data import Samples
-from fl.network import as_tensor
+from fl.losses import CrossEntropy, MeanSquare
+from fl.network import has_gradient_hooks
+from fl.tensors import Feed
 
 _ROW_BY_ROW = (nn.Linear, nn.ReLU, nn.LeakyReLU, nn.GELU, nn.Tanh, nn.Sigmoid)
+_HOOKS = ("_forward_pre_hooks", "_forward_hooks", "_backward_pre_hooks", "_backward_hooks")
 _CACHED_VALUES = 200_000
 
 
@@ -18,6 +21,7 @@ def is_dense_stack(model: nn.Module) -> TypeGuard[nn.Sequential]:
     """Whether the model is a Flatten followed by distinct, trainable dense layers and activations.
 
     Only then is it certain that samples do not interact, so that devices can share one pass.
+    A hook of any kind must see each device's own pass, so it rules that out.
     """
     if type(model) is not nn.Sequential:
         return False
@@ -28,14 +32,20 @@ def is_dense_stack(model: nn.Module) -> TypeGuard[nn.Sequential]:
         (model[0].start_dim, model[0].end_dim) == (1, -1)
         and all(type(layer) in _ROW_BY_ROW for layer in list(model)[1:])
         and not any(getattr(layer, "inplace", False) for layer in model)
-        and not any(part._forward_pre_hooks or part._forward_hooks for part in model.modules())
+        and not any(getattr(part, hooks) for part in model.modules() for hooks in _HOOKS)
+        and not any(getattr(all_modules, f"_global{hooks}") for hooks in _HOOKS)
+        and not any("forward" in vars(part) for part in model.modules())
         and len(set(weights)) == len(weights)
-        and all(weight.requires_grad for weight in weights)
+        and all(weight.requires_grad and not has_gradient_hooks(weight) for weight in weights)
     )
 
 
 def dense_gradients(
-    model: nn.Sequential, batches: Samples, sizes: np.ndarray, out: np.ndarray
+    model: nn.Sequential,
+    loss: CrossEntropy | MeanSquare,
+    batches: Samples,
+    sizes: np.ndarray,
+    out: np.ndarray,
 ) -> np.ndarray:
     """Many devices' gradients from one pass through a dense stack. Returns their losses.
 
@@ -43,17 +53,18 @@ def dense_gradients(
     out: (devices, weights). A dense layer's gradient is Σ δ aᵀ over a device's samples, with a the
     layer's input and δ the loss's gradient at its output.
     """
-    devices, longest = batches.labels.shape
+    devices, longest = batches.labels.shape[:2]
     counted = np.arange(longest) < sizes[:, None]
     shares = torch.from_numpy((counted / np.maximum(sizes, 1)[:, None]).astype(np.float32))
-    values = as_tensor(batches.inputs).flatten(0, 1)
+    batch = Feed().batch(batches)
+    values = batch.inputs.flatten(0, 1)
     dense = []
     with torch.enable_grad():
         for layer in model:
             inputs, values = values, layer(values)
             if isinstance(layer, nn.Linear):
                 dense.append((layer, inputs.detach().view(devices, longest, -1), values))
-        each = cross_entropy(values, torch.from_numpy(batches.labels).flatten(), reduction="none")
+        each = loss.each(values, batch.targets.flatten(0, 1))
         losses = (each.view(devices, longest) * shares).sum(1)
         deltas = torch.autograd.grad(losses.sum(), [outputs for _, _, outputs in dense])
     unwritten = torch.from_numpy(out)
@@ -70,8 +81,8 @@ def dense_gradients(
     return losses.detach().numpy()
 
 
-def dense_logits(model: nn.Sequential, inputs: np.ndarray) -> torch.Tensor:
-    """`model(as_tensor(inputs))` for a dense stack, without ever holding all inputs as floats."""
+def dense_outputs(model: nn.Sequential, inputs: np.ndarray) -> torch.Tensor:
+    """A dense stack's outputs, without ever holding all inputs as floats."""
     _, first, *rest = model
     assert isinstance(first, nn.Linear)
     # Scaling the weights spares a pass over the pixels.

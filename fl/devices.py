@@ -9,22 +9,14 @@ from torch import nn
 from fl.batches import Batches
 from fl.data import Samples
 from fl.dense import dense_gradients, is_dense_stack
-from fl.gradients import local_gradient
+from fl.gradients import LocalTraining, local_gradient
+from fl.losses import UsersLoss
 from fl.network import Network, Parameters
 from fl.seeds import seeded_globals, stream
 from fl.sparsify import TopK
 
 # One pass holds at most this many devices, samples and gradient entries.
 _PASS_DEVICES, _PASS_SAMPLES, _PASS_ENTRIES = 50, 1024, 1 << 20
-
-
-@dataclass(frozen=True)
-class LocalTraining:
-    """What a device does in a round."""
-
-    batch: tuple[int, int] = (1, 1)  # the size is uniform on this range, anew in each round
-    steps: int = 1
-    rate: float = 0.01  # of the SGD steps between a round's batches
 
 
 @dataclass(frozen=True)
@@ -72,8 +64,9 @@ class Devices:
             losses=np.empty(len(ids)),
             buffers=np.tile(parameters["buffers"], (len(ids), 1)),
         )
-        model = self._network.model
-        if steps == 1 and self._slots > 1 and is_dense_stack(model):
+        model, loss = self._network.model, self._network.loss
+        plain = steps == 1 and not (self._training.micro_batch or isinstance(loss, UsersLoss))
+        if plain and self._slots > 1 and is_dense_stack(model):
             self._network.load(parameters)
             self._compute_together(model, asked, batches[0], result)
         else:
@@ -82,7 +75,7 @@ class Devices:
                 own = [self._samples.take(batch[row, : sizes[row]]) for batch in batches]
                 with seeded_globals(stream(self._seed, "dropout", round, device)):
                     result.losses[row] = local_gradient(
-                        self._network, own, self._training.rate, out=result.values[row]
+                        self._network, own, self._training, out=result.values[row]
                     )
                 result.buffers[row] = self._network.buffers()
         if self._top_k:
@@ -103,6 +96,8 @@ class Devices:
         self, model: nn.Sequential, ids: np.ndarray, batches: np.ndarray, out: Gradients
     ) -> None:
         """Every pass has one shape and device k has slot k mod slots, so rounding repeats."""
+        loss = self._network.loss
+        assert not isinstance(loss, UsersLoss)
         passes, slots = np.divmod(ids, self._slots)
         for number in np.unique(passes):
             rows = np.flatnonzero(passes == number)
@@ -114,7 +109,7 @@ class Devices:
                 values = out.values[rows[0] : rows[-1] + 1]
             else:
                 values = np.empty((self._slots, self._network.size), np.float32)
-            losses = dense_gradients(model, self._samples.take(indices), sizes, values)
+            losses = dense_gradients(model, loss, self._samples.take(indices), sizes, values)
             out.losses[rows] = losses[slots[rows]]
             if not in_place:
                 out.values[rows] = values[slots[rows]]

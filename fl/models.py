@@ -1,4 +1,7 @@
-"""The built-in models. Each maps (batch, *input_shape) to (batch, classes) logits."""
+"""The built-in models. Each maps (batch, *input_shape) to (batch, classes) outputs.
+
+For regression, `classes` is the number of values to predict.
+"""
 
 import difflib
 import math

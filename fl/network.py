@@ -1,14 +1,18 @@
 """A torch model seen as two flat float32 vectors: its weights and its buffers."""
 
-from collections import Counter
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import torch
 from torch import nn
 from torch.nn.modules.batchnorm import _BatchNorm
 
-from fl.data import Dataset
+from fl import trial
+from fl.data import Dataset, Samples
+from fl.faults import blaming
+from fl.losses import CrossEntropy, Loss, UsersLoss
+from fl.tensors import Batch
 
 Parameters = dict[str, np.ndarray]
 """What the server broadcasts: flat "weights" and flat "buffers"."""
@@ -18,14 +22,18 @@ class Network:
     """The weights are the trainable parameters in torch's order; frozen ones never change.
 
     The buffers are the model's running statistics, such as BatchNorm's. Whoever uses the network
-    calls `load` first, so a server and its devices can share one.
+    calls `load` first, so a server and its devices can share one. The loss is cross-entropy unless
+    another is given.
     """
 
-    def __init__(self, model: nn.Module, dataset: Dataset) -> None:
+    def __init__(self, model: nn.Module, dataset: Dataset, loss: Loss | None = None) -> None:
         if not isinstance(model, nn.Module):
             raise ValueError(f"the model is a {type(model).__name__}; return a torch.nn.Module")
         self.model = model.to("cpu", torch.float32)
-        self.dense_layers = _try_out(model, dataset)  # first: it gives lazy modules their shapes
+        self.loss, self.classes = loss or CrossEntropy(dataset.classes or 0), dataset.classes
+        self.feed = trial.find_feed(model, dataset)  # first: it gives lazy modules their shapes
+        self.examples = trial.two_samples(dataset.train)
+        self.dense_layers = trial.dense_layers(model, self.feed, self.examples)
         self.weights = [weight for weight in model.parameters() if weight.requires_grad]
         if not self.weights:
             raise ValueError("the model has no trainable parameter; unfreeze at least one")
@@ -46,6 +54,17 @@ class Network:
         for module in model.modules():
             if isinstance(module, _BatchNorm):
                 module.register_forward_pre_hook(_spare_single_values)
+        with torch.enable_grad():
+            outputs, batch = self.run(self.examples)
+            if isinstance(self.loss, UsersLoss):
+                trial.refuse_broadcasting(self.loss, outputs, batch)
+            self.loss(outputs, batch)
+
+    def run(self, samples: Samples) -> tuple[Any, Batch]:
+        """The model's outputs, in the mode that it is in, and the samples as tensors."""
+        batch = self.feed.batch(samples)
+        with blaming(f"the model fails on a batch of {len(samples)}"):
+            return self.feed.call(self.model, batch), batch
 
     def load(self, parameters: Parameters) -> None:
         """Set the model's whole state."""
@@ -65,12 +84,9 @@ class Network:
         return flatten([self.model.get_buffer(name) for name in self._statistics])
 
 
-def as_tensor(inputs: np.ndarray) -> torch.Tensor:
-    """A batch as the model takes it: float32, with uint8 divided by 255."""
-    # Always a copy in torch's aligned memory: the rounding of BLAS can depend on alignment.
-    tensor = torch.empty(inputs.shape, dtype=torch.float32)
-    tensor.numpy()[...] = inputs
-    return tensor.div_(255) if inputs.dtype == np.uint8 else tensor
+def has_gradient_hooks(weight: torch.Tensor) -> bool:
+    """Whether `register_hook` or `register_post_accumulate_grad_hook` may change its gradient."""
+    return bool(weight._backward_hooks or weight._post_accumulate_grad_hooks)
 
 
 def flatten(tensors: Sequence[torch.Tensor]) -> np.ndarray:
@@ -89,34 +105,3 @@ def _spare_single_values(layer: nn.Module, inputs: tuple[torch.Tensor, ...]) -> 
     """One value a channel has no variance, so BatchNorm then uses its running statistics."""
     if inputs[0].numel() == inputs[0].shape[1]:
         layer.eval()
-
-
-def _try_out(model: nn.Module, dataset: Dataset) -> set[nn.Module]:
-    """Check the model on two samples. Returns the linear layers that see one row a sample."""
-    batch = as_tensor(dataset.train.inputs[[0, -1]])
-    rows: Counter[nn.Module] = Counter()
-    hooks = [
-        layer.register_forward_hook(
-            lambda layer, _, outputs: rows.update({layer: outputs.shape[:-1].numel()})
-        )
-        for layer in model.modules()
-        if isinstance(layer, nn.Linear)
-    ]
-    try:
-        with torch.no_grad():
-            logits = model.eval()(batch)
-    except Exception as error:  # the user's code may raise anything
-        raise ValueError(
-            f"the model fails on a batch of shape {tuple(batch.shape)}: "
-            f"{type(error).__name__}: {error}; make its first layer fit the data"
-        ) from error
-    finally:
-        for hook in hooks:
-            hook.remove()
-    got = tuple(logits.shape) if isinstance(logits, torch.Tensor) else type(logits).__name__
-    if isinstance(got, str) or len(got) != 2 or got[0] != 2 or got[1] < dataset.classes:
-        raise ValueError(
-            f"the model returns {got} for a batch of 2; "
-            f"it must return logits of shape (2, {dataset.classes}), one for each class"
-        )
-    return {layer for layer, count in rows.items() if count == len(batch)}

@@ -4,6 +4,8 @@ Every function returns one array of sample indices for each device. Devices hold
 while there are enough, and share samples after that. No device holds a sample twice.
 """
 
+from collections.abc import Sequence
+
 import numpy as np
 
 
@@ -55,3 +57,8 @@ def dirichlet(
         counts = np.ceil(counts / excess).astype(int)
         shards.append(np.concatenate([d.deal(n) for d, n in zip(decks, counts, strict=True)]))
     return shards
+
+
+def given(shards: Sequence[np.ndarray], samples: int, rng: np.random.Generator) -> list[np.ndarray]:
+    """Every device holds the samples that it came with, or that many of them, at random."""
+    return [shard if len(shard) <= samples else _Deck(shard, rng).deal(samples) for shard in shards]

@@ -5,6 +5,8 @@ from typing import Any
 
 from tqdm import tqdm
 
+from testbed.runs.summary import figure
+
 _PLAIN_LINES = 100  # at most this many for a whole run
 
 
@@ -20,13 +22,11 @@ class Progress:
             tqdm.write(message, sys.stderr)
 
     def start(self, done: int) -> None:
-        if self._shown and sys.stderr.isatty():
+        if self._shown and (sys.stderr.isatty() or "ipykernel" in sys.modules):
             self._bar = tqdm(total=self._rounds, initial=done, unit="round", dynamic_ncols=True)
 
     def advance(self, line: dict[str, Any]) -> None:
-        figures = (
-            f"accuracy {line['accuracy']:.1%}, NMSE of the mean {decibels(line['mean_nmse_db'])}"
-        )
+        figures = f"{learnt(line)}, NMSE of the mean {decibels(line['mean_nmse_db'])}"
         if line["nmse_db"] is not None:
             figures += f", of the devices {decibels(line['nmse_db'])}"
         if self._bar is not None:
@@ -38,6 +38,13 @@ class Progress:
     def close(self) -> None:
         if self._bar is not None:
             self._bar.close()
+
+
+def learnt(line: dict[str, Any]) -> str:
+    """A round's accuracy or, where there is none, its test loss; and the user's metric."""
+    accuracy = line["accuracy"]
+    text = f"loss {figure(line['loss'])}" if accuracy is None else f"accuracy {accuracy:.1%}"
+    return text + (f", metric {figure(line['metric'])}" if "metric" in line else "")
 
 
 def decibels(value: float | None) -> str:

@@ -20,7 +20,8 @@ from testbed.runs.files import jsonable
 from testbed.runs.folder import RunFolder
 from testbed.runs.reading import read_lines
 from testbed.runs.recording import Recorder
-from testbed.setup.memory import GB, check_memory
+from testbed.setup.failures import explained
+from testbed.setup.memory import GB, check_memory, check_task
 from testbed.setup.task import load_task
 
 if TYPE_CHECKING:
@@ -69,7 +70,7 @@ def train(
             "leave out --record, or name a receiver such as cs"
         )
     check_memory(config, weights=1)  # the model is not known yet, and takes seconds to load
-    with contextlib.ExitStack() as stack:
+    with explained(), contextlib.ExitStack() as stack:
         folder = None
         if out is not None:
             folder = stack.enter_context(RunFolder(Path(out), config, resume=resume, record=record))
@@ -106,11 +107,11 @@ def _start(
         link = stack.enter_context(Rounds(config, listen=listen))
     task = load_task(config)
     stack.enter_context(_one_torch_thread())
-    data_bytes = task.dataset.train.inputs.nbytes + task.dataset.test.inputs.nbytes
-    needed = check_memory(config, task.size, data_bytes)
+    needed = check_task(task)
     facts = new_notes() if config.link == "model" else []  # a child reports its own
     facts += [
         f"Data: {task.description}",
+        *(f"Note: {note}." for note in task.notes()),
         f"Model: {config.model}, {task.size:,} weights. Memory needed: about {needed / GB:.1f} GB.",
     ]
     shown.say("\n".join(facts))
@@ -155,7 +156,7 @@ def _restore(server: "Server", link: Rounds, folder: RunFolder) -> None:
     # The configuration cannot tell if the files or the user's code behind its names have changed.
     lines = read_lines(folder.path / contents.ROUNDS)
     then = next(line.get("loss") for line in lines if line["round"] == checkpoint.round)
-    _, now = server.evaluate()
+    now = server.evaluate().loss
     if isinstance(then, float) and not math.isclose(then, now, rel_tol=1e-3):
         raise InputError(
             f"the model of round {checkpoint.round} had a test loss of {then:.4g} and now has "
@@ -176,12 +177,14 @@ def _round(
     with _timed(stages, "update"):
         _step(number, server, aggregate)
     with _timed(stages, "evaluate"):
-        accuracy, loss = server.evaluate()
+        accuracy, loss, metric = server.evaluate()
     with _timed(stages, "save"):
         if folder:
             checkpoint = Checkpoint(number, server.state(), link.state())
             folder.flush()
     line: Line = {"round": number, "accuracy": accuracy, "loss": loss}
+    if metric is not None:
+        line["metric"] = metric
     line["train_loss"] = aggregate.reports.get("loss")
     line["seconds"] = round(time.perf_counter() - started, 6)
     line = jsonable(line | vars(aggregate.figures))

@@ -1,54 +1,137 @@
-"""A user's own data, checked and turned into arrays."""
+"""What a user's own loader returned, checked and turned into arrays."""
 
+import itertools
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
-from fl.data.samples import Dataset, Samples
+from fl.data.arrays import Targets, checked, decide_targets, is_one_hot
+from fl.data.samples import Dataset, Inputs, some
+from fl.data.stacking import as_array, as_inputs, join, stack
 
 _RULE = "return (train, test), each a pair (inputs, labels) or a torch Dataset of such pairs"
+_LABEL_KEYS = ("labels", "label", "targets", "target", "y")
+_MAX_STREAMED = 10**7  # an IterableDataset may never end
+
+Pair = tuple[Inputs, np.ndarray]
 
 
-def as_dataset(loaded: Any, source: str) -> Dataset:
-    """`loaded` is what the user's function returned. A torch Dataset is read once, whole."""
+def as_dataset(loaded: Any, source: str, targets: Targets = "classes") -> Dataset:
+    """`loaded` is (train, test). Either may be a list or a dictionary with a part for each device.
+
+    A torch Dataset is read once, whole. The devices' test parts are joined: the server tests.
+    """
+    if isinstance(loaded, Mapping) and {"train", "test"} <= loaded.keys():
+        loaded = loaded["train"], loaded["test"]
     if not (isinstance(loaded, tuple | list) and len(loaded) == 2):
         raise ValueError(f"{source} returned a {type(loaded).__name__}; it must {_RULE}")
-    parts = []
-    for name, part in zip(("training", "test"), loaded, strict=True):
-        try:
-            parts.append(_checked(*_arrays(part)))
-        except (TypeError, ValueError) as error:
-            raise ValueError(f"the {name} data of {source} cannot be used: {error}") from error
-    return Dataset(parts[0], parts[1], source)
+    trains, tests = _by_device(*loaded)
+    notes: list[str] = []
+    name = "training"
+    try:
+        pairs = [_arrays(part) for part in trains or [loaded[0]]]
+        train = _joined(pairs)
+        name = "test"
+        test = _joined([_arrays(part) for part in tests or [loaded[1]]])
+        if targets == "classes" and is_one_hot(train[1]) and is_one_hot(test[1]):
+            train, test = (train[0], train[1].argmax(1)), (test[0], test[1].argmax(1))
+            notes.append("the labels are one-hot, and are read as class numbers")
+        targets = decide_targets(*train, targets)
+        test_samples = checked(*test, targets)
+        name = "training"
+        train_samples = checked(*train, targets)
+        shards = _shards([len(labels) for _, labels in pairs]) if trains else ()
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"the {name} data of {source} cannot be used: {error}") from error
+    return Dataset(train_samples, test_samples, source, tuple(notes), shards=shards)
 
 
-def _arrays(part: Any) -> tuple[np.ndarray, np.ndarray]:
-    if isinstance(part, tuple | list) and len(part) == 2:
-        return np.asarray(part[0]), np.asarray(part[1])
-    if hasattr(part, "shape") or not (hasattr(part, "__len__") and hasattr(part, "__getitem__")):
+def _by_device(train: Any, test: Any) -> tuple[list[Any], list[Any]]:
+    """The devices' parts of each, or an empty list for one that is not split."""
+    trains, tests = _parts(train), _parts(test)
+    if not (isinstance(train, Sequence) and trains and all(map(_is_pair, trains))):
+        return trains, tests if trains or isinstance(test, Mapping) else []
+    # A list of pairs of arrays may also be a list of samples, such as (image, image).
+    if tests:
+        return (trains, tests) if len(trains) == len(tests) else ([], [])
+    return trains, []
+
+
+def _parts(data: Any) -> list[Any]:
+    parts = list(data.values()) if isinstance(data, Mapping) else data
+    if isinstance(parts, tuple | list) and parts and all(map(_holds_samples, parts)):
+        return list(parts)
+    return []
+
+
+def _holds_samples(part: Any) -> bool:
+    """Whether this is many samples with their labels, rather than one sample or one array."""
+    if _is_pair(part):
+        inputs, labels = part
+        first = next(iter(inputs.values()), ()) if isinstance(inputs, Mapping) else inputs
+        rows = len(first) if _axes(first) >= 2 else None
+        return _axes(labels) >= 1 and rows == len(labels)
+    plain = isinstance(part, tuple | list | str | Mapping) or hasattr(part, "ndim")
+    return not plain and (hasattr(part, "__getitem__") or hasattr(part, "__iter__"))
+
+
+def _axes(value: Any) -> int:
+    if isinstance(value, tuple | list):
+        return 1 + (_axes(value[0]) if value else 0)
+    return getattr(value, "ndim", 0)
+
+
+def _is_pair(part: Any) -> bool:
+    return isinstance(part, tuple | list) and len(part) == 2
+
+
+def _arrays(part: Any) -> Pair:
+    if _is_pair(part) or isinstance(part, Mapping):
+        inputs, labels = _pair(part)
+        return as_inputs(inputs), as_array(labels)
+    pairs = [_pair(item) for item in _items(part)]
+    if not pairs:
+        raise ValueError("it holds no sample")
+    # A palette image as a label is a mask, whose indices are its classes.
+    return stack([inputs for inputs, _ in pairs]), as_array([label for _, label in pairs])
+
+
+def _items(part: Any) -> Iterable[Any]:
+    from torch.utils.data import DataLoader, IterableDataset
+
+    if isinstance(part, DataLoader):
+        raise TypeError("it is a DataLoader; give its .dataset, since airgrad draws the batches")
+    if isinstance(part, IterableDataset):
+        items = list(itertools.islice(part, _MAX_STREAMED + 1))
+        if len(items) > _MAX_STREAMED:
+            raise ValueError(f"it yields over {_MAX_STREAMED:,} samples; let it end sooner")
+        return items
+    if hasattr(part, "ndim") or not (hasattr(part, "__len__") and hasattr(part, "__getitem__")):
         raise TypeError(f"it is a {type(part).__name__}; {_RULE}")
-    pairs = [part[index] for index in range(len(part))]
-    inputs = np.array([_sample(sample) for sample, _ in pairs])
-    return inputs, np.array([np.asarray(label) for _, label in pairs])
+    return (part[index] for index in range(len(part)))
 
 
-def _sample(sample: Any) -> np.ndarray:
-    if hasattr(sample, "getbands"):  # a PIL image, whose channels come last
-        return np.atleast_3d(np.asarray(sample)).transpose(2, 0, 1)
-    return np.asarray(sample)
+def _pair(item: Any) -> tuple[Any, Any]:
+    """Inputs and labels from a pair, or from one dictionary, as Hugging Face's data sets have."""
+    if isinstance(item, Mapping):
+        key = next((key for key in _LABEL_KEYS if key in item), None)
+        if key is None:
+            raise ValueError(f"it has the keys {some(item)}; name the labels `labels`")
+        inputs = {name: value for name, value in item.items() if name != key}
+        return inputs, item[key]
+    if not (hasattr(item, "__len__") and len(item) == 2):
+        raise ValueError("each sample must be (input, label); put several inputs in a dictionary")
+    return item[0], item[1]
 
 
-def _checked(inputs: np.ndarray, labels: np.ndarray) -> Samples:
-    if inputs.ndim < 2 or labels.shape != inputs.shape[:1]:
-        raise ValueError(
-            f"inputs have shape {inputs.shape} and labels {labels.shape}; give (n, ...) and (n,)"
-        )
-    if inputs.dtype.kind not in "buif":
-        raise ValueError(f"inputs are {inputs.dtype}; give real numbers (I and Q as two channels)")
-    if inputs.dtype != np.uint8:
-        inputs = inputs.astype(np.float32, copy=False)
-        if not np.isfinite(inputs).all():
-            raise ValueError("inputs hold NaN or infinity; remove those samples")
-    if labels.dtype.kind not in "buif" or not ((labels >= 0) & (labels == labels // 1)).all():
-        raise ValueError(f"labels begin {labels[:5]}; all must be class numbers from 0")
-    return Samples(inputs, labels.astype(np.int64))
+def _joined(pairs: list[Pair]) -> Pair:
+    if len(pairs) == 1:
+        return pairs[0]
+    return join([inputs for inputs, _ in pairs]), join([labels for _, labels in pairs])
+
+
+def _shards(sizes: list[int]) -> tuple[np.ndarray, ...]:
+    if 0 in sizes:
+        raise ValueError(f"device {sizes.index(0)} has no sample; leave it out")
+    return tuple(np.split(np.arange(sum(sizes), dtype=np.int32), np.cumsum(sizes)[:-1]))

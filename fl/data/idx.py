@@ -9,7 +9,8 @@ from pathlib import Path
 
 import numpy as np
 
-MAX_BYTES = 4 << 30
+from fl.data.samples import MAX_BYTES
+
 _UNSIGNED_BYTES = 0x08
 _CHUNK_BYTES = 1 << 20
 

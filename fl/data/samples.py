@@ -1,67 +1,134 @@
 """Labelled samples, and a data set as its training and test samples."""
 
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
+MAX_BYTES = 4 << 30  # of the arrays that one file, or one folder of images, unpacks to
 MAX_CLASSES = 100_000
+IGNORED = -100  # torch's label for a position that does not count, such as padding
+
+Inputs = np.ndarray | dict[str, np.ndarray]
+"""(n, ...) real numbers, or several such arrays by name."""
+Shape = tuple[int, ...]
 
 
 @dataclass(frozen=True)
 class Samples:
-    """inputs: (n, ...) float32, or uint8 that stands for value / 255. labels: (n,) int64."""
+    """What a model is given, and what it should answer.
 
-    inputs: np.ndarray
+    inputs: float32, integers, or uint8 pixels that stand for value / 255.
+    labels: (n, ...). int64 holds class numbers; float32, or uint8 pixels, values to predict.
+    """
+
+    inputs: Inputs
     labels: np.ndarray
 
     def __len__(self) -> int:
         return len(self.labels)
 
-    def take(self, rows: np.ndarray) -> "Samples":
+    def take(self, rows: np.ndarray | slice) -> "Samples":
         """The samples at the given indices, or under the given mask."""
-        return Samples(self.inputs[rows], self.labels[rows])
+        return Samples(each_input(lambda array: array[rows], self.inputs), self.labels[rows])
+
+    @property
+    def input_arrays(self) -> list[np.ndarray]:
+        return list(self.inputs.values()) if isinstance(self.inputs, dict) else [self.inputs]
+
+    @property
+    def input_shape(self) -> Shape | dict[str, Shape]:
+        """The shape of one sample: (channels, height, width) for images."""
+        return each_input(lambda array: array.shape[1:], self.inputs)
+
+    @property
+    def one_class_each(self) -> bool:
+        """Whether each sample has one class, rather than values or a class for each position."""
+        return self.labels.dtype == np.int64 and self.labels.ndim == 1
 
 
 @dataclass(frozen=True)
 class Dataset:
-    """A classification task. `source` tells the user which data this is."""
+    """A learning task's data. `source` tells the user which data this is.
+
+    notes: what a reader assumed, converted or skipped, as sentences for the user.
+    class_names: by class number, if the data has any.
+    shards: if the data came split by device, the rows of `train` that each device holds.
+    """
 
     train: Samples
     test: Samples
     source: str
+    notes: tuple[str, ...] = ()
+    class_names: tuple[str, ...] = ()
+    shards: tuple[np.ndarray, ...] = ()
 
     def __post_init__(self) -> None:
         if not (len(self.train) and len(self.test)):
             raise ValueError(f"{self.description}; neither part may be empty")
-        if self.test.inputs.shape[1:] != self.input_shape:
-            raise ValueError(
-                f"{self.source}: training samples have shape {self.input_shape} and test samples "
-                f"{self.test.inputs.shape[1:]}; they must be alike"
-            )
-        if not 2 <= self.classes <= MAX_CLASSES:
+        for what, train, test in (
+            ("samples", self.train.input_shape, self.test.input_shape),
+            ("labels", self.train.labels.shape[1:], self.test.labels.shape[1:]),
+        ):
+            if train != test:
+                raise ValueError(
+                    f"{self.source}: training {what} have shape {train} and test {what} {test}; "
+                    "they must be alike"
+                )
+        if self.classes is not None and not 2 <= self.classes <= MAX_CLASSES:
             raise ValueError(
                 f"{self.source}: the largest label is {self.classes - 1}; number the classes "
                 f"from 0, and give 2 to {MAX_CLASSES:,} of them"
             )
 
     @property
-    def input_shape(self) -> tuple[int, ...]:
-        """The shape of one sample: (channels, height, width) for images."""
-        return self.train.inputs.shape[1:]
+    def input_shape(self) -> Shape | dict[str, Shape]:
+        return self.train.input_shape
 
     @cached_property
-    def classes(self) -> int:
+    def classes(self) -> int | None:
+        """None if the labels are values to predict."""
+        if self.train.labels.dtype != np.int64:
+            return None
         return int(max(self.train.labels.max(), self.test.labels.max())) + 1
+
+    @property
+    def nbytes(self) -> int:
+        parts = self.train, self.test
+        return sum(array.nbytes for part in parts for array in (*part.input_arrays, part.labels))
 
     @property
     def description(self) -> str:
         return f"{self.source}: {len(self.train):,} training and {len(self.test):,} test samples"
 
 
-def hold_out(samples: Samples, source: str) -> Dataset:
-    """Keep every fifth sample of each class for testing. No seed changes the split."""
+def each_input(function: Callable[[np.ndarray], Any], inputs: Inputs) -> Any:
+    """`function` of the array, or a dictionary with that of each array."""
+    if isinstance(inputs, dict):
+        return {name: function(array) for name, array in inputs.items()}
+    return function(inputs)
+
+
+def every_fifth(samples: Samples) -> np.ndarray:
+    """The mask of a test set: every fifth sample, of each class if there are classes."""
+    groups = samples.labels if samples.one_class_each else np.zeros(len(samples), int)
+    order = np.argsort(groups, kind="stable")
+    places = np.arange(len(order)) - np.searchsorted(groups[order], groups[order])
     testing = np.zeros(len(samples), bool)
-    for label in np.unique(samples.labels):
-        testing[np.flatnonzero(samples.labels == label)[4::5]] = True
-    return Dataset(samples.take(~testing), samples.take(testing), source)
+    testing[order[places % 5 == 4]] = True
+    return testing
+
+
+def hold_out(samples: Samples) -> tuple[Samples, Samples]:
+    """Training and test samples. No seed changes the split."""
+    testing = every_fifth(samples)
+    return samples.take(~testing), samples.take(testing)
+
+
+def some(names: Iterable[object], most: int = 6) -> str:
+    """A list for a message: "a, b, c", or "a, b and 98 more"."""
+    words = [str(name)[:60] for name in names]
+    rest = f" and {len(words) - most:,} more" if len(words) > most else ""
+    return ", ".join(words[:most]) + rest

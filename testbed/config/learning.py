@@ -2,14 +2,29 @@
 
 from typing import Literal
 
-from pydantic import Field
+from pydantic import Field, field_validator
 
 from testbed.config.fields import Section
+
+LOSSES = ("cross-entropy", "mse")
 
 
 class Learning(Section):
     """How the devices and the server learn."""
 
+    loss: str = Field("cross-entropy", description="`cross-entropy`, `mse`, or `module:function`.")
+    metric: str | None = Field(
+        None, description="`module:function`: one more figure on the test set, in every round."
+    )
+    targets: Literal["auto", "classes", "numbers"] = Field(
+        "auto", description="What the labels of your own data are. `auto` goes by the loss."
+    )
+    target_column: str | None = Field(
+        None, description="The labels' column in a CSV file, or their array in a `.npz` file."
+    )
+    device_column: str | None = Field(
+        None, description="The column or array that says which device holds each sample."
+    )
     partition: Literal["one-class", "iid", "dirichlet"] = Field(
         "one-class", description="How the training samples are dealt out to the devices."
     )
@@ -23,7 +38,7 @@ class Learning(Section):
         None, ge=1, description="Test on a fixed random subset of this size. By default on all."
     )
     image_pixels: int = Field(
-        32, ge=1, le=1024, description="Of `dataset: folder`: the side to which images are scaled."
+        32, ge=1, le=1024, description="The side to which a folder's images are scaled."
     )
     optimiser: Literal["adam", "sgd"] = Field("adam", description="The server's optimiser.")
     rate: float = Field(0.01, gt=0, le=1e6, description="The server's learning rate.")
@@ -33,6 +48,9 @@ class Learning(Section):
     )
     local_rate: float = Field(
         0.05, gt=0, le=1e6, description="The learning rate of a device's own SGD steps."
+    )
+    micro_batch: int | None = Field(
+        None, ge=1, description="Cut a batch into passes of this many samples, to save memory."
     )
     participation: float = Field(
         1.0, gt=0, le=1, description="Share of the devices that take part in a round."
@@ -46,3 +64,31 @@ class Learning(Section):
     error_feedback: bool = Field(
         True, description="Add what `top_k` dropped to the device's next gradient."
     )
+
+    @field_validator("target_column", "device_column", mode="before")
+    @classmethod
+    def _name_or_number(cls, column: object) -> object:
+        return str(column) if type(column) is int else column
+
+    @field_validator("loss")
+    @classmethod
+    def _known_loss(cls, name: str) -> str:
+        if ":" in name:
+            return name
+        for known in LOSSES:
+            if known.replace("-", "") == "".join(filter(str.isalnum, name.lower())):
+                return known
+        raise ValueError(
+            f"loss is {name!r}; give {', '.join(LOSSES)}, or a function such as my_module:loss "
+            "or torch.nn:L1Loss"
+        )
+
+    @field_validator("metric")
+    @classmethod
+    def _a_function(cls, name: str | None) -> str | None:
+        if name is not None and ":" not in name:
+            raise ValueError(
+                f"metric is {name!r}; name a function, such as my_module:metric or "
+                "sklearn.metrics:r2_score"
+            )
+        return name

@@ -13,9 +13,9 @@ from testbed.runs.reading import read_lines, read_meta, recorded_frames
 def summary(config: Config, path: Path) -> str:
     """What came out of a finished run, and what in it was real and what was simulated."""
     meta = read_meta(path)
-    kept = ("accuracy", "nmse_db", "mean_nmse_db", "seconds", "airtime_s")
-    lines = [
-        {key: line[key] for key in kept} | {"missed": len(line["left_out"])}
+    kept = ("accuracy", "loss", "metric", "nmse_db", "mean_nmse_db", "seconds", "airtime_s")
+    lines: list[dict[str, Any]] = [
+        {key: line.get(key) for key in kept} | {"missed": len(line["left_out"])}
         for line in read_lines(path / contents.ROUNDS)
     ]
     provenance, missed = meta["provenance"], sum(line["missed"] for line in lines)
@@ -25,7 +25,7 @@ def summary(config: Config, path: Path) -> str:
     rows = {
         "Set-up": f"{config.devices} devices, {config.antennas} antennas, link {config.link}, "
         f"{method}, CSI {config.csi}, {provenance['access']} access",
-        "Accuracy": f"{lines[-1]['accuracy']:.1%} after {len(lines)} round(s)",
+        **_learnt(config, lines[-1], f"after {len(lines)} round(s)"),
         "Mean NMSE": _nmse(lines, "mean_nmse_db", "the mean") or _no_nmse(config),
         "NMSE": _nmse(lines, "nmse_db", "the devices' gradients"),
         "Time": f"{sum(line['seconds'] for line in lines):.1f} s in rounds, "
@@ -39,6 +39,21 @@ def summary(config: Config, path: Path) -> str:
         "Folder": f"{path} (plot it: airgrad report {shlex.quote(str(path))})",
     }
     return "\n".join(f"{name:<10} {text}" for name, text in rows.items() if text)
+
+
+def _learnt(config: Config, last: dict[str, Any], when: str) -> dict[str, str]:
+    if last["accuracy"] is None:
+        rows = {"Loss": f"{figure(last['loss'])} {when}, {config.learning.loss} on the test set"}
+    else:
+        rows = {"Accuracy": f"{last['accuracy']:.1%} {when}"}
+    if config.learning.metric:
+        rows["Metric"] = f"{figure(last['metric'])}, {config.learning.metric} on the test set"
+    return rows
+
+
+def figure(value: float | None) -> str:
+    """A loss or a metric, which may be of any size. rounds.jsonl has null for NaN and infinity."""
+    return "not finite" if value is None else f"{value:.4g}"
 
 
 def _recorded(path: Path) -> str:

@@ -1,37 +1,153 @@
 """Whether a run fits in this machine's memory, told before anything large is allocated.
 
 The factors count the copies that each stage holds, and were checked against measured peaks
-(benchmarks/scaling.py shows both). The model's activations are not counted.
+(benchmarks/scaling.py and benchmarks/memory.py show both).
 """
 
-import contextlib
-from pathlib import Path
-
-import psutil
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 from testbed.config import Config
 from testbed.errors import InputError
 from testbed.setup.framing import Framing
+from testbed.setup.free_memory import address_space_bytes, available_bytes
 from testbed.setup.roster import local_nodes
+
+if TYPE_CHECKING:
+    from testbed.setup.task import Task
 
 GB = 1e9
 
 # Before any array of the run, with PyPI's torch on Linux. Libraries are shared between processes.
 _SERVER_BYTES, _NODE_BYTES, _AIR_AND_RECEIVER_BYTES = 0.85e9, 0.25e9, 0.15e9
 _REAL, _COMPLEX = 4, 8
+_HEAP_SLACK = 1.25  # freed activations leave holes that later ones do not fit
+_TEMPORARIES = 4  # tensors as large as the largest activation: gradients and workspaces
 
 
-def estimate_bytes(config: Config, weights: int, data_bytes: int = 0) -> float:
+@dataclass(frozen=True)
+class Passes:
+    """What going through the model takes: for training in each node, and for the server's test."""
+
+    batch: int = 0  # samples in a training pass
+    sample_bytes: float = 0
+    test_bytes: float = 0
+
+    @property
+    def training_bytes(self) -> float:
+        return self.batch * self.sample_bytes
+
+
+@dataclass(frozen=True)
+class _Room:
+    """A need, and the free memory that it must fit in."""
+
+    needed: float
+    free: float
+    passes: int  # training passes that share it
+    one_process: bool = False
+
+
+def estimate_bytes(
+    config: Config, weights: int, data_bytes: int = 0, passes: Passes | None = None
+) -> float:
     """About the peak of all the run's processes together, for a model of that many weights."""
-    in_one_process = config.link == "model" or config.receiver == "perfect"
-    nodes = 0 if in_one_process else len(local_nodes(config, listen=False))
+    nodes = _nodes(config)
     processes = _SERVER_BYTES + nodes * _NODE_BYTES + bool(nodes) * _AIR_AND_RECEIVER_BYTES
-    # The server has Adam's moments, of this round and of the one that is being saved.
-    copies = 12 + 4 * nodes + config.devices_per_round
+    return processes + (1 + nodes) * data_bytes + sum(_arrays(config, weights, passes or Passes()))
+
+
+def check_memory(config: Config, weights: int, data_bytes: int = 0) -> float:
+    """The estimate without the model's activations, or an InputError if it does not fit."""
+    rooms = _rooms(config, weights, data_bytes, Passes())
+    for room in rooms:
+        if room.needed > room.free:
+            model = f" and {weights:,} weights" if weights > 1 else ""
+            raise InputError(
+                f"{config.devices_per_round:,} devices a round, {config.antennas:,} antennas"
+                f"{model} need {_shortage(room)}; lower devices, antennas, learning.participation "
+                "or frame.max_symbols, or choose a smaller model"
+            )
+    return rooms[0].needed
+
+
+def check_task(task: "Task") -> float:
+    """The whole estimate, or an InputError that says what to lower."""
+    from fl.activations import why_not_split
+
+    config, passes = task.config, measure_passes(task)
+    check_memory(config, task.size, task.dataset.nbytes)
+    rooms = _rooms(config, task.size, task.dataset.nbytes, passes)
+    for room in (room for room in rooms if room.needed > room.free):
+        fits = passes.batch - (room.needed - room.free) / (room.passes * passes.sample_bytes or 1)
+        remedy = "choose a smaller model, or lower learning.test_samples or network.nodes"
+        if (smaller := int(0.9 * fits)) >= 1:
+            remedy = f"lower batch to {smaller}"
+            if why_not_split(task.network) is None:
+                remedy = f"set learning.micro_batch={smaller}, which gives the same gradient"
+        raise InputError(
+            f"the activations of {config.model} take {passes.training_bytes / GB:,.1f} GB for a "
+            f"batch of {passes.batch:,} and {passes.test_bytes / GB:,.1f} GB for the test, so the "
+            f"run needs {_shortage(room)}; {remedy}"
+        )
+    return rooms[0].needed
+
+
+def measure_passes(task: "Task") -> Passes:
+    """From a trial of the model on a few samples."""
+    from fl.activations import measure
+    from fl.scores import samples_in_a_pass
+
+    config, each, test = task.config, measure(task.network), task.test
+    batch = config.batch if isinstance(config.batch, int) else config.batch[1]
+    batch = min(batch, max(map(len, task.shards())), config.learning.micro_batch or batch)
+    test_pass = samples_in_a_pass(task.network, test) * each.largest
+    return Passes(
+        batch,
+        sample_bytes=_HEAP_SLACK * each.saved + _TEMPORARIES * each.largest,
+        test_bytes=_TEMPORARIES * (test_pass + len(test) * each.outputs),
+    )
+
+
+def _rooms(config: Config, weights: int, data_bytes: int, passes: Passes) -> list[_Room]:
+    """All processes in the machine's memory, and the largest one in its own address space."""
+    total = estimate_bytes(config, weights, data_bytes, passes)
+    largest = max(_arrays(config, weights, passes))
+    return [
+        _Room(total, available_bytes(), _nodes(config) or 1),
+        _Room(largest, address_space_bytes(), 1, one_process=True),
+    ]
+
+
+def _shortage(room: _Room) -> str:
+    needed, free = f"about {room.needed / GB:,.1f} GB", f"{room.free / GB:,.1f} GB"
+    if room.one_process:
+        return f"{needed} more in one process, and its limit (ulimit -v or -d) leaves {free}"
+    return f"{needed} of memory, and {free} is free"
+
+
+def _nodes(config: Config) -> int:
+    in_one_process = config.link == "model" or config.receiver == "perfect"
+    return 0 if in_one_process else len(local_nodes(config, listen=False))
+
+
+def _arrays(config: Config, weights: int, passes: Passes) -> list[float]:
+    """What each process allocates in a round."""
+    nodes, model, frame = _nodes(config), _REAL * weights, _frame_bytes(config, weights)
+    server = 12 * model  # with Adam's moments, of this round and of the one that is being saved
+    devices = config.devices_per_round * model
     if config.learning.top_k and config.learning.error_feedback:
-        copies += (3 if nodes else 2) * config.devices
-    learning = _REAL * weights * copies + (1 + nodes) * data_bytes
-    return processes + learning + _frame_bytes(config, weights)
+        devices += (3 if nodes else 2) * config.devices * model
+    keep = config.options.get("keep", 1)
+    whole = config.scheme in ("digital", "factors")  # the server decodes each device's gradient
+    if config.receiver != "perfect" and (whole or (isinstance(keep, float) and keep < 1)):
+        devices += (4 if nodes else 3) * config.devices * model  # the scheme's error feedback
+        server += whole * config.devices_per_round * model
+    if not nodes:
+        return [server + devices + frame + max(passes.training_bytes, passes.test_bytes)]
+    node = 4 * model + devices / nodes + passes.training_bytes
+    # The frame is spread over the nodes, the air and the receiver.
+    return [server + passes.test_bytes, *[node] * nodes, frame / 2, frame / 2]
 
 
 def _frame_bytes(config: Config, weights: int) -> float:
@@ -54,29 +170,3 @@ def _frame_bytes(config: Config, weights: int) -> float:
     else:
         samples = ((6 if config.free_running else 3) * devices + 5 * antennas) * length
     return scrambling + symbols + channel + _COMPLEX * samples
-
-
-def available_bytes() -> float:
-    """What is free on the machine plus what the run has taken, or the container's limit if less."""
-    available, own = psutil.virtual_memory().available, psutil.Process()
-    for process in (own, *own.children()):
-        with contextlib.suppress(psutil.Error):
-            available += process.memory_info().rss
-    for name in ("memory.max", "memory/memory.limit_in_bytes"):
-        with contextlib.suppress(OSError, ValueError):
-            available = min(available, int(Path("/sys/fs/cgroup", name).read_text()))
-    return available
-
-
-def check_memory(config: Config, weights: int, data_bytes: int = 0) -> float:
-    """The estimate, or an InputError if it does not fit."""
-    needed, available = estimate_bytes(config, weights, data_bytes), available_bytes()
-    if needed > available:
-        model = f" and {weights:,} weights" if weights > 1 else ""
-        raise InputError(
-            f"{config.devices_per_round:,} devices a round, {config.antennas:,} antennas{model} "
-            f"need about {needed / GB:,.1f} GB of memory, and {available / GB:,.1f} GB is free; "
-            "lower devices, antennas, learning.participation or frame.max_symbols, "
-            "or choose a smaller model"
-        )
-    return needed

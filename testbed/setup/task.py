@@ -2,34 +2,31 @@
 
 from __future__ import annotations
 
-import difflib
-import os
+import math
 from dataclasses import dataclass
-from functools import lru_cache
-from pathlib import Path
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from fl import partition
-from fl.data import Dataset
-from fl.data.custom import as_dataset
-from fl.data.mnist import load_bundled_digits, load_mnist
+from fl.data import Dataset, Samples
+from fl.data.arrays import as_images, channels_last
 from fl.optimisers import Adam, Sgd
 from fl.seeds import seeded_globals, stream
 from fl.sparsify import TopK
 from receivers.side import Layer
 from testbed.config import Config
-from testbed.config.given import is_given
 from testbed.errors import InputError
-from testbed.setup.plugins import call_plugin
+from testbed.setup.datasets import load_data
+from testbed.setup.plugins import call_plugin, resolve
 
 if TYPE_CHECKING:
+    from torch import nn
+
     from fl.devices import Devices
+    from fl.losses import Loss, Metric
     from fl.network import Network
     from fl.server import Server
-
-DATASETS = ("auto", "mnist", "fashion_mnist", "cifar10", "folder")
 
 
 @dataclass(frozen=True)
@@ -39,6 +36,7 @@ class Task:
     config: Config
     dataset: Dataset
     network: Network
+    metric: Metric | None = None
 
     @property
     def size(self) -> int:
@@ -62,103 +60,184 @@ class Task:
             for t in tensors(self.network)
         )
 
+    @property
+    def test(self) -> Samples:
+        """The samples that the server tests on."""
+        test, count = self.dataset.test, self.config.learning.test_samples
+        if count and count < len(test):
+            return test.take(stream(0, "test").permutation(len(test))[:count])
+        return test
+
+    def notes(self) -> list[str]:
+        """What was assumed, converted or skipped, as sentences for the user."""
+        from fl.activations import is_mean
+
+        notes = [*self.dataset.notes, *_sharing_notes(self.config, self.dataset)]
+        if ":" in self.config.model and channels_last(self.dataset.input_shape):
+            notes.append(
+                f"samples of shape {self.dataset.input_shape} seem to have their channels last, "
+                "and reach your model as they are; torch's layers take channels first"
+            )
+        if self.dataset.classes is None:
+            shape = self.dataset.train.labels.shape[1:]
+            notes.append(f"the labels are read as values to predict, {math.prod(shape):,} a sample")
+        if not is_mean(self.network):
+            notes.append(
+                "the loss is not a mean over the batch, so the mean of the devices' gradients is "
+                "not the gradient on all their samples together"
+            )
+        return notes
+
     def server(self) -> Server:
         """The server before the first round."""
         from fl.server import Server
 
-        learning, test = self.config.learning, self.dataset.test
-        if learning.test_samples and learning.test_samples < len(test):
-            test = test.take(stream(0, "test").permutation(len(test))[: learning.test_samples])
-        if learning.optimiser == "sgd":
-            return Server(self.network, Sgd(learning.rate, learning.momentum), test)
-        return Server(self.network, Adam(learning.rate), test)
+        learning = self.config.learning
+        sgd = learning.optimiser == "sgd"
+        optimiser = Sgd(learning.rate, learning.momentum) if sgd else Adam(learning.rate)
+        return Server(self.network, optimiser, self.test, self.metric)
 
     def devices(self, block: int) -> Devices:
         """All devices before the first round. `block` is the number of entries in a frame."""
-        from fl.devices import Devices, LocalTraining
+        from fl.devices import Devices
+        from fl.gradients import LocalTraining
 
         learning, batch = self.config.learning, self.config.batch
         training = LocalTraining(
             batch=(batch, batch) if isinstance(batch, int) else batch,
             steps=learning.local_steps,
             rate=learning.local_rate,
+            micro_batch=learning.micro_batch,
         )
         top_k = None
         if learning.top_k:
             top_k = TopK(learning.top_k, block, feedback=learning.error_feedback)
-        shards = self._shards()
+        shards = self.shards()
         return Devices(self.network, self.dataset.train, shards, training, self.config.seed, top_k)
 
-    def _shards(self) -> list[np.ndarray]:
+    def shards(self) -> list[np.ndarray]:
+        """For each device, the rows of the training samples that it holds."""
         learning, rng = self.config.learning, stream(self.config.seed, "partition")
+        if self.dataset.shards:
+            return partition.given(
+                self.dataset.shards[: self.config.devices], learning.samples, rng
+            )
         arguments = self.dataset.train.labels, self.config.devices, learning.samples, rng
+        if learning.partition == "iid" or not self.dataset.train.one_class_each:
+            return partition.iid(*arguments)
         if learning.partition == "dirichlet":
             return partition.dirichlet(*arguments, learning.alpha)
-        return (partition.iid if learning.partition == "iid" else partition.one_class)(*arguments)
+        return partition.one_class(*arguments)
 
 
 def load_task(config: Config) -> Task:
     """Read the data and build the model. Sets torch to one thread, so that results repeat."""
+    dataset = load_data(config)
+    _check_data(config, dataset)
+    if ":" not in config.model and config.model != "mlp":
+        dataset = as_images(dataset)
+    import torch
+
+    torch.set_num_threads(1)
     try:
-        # An object may have changed since it was last read, under the same name.
-        read = _dataset.__wrapped__ if is_given(config.dataset) else _dataset
-        dataset = read(config.dataset, config.data, config.learning.image_pixels, os.getcwd())
-        return Task(config, dataset, _network(config, dataset))
+        with seeded_globals(stream(config.seed, "weights")):
+            network = _network(config, dataset)
+            return Task(config, dataset, network, _metric(config, network))
     except InputError:
         raise
     except (ValueError, OSError) as error:
         raise InputError(str(error)) from error
 
 
-@lru_cache(maxsize=1)  # the cells of a sweep mostly share their data
-def _dataset(name: str, folder: Path | None, image_pixels: int, working_folder: str) -> Dataset:
-    if ":" in name:
-        # Not the run's seed: every seed gets the same split, as with the built-in sets.
-        with seeded_globals(stream(0, "dataset")):
-            return as_dataset(call_plugin(name, "dataset", {"data": folder}), name)
-    kind = _built_in(name)
-    if folder and not folder.is_dir():
-        problem = "is a file" if folder.exists() else "does not exist"
-        raise InputError(f"data is {folder}, which {problem}; give the folder that holds the data")
-    if kind == "auto":
-        return load_mnist("mnist", folder) if folder else load_bundled_digits()
-    if kind in ("mnist", "fashion_mnist"):
-        return load_mnist(kind, folder)
-    from fl.data.images import load_cifar10, load_image_folder
+def _check_data(config: Config, dataset: Dataset) -> None:
+    learning, held = config.learning, len(dataset.shards)
+    if 0 < held < config.devices:
+        raise InputError(
+            f"devices is {config.devices:,}, but {dataset.source} is split among {held:,}; "
+            f"set devices={held}"
+        )
+    if learning.partition == "dirichlet" and not (held or dataset.train.one_class_each):
+        raise InputError(
+            "learning.partition is dirichlet, which deals out classes, but the samples of "
+            f"{dataset.source} have no single class; use iid, or split the data by device"
+        )
+    if learning.targets == "numbers" and learning.loss == "cross-entropy":
+        raise InputError(
+            "learning.targets is numbers, but cross-entropy needs classes; set learning.loss=mse"
+        )
+    if learning.targets == "numbers" and dataset.classes:
+        raise InputError(
+            f"learning.targets is numbers, but the labels of {dataset.source} are classes; "
+            "leave it out, or read the data with dataset=my_module:load"
+        )
+    if isinstance(dataset.input_shape, dict) and ":" not in config.model:
+        raise InputError(
+            f"model is {config.model}, which takes one array, but the inputs are a dictionary of "
+            f"{', '.join(map(str, dataset.input_shape))}; give model=my_module:build"
+        )
 
-    if kind == "cifar10":
-        return load_cifar10(folder)
-    if folder is None:
-        raise InputError("dataset is folder, but data is not set; pass the folder with --data DIR")
-    return load_image_folder(folder, image_pixels)
 
-
-def _built_in(name: str) -> str:
-    """Fashion-MNIST, FashionMNIST and fashion_mnist are one name."""
-    for known in DATASETS:
-        if known.replace("_", "") == "".join(filter(str.isalnum, name)):
-            return known
-    nearest = difflib.get_close_matches(name, DATASETS, n=1)
-    raise InputError(
-        f"dataset is {name!r}; give one of {', '.join(DATASETS)}, or my_module:load"
-        + (f". Did you mean {nearest[0]}?" if nearest else "")
-    )
+def _sharing_notes(config: Config, dataset: Dataset) -> list[str]:
+    """What takes the place of `learning.partition`."""
+    learning, sizes = config.learning, [len(shard) for shard in dataset.shards[: config.devices]]
+    if not sizes:
+        if dataset.train.one_class_each or learning.partition == "iid":
+            return []
+        return ["the samples have no single class, so they are dealt out as by partition iid"]
+    notes = [
+        f"the data is split among {len(dataset.shards):,} devices, in place of a partition"
+        + (f"; the first {len(sizes):,} take part" if len(sizes) < len(dataset.shards) else "")
+    ]
+    if max(sizes) > learning.samples:
+        notes.append(
+            f"a device keeps at most {learning.samples:,} of its samples; "
+            f"set learning.samples={max(sizes)} to keep all"
+        )
+    return notes
 
 
 def _network(config: Config, dataset: Dataset) -> Network:
-    import torch
-
     from fl import models
+    from fl.activations import why_not_split
     from fl.network import Network
 
-    torch.set_num_threads(1)
-    with seeded_globals(stream(config.seed, "weights")):
-        if ":" in config.model:
-            offered = {"input_shape": dataset.input_shape, "classes": dataset.classes}
-            model = call_plugin(config.model, "model", offered)
-        else:
-            model = models.build(config.model, dataset.input_shape, dataset.classes)
-        try:
-            return Network(model, dataset)
-        except ValueError as error:
-            raise InputError(f"model is {config.model}, but {error}") from error
+    outputs = dataset.classes or math.prod(dataset.train.labels.shape[1:])
+    if ":" in config.model:
+        offered = {"input_shape": dataset.input_shape, "classes": outputs}
+        model = call_plugin(config.model, "model", offered)
+    else:
+        assert isinstance(dataset.input_shape, tuple)
+        model = models.build(config.model, dataset.input_shape, outputs)
+    loss = _loss(config.learning.loss, model, dataset)
+    try:
+        network = Network(model, dataset, loss)
+    except ValueError as error:
+        raise InputError(f"model is {config.model}, but {error}") from error
+    if config.learning.micro_batch and (reason := why_not_split(network)):
+        raise InputError(
+            f"learning.micro_batch would change the gradient of {config.model}, since {reason}; "
+            "leave it out, and lower batch to save memory"
+        )
+    return network
+
+
+def _loss(name: str, model: nn.Module, dataset: Dataset) -> Loss | None:
+    from fl.losses import MeanSquare, UsersLoss
+
+    if ":" in name:
+        return UsersLoss(resolve(name, "learning.loss"), f"learning.loss {name}", model)
+    return MeanSquare(dataset.classes) if name == "mse" else None
+
+
+def _metric(config: Config, network: Network) -> Metric | None:
+    import torch
+
+    from fl.losses import Metric
+    from fl.trial import refuse_broadcasting
+
+    if (name := config.learning.metric) is None:
+        return None
+    metric = Metric(resolve(name, "learning.metric"), f"learning.metric {name}", network.model)
+    with torch.no_grad():
+        refuse_broadcasting(metric, *network.run(network.examples))
+    return metric

@@ -9,8 +9,10 @@ from torch.nn.utils import parameters_to_vector
 
 from fl import models
 from fl.dense import is_dense_stack
-from fl.devices import Devices, LocalTraining
+from fl.devices import Devices
+from fl.gradients import LocalTraining
 from fl.network import Network
+from fl.placement import tensors
 from fl.sparsify import TopK
 
 
@@ -29,6 +31,26 @@ def tied():
     return stack(twice, nn.Tanh(), twice)
 
 
+def hooked(register):
+    model = stack(nn.Tanh())
+    register(model)
+    return model
+
+
+def clip(weight):
+    weight.grad.clamp_(-0.01, 0.01)
+
+
+HOOKS = {
+    "tensor hook": lambda model: model[1].weight.register_hook(lambda grad: grad * (grad > 0)),
+    "post-accumulate hook": lambda model: model[1].weight.register_post_accumulate_grad_hook(clip),
+    "backward pre-hook": lambda model: model[3].register_full_backward_pre_hook(
+        lambda _, deltas: (deltas[0] / deltas[0].norm(),)
+    ),
+    "backward hook": lambda model: model[2].register_full_backward_hook(
+        lambda _, deltas, __: (deltas[0] / deltas[0].norm(),)
+    ),
+}
 MODELS = {
     "mlp": lambda: models.mlp((1, 28, 28), 4),
     "deep": lambda: stack(nn.Tanh(), nn.Linear(6, 6), nn.GELU()),
@@ -72,6 +94,39 @@ def test_gradients_are_those_of_a_plain_autograd_loop(images, name, sizes):
         expected = torch.cat([w.grad.flatten() for w in plain.parameters() if w.requires_grad])
         np.testing.assert_allclose(found.values[device], expected, rtol=1e-3, atol=2e-5)
         assert found.losses[device] == pytest.approx(loss.item(), rel=1e-5)
+
+
+@pytest.mark.parametrize("name", HOOKS)
+def test_hooks_see_each_devices_own_gradient(images, name):
+    model, shards = hooked(HOOKS[name]), shards_of(3, 7)
+    found = compute(model, images, shards, LocalTraining(batch=(7, 7)))
+    for device, shard in enumerate(shards):
+        model.zero_grad()
+        loss_on(model, images, shard).backward()
+        expected = torch.cat([weight.grad.flatten() for weight in model.parameters()])
+        np.testing.assert_allclose(found.values[device], expected, rtol=1e-3, atol=2e-5)
+
+
+def test_a_hook_on_all_modules_rules_out_the_shared_pass():
+    with nn.modules.module.register_module_full_backward_pre_hook(lambda *_: None):
+        assert not is_dense_stack(MODELS["mlp"]())
+
+
+def test_a_masked_layer_is_not_promised_to_be_of_low_rank(images):
+    kinds = [each.kind for each in tensors(Network(hooked(HOOKS["tensor hook"]), images))]
+    assert kinds == ["other", "dense"]
+
+
+@pytest.mark.parametrize("name", ["mlp", "cnn"])
+def test_micro_batches_give_the_whole_batchs_gradient(images, name):
+    model, shards = MODELS[name](), shards_of(7, 2)
+    whole = compute(copy.deepcopy(model), images, shards, LocalTraining((7, 7), steps=2))
+    seen = []
+    model.register_forward_pre_hook(lambda _, inputs: seen.append(len(inputs[0])))
+    split = compute(model, images, shards, LocalTraining((7, 7), steps=2, micro_batch=3))
+    assert seen[-8:] == [3, 3, 1, 3, 3, 1, 2, 2]
+    np.testing.assert_allclose(split.values, whole.values, atol=1e-6)
+    np.testing.assert_allclose(split.losses, whole.losses, rtol=1e-6)
 
 
 def test_only_models_whose_samples_cannot_interact_share_a_pass():

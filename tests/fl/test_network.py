@@ -4,7 +4,8 @@ import torch
 from torch import nn
 
 from fl import models
-from fl.devices import Devices, LocalTraining
+from fl.devices import Devices
+from fl.gradients import LocalTraining
 from fl.network import Network
 from fl.placement import tensors
 

@@ -55,7 +55,7 @@ def test_evaluation_is_that_of_one_plain_pass(images, name, as_floats):
     floats = (images.test.inputs / 255).astype(np.float32)
     logits = model(torch.tensor(floats))
     test = Samples(floats, labels) if as_floats else images.test
-    accuracy, loss = Server(Network(model, images), Adam(), test).evaluate()
+    accuracy, loss, _ = Server(Network(model, images), Adam(), test).evaluate()
     assert accuracy == np.mean(logits.argmax(1).numpy() == labels)
     assert loss == pytest.approx(cross_entropy(logits, torch.tensor(labels)).item(), rel=1e-5)
 

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 import torch
 from PIL import Image
-from torch.utils.data import TensorDataset
+from torch.utils.data import DataLoader, TensorDataset
 
 from fl.data.custom import as_dataset
 
@@ -33,9 +33,95 @@ def test_pil_images_stay_bytes_with_channels_first():
     assert inputs[0, :, 0, 0].tolist() == [1, 2, 3]
 
 
+def palette():
+    image = Image.new("P", (5, 4), 1)
+    image.putpalette([0, 0, 0, 200, 100, 50])
+    return image
+
+
+@pytest.mark.parametrize(
+    ("images", "pixel"),
+    [
+        ([palette()] * 3, [200, 100, 50]),
+        ([Image.new("L", (5, 4), 9), palette(), palette()], [9, 9, 9]),
+        ([Image.new("CMYK", (5, 4), (255, 0, 0, 0))] * 3, [0, 255, 255]),
+        ([Image.new("I;16", (5, 4), 200 * 257)] * 3, [200]),
+    ],
+)
+def test_images_of_any_mode_give_their_colours(images, pixel):
+    part = list(zip(images, range(3), strict=True))
+    assert as_dataset((part, part), "mine:load").train.inputs[0, :, 0, 0].tolist() == pixel
+
+
+@pytest.mark.parametrize("labels", [LABELS[:, None], np.eye(3)[LABELS]])
+def test_labels_as_keras_has_them_are_class_numbers(labels):
+    train = as_dataset([(INPUTS, labels)] * 2, "mine:load").train
+    np.testing.assert_array_equal(train.labels, LABELS, strict=True)
+
+
+@pytest.mark.parametrize(
+    ("labels", "targets", "dtype"),
+    [
+        (LABELS, "numbers", np.float32),
+        (LABELS, "auto", np.int64),
+        (LABELS - 1, "auto", np.float32),
+        (LABELS / 1, "auto", np.float32),
+    ],
+)
+def test_labels_are_classes_or_values(labels, targets, dtype):
+    train = as_dataset([(INPUTS, labels)] * 2, "mine:load", targets).train
+    np.testing.assert_array_equal(train.labels, labels.astype(dtype), strict=True)
+
+
+IDS = np.arange(8).reshape(4, 2)
+RECORDS = [{"ids": IDS[row], "gain": INPUTS[row, 0], "label": LABELS[row]} for row in range(4)]
+
+
+@pytest.mark.parametrize(
+    "part",
+    [
+        ({"ids": torch.tensor(IDS), "gain": INPUTS[:, 0]}, LABELS),
+        {"ids": IDS.tolist(), "gain": INPUTS[:, 0], "labels": LABELS},
+        RECORDS,
+        [({"ids": each["ids"], "gain": each["gain"]}, each["label"]) for each in RECORDS],
+    ],
+)
+def test_dictionaries_keep_their_names_and_their_integers(part):
+    train = as_dataset((part, part), "mine:load").train
+    np.testing.assert_array_equal(train.inputs["ids"], IDS, strict=True)
+    assert train.inputs["gain"].tolist() == [0, 3, 6, 9]
+    assert train.input_shape == {"ids": (2,), "gain": ()}
+
+
+PARTS = [(INPUTS[:1], LABELS[:1]), (INPUTS[1:], LABELS[1:])]
+SETS = [TensorDataset(*map(torch.tensor, part)) for part in PARTS]
+
+
+@pytest.mark.parametrize("train", [PARTS, SETS, {"ann": PARTS[0], "bob": SETS[1]}])
+@pytest.mark.parametrize("test", [GOOD, PARTS, SETS])
+def test_data_may_come_split_by_device(train, test):
+    dataset = as_dataset((train, test), "mine:load")
+    assert [dataset.train.labels[shard].tolist() for shard in dataset.shards] == [[0], [1, 2, 1]]
+    np.testing.assert_array_equal(dataset.test.inputs, INPUTS)
+
+
+def test_a_list_of_images_with_themselves_is_not_a_list_of_devices():
+    pairs = [(image, image) for image in np.ones((7, 1, 4, 4))]
+    dataset = as_dataset((pairs[:4], pairs[4:]), "mine:load", "numbers")
+    assert (dataset.shards, dataset.input_shape) == ((), (1, 4, 4))
+
+
 @pytest.mark.parametrize(
     ("loaded", "message"),
     [
+        ((DataLoader(SETS[1]), GOOD), r"give its \.dataset"),
+        ((([[1, 2], [3]], [0, 1]), GOOD), "pad or resize"),
+        (
+            ([({"a": IDS}, LABELS), ({"b": IDS}, LABELS)], GOOD),
+            "devices 0 and 1 have different keys",
+        ),
+        (([GOOD, (IDS, LABELS)], GOOD), r"device 1 int64 of shape \(4, 2\)"),
+        (([GOOD, (INPUTS[:0], LABELS[:0])], GOOD), "device 1 has no sample"),
         (None, r"returned a NoneType; it must return \(train, test\)"),
         (GOOD, "it is a ndarray"),
         (((INPUTS, LABELS[:3]), GOOD), r"training data .* labels \(3,\)"),

@@ -7,7 +7,8 @@ import pytest
 from PIL import Image
 from torchvision.datasets import CIFAR10
 
-from fl.data.images import load_cifar10, load_image_folder
+from fl.data.cifar import load_cifar10
+from fl.data.images import load_image_folder
 
 COLOURS = {"blue": (0, 0, 200), "red": (200, 0, 0)}
 
@@ -56,6 +57,59 @@ def test_a_folder_without_classes_says_what_it_needs(tmp_path):
         load_image_folder(tmp_path, 8)
 
 
+def first_images(folder, *images, suffix="png", **options):
+    """What is read of each image, as (side, side) grey values."""
+    for split in ("train", "test"):
+        for name, image in zip("ab", (images * 2)[:2], strict=True):
+            (folder / split / name).mkdir(parents=True)
+            image.save(folder / split / name / f"0.{suffix}", **options)
+    return load_image_folder(folder, 8).train.inputs[: len(images), 0]
+
+
+STRIPE = np.zeros((8, 8), np.uint8)
+STRIPE[:2] = 1
+
+
+@pytest.mark.parametrize(
+    ("dtype", "suffix", "white"),
+    [("u2", "png", 65535), ("u2", "png", 4095), ("i4", "tif", 65535), ("f4", "tif", 1)],
+)
+def test_deep_images_share_one_scale(tmp_path, dtype, suffix, white):
+    images = (Image.fromarray((STRIPE * (white * part)).astype(dtype)) for part in (0.8, 0.2))
+    read = first_images(tmp_path, *images, suffix=suffix)
+    np.testing.assert_array_equal(read, [204 * STRIPE, 51 * STRIPE])
+
+
+def test_a_spectrogram_in_decibels_spans_black_to_white(tmp_path):
+    image = Image.fromarray((STRIPE * 60.0 - 90).astype("f4"))
+    np.testing.assert_array_equal(first_images(tmp_path, image, suffix="tif")[0], 255 * STRIPE)
+
+
+@pytest.mark.parametrize("mode", ["RGBA", "LA", "P"])
+@pytest.mark.parametrize("ink", [0, 255])
+def test_ink_on_a_transparent_ground_stays_visible(tmp_path, mode, ink):
+    image = Image.fromarray(np.dstack([np.full((8, 8, 3), ink, np.uint8), 255 * STRIPE]))
+    read = first_images(tmp_path, image.convert(mode))[0]
+    np.testing.assert_array_equal(read, np.where(STRIPE, ink, 255 - ink))
+
+
+@pytest.mark.parametrize("suffix", ["png", "tif", "jpg"])
+@pytest.mark.parametrize(("tag", "turns"), [(3, 2), (6, 1), (8, 3)])
+def test_photographs_are_turned_upright(tmp_path, tag, turns, suffix):
+    exif = Image.Exif()
+    exif[0x0112] = tag
+    stored = Image.fromarray(255 * np.rot90(STRIPE, turns))
+    read = first_images(tmp_path, stored, suffix=suffix, exif=exif)[0]
+    np.testing.assert_array_equal(read > 128, STRIPE)
+
+
+def test_postscript_under_an_images_name_is_not_run(tmp_path):
+    write_images(tmp_path, 5)
+    Image.new("L", (8, 8)).save(tmp_path / "red/0.png", format="EPS")
+    with pytest.raises(ValueError, match=r"0\.png cannot be read: cannot identify"):
+        load_image_folder(tmp_path, 8)
+
+
 @pytest.fixture
 def cifar(tmp_path, monkeypatch):
     """Two images in CIFAR-10's format, with torchvision's checksums changed to theirs."""
@@ -78,6 +132,11 @@ def test_cifar_is_read_with_channels_first(cifar):
         train = load_cifar10(folder).train
         assert train.inputs[:, :, 31, 7].tolist() == [[0, 1, 2], [3, 4, 5]]
         assert train.labels.tolist() == [3, 9]
+
+
+def test_cifar_is_read_from_a_folder_of_any_name(cifar):
+    renamed = cifar.rename(cifar.with_name("sent"))
+    assert load_cifar10(renamed).test.labels.tolist() == [3, 9]
 
 
 def test_a_changed_cifar_file_is_named_and_never_unpickled(cifar, monkeypatch):

@@ -36,6 +36,18 @@ def test_files_are_read_gzipped_or_not_in_any_usual_place(tmp_path, below, pack,
     np.testing.assert_array_equal(dataset.test.labels, DIGITS[:5])
 
 
+@pytest.mark.parametrize(
+    "form", ["{dotted}.gz", "{name}/{dotted}", "{name}/{name}", "MNIST/{name}"]
+)
+def test_files_are_found_as_archivers_leave_them(tmp_path, form):
+    write_set(tmp_path / "packed")
+    for file in list((tmp_path / "packed").iterdir()):
+        place = tmp_path / form.format(name=file.name, dotted=file.name.replace("-idx", ".idx"))
+        place.parent.mkdir(exist_ok=True)
+        file.rename(place)
+    np.testing.assert_array_equal(load_mnist("mnist", tmp_path).train.inputs[:, 0], PIXELS)
+
+
 SPOILT = {
     "cut": (idx(PIXELS)[:-1], "truncated"),
     "cut gzip": (gzip.compress(idx(PIXELS))[:-200], "truncated"),

@@ -1,0 +1,155 @@
+"""A data set as one .npz file, under the names that Keras, scikit-learn and MedMNIST use."""
+
+import contextlib
+import math
+import re
+import zipfile
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+from numpy.lib import format as npy
+
+from fl.data.arrays import as_images, channels_last
+from fl.data.rows import Choices, Rows, as_dataset
+from fl.data.samples import MAX_BYTES, Dataset, some
+
+_INPUTS = ("x", "inputs", "input", "images", "image", "features", "data", "tokens", "arr0")
+_LABELS = ("y", "labels", "label", "targets", "target", "arr1")
+_TRAINING = ("train", "training", "")
+_TESTING = ("test", "testing", "val", "valid", "validation")
+
+
+def load_npz(path: Path, choices: Choices) -> Dataset:
+    """`x_train`, `y_train`, `x_test` and `y_test`; or `x` and `y`, of which a fifth is held out."""
+    with _opened(path) as archive:
+        names = _names(archive)
+        parts = _choose(names, choices)
+        used = [name for part in parts for name in part]
+        if (size := sum(_size_bytes(archive, name) for name in used)) > MAX_BYTES:
+            raise ValueError(f"its arrays take {size / 2**30:,.1f} GiB, over 4; use fewer samples")
+        arrays = {name: _read(archive, name) for name in used}
+        rows = _rows(parts, arrays)
+    notes = [f"the inputs and labels are {' and '.join(', '.join(part[:2]) for part in parts)}"]
+    if skipped := [name for name in names if name not in used]:
+        notes.append(f"skipped the array(s) {some(skipped)}")
+    dataset = as_dataset(rows, choices.targets, str(path), notes)
+    return as_images(dataset) if channels_last(dataset.input_shape) else dataset
+
+
+def holds_samples(path: Path) -> bool:
+    """Whether the file has arrays with the names of inputs and labels. None of them is read."""
+    with contextlib.suppress(ValueError), _opened(path) as archive:
+        return bool(_choose(_names(archive), Choices()))
+    return False
+
+
+@contextlib.contextmanager
+def _opened(path: Path) -> Iterator[zipfile.ZipFile]:
+    try:
+        with zipfile.ZipFile(path) as archive:
+            yield archive
+    except ValueError as error:
+        raise ValueError(f"{path} cannot be used: {error}") from error
+    except MemoryError:
+        raise
+    except Exception as error:  # zipfile, its codecs and NumPy's header parser share no base class
+        raise ValueError(f"{path} cannot be read: {error}; save it again with np.savez") from error
+
+
+def _names(archive: zipfile.ZipFile) -> list[str]:
+    return [name.removesuffix(".npy") for name in archive.namelist() if name.endswith(".npy")]
+
+
+def _choose(names: list[str], choices: Choices) -> list[list[str]]:
+    """[inputs, labels] and perhaps the devices for training; then [inputs, labels] for testing."""
+    labels = (choices.target_column,) if choices.target_column else _LABELS
+    parts: list[list[str]] = []
+    for splits in (_TRAINING, _TESTING):
+        for split in splits:
+            part = [_find(names, roles, split) for roles in (_INPUTS, labels)]
+            if part[0] and part[1]:
+                if choices.device_column and not parts:
+                    part.append(_find(names, (choices.device_column,), split, or_plain=True))
+                parts.append([name for name in part if name])
+                break
+        if not parts:
+            wanted = choices.target_column or "y"
+            raise ValueError(
+                f"it holds {some(names, 12) or 'no array'}; name the inputs x and the labels "
+                f"{wanted}, or x_train, {wanted}_train, x_test and {wanted}_test"
+            )
+    if choices.device_column and len(parts[0]) < 3:
+        raise ValueError(
+            f"learning.device_column is {choices.device_column!r}, but it holds {some(names, 12)}"
+        )
+    return parts
+
+
+def _find(names: list[str], roles: tuple[str, ...], split: str, or_plain: bool = False) -> str:
+    """The array called role_split or split_role, in any case and with any punctuation, or ""."""
+    for role in map(_letters, roles):
+        spellings = {role + split, split + role, *([role] if or_plain else [])}
+        found = [name for name in names if _letters(name) in spellings]
+        if len(found) > 1:
+            raise ValueError(f"{some(found)} may each be meant; rename or remove all but one")
+        if found:
+            return found[0]
+    return ""
+
+
+def _letters(name: str) -> str:
+    return re.sub(r"[\W_]", "", name.lower())
+
+
+def _size_bytes(archive: zipfile.ZipFile, name: str) -> int:
+    """From the header, so that a small file cannot make us allocate what it only claims."""
+    with archive.open(f"{name}.npy") as file:
+        first = npy.read_magic(file) == (1, 0)
+        shape, _, dtype = (npy.read_array_header_1_0 if first else npy.read_array_header_2_0)(file)
+    if dtype.hasobject:
+        raise ValueError(
+            f"{name} holds Python objects, which are never unpickled; save numbers of one shape, "
+            "or text with .astype(str)"
+        )
+    # An array without bytes can still claim more samples than there is room to number.
+    return math.prod(max(side, 1) for side in shape) * max(dtype.itemsize, 1)
+
+
+def _read(archive: zipfile.ZipFile, name: str) -> np.ndarray:
+    with archive.open(f"{name}.npy") as file:
+        return npy.read_array(file, allow_pickle=False)
+
+
+def _rows(parts: list[list[str]], arrays: dict[str, np.ndarray]) -> Rows:
+    for first, *others in parts:
+        for name in others:
+            if not arrays[first].ndim or arrays[name].shape[:1] != arrays[first].shape[:1]:
+                raise ValueError(
+                    f"{first} has shape {arrays[first].shape} and {name} {arrays[name].shape}; "
+                    "the first axis of each must count the samples"
+                )
+    inputs, labels = (_joined([part[role] for part in parts], arrays) for role in (0, 1))
+    devices = arrays[parts[0][2]] if len(parts[0]) > 2 else None
+    if devices is not None and devices.size != len(devices):
+        raise ValueError(
+            f"{parts[0][2]} has shape {devices.shape}; give one device for each sample"
+        )
+    testing = np.arange(len(inputs)) >= len(arrays[parts[0][0]]) if len(parts) > 1 else None
+    inputs = inputs[:, None] if inputs.ndim == 1 else inputs
+    return Rows(inputs, labels, testing, None if devices is None else devices.ravel())
+
+
+def _joined(names: list[str], arrays: dict[str, np.ndarray]) -> np.ndarray:
+    first, last = arrays[names[0]], arrays[names[-1]]
+    # Bytes are divided by 255 later, and text would turn the other part's numbers into text.
+    kinds = {
+        (a.shape[1:], a.ndim > 1 and a.dtype == np.uint8, a.dtype.kind in "SU")
+        for a in (first, last)
+    }
+    if len(kinds) > 1:
+        raise ValueError(
+            f"{names[0]} is {first.dtype} of shape {first.shape} and {names[-1]} {last.dtype} of "
+            f"shape {last.shape}; only the number of samples may differ"
+        )
+    return np.concatenate([first, last]) if len(names) > 1 else first

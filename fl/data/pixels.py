@@ -1,0 +1,52 @@
+"""From a Pillow image of any mode to the pixels that a viewer shows."""
+
+import numpy as np
+from PIL import Image, ImageOps
+
+_FULL_SCALES = (255, 4095, 65535)  # 12-bit cameras write 16-bit files
+
+
+def upright(image: Image.Image) -> Image.Image:
+    """Turned as its EXIF orientation says."""
+    turned = ImageOps.exif_transpose(image)
+    assert turned is not None
+    return turned
+
+
+def is_deep(image: Image.Image) -> bool:
+    """Whether it is grey with over 8 bits, which Pillow's own conversion would clip to white."""
+    return image.mode.startswith(("I", "F"))
+
+
+def shown_range(low: float, high: float, whole: bool) -> tuple[float, float]:
+    """The values of black and white, for deep images whose values lie from `low` to `high`.
+
+    It is one range for a whole data set, so that a dark image stays darker than a bright one.
+    """
+    scales = _FULL_SCALES if whole else (1, *_FULL_SCALES)
+    if low >= 0 and high <= scales[-1]:
+        return 0, next(scale for scale in scales if high <= scale)
+    return low, high if high > low else low + 1
+
+
+def to_grey(image: Image.Image, black: float, white: float) -> Image.Image:
+    """A deep image with 8 bits."""
+    values = (np.asarray(image, np.float64) - black) * (255 / (white - black))
+    return Image.fromarray(np.rint(values).astype(np.uint8))
+
+
+def to_rgb(image: Image.Image) -> Image.Image:
+    """An image of 8 bits a channel, with what is transparent on white.
+
+    White ink would vanish there, so it goes on black.
+    """
+    if not image.has_transparency_data:
+        return image.convert("RGB")
+    image = image.convert("RGBA")
+    on_white = _on("white", image)
+    blank = on_white.getextrema() == ((255, 255),) * 3
+    return _on("black", image) if blank and image.getchannel("A").getbbox() else on_white
+
+
+def _on(ground: str, image: Image.Image) -> Image.Image:
+    return Image.alpha_composite(Image.new("RGBA", image.size, ground), image).convert("RGB")

@@ -1,0 +1,196 @@
+"""The table in a CSV file, in whatever encoding, delimiter and frame a spreadsheet has saved it."""
+
+import codecs
+import csv
+import gzip
+import io
+import itertools
+import re
+import zlib
+from collections import Counter
+from collections.abc import Iterator
+from pathlib import Path
+
+from fl.data.numerals import is_number
+
+MAX_FILE_BYTES = 256 << 20
+MAX_COLUMNS = 100_000
+_DELIMITERS = "\t;|, "  # at a tie the earlier wins: a comma may also be a decimal mark
+_SAMPLE_ROWS, _SAMPLE_CELLS = 1000, 20_000
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+_TOTAL = re.compile(r"(grand |sub)?totals?:?|sum|average|mean", re.IGNORECASE)
+
+Row = tuple[int, list[str]]
+"""A line's number, from 1, and its cells."""
+
+
+class Sheet:
+    """names: one for each column, from the header; "" where there is none.
+
+    sample: the first rows of the table. skipped: the numbers of the lines around it.
+    """
+
+    def __init__(self, path: Path) -> None:
+        self._content = _content(path)
+        self._encoding = _encoding(self._content)
+        self.delimiter = max(_DELIMITERS, key=self._fitness)
+        first = self._first_rows(self.delimiter)
+        if len(first) < 2:
+            raise ValueError("it has fewer than two rows; give one row for each sample")
+        self._start, header = _frame(first)
+        self.names = [name.strip().lstrip("#").strip() for name in header]
+        width = max([len(header), _usual([len(cells) for _, cells in first])])
+        self.names += [""] * (width - len(header))
+        if width > MAX_COLUMNS:
+            raise ValueError(f"it has {width:,} columns; give at most {MAX_COLUMNS:,}")
+        self._header = _trimmed(header)
+        self.skipped = {line for line, cells in first if line < self._start and cells != header}
+        rows = max(20, min(_SAMPLE_ROWS, _SAMPLE_CELLS // width))
+        self.sample = [cells for _, cells in itertools.islice(self.rows(), rows)]
+
+    def rows(self) -> Iterator[Row]:
+        """The rows below the header, each with a cell for every column."""
+        body = (row for row in self._lines(self.delimiter) if row[0] >= self._start)
+        remarks: list[Row] = []  # which are a footer if no row follows
+        words: Counter[str] = Counter()
+        for line, cells in body:
+            if cells[0].startswith("#") and not is_number(cells[0][1:]) and _filled(cells) < 2:
+                self.skipped.add(line)
+            elif _is_remark(cells):
+                remarks.append((line, cells))
+                words[_first(cells)] += 1
+            elif _trimmed(cells) != self._header:  # files that were joined repeat their header
+                yield from map(self._fitted, [*remarks, (line, cells)])
+                remarks.clear()
+        for line, cells in remarks:
+            if words[_first(cells)] > 1:  # a class may be called "average"
+                yield self._fitted((line, cells))
+            else:
+                self.skipped.add(line)
+
+    def _fitted(self, row: Row) -> Row:
+        (line, cells), width = row, len(self.names)
+        if len(_trimmed(cells)) > width:
+            raise ValueError(
+                f"line {line} has {len(cells)} cells where the table has {width}; "
+                f"put text that holds {self.delimiter!r} in double quotes"
+            )
+        return line, cells[:width] + [""] * (width - len(cells))
+
+    def _lines(self, delimiter: str) -> Iterator[Row]:
+        text = io.TextIOWrapper(io.BytesIO(self._content), self._encoding, "replace", newline="")
+        lines = (line.lstrip("\ufeff").rstrip("\x1a") for line in text)
+        if delimiter == " ":
+            lines = (line.strip().removeprefix("# ") + "\n" for line in lines)
+        reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
+        try:
+            for cells in reader:
+                if any(map(str.strip, cells)):
+                    yield reader.line_num, cells
+        except csv.Error as error:
+            raise ValueError(f"line {reader.line_num}: {error}; check its quotes") from error
+
+    def _first_rows(self, delimiter: str) -> list[Row]:
+        return list(itertools.islice(self._lines(delimiter), 100))
+
+    def _fitness(self, delimiter: str) -> tuple[bool, float]:
+        """Whether the delimiter cuts numbers out of most rows, and how many rows it cuts alike."""
+        try:
+            rows = [cells for _, cells in self._first_rows(delimiter)]
+        except ValueError:
+            return False, 0
+        rows = [
+            cells
+            for cells in rows
+            if len(cells) > 1 and any(map(is_number, cells[:20] + cells[-5:]))
+        ]
+        widths = Counter(map(len, rows))
+        return bool(rows), max(widths.values(), default=0) * (0.5 if delimiter == " " else 1)
+
+
+def _frame(rows: list[Row]) -> tuple[int, list[str]]:
+    """The line on which the samples start, and the header above it, which may be empty."""
+    body = [cells for _, cells in rows[len(rows) // 2 :][:8]]
+    width = _usual([len(_trimmed(cells)) for cells in body])
+    numeric = [
+        column
+        for column in range(min(width, 1000))
+        if 2 * sum(is_number("".join(cells[column : column + 1])) for cells in body) > len(body)
+    ]
+    header: list[str] = []
+    for line, cells in rows:
+        own = [cells[column] for column in numeric if "".join(cells[column : column + 1]).strip()]
+        wide = 2 * _filled(cells) > _usual([_filled(each) for each in body])
+        if wide and _is_sample(cells, own, after_header=bool(header)):
+            return line, header
+        # Of a title, a row of groups and the names, the names fill the most cells.
+        header = cells if wide and _filled(cells) >= _filled(header) else header
+    raise ValueError("it has no rows of numbers; give one row for each sample")
+
+
+def _is_sample(cells: list[str], under_numbers: list[str], after_header: bool) -> bool:
+    numbers = sum(map(is_number, under_numbers))
+    if after_header:
+        return numbers > 0
+    # pandas names columns 0, 1, 2, and a spectrum's columns are named by their frequencies.
+    counting = len(cells) > 3 and [c.strip() for c in cells if c][:4] == ["0", "1", "2", "3"]
+    named = any(cell.strip().lower() in ("label", "target", "class", "y") for cell in cells)
+    return 0 < numbers == len(under_numbers) and not (counting or named)
+
+
+def _is_remark(cells: list[str]) -> bool:
+    first = _first(cells)
+    return bool(_TOTAL.fullmatch(first)) or (_filled(cells) == 1 and not is_number(first))
+
+
+def _first(cells: list[str]) -> str:
+    return next(filter(None, map(str.strip, cells)))
+
+
+def _filled(cells: list[str]) -> int:
+    return len(cells) - list(map(str.strip, cells)).count("")
+
+
+def _trimmed(cells: list[str]) -> list[str]:
+    end = len(cells)
+    while end and not cells[end - 1].strip():
+        end -= 1
+    return cells[:end]
+
+
+def _usual(counts: list[int]) -> int:
+    return Counter(counts).most_common(1)[0][0]
+
+
+def _content(path: Path) -> bytes:
+    try:
+        with path.open("rb") as file:
+            packed = file.peek(2)[:2] == b"\x1f\x8b"
+            too_large = path.stat().st_size > MAX_FILE_BYTES
+            source = gzip.GzipFile(fileobj=file) if packed else file
+            content = b"" if too_large else source.read(MAX_FILE_BYTES + 1)
+    except (EOFError, zlib.error, gzip.BadGzipFile) as error:
+        raise ValueError(f"{error}; download or copy it again") from error
+    if too_large or len(content) > MAX_FILE_BYTES:
+        raise ValueError(f"it holds over {MAX_FILE_BYTES >> 20} MiB of text; save it as .npz")
+    if content.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
+        raise ValueError("it is a workbook or an archive; save the sheet as CSV")
+    return content
+
+
+def _encoding(content: bytes) -> str:
+    for mark, name in _MARKS:
+        if content.startswith(mark):
+            return name
+    if content[:200].count(0) > len(content[:200]) / 4:  # UTF-16 without its mark
+        return "utf-16-be" if content[:200:2].count(0) > content[1:200:2].count(0) else "utf-16-le"
+    try:
+        content.isascii() or content.decode()
+    except UnicodeDecodeError:
+        return "cp1252"  # Excel's plain "CSV" in western Europe and the Americas
+    return "utf-8"

@@ -1,0 +1,88 @@
+"""Arrays from lists, tensors, Pillow images and dictionaries of these."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from PIL import Image
+
+from fl.data import pixels
+from fl.data.samples import Inputs
+
+_PLAIN_MODES = {"1", "L", "LA", "RGB", "RGBA", "F"}  # whose values are brightnesses as they stand
+
+
+def as_array(values: Any) -> np.ndarray:
+    """Like `np.asarray`, for any tensor too, and with a message for rows of unequal shapes."""
+    if hasattr(values, "detach"):  # a tensor, which may be on a GPU or part of a graph
+        values = values.detach().cpu()
+        return (values.float() if values.is_floating_point() else values).numpy()
+    if not (isinstance(values, tuple | list) and values and as_array(values[0]).ndim):
+        return np.asarray(values)
+    rows = [as_array(row) for row in values]
+    if odd := {row.shape for row in rows} - {rows[0].shape}:
+        raise ValueError(
+            f"one sample has shape {rows[0].shape} and another {min(odd)}; "
+            "pad or resize them to one shape, and put several inputs in a dictionary"
+        )
+    return np.array(rows)
+
+
+def as_inputs(values: Any) -> Inputs:
+    """All samples' inputs: a sequence with one for each, or a dictionary of such sequences."""
+    if isinstance(values, Mapping):
+        return {name: _column(column) for name, column in values.items()}
+    return stack(values) if isinstance(values, tuple | list) and values else as_array(values)
+
+
+def stack(samples: Sequence[Any]) -> Inputs:
+    """The inputs of single samples, with a new first axis."""
+    if not isinstance(samples[0], Mapping):
+        return _column(samples)
+    _check_keys(samples, "samples")
+    return {name: _column([sample[name] for sample in samples]) for name in samples[0]}
+
+
+def join(parts: Sequence[Any]) -> Any:
+    """The devices' arrays, or dictionaries of arrays, end to end."""
+    if any(isinstance(part, dict) for part in parts):
+        _check_keys(parts, "devices")
+        return {name: join([part[name] for part in parts]) for name in parts[0]}
+    first = parts[0]
+    for device, part in enumerate(parts):
+        # Bytes are divided by 255 later, so they cannot share an array with other numbers.
+        mixed = part.ndim > 1 and (part.dtype == np.uint8) != (first.dtype == np.uint8)
+        if mixed or part.shape[1:] != first.shape[1:]:
+            raise ValueError(
+                f"device 0 has {first.dtype} of shape {first.shape} and device {device} "
+                f"{part.dtype} of shape {part.shape}; only the number of samples may differ"
+            )
+    return np.concatenate(parts)
+
+
+def _check_keys(dictionaries: Sequence[Any], owners: str) -> None:
+    keys = [sorted(map(str, each)) if isinstance(each, Mapping) else [] for each in dictionaries]
+    for number, own in enumerate(keys):
+        if own != keys[0]:
+            raise ValueError(
+                f"the inputs of {owners} 0 and {number} have different keys, {keys[0]} and {own}; "
+                "give all the same"
+            )
+
+
+def _column(values: Any) -> np.ndarray:
+    if not (isinstance(values, tuple | list) and values and isinstance(values[0], Image.Image)):
+        return as_array(values)
+    images = [pixels.upright(image) for image in values]
+    if any(image.mode.startswith("I") for image in images):
+        images = _with_8_bits(images)
+    if len(modes := {image.mode for image in images}) > 1 or not modes <= _PLAIN_MODES:
+        images = [pixels.to_rgb(image) for image in images]
+    return as_array([np.atleast_3d(np.asarray(image)).transpose(2, 0, 1) for image in images])
+
+
+def _with_8_bits(images: list[Image.Image]) -> list[Image.Image]:
+    deep = [np.asarray(image) for image in images if pixels.is_deep(image)]
+    low, high = float(min(map(np.min, deep))), float(max(map(np.max, deep)))
+    ends = pixels.shown_range(low, high, whole=True)
+    return [pixels.to_grey(image, *ends) if pixels.is_deep(image) else image for image in images]

@@ -1,0 +1,158 @@
+"""What is minimised, and what is reported: each maps a model's outputs on a batch to one number."""
+
+import contextlib
+import inspect
+import numbers
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import torch
+from torch import nn
+from torch.nn.functional import cross_entropy, one_hot
+
+from fl.data.samples import IGNORED
+from fl.faults import TaskError, blaming
+from fl.tensors import Batch, prediction
+
+_TRUTH_FIRST = ("y_true", "target", "targets", "labels")  # scikit-learn's order of arguments
+
+
+class CrossEntropy:
+    """The mean of −log softmax(logits)[class], over the samples or over their counted positions."""
+
+    def __init__(self, classes: int) -> None:
+        self._classes = classes
+
+    def __call__(self, outputs: Any, batch: Batch) -> torch.Tensor:
+        logits, targets = class_scores(outputs, batch.targets, self._classes), batch.targets
+        if logits is None:
+            raise TaskError(
+                f"the model returns {_form(outputs)} for a batch of {len(targets)}; it must return "
+                f"logits of shape {(*targets.shape, self._classes)}, one for each class"
+            )
+        if targets.ndim == 1:
+            return cross_entropy(logits, targets)
+        return cross_entropy(logits, targets, reduction="sum") / max(1, terms(targets))
+
+    def each(self, outputs: torch.Tensor, targets: torch.Tensor) -> torch.Tensor:
+        """The loss of each sample, for outputs of shape (samples, classes)."""
+        return cross_entropy(outputs, targets, reduction="none")
+
+
+class MeanSquare:
+    """The mean of (output − target)² over all values. A class stands for its one-hot row."""
+
+    def __init__(self, classes: int | None) -> None:
+        self._classes = classes
+
+    def __call__(self, outputs: Any, batch: Batch) -> torch.Tensor:
+        return self.each(prediction(outputs), batch.targets).mean()
+
+    def each(self, outputs: torch.Tensor, targets: torch.Tensor) -> torch.Tensor:
+        """The loss of each sample."""
+        if self._classes:
+            targets = one_hot(targets, self._classes).float()
+        if not (isinstance(outputs, torch.Tensor) and _same_values(outputs.shape, targets.shape)):
+            raise TaskError(
+                f"the model returns {_form(outputs)} for a batch of {len(targets)}, whose targets "
+                f"have shape {tuple(targets.shape)}; mse needs one output for each target value"
+            )
+        return (
+            (outputs.reshape(len(targets), -1) - targets.reshape(len(targets), -1)).square().mean(1)
+        )
+
+
+class UsersFunction:
+    """`function(outputs, targets)`. It also gets `inputs` and `model` if it has such arguments.
+
+    `title` names it in messages. A class, such as `torch.nn.L1Loss`, is called once to make it.
+    """
+
+    def __init__(self, function: Callable[..., Any], title: str, model: nn.Module) -> None:
+        with blaming(f"{title} cannot be made without arguments", "name an instance of it"):
+            self._function = function() if isinstance(function, type) else function
+        self.title, self._model = title, model
+        names: list[str] = []
+        with contextlib.suppress(ValueError):  # compiled functions may not have a signature
+            names = list(
+                inspect.signature(getattr(self._function, "forward", self._function)).parameters
+            )
+        self.extras = {"inputs", "model"} & set(names[2:])
+        self._truth_first = bool(names) and names[0] in _TRUTH_FIRST
+
+    def value(self, outputs: Any, batch: Batch) -> Any:
+        """Whatever the function returns."""
+        pair = (batch.targets, outputs) if self._truth_first else (outputs, batch.targets)
+        offered = {"inputs": batch.inputs, "model": self._model}
+        given = f"outputs {_form(outputs)} and {batch.targets.dtype} targets {_form(batch.targets)}"
+        hint = (
+            "" if batch.targets.is_floating_point() else "for floats, set learning.targets=numbers"
+        )
+        with blaming(f"{self.title} fails on {given}", hint):
+            return self._function(*pair, **{name: offered[name] for name in self.extras})
+
+
+class UsersLoss(UsersFunction):
+    """It must return the mean over the batch, as a tensor with one value."""
+
+    def __call__(self, outputs: Any, batch: Batch) -> torch.Tensor:
+        loss = self.value(outputs, batch)
+        if not (isinstance(loss, torch.Tensor) and loss.numel() == 1):
+            many = isinstance(loss, torch.Tensor)
+            raise TaskError(
+                f"{self.title} returns {'shape ' * many}{_form(loss)} for a batch of "
+                f"{len(batch.targets)}; it must return a scalar tensor, the mean over the batch"
+                + (": add .mean()" if many else "")
+            )
+        if not loss.is_floating_point() or (torch.is_grad_enabled() and not loss.requires_grad):
+            raise TaskError(
+                f"{self.title} returns a {loss.dtype} that has no gradient; compute it from the "
+                "outputs in real torch operations, without .detach(), .item(), argmax or NumPy"
+            )
+        return loss.reshape(())
+
+
+class Metric(UsersFunction):
+    """Any one number about the whole test set."""
+
+    def __call__(self, outputs: Any, batch: Batch) -> float:
+        value = self.value(outputs, batch)
+        if isinstance(value, torch.Tensor | np.ndarray) and np.prod(value.shape) == 1:
+            value = value.item()
+        if not isinstance(value, numbers.Real):
+            raise TaskError(f"{self.title} returns {_form(value)}; it must return one real number")
+        return float(value)
+
+
+Loss = CrossEntropy | MeanSquare | UsersLoss
+
+
+def class_scores(outputs: Any, targets: torch.Tensor, classes: int) -> torch.Tensor | None:
+    """The outputs as (samples, classes, *positions), if they have a score for every class.
+
+    The classes may be the model's last axis, as for text, or its second, as for images.
+    """
+    scores = prediction(outputs)
+    if not isinstance(scores, torch.Tensor) or scores.ndim != targets.ndim + 1:
+        return None
+    for each in (scores.movedim(-1, 1), scores):
+        if each.shape[1] >= classes and each[:, 0].shape == targets.shape:
+            return each
+    return None
+
+
+def terms(targets: torch.Tensor | np.ndarray) -> int:
+    """How many positions of these class numbers count in a mean."""
+    return int((targets != IGNORED).sum())
+
+
+def _same_values(outputs: torch.Size, targets: torch.Size) -> bool:
+    """Alike but for axes of length 1, or one of them flattened. Nothing is ever broadcast."""
+    sides = [[side for side in shape[1:] if side != 1] for shape in (outputs, targets)]
+    same_count = outputs[:1] == targets[:1] and outputs.numel() == targets.numel()
+    return same_count and (sides[0] == sides[1] or min(map(len, sides)) == 1)
+
+
+def _form(value: Any) -> str:
+    return str(tuple(value.shape)) if hasattr(value, "shape") else f"a {type(value).__name__}"

@@ -1,0 +1,95 @@
+"""Between the data's arrays and the tensors that a model takes and returns."""
+
+import dataclasses
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+
+from fl.data import Samples
+
+
+@dataclass(frozen=True)
+class Batch:
+    """Samples as tensors. `inputs` is one tensor, or a dictionary of them."""
+
+    inputs: Any
+    targets: torch.Tensor
+
+
+@dataclass(frozen=True)
+class Feed:
+    """How a model takes its inputs.
+
+    integers: whole numbers stay int64, as an embedding needs, and do not become float32.
+    by_keyword: a dictionary is passed as `model(**inputs)`, and not as `model(inputs)`.
+    """
+
+    integers: bool = False
+    by_keyword: bool = False
+
+    def batch(self, samples: Samples) -> Batch:
+        targets = as_tensor(samples.labels, integers=samples.labels.dtype == np.int64)
+        if not isinstance(samples.inputs, dict):
+            return Batch(as_tensor(samples.inputs, self.integers), targets)
+        inputs = {
+            # Bytes with a height and a width are pixels; a row of them is a mask or a text.
+            name: as_tensor(array, self.integers and (array.dtype != np.uint8 or array.ndim < 3))
+            for name, array in samples.inputs.items()
+        }
+        return Batch(inputs, targets)
+
+    def call(self, model: Callable[..., Any], batch: Batch) -> Any:
+        return model(**batch.inputs) if self.by_keyword else model(batch.inputs)
+
+
+def as_tensor(values: np.ndarray, integers: bool = False) -> torch.Tensor:
+    """float32, with uint8 divided by 255. With `integers`, whole numbers are int64 or bool."""
+    dtype = torch.float32
+    if integers and values.dtype.kind in "bui":
+        dtype = torch.bool if values.dtype == bool else torch.int64
+    # Always a copy in torch's aligned memory: the rounding of BLAS can depend on alignment.
+    tensor = torch.empty(values.shape, dtype=dtype)
+    tensor.numpy()[...] = values
+    return tensor.div_(255) if values.dtype == np.uint8 and not integers else tensor
+
+
+def prediction(outputs: Any) -> Any:
+    """The outputs, or their `logits` if they have that part, as Hugging Face's models return."""
+    if isinstance(outputs, Mapping):
+        return outputs.get("logits", outputs)
+    return getattr(outputs, "logits", outputs)
+
+
+def tensors_in(outputs: Any) -> Iterator[torch.Tensor]:
+    """Every tensor in a model's outputs, however they are nested."""
+    if isinstance(outputs, torch.Tensor):
+        yield outputs
+    for part in _parts(outputs).values():
+        yield from tensors_in(part)
+
+
+def concatenate(outputs: Sequence[Any]) -> Any:
+    """The outputs for several batches, as if for one. Scalars, such as a penalty, are averaged."""
+    first = outputs[0]
+    if isinstance(first, torch.Tensor):
+        return torch.cat(list(outputs)) if first.ndim else torch.stack(list(outputs)).mean()
+    if len(outputs) == 1 or not _parts(first):
+        return first
+    parts = [_parts(each) for each in outputs]
+    joined = {key: concatenate([each[key] for each in parts]) for key in parts[0]}
+    if isinstance(first, tuple | list):
+        return getattr(first, "_make", type(first))(joined.values())
+    kind: Any = type(first) if dataclasses.is_dataclass(first) else None
+    return kind(**joined) if kind else joined
+
+
+def _parts(outputs: Any) -> dict[Any, Any]:
+    if isinstance(outputs, Mapping):
+        return dict(outputs)
+    if isinstance(outputs, tuple | list):
+        return dict(enumerate(outputs))
+    fields = dataclasses.fields(outputs) if dataclasses.is_dataclass(outputs) else ()
+    return {field.name: getattr(outputs, field.name) for field in fields if field.init}

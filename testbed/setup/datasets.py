@@ -1,0 +1,181 @@
+"""The data set that a configuration names: which files it has, and reading them."""
+
+import contextlib
+import difflib
+import os
+from collections.abc import Iterator
+from functools import lru_cache
+from pathlib import Path
+
+from fl.data import Dataset, cifar, folders, mnist, npz
+from fl.data.arrays import Targets
+from fl.data.custom import as_dataset
+from fl.data.images import load_image_folder
+from fl.data.rows import Choices
+from fl.data.table import load_table
+from fl.data.walking import walk
+from fl.seeds import seeded_globals, stream
+from testbed.config import Config
+from testbed.config.given import is_given
+from testbed.errors import InputError
+from testbed.setup.plugins import call_plugin
+
+DATASETS = ("auto", "mnist", "fashion_mnist", "cifar10", "folder", "npz", "csv")
+_TABLE_SUFFIXES = (".csv", ".tsv", ".txt", ".tab", ".data")
+_NEVER_DATA = {".git", ".hg", ".svn", "__pycache__", ".mypy_cache", ".pytest_cache", ".ruff_cache"}
+
+
+def data_files(config: Config, skip: Path | None = None) -> list[Path]:
+    """The files at `config.data` that make up the data set. A copy of these gives the same samples.
+
+    The built-in readers get their files from the same functions. What a user's loader reads is
+    unknown, so it has every file but those of tools, and those in the folder `skip`.
+    """
+    path = config.data
+    if path is None:
+        return []
+    with _as_input_error():
+        if ":" in config.dataset:
+            path.stat()
+            return (
+                walk(path, lambda below: _may_hold_data(below, skip)) if path.is_dir() else [path]
+            )
+        kind = _kind(config.dataset, path)
+        if kind == "folder":
+            return folders.list_images(path).files
+        if kind == "cifar10":
+            return cifar.cifar10_files(path)
+        return [path] if kind in ("npz", "csv") else mnist.mnist_files(kind, path)
+
+
+def holds_data_set(path: Path) -> bool:
+    """Whether `dataset: auto` would try to read this, as opposed to a file of channels."""
+    with contextlib.suppress(ValueError, OSError):
+        if path.is_file():
+            return npz.holds_samples(path) if _kind_of_file(path) == "npz" else True
+        return _kind_of_folder(path) is not None
+    return False
+
+
+def load_data(config: Config) -> Dataset:
+    """Read the data set, or take it from the last run if neither its keys nor its files changed."""
+    learning = config.learning
+    by_loss: dict[str, Targets] = {"cross-entropy": "classes", "mse": "numbers"}
+    targets = by_loss.get(learning.loss, "auto") if learning.targets == "auto" else learning.targets
+    choices = Choices(targets, learning.target_column, learning.device_column)
+    with _as_input_error():
+        if ":" in config.dataset:
+            return _users(config, targets)
+        kind = _kind(config.dataset, config.data)
+        stamps = tuple(_stamp(file) for file in data_files(config))
+        return _built_in(kind, config.data, learning.image_pixels, choices, stamps)
+
+
+@lru_cache(maxsize=1)  # the cells of a sweep mostly share their data
+def _built_in(
+    kind: str, path: Path | None, image_pixels: int, choices: Choices, stamps: object
+) -> Dataset:
+    if kind == "auto":
+        return mnist.load_bundled_digits()
+    if kind in ("mnist", "fashion_mnist"):
+        return mnist.load_mnist(kind, path)
+    if kind == "cifar10":
+        return cifar.load_cifar10(path)
+    if path is None:
+        raise InputError(f"dataset is {kind}, but data is not set; pass its path with --data DIR")
+    if kind == "folder":
+        return load_image_folder(path, image_pixels)
+    return (npz.load_npz if kind == "npz" else load_table)(path, choices)
+
+
+def _users(config: Config, targets: Targets) -> Dataset:
+    stamps = object()  # equal to no other: an object may have changed since it was last read
+    if not is_given(config.dataset):
+        with contextlib.suppress(InputError, OSError):  # the loader may not need what fails here
+            stamps = tuple(map(_stamp, data_files(config)))
+    return _loaded(config.dataset, config.data, targets, (os.getcwd(), stamps))
+
+
+@lru_cache(maxsize=1)
+def _loaded(name: str, path: Path | None, targets: Targets, stamps: object) -> Dataset:
+    # Not the run's seed: every seed gets the same split, as with the built-in sets.
+    with seeded_globals(stream(0, "dataset")):
+        return as_dataset(call_plugin(name, "dataset", {"data": path}), name, targets)
+
+
+def _kind(name: str, path: Path | None) -> str:
+    """One of DATASETS; `auto` only if there is no path."""
+    kind = _known(name)
+    if path is None:
+        return kind
+    if not path.exists():
+        raise InputError(f"data is {path}, which does not exist; give the data's folder or file")
+    if kind == "auto":
+        return (_kind_of_folder(path) or "mnist") if path.is_dir() else _kind_of_file(path)
+    if not (path.is_file() if kind in ("npz", "csv") else path.is_dir()):
+        found, wanted = ("a folder", "file") if path.is_dir() else ("a file", "folder")
+        raise InputError(f"data is {path}, which is {found}; dataset {kind} needs a {wanted}")
+    return kind
+
+
+def _kind_of_folder(folder: Path) -> str | None:
+    if mnist.holds_idx_files(folder):
+        return "mnist"
+    if cifar.cifar10_files(folder):
+        return "cifar10"
+    tables = sorted(file.name for file in folder.glob("*") if file.suffix in (".csv", ".npz"))
+    if len({image.parent for image in folders.find_images(folder)[0]}) > 1:
+        return "folder"
+    if tables:
+        raise InputError(
+            f"data is the folder {folder}; give one file, such as {folder / tables[0]}"
+        )
+    return None
+
+
+def _kind_of_file(file: Path) -> str:
+    name = file.name.lower()
+    if file.is_file() and name.endswith(".npz"):
+        return "npz"
+    if file.is_file() and name.removesuffix(".gz").endswith(_TABLE_SUFFIXES):
+        return "csv"
+    raise InputError(
+        f"data is {file}, which is a file but neither .npz nor CSV; save it as one of those, "
+        "give the folder that holds the data, or read it with dataset=my_module:load"
+    )
+
+
+def _known(name: str) -> str:
+    """Fashion-MNIST, FashionMNIST and fashion_mnist are one name."""
+    for known in DATASETS:
+        if known.replace("_", "") == "".join(filter(str.isalnum, name)):
+            return known
+    nearest = difflib.get_close_matches(name, DATASETS, n=1)
+    hint = f". Did you mean {nearest[0]}?" if nearest else ""
+    raise InputError(
+        f"dataset is {name!r}; give one of {', '.join(DATASETS)}, or my_module:load"
+        + (". A file or a folder goes in --data" if {".", "/"} & set(name) else hint)
+    )
+
+
+def _may_hold_data(folder: Path, skip: Path | None) -> bool:
+    of_a_tool = folder.name in _NEVER_DATA or (folder / "pyvenv.cfg").exists()
+    return not (of_a_tool or (skip and folder.resolve() == skip.resolve()))
+
+
+def _stamp(file: Path) -> tuple[str, int, int]:
+    status = file.stat()
+    return str(file), status.st_size, status.st_mtime_ns
+
+
+@contextlib.contextmanager
+def _as_input_error() -> Iterator[None]:
+    try:
+        yield
+    except InputError:
+        raise
+    except OSError as error:
+        cause = f"{error.filename} cannot be read ({error.strerror}); check the path"
+        raise InputError(cause if error.filename else str(error)) from error
+    except ValueError as error:
+        raise InputError(str(error)) from error

@@ -1,0 +1,33 @@
+"""Failures that no check can rule out beforehand, as messages in place of tracebacks."""
+
+import contextlib
+import traceback
+from collections.abc import Iterator
+
+from fl.faults import TaskError, lack_of_memory
+from testbed.errors import InputError, RunError
+
+
+class OutOfMemory(RunError):
+    """An allocation failed."""
+
+
+@contextlib.contextmanager
+def explained() -> Iterator[None]:
+    """A failed allocation becomes OutOfMemory, and a fault in a model or loss an InputError."""
+    try:
+        yield
+    except OutOfMemory:
+        raise
+    except Exception as error:
+        if failed := lack_of_memory(error):
+            traceback.clear_frames(failed.__traceback__)  # they hold what filled the memory
+            said = " ".join(str(failed).split()).rpartition("Allocator: ")[2][:200]
+            raise OutOfMemory(
+                f"ran out of memory ({said or type(failed).__name__}); close other programs or "
+                "raise the limit (ulimit -v, or the container's), or lower batch, "
+                "learning.micro_batch, learning.test_samples, devices or frame.max_symbols"
+            ) from error
+        if isinstance(error, TaskError):
+            raise InputError(str(error)) from error
+        raise
