@@ -41,6 +41,18 @@ def _sparsifies(c: "Config") -> bool:
     return (c.learning.top_k or 1) < 1
 
 
+def _has_pilots(c: "Config") -> bool:
+    """Off the model link, the same keys also steer the search for a frame's start."""
+    by_energy = c.scheme in ("vote", "energy") and c.link == "model"
+    return not by_energy or bool(c.channel.file) or _sounds(c)
+
+
+def _may_be_incoherent(c: "Config") -> bool:
+    """What a scheme of the user's needs is not known here, so it may need anything."""
+    coherent = c.scheme in ("truncated", "aircomp", "onebit") or ":" in c.scheme
+    return coherent and (c.gnuradio.replaces_air or (c.free_running and not c.radio.shared_clock))
+
+
 def _emulated(c: "Config") -> bool:
     return c.link == "pluto" and c.radio.emulate
 
@@ -56,11 +68,16 @@ def _simulates_channel(c: "Config") -> bool:
 _SOMETHING_SENT = "without `receiver: perfect`"
 _SENT = Condition(_SOMETHING_SENT, _sends)
 _ON_AIR = Condition(_SOMETHING_SENT, lambda c: _sends(c) or _sounds(c))
-# top_k keeps a share of each frame, so a frame's size matters even if none is sent.
-_FRAMED = Condition(_SOMETHING_SENT, lambda c: _sends(c) or _sounds(c) or _sparsifies(c))
+# top_k keeps a share of each frame, and the downlink fades by subcarrier, even if no frame is sent.
+_FRAMED = Condition(
+    _SOMETHING_SENT, lambda c: _sends(c) or _sounds(c) or _sparsifies(c) or c.downlink.fading
+)
 
 _TRAINING = Condition("outside an `Uplink`", uses=("run", "server"))
 _SERVER = Condition("to `airgrad server` and `airgrad device`", uses=("server",))
+
+_ADVERSARIES = Condition("with `adversary.share` above 0", lambda c: c.adversary.share)
+_NOISY_DOWNLINK = Condition("with `downlink.snr_db`", lambda c: c.downlink.snr_db is not None)
 
 _PROCESSES = Condition("on `link: zmq` or `pluto`", lambda c: c.link != "model")
 _PLUTO = Condition("on `link: pluto`", lambda c: c.link == "pluto")
@@ -99,7 +116,7 @@ _FLOWGRAPH = Condition("with `gnuradio.transmit_port`", lambda c: c.gnuradio.rep
 # Each line: keys or whole sections, less those after a minus, and something that they need.
 CONDITIONS: list[tuple[str, Condition]] = [
     ("rounds batch dataset data model", _TRAINING),
-    ("scheme options access sync network gnuradio", _SENT),
+    ("scheme allow_incoherent access sync network gnuradio", _SENT),
     ("link antennas csi channel radio impairments", _ON_AIR),
     (
         "receiver",
@@ -108,6 +125,23 @@ CONDITIONS: list[tuple[str, Condition]] = [
             lambda c: c.scheme == "separate" or not _sends(c),
         ),
     ),
+    (
+        "options",
+        Condition(
+            "with `scheme: separate`, or without `receiver: perfect`",
+            lambda c: c.scheme == "separate" or _sends(c),
+        ),
+    ),
+    (
+        "allow_incoherent",
+        Condition(
+            "to a `scheme` that needs a shared clock and lacks it (`radio.shared_clock`)",
+            _may_be_incoherent,
+        ),
+    ),
+    ("adversary.attack adversary.scale", _ADVERSARIES),
+    ("downlink", _TRAINING),
+    ("downlink.fading", _NOISY_DOWNLINK),
     # learning
     ("learning -learning.participation -learning.selection", _TRAINING),
     (
@@ -152,13 +186,18 @@ CONDITIONS: list[tuple[str, Condition]] = [
     # frame
     ("frame.fft_size frame.subcarriers frame.max_symbols", _FRAMED),
     ("frame.prefix frame.pilot_window frame.pilot_symbols", _ON_AIR),
+    (
+        "csi frame.pilot_window frame.pilot_symbols",
+        Condition(
+            "where pilots are sent (`scheme: vote` and `energy` need none on `link: model` with "
+            "equal gains)",
+            _has_pilots,
+        ),
+    ),
     ("frame.permute frame.sign_flips", _SENT),
     (
         "frame.permute frame.sign_flips",
-        Condition(
-            "with a `scheme` other than digital or factors",
-            lambda c: c.scheme not in ("digital", "factors"),
-        ),
+        Condition("without `scheme: digital`", lambda c: c.scheme != "digital"),
     ),
     # radio
     ("radio.carrier_hz radio.lead_s radio.shared_clock", _FREE_RUNNING),
