@@ -31,6 +31,16 @@ def to_taps(gains: np.ndarray, delays_samples: np.ndarray) -> np.ndarray:
     return taps
 
 
+def rms_spread(delays: np.ndarray, powers: np.ndarray) -> float:
+    """The RMS delay spread in the delays' unit, for (paths, ...) of broadcastable shapes.
+
+    Each link's delays count from their own mean, and the links are weighted by their power.
+    """
+    totals = powers.sum(axis=0)
+    mean = (powers * delays).sum(axis=0) / np.where(totals > 0, totals, 1)
+    return float(np.sqrt((powers * np.square(delays - mean)).sum() / totals.sum()))
+
+
 def _pulse(offsets: np.ndarray) -> np.ndarray:
     inside = np.maximum(1 - np.square(offsets / _HALF_WIDTH), 0)
     pulse = np.sinc(offsets) * np.i0(_KAISER_BETA * np.sqrt(inside)) * (inside > 0)

@@ -27,30 +27,33 @@ def arrange(array: np.ndarray, axes: Sequence[str]) -> np.ndarray:
     return array.transpose([index for group in groups for index in group]).reshape(shape)
 
 
-def impulse_responses(responses: np.ndarray, bins: np.ndarray) -> np.ndarray:
+def impulse_responses(
+    responses: np.ndarray, bins: np.ndarray, used: np.ndarray | None = None
+) -> np.ndarray:
     """Frequency responses at signed subcarrier indices to taps 1 / (their span) apart.
 
-    Missing subcarriers, such as DC, are interpolated. A measurement's timing is arbitrary, so each
-    device's strongest tap is put in the middle, with its precursors before it.
+    Subcarriers that are missing, or false in `used`, are interpolated: guard bands from one edge
+    around to the other, which keeps the response short. A measurement's timing is arbitrary, so
+    each device's strongest tap is put in the middle, with its precursors before it.
     """
     if len(bins) != len(responses) or len(np.unique(bins)) != len(bins):
         raise ValueError(f"need {len(responses)} different subcarrier indices; got {len(bins)}")
-    order = np.argsort(bins)
-    bins, responses = bins[order], responses[order]
-    span = int(bins[-1] - bins[0]) + 1
+    span, known = int(np.ptp(bins)) + 1, bins - bins.min()
+    if used is not None:
+        known, responses = known[used], responses[used]
     column = (-1, 1, 1, 1)
     spectrum = np.zeros((span, *responses.shape[1:]), np.complex64)
-    spectrum[bins - bins[0]] = responses
+    spectrum[known] = responses
     # Remove the strongest tap's delay first: a fast-turning phase cannot be interpolated.
     strongest = _power(np.fft.ifft(spectrum, axis=0)).argmax(axis=0)[None, :, None, :]
     spectrum *= np.exp(
         2j * np.pi * (np.arange(span) - span // 2).reshape(column) * strongest / span
     )
-    known = bins - bins[0]
+    around = np.sort([*known, known.max() - span, known.min() + span])
     for gap in np.setdiff1d(np.arange(span), known):
-        before, after = known[np.searchsorted(known, gap) - 1 :][:2]
+        before, after = around[np.searchsorted(around, gap) - 1 :][:2]
         share = (gap - before) / (after - before)
-        spectrum[gap] = (1 - share) * spectrum[before] + share * spectrum[after]
+        spectrum[gap] = (1 - share) * spectrum[before] + share * spectrum[after % span]
     return np.fft.fftshift(np.fft.ifft(np.fft.ifftshift(spectrum, axes=0), axis=0), axes=0)
 
 
@@ -115,8 +118,8 @@ class Measured:
         """Whether the run is larger than the set, so that snapshots have to be combined."""
         return self.antennas > self.responses.shape[2] or self.devices > self.responses.shape[3]
 
-    def draw(self, round: int) -> np.ndarray:
-        """The round's channel: complex64 (taps, antennas, devices)."""
+    def draw(self, round: int, earlier: float = 0.0) -> np.ndarray:
+        """The round's channel, which its sounding sees too: complex64 (taps, antennas, devices)."""
         _, snapshots, antennas, devices = self.responses.shape
         if not self.composed:
             return self.responses[

@@ -5,13 +5,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dsp.channel.delays import tap_count
+from dsp.channel.delays import rms_spread, tap_count
 from dsp.channel.tdl import TDL
 
 
 @dataclass(frozen=True)
 class Profile:
-    """Rayleigh paths, and a line of sight at the first path's delay. All powers add up to 1."""
+    """Rayleigh paths, and a line of sight at the earliest path's delay. All powers add up to 1."""
 
     delays_samples: np.ndarray
     powers: np.ndarray
@@ -21,6 +21,12 @@ class Profile:
     def taps(self) -> int:
         """The length of the impulse response."""
         return tap_count(self.delays_samples)
+
+    @property
+    def delay_spread_samples(self) -> float:
+        """The RMS delay spread, with the line of sight counted."""
+        powers = np.append(self.powers, self.line_of_sight)
+        return rms_spread(np.append(self.delays_samples, self.delays_samples.min()), powers)
 
     @classmethod
     def from_powers(
@@ -53,14 +59,23 @@ class Profile:
         return cls.from_powers(np.exp(-np.arange(taps) / decay_samples))
 
     @classmethod
-    def tdl(cls, letter: str, delay_spread_samples: float) -> "Profile":
-        """3GPP's TDL-A to TDL-E, scaled to an RMS delay spread. D and E have a line of sight."""
+    def tdl(
+        cls, letter: str, delay_spread_samples: float, k_factor_db: float | None = None
+    ) -> "Profile":
+        """3GPP's TDL-A to TDL-E, scaled to an RMS delay spread. D and E have a line of sight.
+
+        Another K-factor would change the spread, so the delays are then scaled back to it.
+        """
         if letter.upper() not in TDL:
             raise ValueError(f"there is no TDL-{letter}; use one of {', '.join(TDL)}")
         line_of_sight_db, paths = TDL[letter.upper()]
         delays, powers_db = np.array(paths).T
         powers = 10 ** (powers_db / 10)
         scattered = cls.from_powers(powers, delays * delay_spread_samples)
+        if k_factor_db is not None:
+            rician = cls.from_powers(powers, delays).with_k_factor(k_factor_db)
+            stretch = delay_spread_samples / rician.delay_spread_samples
+            return cls(delays * stretch, rician.powers, rician.line_of_sight)
         if line_of_sight_db is None:
             return scattered
         return scattered.with_k_factor(line_of_sight_db - 10 * np.log10(powers.sum()))

@@ -5,9 +5,14 @@ from typing import Annotated, Literal, Self
 from pydantic import Field, model_validator
 
 from testbed.config.fields import Decibels, Hertz, Seconds, Section, UserPath
+from testbed.config.units import HERTZ, Unit
 
-Axis = Literal["snapshot", "delay", "frequency", "antenna", "device"]
+Axis = Literal["snapshot", "delay", "frequency", "antenna", "device", "real-imag"]
 Bin = Annotated[int, Field(ge=-32768, le=32768)]
+Loss = Annotated[Decibels, Field(ge=-100, le=200)]
+Metres = Annotated[
+    float, Field(ge=0.01, le=1e6), Unit("m", "250 or 1.5 km", (("m", "1"), ("km", "1e3")))
+]
 
 
 class Channel(Section):
@@ -18,6 +23,14 @@ class Channel(Section):
     )
     taps: int = Field(
         10, ge=1, le=1024, description="Of `uniform` and `exponential`: the length in samples."
+    )
+    snr_db: Decibels | None = Field(
+        None,
+        ge=-100,
+        le=200,
+        description="Mean SNR on a subcarrier of one antenna, of one device at full power and "
+        "without path loss, on every simulated link. It replaces `noise_power` and "
+        "`impairments.snr_db`.",
     )
     noise_power: float = Field(
         1.0,
@@ -44,8 +57,63 @@ class Channel(Section):
     correlation: float = Field(
         0.0, ge=0, le=1, description="Correlation of the fading at neighbouring antennas."
     )
-    file: UserPath | None = Field(None, description="Measured channels: `.npy`, `.npz` or `.mat`.")
-    variable: str | None = Field(None, description="The array's name, if `file` holds several.")
+    doppler_hz: Annotated[float, HERTZ] | None = Field(
+        None,
+        ge=0,
+        le=1e6,
+        description="The largest Doppler shift: speed × carrier / c. With 0 the channel holds "
+        "still. By default each round's fading is independent.",
+    )
+    round_period_s: Seconds = Field(
+        0.02, gt=0, le=86400, description="With Doppler: the time from one round to the next."
+    )
+    sounding_age_s: Seconds = Field(
+        1e-3, le=86400, description="With Doppler: the time from a sounding to its round's data."
+    )
+    path_loss_db: Loss | tuple[Loss, ...] | None = Field(
+        None, description="Path loss: one value for all devices, or one for each."
+    )
+    cell_radius_m: Metres | None = Field(
+        None, description="Draw the path losses from positions spread evenly over this cell."
+    )
+    min_distance_m: Metres = Field(10.0, description="In a cell: no device is nearer than this.")
+    reference_distance_m: Metres = Field(
+        100.0, description="In a cell: where the path loss is 0 dB, so that the stated SNR holds."
+    )
+    path_loss_exponent: float = Field(
+        3.0, ge=0, le=8, description="In a cell: power falls as distance to this power."
+    )
+    shadowing_db: Decibels = Field(
+        0.0, ge=0, le=30, description="In a cell: the deviation of log-normal shadowing."
+    )
+    interferer_db: Decibels | None = Field(
+        None,
+        ge=-100,
+        le=100,
+        description="Add an interferer that arrives this much above a device without path loss, "
+        "on the subcarriers that it covers.",
+    )
+    interferer_bandwidth_hz: Hertz | None = Field(
+        None, description="The interferer's width. By default it covers the whole band."
+    )
+    interferer_offset_hz: float = Field(
+        0.0, ge=-1e12, le=1e12, description="From the carrier to the middle of that width."
+    )
+    interferer_duty: float = Field(
+        1.0, gt=0, le=1, description="The share of the frames during which the interferer sends."
+    )
+    file: UserPath | None = Field(
+        None,
+        description="Measured channels: a `.npy`, `.npz`, `.mat` or HDF5 file, a folder of them, "
+        "or a pattern such as `csi/run*.mat`.",
+    )
+    variable: str | None = Field(
+        None, description="The array's name, such as `H` or `chan.coeff`, if `file` holds several."
+    )
+    delay_variable: str | None = Field(
+        None,
+        description="The name of the paths' delays. By default one such as `delay` or `tau`.",
+    )
     axes: tuple[Axis, ...] = Field(
         (),
         max_length=16,
@@ -55,6 +123,12 @@ class Channel(Section):
         "centred",
         description="The `frequency` axis: rising around DC, the same with DC left out, in FFT "
         "order, or the signed subcarrier indices.",
+    )
+    unused_bins: tuple[Bin, ...] = Field(
+        (),
+        max_length=65536,
+        description="Signed indices of subcarriers whose values are no measurement, such as `[0]` "
+        "for DC. Those that hold only zeros are found without this.",
     )
     bandwidth_hz: Hertz | None = Field(
         None,
@@ -72,6 +146,24 @@ class Channel(Section):
         description="The share of the file's energy that must fit in the prefix and pilot window.",
     )
 
+    @property
+    def noise_var(self) -> float:
+        """The complex noise power at an antenna, by `snr_db` or else by `noise_power`."""
+        return self.noise_power if self.snr_db is None else 10 ** (-self.snr_db / 10)
+
+    @model_validator(mode="after")
+    def _one_path_loss(self) -> Self:
+        if self.cell_radius_m is None:
+            return self
+        if self.path_loss_db is not None:
+            raise ValueError("path_loss_db and cell_radius_m both give the path loss; remove one")
+        if self.min_distance_m > self.cell_radius_m:
+            raise ValueError(
+                f"cell_radius_m is {self.cell_radius_m:g}, but no device may be nearer than "
+                f"{self.min_distance_m:g} m; lower min_distance_m"
+            )
+        return self
+
     @model_validator(mode="after")
     def _one_model(self) -> Self:
         if self.delays_s and len(self.delays_s) != len(self.powers_db):
@@ -83,10 +175,14 @@ class Channel(Section):
             raise ValueError(
                 f"axes is [{', '.join(self.axes)}]; exactly one must be delay or frequency"
             )
+        if self.axes.count("real-imag") > 1:
+            raise ValueError(f"axes is [{', '.join(self.axes)}]; only one can be real-imag")
         if self.file:
             self._refuse("with a file", "profile", "powers_db", "k_factor_db", "correlation")
+            self._refuse("with a file, whose snapshots say how it changes", "doppler_hz")
         else:
             self._refuse("without a file", "variable", "axes", "bins", "bandwidth_hz", "normalise")
+            self._refuse("without a file", "delay_variable", "unused_bins")
         if self.powers_db:
             self._refuse("with powers_db", "profile")
         if self.profile == "uniform":

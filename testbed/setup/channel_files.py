@@ -1,142 +1,246 @@
-"""Reading measured channels from `.npy`, `.npz` and `.mat` files."""
+"""Measured channels, from a file or a folder of files to impulse responses at the link's rate."""
 
-import math
-import zipfile
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from fnmatch import fnmatchcase
 from pathlib import Path
 
 import numpy as np
 
-from dsp.channel.delays import tap_count, to_taps
-from dsp.channel.measured import arrange, impulse_responses, unit_power
+from dsp.channel.delays import rms_spread, tap_count, to_taps
+from dsp.channel.gaps import without_padding
+from dsp.channel.measured import arrange, unit_power
 from testbed.config.channel import Channel
+from testbed.setup import channel_delays
+from testbed.setup.arrays import Contents, check_size, opened
+from testbed.setup.arrays.tree import from_halves
+from testbed.setup.channel_bins import from_subcarriers
+from testbed.setup.channel_paths import channel_paths, names_several, passed_over
+from testbed.setup.channel_variables import (
+    Account,
+    check_first_axis,
+    choose,
+    described,
+    fit_axes,
+    halves,
+    listed,
+    shape_in_words,
+)
 
-MAX_VALUES = 1 << 26
-
-# Sionna's `a` is [batch,] receiver, its antenna, transmitter, its antenna, path, time step.
-_SIONNA_AXES = ("snapshot", "antenna", "antenna", "device", "device", "delay", "snapshot")
+_ROLES = ("delay", "snapshot", "antenna", "device")  # the axes of a set
+_FLOOR = 1e-3  # of a link's strongest tap; a transform spreads noise and leakage over all delays
 
 
-def read_responses(path: Path, channel: Channel, sample_rate_hz: float) -> np.ndarray:
-    """The file as impulse responses, (taps, snapshots, antennas, devices), or a ValueError."""
-    arrays = _read_arrays(path)
-    if not (channel.axes or channel.variable) and {"a", "tau"} <= arrays.keys():
-        return _from_sionna_paths(arrays["a"], arrays["tau"], sample_rate_hz)
-    array = _choose(arrays, channel.variable)
-    if path.suffix.lower() == ".mat":
-        array = _as_matlab_meant(array, len(channel.axes))
-    if array.ndim != len(channel.axes):
-        raise ValueError(
-            f"its array has shape {array.shape}, and channel.axes names {len(channel.axes)} axes; "
-            "say what each is: snapshot, delay or frequency, antenna, device"
-        )
-    _check_size(array.shape)
-    responses = unit_power(arrange(array, channel.axes))
+@dataclass(frozen=True)
+class _Part:
+    """One file's channels."""
+
+    values: np.ndarray  # (taps, bins or paths, snapshots, antennas, devices)
+    delays_s: np.ndarray | None  # of that shape, if the file gives its paths' delays
+    role: str  # along which the files of a folder follow each other
+
+
+def read_responses(
+    path: Path, channel: Channel, sample_rate_hz: float, account: Account
+) -> np.ndarray:
+    """Impulse responses, (taps, snapshots, antennas, devices) in any unit, or a ValueError.
+
+    `account` is told what was understood, also if the rest then fails.
+    """
+    whole = _read_all(path, channel, account)
+    values, delays_s = whole.values, whole.delays_s
     if "frequency" in channel.axes:
-        bins = _bins(channel.bins, len(responses))
-        _check_size((int(np.ptp(bins)) + 1, *responses.shape[1:]))
-        responses = impulse_responses(responses, bins)
-    if channel.bandwidth_hz is None:
-        return responses
-    return _sampled(responses, np.arange(len(responses)) * sample_rate_hz / channel.bandwidth_hz)
+        values = from_subcarriers(values, channel, account)
+    else:
+        values = unit_power(values)
+    taps = np.arange(len(values))
+    if delays_s is not None:
+        account.facts["Delay spread"] = _spread(values, delays_s, 0, "s")
+        values = _sampled(values, delays_s * sample_rate_hz)
+    else:
+        floor, rate_hz = _FLOOR * ("frequency" in channel.axes), channel.bandwidth_hz
+        spacing = taps[:, None, None, None] / (rate_hz or 1)
+        account.facts["Delay spread"] = _spread(values, spacing, floor, "s" if rate_hz else "taps")
+        if rate_hz:
+            values = _sampled(values, taps * sample_rate_hz / rate_hz)
+    return _unpadded(values, account)
 
 
-def _read_arrays(path: Path) -> dict[str, np.ndarray]:
-    if path.suffix.lower() not in (".npy", ".npz", ".mat"):
-        raise ValueError("give a .npy, .npz or .mat file")
-    if not path.is_file():
-        raise ValueError("there is no such file")
-    try:
-        arrays = _read_matlab(path) if path.suffix.lower() == ".mat" else _read_numpy(path)
-    except NotImplementedError as error:
-        raise ValueError("it is in MATLAB's v7.3 format; save it with save(..., '-v7')") from error
-    except Exception as error:  # the readers raise a dozen kinds for a damaged file
-        raise ValueError(f"it cannot be read as plain arrays ({error}); save it again") from error
-    return {
-        name: array
-        for name, array in arrays.items()
-        if isinstance(array, np.ndarray) and array.dtype.kind in "iufc" and array.size
-    }
+def unexplained(path: Path) -> str:
+    """The variables in words, or nothing if they are Sionna's, which need no `channel.axes`."""
+    files = channel_paths(path)
+    with opened(files[0]) as contents:
+        if channel_delays.sionna_axes(contents):
+            return ""
+        if not contents.arrays:
+            raise ValueError(
+                f"it holds no numbers; it has {listed(described(contents)) or 'nothing'}"
+            )
+        held = listed(described(contents), 100)
+    return f"{len(files)} file(s), the first with {held}" if names_several(path) else held
 
 
-def _read_numpy(path: Path) -> dict[str, np.ndarray]:
-    with path.open("rb") as file:
-        start = file.read(6)
-    if start == b"\x93NUMPY":
-        return {path.stem: np.load(path, mmap_mode="r", allow_pickle=False)}
-    with zipfile.ZipFile(path) as archive:
-        _check_size((sum(member.file_size for member in archive.infolist()) // 16,))
-    with np.load(path, allow_pickle=False) as arrays:
-        return dict(arrays)
+def _read_all(path: Path, channel: Channel, account: Account) -> _Part:
+    files = channel_paths(path)
+    if not names_several(path):
+        return _read(path, channel, account, one_of_several=False)
+    account.facts["Files"] = ""  # comes first
+    if pair := next(halves(file.name for file in files), None):
+        raise ValueError(f"{pair[1]} and {pair[2]} are halves; save them as one complex array")
+    parts: list[_Part] = []
+    largest = 0
+    for file in files:
+        try:
+            own = Account(warnings=account.warnings) if parts else account
+            parts.append(_read(file, channel, own, one_of_several=True))
+        except ValueError as error:
+            raise ValueError(f"in {file.name}, {error}") from error
+        largest = max(largest, parts[-1].values.size)
+        check_size((len(files) if len(parts) == 1 else len(parts), largest))
+    names = f"{files[0].name} to {files[-1].name}" if len(files) > 1 else files[0].name
+    account.facts["Files"] = f"{len(files)}, {names}, joined as {parts[0].role}s"
+    if others := passed_over(path):
+        account.facts["Files skipped"] = listed(others)
+    return _joined(parts, files, "frequency" in channel.axes, account)
 
 
-def _read_matlab(path: Path) -> dict[str, np.ndarray]:
-    from scipy.io import loadmat, whosmat
+def _read(path: Path, channel: Channel, account: Account, one_of_several: bool) -> _Part:
+    with opened(path) as contents:
+        axes, variable, role = list[str](channel.axes), channel.variable, "snapshot"
+        if (
+            not axes
+            and variable in (None, "a")
+            and (sionna := channel_delays.sionna_axes(contents))
+        ):
+            axes, variable = list(sionna), "a"
+        name, array = choose(contents, variable, len(axes), account)
+        account.facts["Variable"] = name
+        own_axes = 1 if array.matlab and array.size in array.shape else len(array.shape)
+        if one_of_several and own_axes < len(axes):
+            check_first_axis(axes, "files")
+            role, *axes = axes
+        array, axes = fit_axes(array, axes, account)
+        account.facts["Shape"] = shape_in_words(array.shape, axes)
+        if array.empty_cells:
+            account.facts["Cells skipped"] = f"{array.empty_cells} without numbers"
+        values, axes = _complex(array.read(), axes, name, account)
+        delays = None
+        if "delay" in axes:
+            delays = _delays(contents, name, values.shape, axes.index("delay"), channel, account)
+        used = {*name.split(" + j·"), delays and delays[0]}
+        rest = {key: a for key, a in contents.arrays.items() if key not in used}
+        rest = {key: a for key, a in rest.items() if not fnmatchcase(key, name)}
+        if skipped := described(replace(contents, arrays=rest)):
+            account.facts["Skipped"] = listed(skipped)
+    if delays is None:
+        return _Part(arrange(values, axes), None, role)
+    delays_s = arrange(np.broadcast_to(delays[1], values.shape), axes)
+    return _Part(*channel_delays.after_first_path(delays[0], arrange(values, axes), delays_s), role)
 
-    _check_size((sum(math.prod(shape) for _, shape, _ in whosmat(path)),))
-    return loadmat(path)
 
-
-def _check_size(shape: tuple[int, ...]) -> None:
-    if math.prod(shape) > MAX_VALUES:
-        raise ValueError(
-            f"it makes {math.prod(shape):,} values, and the limit is {MAX_VALUES:,}; keep fewer "
-            "snapshots, and check that delays are in seconds and channel.bandwidth_hz in hertz"
-        )
-
-
-def _choose(arrays: dict[str, np.ndarray], variable: str | None) -> np.ndarray:
-    if variable in arrays:
-        return arrays[variable]
-    # Files often carry their frequencies or delays beside the one complex array.
-    candidates = [a for a in arrays.values() if a.dtype.kind == "c"] or list(arrays.values())
-    if variable is None and len(candidates) == 1:
-        return candidates[0]
-    held = ", ".join(f"{name} {array.shape}" for name, array in arrays.items())
-    raise ValueError(
-        f"it holds {held}; set channel.variable to one of them" if held else "it holds no numbers"
+def _complex(
+    values: np.ndarray, axes: list[str], name: str, account: Account
+) -> tuple[np.ndarray, list[str]]:
+    """The values with their phase, and the axes that remain."""
+    if "real-imag" in axes:
+        halves_first = np.moveaxis(values, axes.index("real-imag"), 0)
+        if len(halves_first) != 2 or np.iscomplexobj(values):
+            raise ValueError(
+                f"{name} is {values.dtype} of shape {values.shape}, but an axis real-imag holds "
+                "two real numbers; check channel.axes"
+            )
+        return from_halves(*halves_first), [axis for axis in axes if axis != "real-imag"]
+    remedy = (
+        "save magnitude·exp(j·phase), or name the axis of its real and imaginary parts real-imag"
     )
-
-
-def _as_matlab_meant(array: np.ndarray, axes: int) -> np.ndarray:
-    """MATLAB drops trailing axes of length 1, and has no array with fewer than two."""
-    if axes == 1 and array.ndim == 2 and 1 in array.shape:
-        return array.ravel()
-    return array.reshape(array.shape + (1,) * (axes - array.ndim))
-
-
-def _bins(layout: str | tuple[int, ...], count: int) -> np.ndarray:
-    if not isinstance(layout, str):
-        if not len(set(layout)) == len(layout) == count:
-            raise ValueError(f"it has {count} subcarriers; channel.bins must list each one once")
-        return np.array(layout)
-    rising = np.arange(count) - count // 2
-    if layout == "without-dc":
-        return rising + (rising >= 0)
-    return np.fft.ifftshift(rising) if layout == "fft" else rising
-
-
-def _from_sionna_paths(a: np.ndarray, tau: np.ndarray, sample_rate_hz: float) -> np.ndarray:
-    """Path gains and delays in seconds, as Sionna's channel models and ray tracer return them."""
-    gains, delays_s = (a[None], tau[None]) if a.ndim == 6 else (a, tau)
-    if delays_s.ndim == 4:  # the same at all antennas
-        delays_s = delays_s[:, :, None, :, None, :]
-    if not (
-        (gains.ndim, delays_s.ndim) == (7, 6)
-        and all(n in (1, full) for n, full in zip(delays_s.shape, gains.shape, strict=False))
-        and delays_s.dtype.kind != "c"
-        and np.isfinite(delays_s).all()
-    ):
+    if not np.iscomplexobj(values) and "frequency" in axes:
         raise ValueError(
-            f"a {a.shape} and tau {tau.shape} are not as Sionna returns them: a is (batch, rx, "
-            "rx antennas, tx, tx antennas, paths, times) and tau (batch, rx, tx, paths), in seconds"
+            f"{name} holds real numbers, such as magnitudes or dB, but a frequency response needs "
+            f"its phase; {remedy}"
         )
-    delays_s = arrange(np.broadcast_to(delays_s[..., None], gains.shape), _SIONNA_AXES)
-    # The ray tracer pads with paths of delay -1.
-    gains = unit_power(np.where(delays_s >= 0, arrange(gains, _SIONNA_AXES), 0))
-    first_s = np.where(gains != 0, delays_s, np.inf).min(axis=(0, 2), keepdims=True)
-    return _sampled(gains, np.where(gains != 0, delays_s - first_s, 0) * sample_rate_hz)
+    if not values.imag.any() and len(np.unique(values.real)) > 3:  # fewer make a test pattern
+        account.warn(
+            f"its values are real, and are played as amplitudes without a phase; if they are "
+            f"powers, dB or one half of the channel, {remedy}"
+        )
+    return values, axes
+
+
+def _delays(
+    contents: Contents,
+    beside: str,
+    shape: tuple[int, ...],
+    paths: int,
+    channel: Channel,
+    account: Account,
+) -> tuple[str, np.ndarray] | None:
+    """The name of the paths' delays, and those in seconds, broadcastable to `shape`."""
+    name = channel_delays.find_delays(contents, beside, channel.delay_variable)
+    if name is None:
+        return None
+    delays = channel_delays.in_seconds(name, contents.arrays[name].read())
+    steps = np.diff(delays.ravel())
+    if len(steps) == shape[paths] - 1 > 0 and not channel.delay_variable:
+        counts_taps = (steps == 1).all()
+        if counts_taps or (channel.bandwidth_hz and np.allclose(steps, steps[0], 1e-3, 0)):
+            return None
+    if channel.bandwidth_hz:
+        account.warn(f"channel.bandwidth_hz is not used, since {name} gives the paths' delays")
+    account.facts["Path delays"] = name
+    return name, delays.reshape(channel_delays.delay_shape(name, delays.shape, shape, paths))
+
+
+def _joined(parts: Sequence[_Part], files: Sequence[Path], bins: bool, account: Account) -> _Part:
+    """Files may differ in their number of snapshots, and of taps or paths."""
+    first, along = parts[0], _ROLES.index(parts[0].role)
+    fixed = [axis for axis in (0, 2, 3) if axis != along and (axis or bins)]
+    for part, file in zip(parts, files, strict=True):
+        alike = (part.role, part.delays_s is None) == (first.role, first.delays_s is None)
+        if not alike or any(part.values.shape[a] != first.values.shape[a] for a in fixed):
+            raise ValueError(
+                f"{files[0].name} has {_in_words(first, bins)}, but {file.name} has "
+                f"{_in_words(part, bins)}; keep files of one kind, or choose them by a pattern"
+            )
+    taps, counts = max(len(part.values) for part in parts), [p.values.shape[1] for p in parts]
+    snapshots = max(counts) if first.role == "snapshot" else min(counts)
+    if snapshots < max(counts):
+        account.facts["Snapshots cut"] = f"to the {snapshots} of the shortest file"
+
+    def join(arrays: list[np.ndarray]) -> np.ndarray:
+        padded = [np.pad(a[:, :snapshots], [(0, taps - len(a)), *[(0, 0)] * 3]) for a in arrays]
+        return np.concatenate(padded, along)
+
+    delays_s = [part.delays_s for part in parts if part.delays_s is not None]
+    return _Part(join([part.values for part in parts]), join(delays_s) if delays_s else None, "")
+
+
+def _in_words(part: _Part, bins: bool) -> str:
+    words = shape_in_words(part.values.shape, ["frequency" if bins else "delay", *_ROLES[1:]])
+    return words if part.delays_s is None else f"{words} with path delays"
+
+
+def _spread(values: np.ndarray, delays: np.ndarray, floor: float, unit: str) -> str:
+    powers = np.square(np.abs(values))
+    spread = rms_spread(delays, powers * (powers >= floor * powers.max(axis=0)))
+    if unit == "taps":
+        return f"{spread:.2f} taps RMS (a tap is one sample, since channel.bandwidth_hz is not set)"
+    return f"{1e9 * spread:,.1f} ns RMS"
 
 
 def _sampled(gains: np.ndarray, delays_samples: np.ndarray) -> np.ndarray:
-    _check_size((tap_count(delays_samples), *gains.shape[1:]))
+    check_size((tap_count(delays_samples), *gains.shape[1:]))
     return to_taps(gains, delays_samples)
+
+
+def _unpadded(responses: np.ndarray, account: Account) -> np.ndarray:
+    responses, padding = without_padding(responses)
+    gone = {"device": padding.devices, "antenna": padding.antennas, "snapshot": padding.snapshots}
+    parts = [f"{role}{'s' * (len(at) > 1)} {listed(at)}" for role, at in gone.items() if at]
+    if parts:
+        account.warn(f"zeros are taken for padding, which leaves out {'; '.join(parts)}")
+    if padding.pooled:
+        account.warn(
+            "most snapshots have zeros for some device, which is padding and left out; each "
+            "measurement that remains counts as a snapshot of one device"
+        )
+    return responses

@@ -91,3 +91,18 @@ def test_a_fractional_delay_is_ideal_within_the_band(delay):
 def test_an_impossible_profile_is_refused(arguments):
     with pytest.raises(ValueError, match=r"powers|delays"):
         Profile.from_powers(*arguments)
+
+
+@pytest.mark.parametrize("k_factor_db", [-10, 0, 9, 20])
+@pytest.mark.parametrize("letter", "ADE")
+def test_a_tdl_keeps_its_delay_spread_at_any_k_factor(letter, k_factor_db):
+    profile = Profile.tdl(letter, 2.5, k_factor_db)
+    powers = np.append(profile.powers, profile.line_of_sight)
+    delays = np.append(profile.delays_samples, 0)
+    assert np.sqrt(powers @ delays**2 - (powers @ delays) ** 2) == pytest.approx(2.5)
+    assert profile.line_of_sight / profile.powers.sum() == pytest.approx(10 ** (k_factor_db / 10))
+
+
+def test_a_line_of_sight_comes_first_however_the_paths_are_listed():
+    profile = Profile.from_powers([1, 1], [3, 0]).with_k_factor(60)
+    np.testing.assert_allclose(np.abs(Fading(profile, 2, 2, seed=0).draw(1)[0]), 1, atol=0.01)

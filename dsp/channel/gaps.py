@@ -1,0 +1,87 @@
+"""What a set of measured channels holds that is no measurement: padding, and unused subcarriers.
+
+A set is a complex array (taps or bins, snapshots, antennas, devices).
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+_NOTHING = 1e-12  # of the strongest bin's power: what rounding leaves of a zero
+
+
+@dataclass(frozen=True)
+class Padding:
+    """The indices of what was left out of a set."""
+
+    snapshots: list[int]
+    antennas: list[int]
+    devices: list[int]
+    pooled: bool  # whether each measured device of each snapshot became a snapshot
+
+
+def without_padding(values: np.ndarray) -> tuple[np.ndarray, Padding]:
+    """Leave out the zeros with which a capture is filled up to its largest size.
+
+    A card reports as many antennas and transmitters as each packet had. Antennas that most
+    snapshots lack go, and then the snapshots that lack another. Transmitters that are never there
+    go. If most snapshots have all the others, only those stay; if not, each measurement becomes a
+    snapshot of one device. A single link of zeros is a channel like any other.
+    """
+    live = values.any(axis=0)
+    by_antenna = live.any(axis=2)
+    shares = by_antenna.sum(axis=0) / by_antenna.any(axis=1).sum()
+    antennas = shares >= min(0.5, shares.max())
+    snapshots = by_antenna[:, antennas].all(axis=1)
+    if not snapshots.any():
+        raise ValueError("no snapshot has all its antennas, but zeros for some; check channel.axes")
+    present = live[:, antennas].any(axis=1) & snapshots[:, None]
+    devices = present.any(axis=0)
+    complete = present[:, devices].all(axis=1)
+    pooled = 2 * complete.sum() < snapshots.sum()
+    snapshots = snapshots if pooled else complete
+    gone = (np.flatnonzero(~kept).tolist() for kept in (snapshots, antennas, devices))
+    padding = Padding(next(gone), next(gone), next(gone), bool(pooled))
+    if pooled:
+        return values[:, :, antennas].transpose(0, 1, 3, 2)[:, present][..., None], padding
+    if padding.snapshots or padding.antennas or padding.devices:
+        values = values[:, snapshots][:, :, antennas][..., devices]
+    return values, padding
+
+
+def empty_bins(responses: np.ndarray) -> np.ndarray:
+    """(bins,) bool: the subcarriers that are zero on every link."""
+    power = np.square(np.abs(responses)).max(axis=(1, 2, 3))
+    return power <= _NOTHING * power.max()
+
+
+def partly_empty_bins(responses: np.ndarray) -> np.ndarray:
+    """(bins,) bool: those that are zero on links with many zeros, as in a narrower packet."""
+    zeros = responses == 0
+    shares = zeros.mean(axis=0)
+    return (zeros & (shares >= 0.25) & (shares < 1)).any(axis=(1, 2, 3))
+
+
+def odd_bins(responses: np.ndarray, bins: np.ndarray) -> np.ndarray:
+    """(bins,) bool: subcarriers that do not look like a channel's. `bins` are their indices.
+
+    Such a one lies far above the rest, or holds one value on all links while the rest vary, or lies
+    at DC or the band's edge far below the rest, as noise alone would.
+    """
+    order = np.argsort(bins)
+    links = responses.reshape(len(bins), -1)[order]
+    links = links[:, links.any(axis=0)]
+    power = np.square(np.abs(links), dtype=np.float64).mean(axis=1)
+    if len(power) < 8:
+        return np.zeros(len(bins), bool)
+    typical, beside = np.median(power), np.pad(power, 1, mode="reflect")
+    odd = (power > 30 * typical) | (power > 5 * np.maximum(beside[:-2], beside[2:]))
+    fixed = (links == links[:, :1]).all(axis=1)
+    odd |= fixed & (fixed.mean() < 0.5)
+    # One link may fade that deeply by itself, but it does not get there in one step.
+    odd |= (bins[order] == 0) & (20 * power < np.minimum(beside[:-2], beside[2:]))
+    for edge in (slice(None), slice(None, None, -1)):
+        run = int(np.argmax(power[edge] > typical / 100))
+        if run > 1 and power[edge][run] > 20 * power[edge][:run].max():
+            odd[edge][:run] = True
+    return odd[np.argsort(order)]

@@ -1,0 +1,165 @@
+"""What all formats are read into: arrays, named groups and cells, and from those one flat list."""
+
+import contextlib
+import math
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Union
+
+import numpy as np
+
+MAX_VALUES = 1 << 26
+MAX_DEPTH = 16  # of structs, groups and cells inside each other
+EMPTY, TEXT = "empty", "text"
+
+_HALVES = (("real", "imag"), ("re", "im"), ("r", "i"), ("i", "q"))  # fields of a record
+
+
+class Refused(ValueError):
+    """A file that is whole, but past a limit or not of one shape."""
+
+
+@dataclass(frozen=True)
+class Stored:
+    """An array of numbers, which is read only when asked for."""
+
+    shape: tuple[int, ...]
+    is_complex: bool
+    load: Callable[[], np.ndarray]
+    matlab: bool = False  # so it has two axes or more, and lost any further trailing ones of 1
+    stacked: int = 0  # how many of the first axes count cells
+    empty_cells: int = 0  # that were left out
+
+    @property
+    def size(self) -> int:
+        """How many values it has."""
+        return math.prod(self.shape)
+
+    def read(self) -> np.ndarray:
+        """The values, or a ValueError if they are too many or damaged."""
+        check_size(self.shape)
+        with unreadable():
+            return self.load().reshape(self.shape)
+
+
+@dataclass(frozen=True)
+class Cells:
+    """A cell array or an array of structs, with its items in C order."""
+
+    shape: tuple[int, ...]
+    items: Sequence["Tree"]
+
+
+Tree = Union[Stored, Cells, Mapping[str, "Tree"], str]  # noqa: UP007
+"""Text stands for something that is no array of numbers, and says what it is."""
+
+
+@dataclass(frozen=True)
+class Contents:
+    """A file's variables by their dotted names, such as `chan.coeff`."""
+
+    arrays: dict[str, Stored]
+    skipped: dict[str, str]  # name -> what it is instead
+
+
+def check_size(shape: tuple[int, ...]) -> None:
+    """Refuse an array of this shape before it is made."""
+    if math.prod(shape) > MAX_VALUES:
+        raise Refused(
+            f"it makes {math.prod(shape):,} values, and the limit is {MAX_VALUES:,}; keep fewer "
+            "snapshots, and check that delays are in seconds and channel.bandwidth_hz in hertz"
+        )
+
+
+@contextlib.contextmanager
+def unreadable() -> Iterator[None]:
+    """Make one ValueError of the dozen kinds that the libraries raise for a damaged file."""
+    try:
+        yield
+    except Refused:
+        raise
+    except Exception as error:
+        raise Refused(
+            f"it cannot be read as plain arrays ({error}); save it again, from MATLAB with "
+            "'-v7' or '-v7.3'"
+        ) from error
+
+
+def stored(
+    shape: tuple[int, ...], dtype: np.dtype, load: Callable[[], np.ndarray], matlab: bool = False
+) -> Stored | str:
+    """An array of numbers, or of records of a real and an imaginary part; or else what it is."""
+    if not math.prod(shape):
+        return EMPTY
+    if dtype.kind in "iufc":
+        return Stored(shape, dtype.kind == "c", load, matlab)
+    fields = {name.lower(): name for name in dtype.names or () if dtype[name].kind in "iuf"}
+    for pair in _HALVES:
+        if len(dtype) == 2 and set(pair) == set(fields):
+            real, imag = (fields[half] for half in pair)
+            return Stored(shape, True, lambda: _of_records(load(), real, imag), matlab)  # noqa: B023
+    kinds = {"U": TEXT, "S": TEXT, "b": "truth values", "O": "objects, which are never unpickled"}
+    return kinds.get(dtype.kind, "no plain numbers")
+
+
+def from_halves(real: np.ndarray, imag: np.ndarray) -> np.ndarray:
+    """real + j·imag, in a type that holds both."""
+    joined = np.empty(real.shape, np.result_type(real, imag, np.complex64))
+    joined.real, joined.imag = real, imag
+    return joined
+
+
+def stack(members: Sequence[Stored], labels: Sequence[str], shape: tuple[int, ...]) -> Stored:
+    """Arrays of one shape as one, with `shape` as its first axes. Reading it refuses other ones."""
+    first = members[0]
+
+    def load() -> np.ndarray:
+        for member, label in zip(members, labels, strict=True):
+            if member.shape != first.shape:
+                raise Refused(
+                    f"{labels[0]} has shape {first.shape}, but {label} has {member.shape}; "
+                    "keep those of one shape, or pad the others with zeros"
+                )
+        return np.stack([member.read() for member in members])
+
+    is_complex = any(member.is_complex for member in members)
+    return Stored(shape + first.shape, is_complex, load, first.matlab, len(shape) + first.stacked)
+
+
+def flatten(tree: Mapping[str, Tree]) -> Contents:
+    """Groups give dotted names, and cells give their arrays a first axis."""
+    leaves = _leaves(tree, "")
+    return Contents(
+        {name: leaf for name, leaf in leaves.items() if isinstance(leaf, Stored)},
+        {name: leaf for name, leaf in leaves.items() if isinstance(leaf, str)},
+    )
+
+
+def _of_records(records: np.ndarray, real: str, imag: str) -> np.ndarray:
+    return from_halves(records[real], records[imag])
+
+
+def _leaves(tree: Tree, name: str) -> dict[str, Stored | str]:
+    if isinstance(tree, Stored | str):
+        return {name: tree}
+    if not isinstance(tree, Cells):
+        parts = (_leaves(part, f"{name}.{key}" if name else key) for key, part in tree.items())
+        return {inner: leaf for part in parts for inner, leaf in part.items()}
+    by_name: dict[str, dict[int, Stored | str]] = {}
+    for index, item in enumerate(tree.items):
+        for inner, leaf in _leaves(item, name).items():
+            by_name.setdefault(inner, {})[index] = leaf
+    return {inner: _of_cells(tree, leaves) for inner, leaves in by_name.items()} or {name: EMPTY}
+
+
+def _of_cells(cells: Cells, leaves: dict[int, Stored | str]) -> Stored | str:
+    members = {index: leaf for index, leaf in leaves.items() if isinstance(leaf, Stored)}
+    if not members:
+        return str(next(iter(leaves.values())))
+    shape = tuple(length for length in cells.shape if length > 1)
+    missing = len(cells.items) - len(members)
+    if len(shape) > 1 and missing:
+        return "a table of cells, some of which hold no numbers"
+    labels = [f"cell {index + 1}" for index in members]
+    whole = stack(list(members.values()), labels, shape if len(shape) > 1 else (len(members),))
+    return replace(whole, empty_cells=missing)

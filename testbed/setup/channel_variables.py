@@ -1,0 +1,168 @@
+"""Which of a file's arrays is the channel, and what its axes are."""
+
+import itertools
+import re
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass, field, replace
+from fnmatch import fnmatchcase
+
+import numpy as np
+
+from testbed.setup.arrays import Contents, Stored
+from testbed.setup.arrays.tree import EMPTY, TEXT, Refused, from_halves, stack
+from testbed.setup.channel_paths import is_pattern, natural_order
+
+_HALVES = (("real", "imag"), ("real", "imaginary"), ("re", "im"), ("r", "i"), ("i", "q"))
+_DELAYS = re.compile(r"(path|tap)?_?(delay|tau|toa)s?(_?(s|sec|ms|us|ns))?", re.IGNORECASE)
+
+
+@dataclass
+class Account:
+    """What was understood of a file, for its user: rows of facts, and what may be a mistake."""
+
+    facts: dict[str, str] = field(default_factory=dict)
+    warnings: list[str] = field(default_factory=list)
+
+    def warn(self, warning: str) -> None:
+        """Add a warning, once however many files give cause for it."""
+        if warning not in self.warnings:
+            self.warnings.append(warning)
+
+
+def listed(names: Iterable[object], most: int = 12) -> str:
+    """The first few, and how many more there are."""
+    words = [str(name) for name in names]
+    more = f" and {len(words) - most:,} more" if len(words) > most else ""
+    return ", ".join(words[:most]) + more
+
+
+def described(contents: Contents) -> list[str]:
+    """Each variable with its shape, or with what it is if that is not an array of numbers."""
+    arrays = [f"{name} {array.shape}" for name, array in contents.arrays.items()]
+    return arrays + [f"{name} ({what})" for name, what in contents.skipped.items()]
+
+
+def halves(names: Iterable[str]) -> Iterator[tuple[str, str, str]]:
+    """(stem, real part, imaginary part) for names such as `H_re` and `H_im`, or `h.I` and `h.Q`."""
+    by_lower = {name.lower(): name for name in names}
+    for (lower, name), (real, imag) in itertools.product(by_lower.items(), _HALVES):
+        for found in re.finditer(real, lower):
+            before, after = name[: found.start()], name[found.end() :]
+            inside_a_word = before[-1:].isalpha() and after[:1].islower()
+            if not inside_a_word and (other := by_lower.get(f"{before}{imag}{after}".lower())):
+                yield (before.rstrip("_.-") + after).strip("_.-"), name, other
+
+
+def choose(
+    contents: Contents, variable: str | None, axes: int, account: Account
+) -> tuple[str, Stored]:
+    """The channel's name and array: `variable`, or the only one that it can be. Else ValueError."""
+    arrays, aliases = _with_halves_joined(contents.arrays)
+    wanted = variable if variable in arrays else (variable or "").strip("/").replace("/", ".")
+    wanted = aliases.get(wanted, wanted)
+    if wanted in arrays:
+        return wanted, arrays[wanted]
+    held = listed(described(contents))
+    if is_pattern(wanted):
+        names = sorted((name for name in arrays if fnmatchcase(name, wanted)), key=natural_order)
+        if names:
+            return wanted, stack([arrays[name] for name in names], names, (len(names),))
+    inside = {name: a for name, a in arrays.items() if not wanted or name.startswith(f"{wanted}.")}
+    if not inside:
+        lack = f"has no array of numbers named {variable}" if wanted else "holds no numbers"
+        raise ValueError(f"it {lack}" + (f"; it holds {held}" if held else ""))
+    names = _candidates(inside, axes)
+    unread = any(what not in (TEXT, EMPTY) for what in contents.skipped.values())
+    # What could not be read may be the channel, and a real array beside it its frequencies.
+    doubtful = unread and not any(inside[name].is_complex for name in names)
+    outermost = [name for name in names if "." not in name and not inside[name].stacked]
+    if len(names) > 1 and len(outermost) == 1:
+        others = listed(name for name in names if name not in outermost)
+        account.warn(f"{outermost[0]} is taken, not {others}; set channel.variable to choose")
+        names = outermost
+    if len(names) != 1 or doubtful:
+        raise ValueError(f"it holds {held}; set channel.variable to one of them")
+    return names[0], inside[names[0]]
+
+
+def _with_halves_joined(arrays: dict[str, Stored]) -> tuple[dict[str, Stored], dict[str, str]]:
+    """Each pair as one array, and the names that now stand for it."""
+    joined, aliases = dict(arrays), {}
+    for stem, real, imag in halves(name for name, a in arrays.items() if not a.is_complex):
+        if real in joined and imag in joined and max(arrays[real].size, arrays[imag].size) > 1:
+            name = f"{real} + j·{imag}"
+            joined[name] = _joined(joined.pop(real), joined.pop(imag), name)
+            aliases |= {
+                alias: name for alias in (real, imag, stem) if alias and alias not in joined
+            }
+    return joined, aliases
+
+
+def _joined(real: Stored, imag: Stored, name: str) -> Stored:
+    def load() -> np.ndarray:
+        if real.shape != imag.shape:
+            raise Refused(
+                f"the halves of {name} have shapes {real.shape} and {imag.shape}; save both whole"
+            )
+        return from_halves(real.read(), imag.read())
+
+    return replace(real, is_complex=True, load=load)
+
+
+def _candidates(arrays: dict[str, Stored], axes: int) -> list[str]:
+    """Files often carry a carrier, frequencies, delays or pilots beside the channel."""
+    if len(arrays) == 1:
+        return list(arrays)
+    names = [name for name, array in arrays.items() if array.size > 1 and not names_delays(name)]
+    names = [name for name in names if arrays[name].is_complex] or names
+    return [name for name in names if len(arrays[name].shape) == axes] or names
+
+
+def names_delays(name: str) -> bool:
+    """Whether a variable is called as path delays are: `delay`, `tau`, `PathDelays`, `toa_ns`."""
+    return bool(_DELAYS.fullmatch(name.rpartition(".")[2]))
+
+
+def fit_axes(array: Stored, axes: Sequence[str], account: Account) -> tuple[Stored, list[str]]:
+    """The array in a shape that has the named axes, and a role for each of its axes.
+
+    Cells are the first axis. If no axis is named for them, they are snapshots.
+    """
+    shape, cells = array.shape, array.stacked
+    if array.matlab and len(shape) - cells == 2 and 1 in shape[cells:] and len(axes) <= cells + 1:
+        shape = (*shape[:cells], max(shape[cells:]))  # MATLAB has no array of one axis
+    roles = ["snapshot"] * (min(len(shape) - len(axes), cells) if axes else 0) + list(axes)
+    dropped = roles[len(shape) :] if array.matlab else []
+    if len(shape) + len(dropped) != len(roles) or "frequency" in dropped:
+        raise ValueError(
+            f"its array has shape {array.shape}, and channel.axes names {len(axes)} axes"
+            + (f", [{', '.join(axes)}]" if axes else "")
+            + "; say what each is: snapshot, delay or frequency, antenna, device"
+            + (". Leave out any that squeeze() removed" if dropped else "")
+        )
+    if cells:
+        check_first_axis(roles, "cells")
+    if dropped:
+        shape += (1,) * len(dropped)
+        account.warn(
+            f"its array has shape {array.shape}, and is read as {shape_in_words(shape, roles)}, "
+            "since MATLAB drops last axes of length 1; if squeeze() removed another one, leave "
+            "that out of channel.axes"
+        )
+    return replace(array, shape=shape), roles
+
+
+def check_first_axis(roles: Sequence[str], parts: str) -> None:
+    """ValueError if the first role can hardly be meant for the files or cells of a set."""
+    if roles[0] not in ("snapshot", "device") and (
+        roles[0] != "antenna" or "snapshot" in roles[-1:]
+    ):
+        raise ValueError(
+            f"its {parts} are the first axis, but channel.axes begins with {roles[0]}; begin it "
+            f"with what each of the {parts} is, such as snapshot or device"
+        )
+
+
+def shape_in_words(shape: Sequence[int], roles: Sequence[str]) -> str:
+    """Such as "4 (snapshot) × 3 (antenna)"."""
+    return " × ".join(f"{length} ({role})" for length, role in zip(shape, roles, strict=True))
