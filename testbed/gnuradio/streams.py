@@ -107,8 +107,9 @@ class Inlet:
         return np.ascontiguousarray(items[:count].T)
 
     def _receive(self) -> wire.Chunk:
-        message = self._socket.recv_multipart()[-1]  # a PUB sink may put its key first
+        parts = self._socket.recv_multipart()
         try:
+            message = wire.join(parts, self._streams, published=self._socket.type == zmq.SUB)
             return wire.unpack(message, self._streams, self._pass_tags)
         except ValueError as error:
             raise InputError(f"the flowgraph's sink at {self.address}: {error}") from error

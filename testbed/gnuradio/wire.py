@@ -2,9 +2,12 @@
 
 A message is whole items, each a vector of one complex64 for every stream. With `pass_tags` a
 header and the tags come first. A tag is its offset, then key, value and source as serialised PMTs.
+A message may come in several parts, of which only the first has the header, and a PUB sink may put
+a key before them.
 """
 
 import struct
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -35,6 +38,26 @@ def pack(samples: np.ndarray, offset: int | None) -> bytes:
     tag = struct.pack("<Q", offset) + struct.pack(">BH", _SYMBOL, len(key)) + key
     tag += struct.pack(">BiB", _INT32, samples.shape[1], _NULL)
     return _HEADER.pack(_MAGIC, _VERSION, offset, 1) + tag + items
+
+
+def join(parts: Sequence[bytes], streams: int, published: bool) -> bytes:
+    """The parts of a message as one, without the key that a `published` one may begin with."""
+    if published and len(parts) > 1 and _is_key(parts[0], parts[1], streams):
+        parts = parts[1:]
+    if any(_has_header(part) for part in parts[1:]):
+        raise ValueError(
+            "a later part of one of its messages has a header of tags; send the header in the "
+            "first part only, and a key only with gnuradio.pattern: pub"
+        )
+    return b"".join(parts)
+
+
+def _is_key(first: bytes, second: bytes, streams: int) -> bool:
+    """Tags begin with a header. Without them, a key is text, or at least no whole items."""
+    if _has_header(first) or _has_header(second):
+        return not _has_header(first)
+    text = first.decode("utf-8", "replace")
+    return bool(len(first) % (8 * streams)) or (text.isprintable() and "\ufffd" not in text)
 
 
 def unpack(message: bytes, streams: int, pass_tags: bool) -> Chunk:
