@@ -3,11 +3,13 @@
 import ipaddress
 import os
 import socket
+import struct
 from pathlib import Path
 
 import zmq
 import zmq.auth
 from zmq.auth.thread import ThreadAuthenticator
+from zmq.utils import z85
 
 from testbed.errors import InputError
 
@@ -63,7 +65,7 @@ class _Known:
 def guard(hub: zmq.Socket, folder: Path) -> ThreadAuthenticator:
     """Make a socket that is about to bind encrypt, and admit only the devices and the server."""
     own_public, own_secret = _pair(folder / "server.key_secret")
-    known = _Known(own_public, _load(folder / "device.key")[0])
+    known = _Known(own_public, _public(folder / "device.key"))
     hub.curve_publickey, hub.curve_secretkey, hub.curve_server = own_public, own_secret, True
     authenticator = ThreadAuthenticator(hub.context)
     authenticator.start()
@@ -76,7 +78,22 @@ def present(spoke: zmq.Socket, folder: Path) -> None:
     device, server = folder / "device.key_secret", folder / "server.key_secret"
     on_server = server.exists() and not device.exists()
     spoke.curve_publickey, spoke.curve_secretkey = _pair(server if on_server else device)
-    spoke.curve_serverkey = _load(server if on_server else folder / "server.key")[0]
+    spoke.curve_serverkey = _public(server if on_server else folder / "server.key")
+
+
+def _public(path: Path) -> bytes:
+    """A public key has no checksum. Damage shows only beside a secret file with nearly that key."""
+    public, secret_path = _load(path)[0], path.with_suffix(".key_secret")
+    try:
+        copy = _load(secret_path)[0]
+    except InputError:  # that file is not needed here
+        return public
+    if 0 < sum(a != b for a, b in zip(public, copy, strict=True)) < len(public) / 2:
+        raise InputError(
+            f"{path} is damaged: its key differs in a few characters from that in "
+            f"{secret_path.name}; copy it again from the folder that `airgrad keygen` wrote"
+        )
+    return public
 
 
 def _pair(path: Path) -> tuple[bytes, bytes]:
@@ -89,11 +106,28 @@ def _pair(path: Path) -> tuple[bytes, bytes]:
 def _load(path: Path) -> tuple[bytes, bytes | None]:
     try:
         public, secret = zmq.auth.load_certificate(path)
-        if len(public) != 40 or len(secret or public) != 40:
-            raise ValueError("a key has 40 characters")
     except (OSError, ValueError, IndexError) as error:
         raise InputError(
             f"{path} is missing or is not a key; `airgrad keygen DIR` writes them: the server "
             f"needs {' and '.join(SERVER_FILES)}, a device {' and '.join(DEVICE_FILES)}"
         ) from error
+    if fault := _fault(public, secret):
+        raise InputError(
+            f"the key in {path} is damaged: {fault}; copy the file again from the folder that "
+            "`airgrad keygen` wrote"
+        )
     return public, secret
+
+
+def _fault(public: bytes, secret: bytes | None) -> str | None:
+    """libzmq answers a bad key with "Invalid argument", or with a handshake that never ends."""
+    for key in (public, secret or public):
+        if len(key) != 40:
+            return f"it has {len(key)} characters, and a key has 40"
+        try:
+            z85.decode(key)
+        except (KeyError, ValueError, struct.error):
+            return "it is no Z85 text"
+    if secret and zmq.curve_public(secret) != public:
+        return "its secret and its public key do not belong together"
+    return None

@@ -77,6 +77,29 @@ def test_a_damaged_key_is_named(tmp_path):
         Hub(Access(OPEN.host, "run", str(tmp_path)))
 
 
+@pytest.mark.parametrize(
+    ("name", "line", "damage", "end"),
+    [
+        ("server.key_secret", "secret-key", "~", Hub),
+        ("server.key_secret", "secret-key", "00000", Hub),
+        ("server.key_secret", "public-key", "#####", Hub),
+        ("device.key", "public-key", ",", Hub),
+        ("device.key", "public-key", "00000", Hub),
+        ("device.key_secret", "secret-key", "é", Spoke),
+        ("server.key", "public-key", "_", Spoke),
+    ],
+)
+def test_a_key_of_the_right_length_with_wrong_characters_is_named(
+    tmp_path, name, line, damage, end
+):
+    keys.generate(tmp_path)
+    text = (tmp_path / name).read_bytes()
+    at = text.index(f'{line} = "'.encode()) + len(line) + 4 + 10
+    (tmp_path / name).write_bytes(text[:at] + damage.encode() + text[at + len(damage.encode()) :])
+    with closing(Hub(OPEN)) as ours, pytest.raises(InputError, match=f"{name} is damaged"):
+        end(Access("127.0.0.1", "run", str(tmp_path)), ours.port if end is Spoke else 0)
+
+
 def test_off_loopback_needs_keys():
     with pytest.raises(InputError, match="airgrad keygen"):
         public_access(load_config(None, {"network.host": "0.0.0.0"}))
