@@ -80,3 +80,23 @@ np.save("x.npy", [f(**frame, noise_var=1) for f in (receivers.cs, receivers.lmms
     python(script, tmp_path, NUMBA_CPU_NAME="generic", NUMBA_CACHE_DIR=str(tmp_path))
     here = [receivers.cs(y, h, 1), receivers.lmmse(y, h, 1)]
     assert np.isclose(np.load(tmp_path / "x.npy"), here, atol=1e-3).all(axis=3).mean() >= 0.99
+
+
+def test_a_change_to_what_a_kernel_calls_is_compiled(read_only, tmp_path):
+    folder = read_only / "receivers"
+    (folder / "step.py").write_text("STEP = 1\n")
+    start = "from receivers.kernels.compiling import kernel, part\n"
+    (folder / "inner.py").write_text(
+        f"{start}from receivers.step import STEP\n@part\ndef inner(n): return n + STEP\n"
+    )
+    (folder / "outer.py").write_text(
+        f"{start}from receivers.inner import inner\n@kernel\ndef outer(n): return 2 * inner(n)\n"
+    )
+    script = "from receivers.outer import outer; print(outer(10), len(outer.stats.cache_hits))"
+
+    def run():
+        return python(script, read_only, NUMBA_CACHE_DIR=str(tmp_path / "cache"))[0].split()
+
+    assert [run(), run()] == [["22", "0"], ["22", "1"]]
+    (folder / "step.py").write_text("STEP = 5\n")
+    assert run() == ["30", "0"]
