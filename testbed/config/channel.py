@@ -151,6 +151,13 @@ class Channel(Section):
         """The complex noise power at an antenna, by `snr_db` or else by `noise_power`."""
         return self.noise_power if self.snr_db is None else 10 ** (-self.snr_db / 10)
 
+    @property
+    def equal_gains(self) -> bool:
+        """Whether every device's mean |h|² is 1 by construction."""
+        losses = self.path_loss_db if isinstance(self.path_loss_db, tuple) else [self.path_loss_db]
+        as_measured = self.file and self.normalise == "overall"
+        return not (any(losses) or self.cell_radius_m or as_measured)
+
     @model_validator(mode="after")
     def _one_path_loss(self) -> Self:
         if self.cell_radius_m is None:

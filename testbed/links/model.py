@@ -1,7 +1,7 @@
 """`link: model`: y = Hx + z on each subcarrier, in one process."""
 
 from collections.abc import Iterable, Iterator
-from functools import cache, lru_cache
+from functools import cache
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -28,7 +28,7 @@ class ModelLink(Link):
 
     def __init__(self, config: Config) -> None:
         super().__init__(config)
-        self._taps = lru_cache(maxsize=1)(channel_source(config).draw)
+        self._channel = channel_source(config)
         self._pilot_grids = cache(_pilot_grids)
 
     def attach(self, task: "Task | None", scheme: Scheme) -> None:
@@ -79,14 +79,19 @@ class ModelLink(Link):
 
     def _propagate(self, manifest: Manifest, grids: np.ndarray) -> FrameRecord:
         config, frame = self._config, self._framing.format_of(manifest)
-        taps = self._taps(manifest.round)[:, :, manifest.devices]
-        truth = KnownChannel(taps=taps, noise_power=config.channel.noise_power)
+        sounding, noise_var = not manifest.entries, config.channel.noise_var
+        taps = self._channel.draw(manifest.round, sounding)[:, :, manifest.devices]
+        interference = self._channel.interference(manifest.key, sounding)
+        added = interference.mean_power(frame.ofdm) if interference else 0.0
+        truth = KnownChannel(taps=taps, noise_power=noise_var + added)
         # The data's noise is drawn first, so that it is the same with and without pilots.
         rng = stream(config.seed, "noise", *manifest.key)
 
         def hear(sent: np.ndarray) -> np.ndarray:
             y = mix(sent, truth.response(frame.ofdm))
-            y += complex_normal(rng, y.shape, truth.noise_power)
+            y += complex_normal(rng, y.shape, noise_var)
+            if interference:
+                y += interference.grid(frame.ofdm, y.shape[1])
             return y
 
         grid, known = hear(grids), truth if config.csi == "perfect" else None

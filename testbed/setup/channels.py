@@ -84,7 +84,7 @@ def channel_source(config: Config) -> ChannelSource:
     facts = "; ".join(f"{key.lower()}: {fact}" for key, fact in account.facts.items())
     log.info("channel.file %s: %s", path.name, facts)
     for warning in account.warnings:
-        log.warning("channel.file %s: %s", path.name, warning)
+        log.warning("Warning: channel.file %s: %s", path.name, warning)
     return ChannelSource(config, measured)
 
 
@@ -141,7 +141,7 @@ def _path_loss_db(config: Config) -> np.ndarray:
                 f"the cell's path losses run {span}, and must lie from -100 to 200; bring "
                 "channel.reference_distance_m nearer to the devices' distances"
             )
-        log.info("the path losses in the cell run %s", span)
+        log.info("The path losses in the cell run %s.", span)
         return loss_db
     if isinstance(given, tuple) and len(given) != config.devices:
         raise InputError(

@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from dataclasses import fields
 
 from dsp.impairments import ImpairedAir, Impairments
+from dsp.impairments.air import NOMINAL_DBFS
 from testbed.config.schema import Config
 from testbed.errors import InputError
 
@@ -21,6 +22,8 @@ def antennas_per_radio(config: Config) -> list[int]:
 def impairments_of(config: Config) -> Impairments:
     """The `impairments` section as the signal processing takes it."""
     values = dict(config.impairments) | {"shared_clock": config.radio.shared_clock}
+    if (snr_db := config.channel.snr_db) is not None:  # it holds at the devices' own back-off
+        values |= {"snr_db": snr_db + config.sync.backoff_db + NOMINAL_DBFS, "snr_is_mean": True}
     limits = Impairments(
         **{k.name: values[k.name] for k in fields(Impairments) if k.name in values}
     )

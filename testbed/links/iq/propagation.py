@@ -1,21 +1,22 @@
 """What lies between the devices and the antennas. The true channel lives here, and stays here."""
 
 from dataclasses import dataclass
-from functools import lru_cache
 from typing import Protocol
 
 import numpy as np
 
 from dsp.convolve import superpose
 from dsp.impairments import Waveform
+from dsp.resample import REACH
 from dsp.seeds import complex_normal, stream
 from testbed.config import Config
-from testbed.net.messages import Heard, Iq, KnownChannel, Listen
+from testbed.net.messages import Heard, Iq, KnownChannel, Listen, Manifest
 from testbed.setup.channels import channel_source
 from testbed.setup.framing import Framing
 from testbed.setup.impairments import impaired_air
 
 _LATEST_START = 256  # samples of silence, at most, in which the receiver has to find the frame
+_INTERFERER_DBFS = -20.0
 
 
 @dataclass(frozen=True)
@@ -48,7 +49,7 @@ def open_propagation(config: Config) -> Propagation:
 class _Simulated:
     def __init__(self, config: Config) -> None:
         self._config = config
-        self._taps = lru_cache(maxsize=1)(channel_source(config).draw)
+        self._channel = channel_source(config)
         self._bridge = None
         if config.gnuradio.enabled:
             from testbed.gnuradio import Bridge
@@ -58,6 +59,9 @@ class _Simulated:
     def close(self) -> None:
         if self._bridge:
             self._bridge.close()
+
+    def _taps(self, manifest: Manifest) -> np.ndarray:
+        return self._channel.draw(manifest.round, sounding=not manifest.entries)
 
 
 class OneClock(_Simulated):
@@ -76,7 +80,7 @@ class OneClock(_Simulated):
         if not sent.devices:
             return Heard(captures=[])
         if self._config.link == "pluto":  # to be added to a real capture, which brings the noise
-            taps = self._taps(request.manifest.round)[:, :, sent.devices]
+            taps = self._taps(request.manifest)[:, :, sent.devices]
             return Heard(captures=[superpose(sent.samples, taps)[:, : sent.samples.shape[1]]])
         if self._bridge and self._bridge.replaces_air:
             samples = self._bridge.through(sent.devices, sent.samples)
@@ -89,9 +93,9 @@ class OneClock(_Simulated):
         return heard
 
     def _propagate(self, request: Listen, sent: Transmission) -> Heard:
-        config, noise_power = self._config, self._config.channel.noise_power
-        manifest = request.manifest
-        taps = self._taps(request.manifest.round)[:, :, sent.devices]
+        config, manifest = self._config, request.manifest
+        noise_power = config.channel.noise_var
+        taps = self._taps(request.manifest)[:, :, sent.devices]
         signal = superpose(sent.samples, taps)
         rng = stream(config.seed, "noise", *manifest.key)
         # The search reaches a pilot window to either side of the frame's true start.
@@ -102,6 +106,9 @@ class OneClock(_Simulated):
         start, latest = window + int(timing.integers(_LATEST_START)), 2 * window + _LATEST_START
         samples = complex_normal(rng, (len(signal), latest + signal.shape[1]), noise_power)
         samples[:, start : start + signal.shape[1]] += signal
+        if interference := self._channel.interference(manifest.key, sounding=not manifest.entries):
+            samples += interference.samples(samples.shape[1])
+            noise_power += interference.mean_power(self._framing.format.ofdm)
         if config.csi == "pilots":
             return Heard(captures=[samples], latest_start=latest)
         known = KnownChannel(taps=taps, noise_power=noise_power)
@@ -124,11 +131,35 @@ class FreeRunning(_Simulated):
         bursts = [
             Waveform(*row) for row in zip(sent.devices, sent.firsts, sent.samples, strict=True)
         ]
+        bursts += self._interference(request)
         captures = [
-            self._air.capture(radio, first, count, bursts, self._taps(request.manifest.round))
+            self._air.capture(radio, first, count, bursts, self._taps(request.manifest))
             for radio, (first, count) in enumerate(request.windows)
         ]
         if self._bridge:
             shortest = min(capture.shape[1] for capture in captures)
             self._bridge.watch(np.concatenate([capture[:, :shortest] for capture in captures]))
         return Heard(captures=captures)
+
+    def _interference(self, request: Listen) -> list[Waveform]:
+        """The interferer as a burst that fills all windows. It borrows device 0's transmitter."""
+        air, manifest = self._air, request.manifest
+        spans_s = [
+            clock.time_of([first, first + count])
+            for clock, (first, count) in zip(air.radio_clocks, request.windows, strict=False)
+        ]
+        if not spans_s:
+            return []
+        key = (*manifest.key, request.windows[0][0] % 2**63)  # a frame may take several bursts
+        if not (interference := self._channel.interference(key, sounding=not manifest.entries)):
+            return []
+        counts, margin = (
+            air.device_clocks[0].count_at(np.ravel(spans_s)),
+            len(interference.taps) + REACH,
+        )
+        first, stop = int(counts.min()) - margin, int(counts.max()) + margin
+        # Sent so low that nothing clips, and raised to a mean device's level after the amplifier.
+        samples = interference.sent(stop - first) * np.float32(10 ** (_INTERFERER_DBFS / 20))
+        gain_db = 10 * np.log10(np.mean(air.path_gain**2) / air.path_gain[0] ** 2)
+        gain_db -= self._config.sync.backoff_db + _INTERFERER_DBFS
+        return [Waveform(0, first, samples, gain_db, interference.taps[:, :, 0])]
