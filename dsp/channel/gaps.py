@@ -28,7 +28,7 @@ def without_padding(values: np.ndarray) -> tuple[np.ndarray, Padding]:
     go. If most snapshots have all the others, only those stay; if not, each measurement becomes a
     snapshot of one device. A single link of zeros is a channel like any other.
     """
-    live = values.any(axis=0)
+    live = np.count_nonzero(values, axis=0)
     by_antenna = live.any(axis=2)
     shares = by_antenna.sum(axis=0) / by_antenna.any(axis=1).sum()
     antennas = shares >= min(0.5, shares.max())

@@ -21,7 +21,7 @@ def cached(function: Callable[..., Any], **options: Any) -> Any:
     in the function's own file only. Here every file of ours that this one imports counts.
     """
     try:
-        compiled = numba.njit(function, cache=True, **options)
+        compiled: Any = numba.njit(function, cache=True, **options)
     except RuntimeError:
         warnings.warn(
             "neither the installation nor the home folder can be written to, so the receivers are "

@@ -104,6 +104,28 @@ _ONE_CLOCK = Condition(
     "`impairments.snr_db`)",
     lambda c: not (c.free_running and _sends(c)),
 )
+_SIMULATED_NOISE = Condition(
+    "to simulated noise (not to `link: pluto` with real radios)",
+    lambda c: c.link != "pluto" or c.radio.emulate or not _sends(c),
+)
+_NO_SNR = Condition("without `channel.snr_db`", lambda c: c.channel.snr_db is None)
+_OFF_PLUTO = Condition("on `link: model` or `zmq`", lambda c: c.link != "pluto")
+_CELL = Condition("with `channel.cell_radius_m`", lambda c: c.channel.cell_radius_m)
+_MOVING = Condition("with `channel.doppler_hz` above 0", lambda c: c.channel.doppler_hz)
+_SOUNDED = Condition(
+    "with `csi: pilots`, and a `scheme` or a `learning.selection` that sounds the channel",
+    lambda c: c.csi == "pilots" and (c.scheme != "separate" or _sounds(c)),
+)
+_INTERFERER = Condition(
+    "with `channel.interferer_db`", lambda c: c.channel.interferer_db is not None
+)
+_PART_OF_BAND = Condition(
+    "with `channel.interferer_bandwidth_hz`", lambda c: c.channel.interferer_bandwidth_hz
+)
+_BINS = Condition("with a frequency in `channel.axes`", lambda c: "frequency" in c.channel.axes)
+_PATHS = Condition(
+    "without a frequency in `channel.axes`", lambda c: "frequency" not in c.channel.axes
+)
 _FILE = Condition("with `channel.file`", lambda c: c.channel.file)
 _NO_FILE = Condition("without `channel.file`", lambda c: not c.channel.file)
 _NO_POWERS = Condition("without `channel.powers_db`", lambda c: not c.channel.powers_db)
@@ -169,7 +191,20 @@ CONDITIONS: list[tuple[str, Condition]] = [
     ("learning.error_feedback", Condition("with `learning.top_k` below 1", _sparsifies)),
     # channel
     ("channel", _SIMULATED_CHANNEL),
+    ("channel.snr_db", _SIMULATED_NOISE),
     ("channel.noise_power", _ONE_CLOCK),
+    ("channel.noise_power impairments.snr_db", _NO_SNR),
+    ("channel.doppler_hz channel.round_period_s channel.sounding_age_s", _OFF_PLUTO),
+    ("channel.doppler_hz", _NO_FILE),
+    ("channel.round_period_s channel.sounding_age_s", _MOVING),
+    ("channel.sounding_age_s", _SOUNDED),
+    ("channel.min_distance_m channel.reference_distance_m", _CELL),
+    ("channel.path_loss_exponent channel.shadowing_db", _CELL),
+    ("channel.interferer_db channel.interferer_bandwidth_hz", _OFF_PLUTO),
+    ("channel.interferer_offset_hz channel.interferer_duty", _OFF_PLUTO),
+    ("channel.interferer_bandwidth_hz channel.interferer_duty", _INTERFERER),
+    ("channel.interferer_offset_hz", _INTERFERER),
+    ("channel.interferer_offset_hz", _PART_OF_BAND),
     ("channel.profile channel.taps channel.delay_spread_s channel.powers_db", _NO_FILE),
     ("channel.delays_s channel.k_factor_db channel.correlation", _NO_FILE),
     ("channel.profile channel.taps channel.delay_spread_s", _NO_POWERS),
@@ -182,7 +217,9 @@ CONDITIONS: list[tuple[str, Condition]] = [
     ),
     ("channel.correlation", Condition("with two or more `antennas`", lambda c: c.antennas > 1)),
     ("channel.variable channel.axes channel.bins channel.bandwidth_hz", _FILE),
-    ("channel.normalise channel.min_energy", _FILE),
+    ("channel.normalise channel.min_energy channel.delay_variable channel.unused_bins", _FILE),
+    ("channel.bins channel.unused_bins", _BINS),
+    ("channel.delay_variable", _PATHS),
     # frame
     ("frame.fft_size frame.subcarriers frame.max_symbols", _FRAMED),
     ("frame.prefix frame.pilot_window frame.pilot_symbols", _ON_AIR),

@@ -87,7 +87,7 @@ def choose(
 
 def _with_halves_joined(arrays: dict[str, Stored]) -> tuple[dict[str, Stored], dict[str, str]]:
     """Each pair as one array, and the names that now stand for it."""
-    joined, aliases = dict(arrays), {}
+    joined, aliases = dict(arrays), dict[str, str]()
     for stem, real, imag in halves(name for name, a in arrays.items() if not a.is_complex):
         if real in joined and imag in joined and max(arrays[real].size, arrays[imag].size) > 1:
             name = f"{real} + j·{imag}"

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import fields
+from typing import Any
 
 from dsp.impairments import ImpairedAir, Impairments
 from dsp.impairments.air import NOMINAL_DBFS
@@ -21,7 +22,7 @@ def antennas_per_radio(config: Config) -> list[int]:
 
 def impairments_of(config: Config) -> Impairments:
     """The `impairments` section as the signal processing takes it."""
-    values = dict(config.impairments) | {"shared_clock": config.radio.shared_clock}
+    values: dict[str, Any] = dict(config.impairments) | {"shared_clock": config.radio.shared_clock}
     if (snr_db := config.channel.snr_db) is not None:  # it holds at the devices' own back-off
         values |= {"snr_db": snr_db + config.sync.backoff_db + NOMINAL_DBFS, "snr_is_mean": True}
     limits = Impairments(

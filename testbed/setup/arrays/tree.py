@@ -95,7 +95,7 @@ def stored(
         return Stored(shape, dtype.kind == "c", load, matlab)
     fields = {name.lower(): name for name in dtype.names or () if dtype[name].kind in "iuf"}
     for pair in _HALVES:
-        if len(dtype) == 2 and set(pair) == set(fields):
+        if len(dtype.names or ()) == 2 and set(pair) == set(fields):
             real, imag = (fields[half] for half in pair)
             return Stored(shape, True, lambda: _of_records(load(), real, imag), matlab)  # noqa: B023
     kinds = {"U": TEXT, "S": TEXT, "b": "truth values", "O": "objects, which are never unpickled"}
