@@ -26,7 +26,7 @@ class Summing(Scheme):
     def check(self, config: Config) -> None:
         # Unless the simulation makes every mean |h|² 1, it has to be measured.
         simulated = not (config.free_running or config.gnuradio.replaces_air)
-        self._equal_gains = simulated and not config.channel.file
+        self._equal_gains = simulated and config.channel.equal_gains
         self.sounding = not self._equal_gains
 
     def gains(self, block: Block, channel: ChannelState | None) -> np.ndarray:
