@@ -99,7 +99,7 @@ def _start(
 ) -> tuple["Server", Rounds]:
     """Bring up the link, the data and the model. The run's folder is created only if all work."""
     # Before anything is sent: one of them may be that the carrier lies outside the ISM bands.
-    told = [f"Warning: {warning}" for warning in config.warnings()]
+    told = [f"Warning: {warning}" for warning in config.warnings("server" if listen else "run")]
     for message in told:
         shown.say(message)
     # First, so that the children import torch while this process does.

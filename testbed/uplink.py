@@ -37,7 +37,7 @@ class Uplink:
                 f"learning.top_k is {self.config.learning.top_k}, but an Uplink sends gradients as "
                 "they are given; remove it, and sparsify in your own loop"
             )
-        for warning in self.config.warnings():
+        for warning in self.config.warnings("uplink"):
             warnings.warn(warning, stacklevel=2)
         self._rounds: Rounds | None = Rounds(self.config, learning=False)
         self._layout: Layout | None = None

@@ -41,10 +41,25 @@ def _sparsifies(c: "Config") -> bool:
     return (c.learning.top_k or 1) < 1
 
 
+def _reads_one_file(c: "Config") -> bool:
+    by_path = c.dataset == "auto" and c.data is not None and not c.data.is_dir()
+    return by_path or c.dataset.strip(".") in ("csv", "npz")
+
+
+def _cuts_batches(c: "Config") -> bool:
+    return (c.learning.micro_batch or 1) < (c.batch if isinstance(c.batch, int) else c.batch[1])
+
+
 def _has_pilots(c: "Config") -> bool:
     """Off the model link, the same keys also steer the search for a frame's start."""
     by_energy = c.scheme in ("vote", "energy") and c.link == "model"
-    return not by_energy or bool(c.channel.file) or _sounds(c)
+    return not (by_energy and c.channel.equal_gains) or _sounds(c)
+
+
+def _scheme_sounds(c: "Config") -> bool:
+    if c.scheme in ("blind", "vote", "energy"):  # only to learn the devices' gains
+        return c.free_running or not c.channel.equal_gains
+    return _sends(c) and c.scheme not in ("separate", "factors")
 
 
 def _may_be_incoherent(c: "Config") -> bool:
@@ -75,6 +90,12 @@ _FRAMED = Condition(
 
 _TRAINING = Condition("outside an `Uplink`", uses=("run", "server"))
 _SERVER = Condition("to `airgrad server` and `airgrad device`", uses=("server",))
+
+_ONE_DATA_FILE = Condition("if `data` is a CSV or .npz file for a built-in reader", _reads_one_file)
+_OWN_DATA = Condition(
+    "to a CSV or .npz file, or a `dataset` of your own",
+    lambda c: ":" in c.dataset or _reads_one_file(c),
+)
 
 _ADVERSARIES = Condition("with `adversary.share` above 0", lambda c: c.adversary.share)
 _NOISY_DOWNLINK = Condition("with `downlink.snr_db`", lambda c: c.downlink.snr_db is not None)
@@ -114,7 +135,7 @@ _CELL = Condition("with `channel.cell_radius_m`", lambda c: c.channel.cell_radiu
 _MOVING = Condition("with `channel.doppler_hz` above 0", lambda c: c.channel.doppler_hz)
 _SOUNDED = Condition(
     "with `csi: pilots`, and a `scheme` or a `learning.selection` that sounds the channel",
-    lambda c: c.csi == "pilots" and (c.scheme != "separate" or _sounds(c)),
+    lambda c: c.csi == "pilots" and (_scheme_sounds(c) or _sounds(c)),
 )
 _INTERFERER = Condition(
     "with `channel.interferer_db`", lambda c: c.channel.interferer_db is not None
@@ -173,6 +194,16 @@ CONDITIONS: list[tuple[str, Condition]] = [
         ),
     ),
     ("learning.image_pixels", Condition("with `dataset: folder`", lambda c: c.dataset == "folder")),
+    ("learning.target_column learning.device_column", _ONE_DATA_FILE),
+    ("learning.targets", _OWN_DATA),
+    (
+        "learning.partition learning.alpha",
+        Condition(
+            "without `learning.device_column`",
+            lambda c: not (c.learning.device_column and _reads_one_file(c)),
+        ),
+    ),
+    ("learning.micro_batch", Condition("if it is below `batch`", _cuts_batches)),
     (
         "learning.momentum",
         Condition("with `learning.optimiser: sgd`", lambda c: c.learning.optimiser == "sgd"),

@@ -6,10 +6,12 @@ from typing import Any, Literal, Self
 from pydantic import Field, JsonValue, ValidationInfo, field_validator, model_validator
 
 from testbed.config.channel import Channel
+from testbed.config.conditions import Use
 from testbed.config.disturbances import Adversary, Downlink
 from testbed.config.fields import Section, UserPath
 from testbed.config.frame import Frame
 from testbed.config.gnuradio import GnuRadio
+from testbed.config.idle import Written, idle_warnings
 from testbed.config.learning import Learning
 from testbed.config.network import Network
 from testbed.config.radio import Impairments, Radio
@@ -80,6 +82,7 @@ class Config(Section):
     network: Network = Field(default_factory=Network)
     gnuradio: GnuRadio = Field(default_factory=GnuRadio)
     _given: tuple[Any, ...] = ()  # keeps the caller's objects alive; see testbed.config.given
+    _written: Written = Written()
 
     @property
     def free_running(self) -> bool:
@@ -91,8 +94,8 @@ class Config(Section):
         """How many devices are asked for a gradient in each round."""
         return max(1, round(self.learning.participation * self.devices))
 
-    def warnings(self) -> list[str]:
-        """What is allowed but probably not meant."""
+    def warnings(self, use: Use | None = None) -> list[str]:
+        """What is allowed but probably not meant, in general or for one `use`."""
         found = []
         sparse = self.scheme == "separate" and self.receiver in ("cs", "cs_paper")
         if sparse and self.devices_per_round >= 10 * self.antennas:
@@ -103,7 +106,7 @@ class Config(Section):
             )
         if self.link == "pluto" and not self.radio.emulate:
             found += self.radio.warnings()
-        return found
+        return found + idle_warnings([self], use)
 
     @field_validator("receiver", "scheme")
     @classmethod
