@@ -66,18 +66,29 @@ def read_responses(
     return _unpadded(values, account)
 
 
-def unexplained(path: Path) -> str:
-    """The variables in words, or nothing if they are Sionna's, which need no `channel.axes`."""
+def needs_axes(path: Path) -> bool:
+    """All files need `channel.axes` but those with Sionna's variables."""
+    with opened(channel_paths(path)[0]) as contents:
+        return not channel_delays.sionna_axes(contents)
+
+
+def read_unexplained(path: Path, variable: str | None, account: Account) -> np.ndarray | None:
+    """The (first) file's channel as it is stored, or None if several arrays could be it."""
     files = channel_paths(path)
+    if names_several(path):
+        account.facts["Files"] = f"{len(files)}, of which this is the first, {files[0].name}"
     with opened(files[0]) as contents:
-        if channel_delays.sionna_axes(contents):
-            return ""
-        if not contents.arrays:
-            raise ValueError(
-                f"it holds no numbers; it has {listed(described(contents)) or 'nothing'}"
-            )
-        held = listed(described(contents), 100)
-    return f"{len(files)} file(s), the first with {held}" if names_several(path) else held
+        account.facts["Holds"] = listed(described(contents), 100) or "nothing"
+        try:
+            name, array = choose(contents, variable, 0, account)
+        except ValueError:
+            if variable or not contents.arrays:
+                raise
+            return None
+        account.facts["Variable"] = name
+        kind = "complex" if array.is_complex else "real"
+        account.facts["Shape"] = f"{' × '.join(map(str, array.shape)) or 1}, {kind}"
+        return np.array(array.read())
 
 
 def _read_all(path: Path, channel: Channel, account: Account) -> _Part:

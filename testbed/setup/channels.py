@@ -202,8 +202,9 @@ def played(config: Config, whole: np.ndarray, account: Account) -> Measured:
         unit_power(responses, each_device=each_device), config.antennas, config.devices, config.seed
     )
     account.facts["Played"] = (
-        f"{'combined at random' if source.composed else 'in order'} for {config.antennas} antennas "
-        f"and {config.devices} devices; {source.taps} taps keep {kept:.1%} of the energy"
+        f"{'combined at random' if source.composed else 'in order'} for {config.antennas} "
+        f"antenna(s) and {config.devices} device(s); {source.taps} tap(s) keep {kept:.1%} of the "
+        "energy"
     )
     if config.devices > snapshots * devices:
         account.warn(

@@ -49,7 +49,7 @@ def data_files(config: Config, skip: Path | None = None) -> list[Path]:
 
 
 def holds_data_set(path: Path) -> bool:
-    """Whether `dataset: auto` would try to read this, as opposed to a file of channels."""
+    """Whether `dataset: auto` would find samples here, as opposed to channels or nothing."""
     with contextlib.suppress(ValueError, OSError):
         if path.is_file():
             return npz.holds_samples(path) if _kind_of_file(path) == "npz" else True
@@ -111,7 +111,13 @@ def _kind(name: str, path: Path | None) -> str:
     if not path.exists():
         raise InputError(f"data is {path}, which does not exist; give the data's folder or file")
     if kind == "auto":
-        return (_kind_of_folder(path) or "mnist") if path.is_dir() else _kind_of_file(path)
+        if found := _kind_of_folder(path) if path.is_dir() else _kind_of_file(path):
+            return found
+        raise InputError(
+            f"data is {path}, which holds no data set; give a folder with MNIST's four IDX files "
+            "(train-images-idx3-ubyte and so on), with CIFAR-10's batches, or with a sub-folder of "
+            "images for each class; or give a .npz or CSV file"
+        )
     if not (path.is_file() if kind in ("npz", "csv") else path.is_dir()):
         found, wanted = ("a folder", "file") if path.is_dir() else ("a file", "folder")
         raise InputError(f"data is {path}, which is {found}; dataset {kind} needs a {wanted}")

@@ -1,0 +1,136 @@
+"""`airgrad inspect`: what is understood of a channel file or a data set, without a run."""
+
+import argparse
+import os
+import re
+import sys
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from testbed.commands.options import add_set_argument
+from testbed.errors import InputError
+
+if TYPE_CHECKING:
+    from testbed.config import Config
+
+HELP = "Say what is understood of a channel file or a data set, and draw it."
+_ASK_FOR_AXES = (
+    "For its delay spread and responses, say with --axes what each axis is: snapshot, antenna, "
+    "device, delay, frequency or real-imag."
+)
+_PICTURES = (".png", ".pdf", ".svg")
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "path",
+        metavar="PATH",
+        help="a channel file, or a folder or pattern of them; or a data set: its file, its folder, "
+        "its name or my_module:load",
+    )
+    parser.add_argument(
+        "--axes",
+        metavar="ROLES",
+        help="a channel file's axes, such as snapshot,antenna,device,delay",
+    )
+    parser.add_argument("--config", help="take the other keys from this file or preset")
+    add_set_argument(parser, "channel.bandwidth_hz=20e6 or learning.image_pixels=32")
+    parser.add_argument(
+        "--out",
+        metavar="FILE",
+        default="inspect.png",
+        help="the picture: .png, .pdf or .svg (default: %(default)s)",
+    )
+
+
+def main(args: argparse.Namespace) -> int:
+    from testbed.config import load_config
+    from testbed.config.document import Document, Place
+
+    path, out = Path(os.path.expanduser(args.path)), Path(os.path.expanduser(args.out))
+    if out.suffix.lower() not in _PICTURES:
+        raise InputError(f"--out is {out}; end it in {', '.join(_PICTURES)}")
+    settings = {setting.partition("=")[0].strip() for setting in args.set}
+    key = "channel.file" if args.axes else _key_for(path, settings)
+    keys: dict[str, object] = {key: str(path)}
+    if args.axes:
+        keys["channel.axes"] = re.findall(r"[^\s,\[\]]+", args.axes)
+    config = load_config(args.config, [*args.set, Document(keys, {(): Place("the command line")})])
+    if key == "channel.file":
+        _channel(config, path, out, sized=bool(args.config or {"devices", "antennas"} & settings))
+    else:
+        _data(config, out)
+    return 0
+
+
+def _key_for(path: Path, settings: set[str]) -> str:
+    """The key of a configuration whose value PATH would be."""
+    from testbed.setup.channel_paths import SUFFIXES, is_pattern
+    from testbed.setup.datasets import DATASETS, holds_data_set
+
+    if not (path.exists() or is_pattern(path.name)):
+        if str(path) in DATASETS or ":" in path.name:
+            return "dataset"
+        raise InputError(f"{path} does not exist; give a channel file, or a data set")
+    if any(key.startswith("channel.") for key in settings) or not path.exists():
+        return "channel.file"
+    files = path.glob("*") if path.is_dir() else [path]
+    no_channels = not any(file.suffix.lower() in SUFFIXES for file in files)
+    about_data = any(key.startswith(("dataset", "learning.")) for key in settings)
+    if about_data or holds_data_set(path) or (path.is_dir() and no_channels):
+        return "data"
+    return "channel.file"
+
+
+def _channel(config: "Config", path: Path, out: Path, sized: bool) -> None:
+    """Unless the run is `sized`, it is taken to have as many antennas and devices as the file."""
+    from testbed.report import inspection
+    from testbed.setup.channel_files import needs_axes, read_responses, read_unexplained
+    from testbed.setup.channel_variables import Account
+    from testbed.setup.channels import played
+
+    account, rate_hz, kind = Account(), config.radio.sample_rate_hz, out.suffix[1:].lower()
+    last: list[str] = []
+    try:
+        if config.channel.axes or not needs_axes(path):
+            responses = read_responses(path, config.channel, rate_hz, account)
+            # Drawn first: the picture shows why a response does not fit the frame.
+            _write(out, inspection.channel(responses, rate_hz, path.name, kind))
+            last = [f"Drew it in {out}."]
+            sizes = dict(zip(("antennas", "devices"), responses.shape[2:], strict=True))
+            played(config if sized else config.model_copy(update=sizes), responses, account)
+        elif (values := read_unexplained(path, config.channel.variable, account)) is not None:
+            _write(out, inspection.along_each_axis(values, account.facts["Variable"], kind))
+            last = [f"Drew its power along each axis in {out}.", _ASK_FOR_AXES]
+        else:
+            last = ["Say which is the channel with --set channel.variable=NAME."]
+    except ValueError as error:
+        raise InputError(f"{path}: {error}") from error
+    finally:
+        _print(account.facts, [*(f"Warning: {warning}." for warning in account.warnings), *last])
+
+
+def _data(config: "Config", out: Path) -> None:
+    from fl.data import preview
+    from testbed.report import inspection
+    from testbed.setup.datasets import load_data
+
+    dataset = load_data(config)
+    _print(preview.facts(dataset), [f"Note: {note}." for note in dataset.notes])
+    _write(out, inspection.examples(preview.examples(dataset), out.suffix[1:].lower()))
+    print(f"Drew some samples in {out}.")
+
+
+def _print(facts: dict[str, str], sentences: list[str]) -> None:
+    width = max(map(len, facts), default=0)
+    for line in [*(f"{key:{width}}  {fact}" for key, fact in facts.items()), *sentences]:
+        # Names come from the file, and must not steer the terminal.
+        print("".join(sign if sign.isprintable() else ascii(sign)[1:-1] for sign in line))
+    sys.stdout.flush()  # ahead of any error
+
+
+def _write(out: Path, picture: bytes) -> None:
+    try:
+        out.write_bytes(picture)
+    except OSError as error:
+        raise InputError(f"cannot write {out}: {error.strerror}; choose another --out") from error

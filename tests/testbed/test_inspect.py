@@ -1,0 +1,70 @@
+"""`airgrad inspect`, on channel files and data sets."""
+
+import numpy as np
+import pytest
+from PIL import Image
+from scipy.io import savemat
+
+from testbed.cli import main
+
+AXES = "--axes=snapshot,antenna,device,delay"
+
+
+@pytest.fixture
+def inspect(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    taps = np.zeros((4, 3, 2, 3), complex)
+    taps[..., [0, 2]] = 1j  # two equal paths, each one tap from their middle
+    savemat("h.mat", {"fc": 2.4e9, "chan": {"coeff": taps}})
+    np.savez("two.npz", uplink=taps, downlink=taps)
+
+    def call(*arguments, status=0):
+        assert main(["inspect", *arguments]) == status
+        captured = capsys.readouterr()
+        return " ".join((captured.out + captured.err).split())
+
+    return call
+
+
+def test_a_channel_is_told_and_drawn(inspect, tmp_path):
+    said = inspect("h.mat", AXES, "--set=channel.bandwidth_hz=10 MHz", "--out=h.pdf")
+    assert "Variable chan.coeff Shape 4 (snapshot) × 3 (antenna) × 2 (device) × 3 (delay)" in said
+    assert "Skipped fc (1, 1) Delay spread 100.0 ns RMS" in said
+    assert (tmp_path / "h.pdf").read_bytes().startswith(b"%PDF")
+
+
+def test_without_axes_the_array_is_shown_as_it_is_stored(inspect):
+    said = inspect("h.mat")
+    assert "Variable chan.coeff Shape 4 × 3 × 2 × 3, complex" in said
+    assert "--axes" in said
+    assert np.ptp(np.asarray(Image.open("inspect.png").convert("L"))) > 100
+    assert "downlink (4, 3, 2, 3) Say which is the channel" in inspect("two.npz")
+
+
+def test_a_refusal_comes_with_what_was_understood(inspect):
+    said = inspect("h.mat", "--axes=snapshot,delay", status=2)
+    assert said.startswith("Variable chan.coeff airgrad: h.mat: its array has shape (4, 3, 2, 3)")
+
+
+def test_data_sets_are_told_from_channels(inspect, tmp_path):
+    rows = [f"{row};{row / 4};{'ab'[row % 2]}\x1b[2J" for row in range(20)]
+    (tmp_path / "d.csv").write_text("\n".join(["rssi;gain;room", *rows]))
+    said = inspect("d.csv", "--out=d.svg")
+    assert "16 training and 4 test samples" in said
+    assert "Note: the label is 'room'" in said
+    assert "\x1b" not in said
+    np.savez("d.npz", x=np.zeros((10, 8, 8), np.uint8), y=np.arange(10) % 2)
+    assert "2 classes, with their training samples: 0 (4), 1 (4)" in inspect("d.npz", "--out=d.svg")
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        (["d.csv"], "d.csv does not exist"),
+        (["h.mat", "--out=h.gif"], "end it in .png"),
+        (["h.mat", "--out=nowhere/h.svg"], "cannot write nowhere/h.svg"),
+        (["h.mat", "--set=channel.variable=H"], "no array of numbers named H"),
+    ],
+)
+def test_a_mistake_is_named(inspect, arguments, message):
+    assert message in inspect(*arguments, status=2)
