@@ -10,6 +10,8 @@ from scipy.special import exp1
 _NEWTON_STEPS = 3
 _LEAST_NOISE = 1e-9  # of the mean |h|², so that a noiseless channel has a combiner too
 _TINY = 1e-30
+_PRETENDED_NOISE = 2.0, 0.02  # first and last, over the neediest device's βₖ / aₖ²
+_OVERSHOOT = 0.8
 
 
 def truncated_inversion(
@@ -51,13 +53,19 @@ def mmse_combiner(
     """The combiner f (subcarriers, antennas) for devices that use `regularised_inversion`.
 
     h: (subcarriers, antennas, devices). noise: (antennas,). amplitudes: aₖ, all above 0.
-    The error of the sum is minimised over precoders and combiner in turn.
+    The error of the sum is minimised over precoders and combiner in turn, which finds a local
+    optimum. At a low noise that hardly turns the combiner, as every precoder fits the last one. So
+    on several antennas all but the last step pretend a falling noise, and overshoot.
     """
-    level = float(np.sqrt(np.square(np.abs(h)).mean())) or 1.0
+    gains = np.square(np.abs(h)).mean(axis=(0, 1))
+    level = float(np.sqrt(gains.mean())) or 1.0
     h, a = h / np.float32(level), amplitudes.astype(np.float32)
-    noise = np.maximum(noise / level**2, _LEAST_NOISE)
+    true_noise = np.maximum(noise / level**2, _LEAST_NOISE)
+    early = max(iterations - 1, 0) if h.shape[1] > 1 else 0
+    pretended = np.geomspace(*_PRETENDED_NOISE, early) * (gains / level**2 / a**2).min()
     f, regularisers = _strongest_direction(h, a), np.zeros(len(a))
     for step in range(iterations + 1):
+        noise = np.maximum(true_noise, pretended[step]) if step < early else true_noise
         e = (f.conj()[:, None] @ h)[:, 0]
         gain = np.square(np.abs(e))
         price = float((np.square(np.abs(f)) @ noise).mean())
@@ -71,7 +79,8 @@ def mmse_combiner(
         covariance += (
             1e-6 * np.einsum("nmm->n", covariance).real[:, None, None] * np.eye(len(noise))
         )
-        f = np.linalg.solve(covariance, (arriving @ a)[..., None])[..., 0].astype(np.complex64)
+        best = np.linalg.solve(covariance, (arriving @ a)[..., None])[..., 0]
+        f = (best + _OVERSHOOT * (step < early) * (best - scale * f)).astype(np.complex64)
         regularisers *= scale**2
     return f * np.float32(scale / level)
 

@@ -13,11 +13,13 @@ from testbed.schemes.summing import Analog, antennas_lost
 
 
 class Aircomp(Analog):
-    """iterations: how often the precoders and the combiner are minimised in turn."""
+    """iterations: how often the precoders and the combiner are minimised in turn.
+    By default 4 on one antenna, and 16 on more.
+    """
 
     channel_at_devices = True
 
-    def __init__(self, iterations: Annotated[int, Field(ge=0, le=1000)] = 6) -> None:
+    def __init__(self, iterations: Annotated[int, Field(ge=0, le=1000)] | None = None) -> None:
         self._iterations = iterations
 
     def answer(self, block: Block, channel: ChannelState | None) -> Answer:
@@ -28,7 +30,9 @@ class Aircomp(Analog):
         combiner = np.zeros(h.shape[:2], np.complex64)
         if sending.any():
             noise = channel.noise + channel.error
-            combiner = mmse_combiner(h[:, :, sending], noise, amplitudes[sending], self._iterations)
+            usual = 4 if h.shape[1] == 1 else 16
+            steps = usual if self._iterations is None else self._iterations
+            combiner = mmse_combiner(h[:, :, sending], noise, amplitudes[sending], steps)
         effective = (combiner.conj()[:, None] @ h)[:, 0] / np.where(sending, amplitudes, np.inf)
         kept = {"combiner": combiner, "scale": scale, "antennas": h.shape[1]}
         return Answer(effective.T.astype(np.complex64), kept)
