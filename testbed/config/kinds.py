@@ -11,7 +11,7 @@ from functools import cache
 from pathlib import Path
 from typing import Annotated, Any, Literal, Union, get_args, get_origin
 
-from pydantic import BaseModel
+from pydantic import BaseModel, JsonValue
 from pydantic.fields import FieldInfo
 
 from testbed.config.document import MAX_TEXT
@@ -73,6 +73,8 @@ def _kinds(annotation: Any, metadata: Iterable[Any], unit: Unit | None) -> Kinds
     ]
     unit = next((rule for rule in rules if isinstance(rule, Unit)), unit)
     origin, arguments = get_origin(annotation) or annotation, get_args(annotation)
+    if origin is JsonValue:
+        return (Kind(Any),)
     if origin is Annotated:
         return _kinds(arguments[0], [*arguments[1:], *rules], unit)
     if origin in (Union, types.UnionType):

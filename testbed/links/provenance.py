@@ -4,6 +4,7 @@ from typing import Any
 
 from testbed.config import Config
 from testbed.net.messages import Json
+from testbed.setup.adversaries import adversaries
 from testbed.setup.roster import name_devices, real_devices
 
 
@@ -28,10 +29,17 @@ def provenance(config: Config, radios: list[Json]) -> dict[str, Any]:
             simulated.append("perfect channel knowledge")
         else:
             real.append("channel and noise estimation from pilots")
+    if liars := adversaries(config):
+        simulated.append(f"forged gradients from {name_devices(liars)}")
+    if config.downlink.snr_db is None:
+        simulated.append("an error-free downlink and control plane")
+    else:
+        simulated.append(f"an analog downlink at {config.downlink.snr_db:g} dB")
+        simulated.append("an error-free control plane")
     return {
         "summary": summary,
         "real": ["gradients and training", *real],
-        "simulated": [*simulated, "an error-free downlink and control plane"],
+        "simulated": simulated,
         "access": config.access,
         "radios": radios,
     }

@@ -92,7 +92,8 @@ def _arguments(name: str, maker: Any, options: dict[str, Any]) -> dict[str, Any]
             continue
         rules = ConfigDict(arbitrary_types_allowed=True, allow_inf_nan=False)
         try:
-            arguments[key] = TypeAdapter(kind, config=rules).validate_python(value)
+            strict = isinstance(value, bool)  # or it would pass for the number 1
+            arguments[key] = TypeAdapter(kind, config=rules).validate_python(value, strict=strict)
         except ValidationError as error:
             rule = error.errors()[0]["msg"].replace("Input", "it", 1)
             raise InputError(f"options.{key} is {value!r}; for the scheme {name} {rule}") from None

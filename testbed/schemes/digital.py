@@ -38,7 +38,7 @@ class Digital(Scheme):
         self._margin_db = margin_db
 
     def resources(self, entries: int) -> int:
-        return max(math.ceil(self._uses * entries), self.config.devices_per_round)
+        return max(math.ceil(self._uses * entries), self.subcarriers, self.config.devices_per_round)
 
     def answer(self, block: Block, channel: ChannelState | None) -> Answer:
         """How many entries each device may send."""

@@ -25,6 +25,8 @@ _SHARED: dict[str, Any] = dict.fromkeys(
         "frame",
         "scheme",
         "options",
+        "adversary",
+        "downlink",
     ),
     True,
 ) | {
