@@ -15,6 +15,7 @@ from functools import cached_property
 from typing import Any, Literal, NamedTuple, Self
 
 import numpy as np
+from numpy.typing import ArrayLike
 from pydantic import model_validator
 
 from dsp.estimation import ChannelState
@@ -25,6 +26,7 @@ from testbed.net.messages import Arrays, Count, Cue, Devices
 from testbed.net.wire import PreciseRows, Record
 from testbed.setup.framing import frame_format
 
+Pilots = Literal["each", "shared", "none"]
 _BY_DEVICE = ("devices", "weights", "batch_sizes", "slots", "announced", "feedback", "headers")
 
 
@@ -110,7 +112,7 @@ class Answer(NamedTuple):
     """What the server settles before a block is sent."""
 
     feedback: np.ndarray | None = None  # (devices, ...): each device is told its row
-    kept: Mapping[str, np.ndarray] = {}  # stays with the server, and is recorded for replay
+    kept: Mapping[str, ArrayLike] = {}  # stays with the server, and is recorded for replay
 
 
 @dataclass(frozen=True)
@@ -148,7 +150,7 @@ class Scheme:
     feedback. A device may spend a mean power of 1 on each resource of a round.
     """
 
-    pilots: Literal["each", "shared", "none"] = "each"
+    pilots: Pilots = "each"
     """What a frame carries for the server's channel estimate."""
     sounding = False
     """Whether `answer` needs every device's channel, from a sounding before the round's data."""

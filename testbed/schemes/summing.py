@@ -12,7 +12,7 @@ from dsp.estimation import ChannelState
 from dsp.payload import Scrambling, norms
 from dsp.symbols import pack, unpack
 from testbed.config import Config
-from testbed.schemes.scheme import Block, Device, Estimate, Observation, Scheme
+from testbed.schemes.scheme import Block, Device, Estimate, Observation, Pilots, Scheme
 
 _SILENT = 1e-6  # of the largest amplitude; a device below it would be lost in rounding
 
@@ -20,7 +20,7 @@ _SILENT = 1e-6  # of the largest amplitude; a device below it would be lost in r
 class Summing(Scheme):
     """A scheme in which the server sees only the sum."""
 
-    pilots = "none"
+    pilots: Pilots = "none"
     _scrambling: tuple[tuple[int, int], Scrambling] | None = None
 
     def check(self, config: Config) -> None:
