@@ -250,6 +250,10 @@ class Reviewer:
             _fault(knowledge.radios[radio], "it was out of place")
         events = [f"{_name(plan, n)}: {reason}" for n, reason in missing.transmitters.items()]
         events += [f"receiving radio {radio} is out of place" for radio in missing.radios]
+        if 0 in missing.radios:
+            events = events[len(missing.transmitters) :]
+        elif len(lost) == len(sent) > 1 and not missing.radios:
+            events = ["all devices are out of place at once: has receiving radio 0 lost samples?"]
         found = [number for number in sent if number not in lost]
         return Digest(found=found, lost=lost, events=events), missing.radios
 

@@ -154,6 +154,7 @@ class Failure(Message):
 
     text: Text
     bad_input: bool = False
+    fatal: bool = False  # starting the process again would not help
 
 
 class Save(Message):
@@ -218,6 +219,9 @@ class Burst(Message):
     kind: Kind = "data"
     cue: Cue | None = None  # added by the server, unless the frame is a sounding
     corrections: dict[int, Correction] = {}  # by device, where radios share no clock
+    last: bool = False  # if all goes well, the frame needs no further burst
+    room: bool = False  # another may be scheduled before this one is collected
+    deferred: bool = False  # there is no burst: those in flight have to be collected first
 
 
 class Encoded(Record):
@@ -241,6 +245,14 @@ class Sent(Message):
     late: Devices = []  # the burst's time had passed
     encoded: list[Encoded] = []
     energy: dict[int, float] = {}  # by device: Σ|sample|², without the back-off
+    spare_samples: int | None = None  # on Plutos: by how much the last of them was in time
+
+
+class Confirm(Message):
+    """Asks a node to wait until its Plutos have all of a burst. It replies who has `Sent` it."""
+
+    burst: Count
+    devices: Devices
 
 
 class Collect(Message):
@@ -249,12 +261,15 @@ class Collect(Message):
     burst: Count
     devices: Devices
     late: Devices = []
+    spare_samples: int | None = None
 
 
 class Collected(Message):
     """The receiver is through with a burst. Unless `done`, the frame needs more of them."""
 
     done: bool
+    flushed: bool = False  # the bursts in flight behind it are void, and are not to be collected
+    room: bool = False  # another may be scheduled before the next is collected
     record: FrameRecord | None = None
     airtime_samples: Count = 0
     clipped: Count = 0
@@ -317,6 +332,7 @@ REPLIES: dict[type[Message], type[Message]] = {
     Report: Clocks,
     Schedule: Burst,
     Burst: Sent,
+    Confirm: Sent,
     Collect: Collected,
     Reveal: Truth,
     Iq: Sent,

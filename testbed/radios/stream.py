@@ -41,9 +41,12 @@ class Now(NamedTuple):
 
 @contextlib.contextmanager
 def streaming(streams: Sequence["Stream"]) -> Iterator[None]:
-    """Enter all. They close side by side, so that one that hangs keeps no other on the air."""
+    """Enter all. They open and close side by side: one that hangs keeps no other on the air."""
     with contextlib.ExitStack() as stack:
         try:
+            for stream in streams:
+                stack.callback(stream.close)
+                stream.begin_opening()
             for stream in streams:
                 stack.enter_context(stream)
             yield
@@ -88,8 +91,7 @@ class Stream(ABC):
 
     def __enter__(self) -> Self:
         """Returns once samples flow. InputError or RunError if the radio cannot be set up."""
-        atexit.register(self.close)
-        self._thread.start()
+        self.begin_opening()
         try:
             with self._changed:
                 self._changed.wait_for(lambda: self.identity or self._failure)
@@ -102,6 +104,12 @@ class Stream(ABC):
 
     def __exit__(self, *_: object) -> None:
         self.close()
+
+    def begin_opening(self) -> None:
+        """Entering without the wait. `close` has to follow."""
+        if self._thread.ident is None:
+            atexit.register(self.close)
+            self._thread.start()
 
     def begin_closing(self) -> None:
         """`close` without the wait, which for a radio that has gone lasts up to 15 s."""

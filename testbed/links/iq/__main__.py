@@ -10,6 +10,7 @@ from testbed.links.iq.launch import Launch
 from testbed.net import children
 from testbed.net.messages import Failure
 from testbed.net.sockets import Spoke
+from testbed.radios.errors import StreamFailed
 
 _LAST_WORDS_S = 2.0
 _grace_s = 1.0  # only radios are worth waiting for
@@ -25,11 +26,13 @@ def work(orders: Any) -> None:
     try:
         importlib.import_module(f"testbed.links.iq.{launch.role}").run(launch, server)
     except Exception as error:
-        text = str(error)
+        text, fatal = str(error), False
         if not isinstance(error, AirgradError):
             traceback.print_exc()
             text = f"{type(error).__name__}: {error}"
-        failure = Failure(text=text[:2000], bad_input=isinstance(error, InputError))
+        elif fatal := isinstance(error, StreamFailed):
+            traceback.print_exception(error.__cause__)
+        failure = Failure(text=text[:2000], bad_input=isinstance(error, InputError), fatal=fatal)
         server.send(failure, _LAST_WORDS_S)
         server.close(int(1000 * _LAST_WORDS_S))
         sys.exit(1)

@@ -24,6 +24,7 @@ class Captures:
 
     samples: Sequence[np.ndarray | None]  # None for a radio that failed
     late: bool = False  # a window had begun before it was asked for
+    slipped: Sequence[int] = ()  # the radios that have lost samples since the burst was planned
 
 
 class Antennas(Protocol):
@@ -37,6 +38,9 @@ class Antennas(Protocol):
 
     def arm(self, windows: Windows) -> None:
         """Keep these windows when they come."""
+
+    def disarm(self, windows: Windows) -> None:
+        """These windows will not be asked for."""
 
     def capture(self, manifest: Manifest, request: Collect, windows: Windows) -> Captures:
         """Wait for the armed windows."""
@@ -103,6 +107,9 @@ class AirAntennas:
 
     def arm(self, windows: Windows) -> None:
         """The air can show any window afterwards."""
+
+    def disarm(self, windows: Windows) -> None:
+        """Nothing is kept."""
 
     def capture(self, manifest: Manifest, request: Collect, windows: Windows) -> Captures:
         """Each simulated radio's window."""

@@ -1,23 +1,27 @@
 """Receiving from radios that share no clock: ranging and soundings lead up to each frame."""
 
 import time
+from collections import deque
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
 from dsp.estimation import estimate
 from dsp.sync import Digest, Plan, Synchroniser
+from dsp.sync.leaks import find_tones, remove_tones
 from testbed.config import Config
 from testbed.errors import InputError
-from testbed.links.iq.antennas import AirAntennas, Antennas
+from testbed.links.iq.antennas import AirAntennas, Antennas, Captures
+from testbed.links.iq.lead import Lead
 from testbed.net.messages import Burst, Collect, Collected, FrameRecord, Json, Manifest, Schedule
 from testbed.setup.framing import Framing
 from testbed.setup.impairments import antennas_per_radio
-from testbed.setup.roster import real_devices, transmitter_of
+from testbed.setup.roster import name_devices, real_devices, transmitter_of
 
-_MAX_LEAD_FACTOR = 32
+_MAX_REPEATS = 3  # of one turn, for samples that a radio says it has lost
+_MAX_IN_FLIGHT_BYTES = 1 << 28  # of all devices' and antennas' samples
 _CLIPPED_SHARE = 1e-3  # of a frame's samples, above which the log tells of it
 _UNMEASURED_SNR = 100.0  # of simulated devices, until a real one has been heard
 
@@ -34,10 +38,21 @@ class _Frame:
     found: list[int] = field(default_factory=list)
     lost: dict[int, str] = field(default_factory=dict)
     only_noise: bool = False  # no real device was heard, so the last turn is a silent one
+    repeats: int = 0
+    blame: str = ""  # what is at fault, whatever the synchroniser says of the devices
 
     def add(self, samples: np.ndarray, devices: list[int]) -> None:
         self.samples = samples if self.samples is None else self.samples + samples
         self.found += devices
+
+
+@dataclass(frozen=True)
+class _Flight:
+    """A burst that is scheduled and not yet collected. That of simulated devices has no plan."""
+
+    frame: _Frame
+    plan: Plan | None = None
+    lead: int = 0  # samples from its planning to its start
 
 
 class FreeRunningReception:
@@ -47,49 +62,60 @@ class FreeRunningReception:
         self._config, self._antennas, self._air = config, antennas, air
         self._framing = Framing(config)
         self._sync = synchroniser(config)
-        self._frame: _Frame | None = None
-        self._plan: Plan | None = None
+        self._frames: dict[tuple[int, ...], _Frame] = {}
+        self._flight: deque[_Flight] = deque()
+        self._streaming: set[int] = set()  # transmitters
         self._round = self._free_from = 0
-        self._lead_factor = 1
+        self._on_plutos = config.link == "pluto"
+        self._lead = Lead(config.radio, self._on_plutos)
         self._level: float | None = None  # the real devices' mean received power
 
     def schedule(self, request: Schedule) -> Burst:
-        """The next burst of the current turn."""
-        frame = self._frame = self._frame or self._begin(request.manifest)
-        if not frame.turns:
-            self._plan = None
-            return Burst(manifest=frame.manifest, devices=frame.simulated)
-        streaming = self._antennas.survey(self._sync, request.streams)
-        carried = {}
-        for device in set(frame.turns[0]) - set(request.absent):
-            if (transmitter := transmitter_of(self._config, device)) in streaming:
-                carried[transmitter] = device
-            else:
-                frame.lost[device] = "its radio is not streaming"
-        radio = self._config.radio
-        lead = round(self._lead_factor * radio.lead_s * radio.sample_rate_hz)
-        earliest = max(self._antennas.now(), self._free_from) + lead
-        symbols = frame.manifest.symbols
-        carried = dict(sorted(carried.items()))
-        plan = self._plan = self._sync.plan(carried, earliest, symbols, request.coherent)
+        """The next burst of the frame's first turn that is not in flight."""
+        manifest, frame = request.manifest, self._frame(request.manifest)
+        deferred = Burst(manifest=manifest, devices=[], deferred=True)
+        turns = frame.turns[sum(each.frame is frame for each in self._flight) :]
+        if not turns:
+            if self._flight:
+                return deferred
+            self._flight.append(_Flight(frame))
+            return Burst(manifest=manifest, devices=frame.simulated, last=True)
+        if not self._flight:
+            self._streaming = self._antennas.survey(self._sync, request.streams)
+        carried = self._carried(frame, set(turns[0]) - set(request.absent))
+        now = self._antennas.now()
+        plan = self._sync.plan(carried, self._earliest(now), manifest.symbols, request.coherent)
+        if self._flight and plan.kind != "data":
+            return deferred
         frame.lost |= {carried[number]: reason for number, reason in plan.unreachable.items()}
         self._antennas.arm(plan.windows)
+        self._flight.append(_Flight(frame, plan, plan.start - now))
+        self._free_from = plan.end
         corrections = {plan.devices[n]: correction for n, correction in plan.corrections.items()}
         return Burst(
-            manifest=frame.manifest,
+            manifest=manifest,
             devices=sorted(corrections),
             kind=plan.kind,
             corrections=corrections,
+            last=plan.kind == "data" and len(turns) == 1 and not frame.simulated,
+            room=plan.kind == "data" and self._has_room(),
         )
 
     def collect(self, request: Collect) -> Collected:
-        """Take the burst in. After the last turn, the record holds the sum of all."""
-        frame, plan = self._frame, self._plan
-        assert frame
+        """Take the oldest burst in. After the last turn, the record holds the sum of all."""
+        oldest = self._flight.popleft()
+        frame, plan = oldest.frame, oldest.plan
         if plan is None:
             self._add_simulated(frame, request)
             return self._finish(frame, Collected(done=True))
+        if request.spare_samples is not None and plan.kind != "ranging":
+            self._lead.measured(oldest.lead, request.spare_samples)
+        turns = len(frame.turns)
         collected = self._digest(frame, plan, request)
+        if len(frame.turns) == turns and self._flight:
+            wasted = {"airtime_samples": collected.airtime_samples + self._flush(), "flushed": True}
+            collected = collected.model_copy(update=wasted)
+        collected = collected.model_copy(update={"room": self._has_room()})
         if frame.simulated and not (frame.turns or frame.found or frame.only_noise):
             frame.turns, frame.only_noise = [[]], True
         if frame.turns or (frame.simulated and frame.samples is not None):
@@ -106,29 +132,78 @@ class FreeRunningReception:
         self._free_from = state["free_from"]
         self._sync.restore(state["bench"])
 
-    def _begin(self, manifest: Manifest) -> _Frame:
+    def _frame(self, manifest: Manifest) -> _Frame:
         config = self._config
         if manifest.round != self._round:
-            self._round, self._lead_factor = manifest.round, max(1, self._lead_factor // 2)
+            self._round, self._frames = manifest.round, {}
+            self._lead.new_round()
             self._sync.new_round()
-        on_radios = real_devices(config) if config.link == "pluto" else range(config.devices)
-        sending = [device for device in manifest.devices if device in on_radios]
-        simulated = [device for device in manifest.devices if device not in on_radios]
-        turns = [[device] for device in sending] if config.access == "sequential" else [sending]
-        return _Frame(manifest, turns or [[]], simulated, set(range(config.antennas)))
+        if manifest.key not in self._frames:
+            on_radios = real_devices(config) if self._on_plutos else range(config.devices)
+            sending = [device for device in manifest.devices if device in on_radios]
+            simulated = [device for device in manifest.devices if device not in on_radios]
+            turns = [[device] for device in sending] if config.access == "sequential" else [sending]
+            antennas = set(range(config.antennas))
+            self._frames[manifest.key] = _Frame(manifest, turns or [[]], simulated, antennas)
+        return self._frames[manifest.key]
+
+    def _carried(self, frame: _Frame, devices: set[int]) -> dict[int, int]:
+        """For each transmitter of a turn, in their order, its device."""
+        carried = {}
+        for device in devices:
+            if (transmitter := transmitter_of(self._config, device)) in self._streaming:
+                carried[transmitter] = device
+            else:
+                frame.lost[device] = "its radio is not streaming"
+        return dict(sorted(carried.items()))
+
+    def _earliest(self, now: int) -> int:
+        if self._on_plutos:
+            return max(now + self._lead.samples, self._free_from)
+        return self._free_from + self._lead.samples  # simulated time passes in the same steps
+
+    def _has_room(self) -> bool:
+        """Whether to plan further ahead: corrections age, and samples take memory."""
+        config, plans = self._config, [each.plan for each in self._flight if each.plan]
+        if not (self._on_plutos and plans):
+            return False
+        span_s = (plans[-1].end - plans[0].start) / config.radio.sample_rate_hz
+        held = sum((p.end - p.start) * (len(p.devices) + config.antennas) for p in plans)
+        return span_s < config.sync.refresh_s and 8 * held < _MAX_IN_FLIGHT_BYTES
+
+    def _flush(self) -> int:
+        """Give up the bursts in flight. They go on the air all the same: returns their airtime."""
+        plans = [each.plan for each in self._flight if each.plan]
+        self._flight.clear()
+        for plan in plans:
+            self._antennas.disarm(plan.windows)
+        return sum(plan.end - plan.start for plan in plans if plan.devices)
+
+    def _hitch(self, frame: _Frame, plan: Plan, request: Collect, captures: Captures) -> str | None:
+        """Why a burst is to be sent again unjudged, if it is. The devices are not at fault."""
+        if (request.late or captures.late) and self._lead.lengthen():
+            return "a burst came too late and is sent again; if this repeats, raise radio.lead_s"
+        silent = set(plan.devices.values()) - set(request.devices)
+        withheld = silent if self._on_plutos and plan.kind == "data" else set()
+        if not (captures.slipped or withheld) or frame.repeats >= _MAX_REPEATS:
+            return None
+        frame.repeats += 1
+        if captures.slipped:
+            return f"receiving radio {captures.slipped[0]} lost samples, so a burst is sent again"
+        return f"{name_devices(withheld)} could not send, so the frame is sent again"
 
     def _digest(self, frame: _Frame, plan: Plan, request: Collect) -> Collected:
         captures = self._antennas.capture(frame.manifest, request, plan.windows)
-        began, self._free_from = time.perf_counter(), plan.end
+        began = time.perf_counter()
         airtime = plan.end - plan.start if request.devices else 0
-        # A slow host is no fault of the radios: give it more time, and do not hold it against them.
-        if (request.late or captures.late) and self._lead_factor < _MAX_LEAD_FACTOR:
-            self._lead_factor *= 2
+        if note := self._hitch(frame, plan, request, captures):
             self._sync.abandon()
-            note = "a burst came too late and is sent again; if this repeats, raise radio.lead_s"
             return Collected(done=False, airtime_samples=airtime, notes=[note])
         sent = [number for number, device in plan.devices.items() if device in request.devices]
         digest = self._sync.digest(plan, captures.samples, sent)
+        if 0 in captures.slipped:
+            frame.blame = "the first receiving radio kept losing samples"
+            digest = replace(digest, events=[frame.blame])
         if digest.samples is not None:
             self._end_turn(frame, plan, digest)
             if frame.only_noise:
@@ -151,6 +226,7 @@ class FreeRunningReception:
     def _end_turn(self, frame: _Frame, plan: Plan, digest: Digest) -> None:
         assert digest.samples is not None
         frame.turns.pop(0)
+        frame.repeats = 0
         frame.lost |= {plan.devices[number]: reason for number, reason in digest.lost.items()}
         if digest.found:
             frame.add(digest.samples, [plan.devices[number] for number in digest.found])
@@ -162,7 +238,8 @@ class FreeRunningReception:
         noise = np.zeros((sum(radios), length), np.complex64)
         for rows, capture in zip(np.split(noise, np.cumsum(radios)[:-1]), captures, strict=True):
             if capture is not None:
-                rows[:] = capture[:, :length] - capture.mean(axis=1, keepdims=True)
+                cycles, powers = find_tones(capture, [0.0])  # DC, and the carriers that leak
+                rows[:] = remove_tones(capture, list(cycles), list(powers), 1.0)[:, :length]
         frame.antennas = set(np.flatnonzero(noise.any(axis=1)).tolist())
         if frame.antennas:
             frame.add(noise, [])
@@ -181,7 +258,8 @@ class FreeRunningReception:
             frame.add(heard.captures[0] * np.float32(np.sqrt(power)), arrived)
 
     def _finish(self, frame: _Frame, collected: Collected) -> Collected:
-        self._frame, record, clocks = None, None, {}
+        del self._frames[frame.manifest.key]
+        record, clocks = None, {}
         if frame.samples is not None and frame.antennas and frame.found:
             record = FrameRecord(
                 manifest=frame.manifest.only(frame.found),
@@ -191,7 +269,7 @@ class FreeRunningReception:
         for device in set(frame.found) - set(frame.simulated):
             if (ppm := self._sync.clock_ppm(transmitter_of(self._config, device))) is not None:
                 clocks[device] = round(ppm, 4)
-        lost = {device: why for device, why in frame.lost.items() if device not in frame.found}
+        lost = {d: frame.blame or why for d, why in frame.lost.items() if d not in frame.found}
         return collected.model_copy(
             update={"done": True, "record": record, "lost": lost, "clock_ppm": clocks}
         )

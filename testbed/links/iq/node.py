@@ -15,6 +15,7 @@ from testbed.net.messages import (
     Burst,
     Clocks,
     Compute,
+    Confirm,
     Encoded,
     Hello,
     Iq,
@@ -28,6 +29,7 @@ from testbed.net.messages import (
     Welcome,
 )
 from testbed.net.sockets import Spoke
+from testbed.radios.pauses import short_pauses
 from testbed.setup.roster import name_devices, real_devices, shared_settings
 
 if TYPE_CHECKING:
@@ -50,6 +52,8 @@ def run(launch: Launch, server: Spoke, patience_s: float | None = None) -> None:
             task = load_task(config)
         # Only now: importing torch would starve the threads that feed the radios.
         real = [device for device in launch.devices if device in real_devices(config)]
+        if real:
+            stack.enter_context(short_pauses())
         plutos = stack.enter_context(PlutoTransmitters(config, real))
         node = stack.enter_context(contextlib.closing(Node(launch, task, plutos)))
         hello = Hello(
@@ -84,6 +88,8 @@ class Node:
                 return Clocks(streams=self._plutos.report())
             case Burst():
                 return self._send(request)
+            case Confirm():
+                return self._plutos.confirm(request.burst, request.devices)
             case Reveal():
                 gradients = self._sender.truth(request.start, request.entries, request.devices)
                 return Truth(devices=request.devices, gradients=np.stack(gradients))
@@ -104,13 +110,13 @@ class Node:
         sent: list[int] = []
         late: list[int] = []
         encodings: list[Encoded] = []
-        energy = {}
+        energy, spare = {}, None
         for at in range(0, len(request.devices), step):
             devices = request.devices[at : at + step]
             frames, encoded = self._frames(request, slice(at, at + step))
             bursts = self._corrected(request, devices, frames) if request.corrections else {}
             reply = (
-                self._plutos.send(bursts)
+                self._plutos.queue(request.ticket, bursts)
                 if on_radios
                 else self._to_air(request, devices, frames, bursts)
             )
@@ -118,13 +124,14 @@ class Node:
                 log.warning("the air did not take the samples of %s", name_devices(devices))
                 break
             sent, late, encodings = sent + reply.devices, late + reply.late, encodings + encoded
+            spare = reply.spare_samples
             # The back-off is the DAC's head room, and no part of the budget.
             gain = 10 ** (self._launch.config.sync.backoff_db / 10) if bursts else 1.0
             for row, device in enumerate(devices):
                 samples = bursts[device][1] if bursts else frames[row]
                 if device in reply.devices:
                     energy[device] = gain * float(np.vdot(samples, samples).real)
-        return Sent(devices=sent, late=late, encoded=encodings, energy=energy)
+        return Sent(devices=sent, late=late, encoded=encodings, energy=energy, spare_samples=spare)
 
     def _frames(self, request: Burst, rows: slice) -> tuple[np.ndarray, list[Encoded]]:
         """(devices, samples) of some of the burst's devices."""

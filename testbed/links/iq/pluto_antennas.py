@@ -12,6 +12,7 @@ from testbed.config import Config
 from testbed.errors import RunError
 from testbed.links.iq.antennas import Captures, Windows
 from testbed.net.messages import Collect, Json, Manifest, StreamReport
+from testbed.net.patience import Patience
 from testbed.radios import PlutoReceiver, RadioLost
 from testbed.radios.stream import streaming
 
@@ -47,6 +48,8 @@ class PlutoAntennas:
 
     def survey(self, sync: Synchroniser, streams: Sequence[StreamReport]) -> set[int]:
         """Compare the counts of the streams that are new, or have slipped, with the reference."""
+        for radio in self._radios:
+            radio.check()
         age = round(self._await_reference() * self._config.radio.sample_rate_hz)
         reference = self._radios[0]
         if self._radio_epochs.get(0) != reference.epoch:  # then every offset is void
@@ -62,13 +65,18 @@ class PlutoAntennas:
         return {stream.transmitter for stream in streams}
 
     def now(self) -> int:
-        """The reference count."""
-        return self._radios[0].now().sample
+        """The reference count that has been fetched. A backlog counts as latency."""
+        return self._radios[0].count
 
     def arm(self, windows: Windows) -> None:
         """Keep these windows when they come."""
         for radio, window in zip(self._radios, windows, strict=True):
             radio.arm(*window)
+
+    def disarm(self, windows: Windows) -> None:
+        """These windows will not be asked for."""
+        for radio, window in zip(self._radios, windows, strict=True):
+            radio.disarm(*window)
 
     def capture(self, manifest: Manifest, request: Collect, windows: Windows) -> Captures:
         """Wait for the armed windows. One with a gap in it, or before it, is withheld."""
@@ -81,7 +89,9 @@ class PlutoAntennas:
                 if radio.epoch == self._radio_epochs[number]:
                     samples[-1] = capture.samples if capture.intact else None
                     late |= not capture.intact
-        return Captures(samples, late)
+        epochs = self._radio_epochs
+        slipped = [n for n, radio in enumerate(self._radios) if radio.epoch != epochs[n]]
+        return Captures(samples, late, slipped)
 
     def _place(self, sync: Synchroniser, stream: StreamReport, offset: int, doubt: int) -> None:
         """Tell `sync` where to look for a transmitter that is new, or lost and not where it was."""
@@ -100,9 +110,10 @@ class PlutoAntennas:
     def _await_reference(self) -> float:
         """Nothing can be scheduled without the reference. Returns the seconds spent waiting."""
         reference, patience_s = self._radios[0], self._config.network.timeout_s
-        began = time.monotonic()
+        began, patience = time.monotonic(), Patience(patience_s)
         while not reference.connected:
-            if time.monotonic() > began + patience_s:
+            reference.check()
+            if patience.over:
                 raise RunError(
                     f"the first receiving radio, {reference.uri}, has been away for "
                     f"{patience_s:g} s; check its cable, then go on with --resume"

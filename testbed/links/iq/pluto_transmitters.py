@@ -3,7 +3,6 @@
 import contextlib
 import secrets
 from collections.abc import Mapping, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from typing import Self
 
 import numpy as np
@@ -12,6 +11,7 @@ from testbed.config import Config
 from testbed.net.messages import Json, Sent, StreamReport
 from testbed.radios import Late, PlutoTransmitter, RadioLost
 from testbed.radios.stream import streaming
+from testbed.radios.transmitter import Queued
 from testbed.setup.roster import transmitter_of
 
 
@@ -26,13 +26,11 @@ class PlutoTransmitters:
         }
         self._life = secrets.token_hex(4)  # a restarted node counts samples and epochs from 0
         self._reported: dict[int, int] = {}
-        self._senders = ThreadPoolExecutor(max(1, len(self._radios)))
+        self._queued: dict[int, dict[int, Queued]] = {}  # by the burst's ticket and the device
+        self._open = contextlib.ExitStack()
 
     def __enter__(self) -> Self:
-        with contextlib.ExitStack() as stack:
-            stack.callback(self._senders.shutdown)  # last: a send ends only when its radio does
-            stack.enter_context(streaming(list(self._radios.values())))
-            self._open = stack.pop_all()
+        self._open.enter_context(streaming(list(self._radios.values())))
         return self
 
     def __exit__(self, *exception: object) -> None:
@@ -46,9 +44,11 @@ class PlutoTransmitters:
         ]
 
     def report(self) -> list[StreamReport]:
-        """Where the sample counts stand. The next burst is planned from this."""
+        """Where the sample counts stand. The next bursts are planned from this."""
         reports = []
+        self._queued.clear()  # counts are asked for only when no burst is waited for
         for number, radio in self._radios.items():
+            radio.check()
             self._reported[number] = epoch = radio.epoch
             if radio.connected:
                 count, uncertainty = radio.now()
@@ -62,20 +62,28 @@ class PlutoTransmitters:
                 )
         return reports
 
-    def send(self, bursts: Mapping[int, tuple[int, np.ndarray]]) -> Sent:
-        """Send each device's (first count, samples), unless its stream slipped since the report."""
-        pending = {}
+    def queue(self, ticket: int, bursts: Mapping[int, tuple[int, np.ndarray]]) -> Sent:
+        """Hand each device's (first count, samples) to its radio, and do not wait for the air."""
+        queued = self._queued[ticket] = {}
+        late, spares = [], []
         for device, (first, samples) in bursts.items():
             number = self._numbers[device]
-            radio, epoch = self._radios[number], self._reported[number]
-            pending[device] = self._senders.submit(radio.send, first, samples, epoch)
-        sent, late = [], []
-        for device, outcome in pending.items():
+            radio = self._radios[number]
             try:
-                outcome.result()
-                sent.append(device)
+                queued[device] = radio.queue(first, samples, self._reported[number])
             except Late:
                 late.append(device)
             except RadioLost:
-                pass  # the stream has logged it, and the next report shows it
-        return Sent(devices=sent, late=late)
+                continue  # the stream has logged it, and the next report shows it
+            if radio.epoch == self._reported[number]:
+                spares.append(first - radio.count)
+        return Sent(devices=list(queued), late=late, spare_samples=min(spares, default=None))
+
+    def confirm(self, ticket: int, devices: Sequence[int]) -> Sent:
+        """Wait until the radios have all of that burst. One that slipped meanwhile withholds it."""
+        queued, sent = self._queued.pop(ticket, {}), []
+        for device in queued.keys() & set(devices):
+            with contextlib.suppress(RadioLost):
+                self._radios[self._numbers[device]].wait(queued[device])
+                sent.append(device)
+        return Sent(devices=sorted(sent))

@@ -29,6 +29,7 @@ from testbed.net.messages import (
     Welcome,
 )
 from testbed.net.sockets import Spoke
+from testbed.radios.pauses import short_pauses
 
 
 class Reception(Protocol):
@@ -38,7 +39,7 @@ class Reception(Protocol):
         """What is to be sent next."""
 
     def collect(self, request: Collect) -> Collected:
-        """Take that burst in. Once `done`, the `record` holds the frame if anyone was heard."""
+        """Take the oldest burst in. Once `done`, `record` holds the frame if anyone was heard."""
 
     def state(self) -> Json:
         """What a checkpoint has to hold."""
@@ -55,6 +56,7 @@ def run(launch: Launch, server: Spoke) -> None:
         radios: list[Json] = []
         antennas: Antennas = air
         if config.link == "pluto":
+            stack.enter_context(short_pauses())
             antennas = plutos = stack.enter_context(PlutoAntennas(config))
             radios = plutos.identities()
         receiver = Receiver(_reception(config, antennas, air), air)
@@ -104,7 +106,7 @@ class OneBurst:
     def schedule(self, request: Schedule) -> Burst:
         """Everybody's frame."""
         self._manifest = manifest = request.manifest
-        return Burst(manifest=manifest, devices=manifest.devices)
+        return Burst(manifest=manifest, devices=manifest.devices, last=True)
 
     def collect(self, request: Collect) -> Collected:
         """The frame as the antennas heard it."""

@@ -2,53 +2,38 @@
 
 import contextlib
 import secrets
-import time
-from collections.abc import Callable, Iterable
-from typing import TYPE_CHECKING, TypeVar, cast
+from collections.abc import Iterable, Iterator
+from typing import TYPE_CHECKING, cast
 
 import numpy as np
 
 from testbed.config import Config
-from testbed.errors import InputError, RunError
+from testbed.errors import InputError
 from testbed.links.iq.free_running import synchroniser
+from testbed.links.iq.hosts import Hosts
+from testbed.links.iq.pipeline import Outgoing, Pipeline
 from testbed.links.iq.supervisor import Member, Supervisor
 from testbed.links.ledger import Ledger
 from testbed.links.link import Delivery, Link
 from testbed.net.messages import (
     Arrays,
-    Burst,
-    Clocks,
-    Collect,
-    Collected,
     Compute,
     FrameRecord,
     Json,
     Manifest,
-    Message,
     Ready,
-    Report,
-    Reveal,
     Save,
-    Schedule,
-    Sent,
     State,
-    StreamReport,
-    Truth,
     Welcome,
 )
 from testbed.net.sockets import Access, public_access
-from testbed.schemes import Scheme
+from testbed.schemes import Block, Scheme
+from testbed.schemes.returns import padded
 from testbed.setup.channels import channel_source
 from testbed.setup.roster import local_nodes, real_devices, shared_settings
 
 if TYPE_CHECKING:
     from testbed.setup.task import Task
-
-# Not the control plane: the scorer's side path, results on their way to the trainer, checkpoints.
-_NOT_CONTROL = ("Reveal", "Truth", "Collected", "Save", "State", "Welcome", "Hello", "Ping")
-_POLL_S = 0.25
-
-M = TypeVar("M", bound=Message)
 
 
 class IqLink(Link):
@@ -58,8 +43,6 @@ class IqLink(Link):
         super().__init__(config)
         self._prepared = 0  # the latest round for which gradients were asked
         self._state: Arrays = {}
-        # By name, because a node that was restarted within a round has no gradients to send in it.
-        self._in_round: set[bytes] = set()
         simulated = len(real_devices(config)) < config.devices
         # Whatever the other processes would refuse is better refused before any of them is started.
         if simulated:
@@ -84,7 +67,7 @@ class IqLink(Link):
         """Wait until every process has joined."""
         super().attach(task, scheme)
         config, size = self._config, scheme.size
-        self._blocks = len(scheme.blocks())
+        self._hosts = Hosts(self._supervisor, len(scheme.blocks()))
         self._remembers = (
             bool(config.learning.top_k or config.options) or config.scheme != "separate"
         )
@@ -99,7 +82,7 @@ class IqLink(Link):
 
     def prepare(self, request: Compute, ledger: Ledger) -> list[Ready]:
         """Have the nodes get their devices' gradients ready."""
-        self._begin_round()
+        self._hosts.begin_round()
         self._prepared = request.round
 
         def for_node(devices: list[int]) -> Compute:
@@ -109,39 +92,42 @@ class IqLink(Link):
             return request.model_copy(update=part)
 
         with ledger.stage("gradients"):
-            replies = self._ask_nodes(request.devices, for_node, Ready, ledger)
-        self._settle(ledger)
+            replies = self._hosts.ask(request.devices, for_node, Ready, ledger)
+        self._hosts.settle(ledger)
         return replies
+
+    def carry(self, blocks: Iterable[Block], ledger: Ledger) -> Iterator[Delivery]:
+        """On Plutos, later blocks are on the air while the caller decodes an earlier one."""
+        if self._config.link != "pluto":
+            yield from super().carry(blocks, ledger)
+            return
+        frames = (
+            Outgoing(manifest, delivery, self._scheme.channel_at_devices)
+            for delivery in map(Delivery, blocks)
+            for manifest in list(self._manifests(delivery.block))
+        )
+        arrived: set[int] = set()
+        for frame, record in Pipeline(self._config, self._hosts, self._receiver, frames, ledger):
+            delivery, part = cast(Delivery, frame.delivery), frame.manifest.part
+            block = delivery.block
+            arrived = arrived if part else set(block.devices)
+            arrived &= set(record.manifest.devices if record else [])
+            delivery.records += [record] if record else []
+            if part + 1 == len(self._framing.pieces(self._scheme.resources(block.entries))):
+                block = block.only(arrived)
+                headers = padded([delivery.headers[device] for device in block.devices])
+                delivery.block = block.model_copy(update={"headers": headers})
+                yield delivery
 
     def _send(
         self, manifest: Manifest, delivery: Delivery | None, ledger: Ledger
     ) -> FrameRecord | None:
         """Have bursts sent, as the receiver asks for them, until it has the frame."""
         if manifest.round != self._prepared:  # a sounding from which the devices are chosen
-            self._begin_round()
-        reveal = bool(delivery) and manifest.part == 0 and self._config.network.score
-        while True:
-            with ledger.stage("transmit"):
-                collect = self._transmit(manifest, delivery, ledger)
-            # The nodes are idle while the receiver works, so the side path costs no time.
-            side_path = self._reveals(manifest) if reveal else {}
-            began = time.perf_counter()
-            replies = self._supervisor.ask({self._receiver: collect, **side_path}, self._fits)
-            collected = cast(Collected, replies.pop(self._receiver))
-            _book(collected, time.perf_counter() - began, ledger)
-            for reply in cast(Iterable[Truth], replies.values()):
-                assert delivery
-                delivery.truth.update(zip(reply.devices, reply.gradients, strict=True))
-            reveal = False
-            if collected.done:
-                break
-        arrived = collected.record.manifest.devices if collected.record else []
-        for device in set(manifest.devices) - set(arrived):
-            ledger.left_out.setdefault(device, collected.lost.get(device, "it was not heard"))
-        for device in arrived:
-            ledger.left_out.pop(device, None)  # its turn came before its node's trouble
-        self._settle(ledger)
-        return collected.record
+            self._hosts.begin_round()
+        frame = Outgoing(manifest, delivery, bool(delivery) and self._scheme.channel_at_devices)
+        ((_, record),) = Pipeline(self._config, self._hosts, self._receiver, [frame], ledger)
+        return record
 
     def state(self) -> Arrays:
         """The devices' error feedback, and the clocks of simulated radios."""
@@ -168,10 +154,6 @@ class IqLink(Link):
         """Stop the processes, and after them an emulated bench."""
         self._running.close()
 
-    def _begin_round(self) -> None:
-        self._supervisor.wait_for_a_node()
-        self._in_round = {node.name for node in self._supervisor.nodes if not node.trouble}
-
     def _welcome(self, member: Member) -> Welcome:
         for_receiver = member.role == "receiver"
         return Welcome(
@@ -180,128 +162,6 @@ class IqLink(Link):
             layers=list(self._scheme.layers),
             state={key: v for key, v in self._state.items() if (key == "sync") == for_receiver},
         )
-
-    def _transmit(self, manifest: Manifest, delivery: Delivery | None, ledger: Ledger) -> Collect:
-        """Have the receiver's next burst sent. Returns what it has to be told of that."""
-        streams = self._streams(manifest, ledger) if self._config.link == "pluto" else []
-        coherent = bool(delivery) and self._scheme.channel_at_devices
-        schedule = Schedule(
-            manifest=manifest, absent=list(ledger.left_out), streams=streams, coherent=coherent
-        )
-        burst = cast(Burst, self._supervisor.ask({self._receiver: schedule})[self._receiver])
-
-        def for_node(devices: list[int]) -> Burst:
-            own = {d: burst.corrections[d] for d in devices if d in burst.corrections}
-            cue = delivery.block.cue(devices) if delivery and burst.kind == "data" else None
-            part = {"devices": devices, "corrections": own, "cue": cue, "notes": []}
-            return burst.model_copy(update=part)
-
-        replies = self._ask_nodes(burst.devices, for_node, Sent, ledger)
-        for reply in replies:
-            for device, energy in reply.energy.items():
-                ledger.energy[device] += energy
-            for encoded in reply.encoded if delivery else ():
-                assert delivery
-                ledger.measured(manifest, encoded)
-                delivery.headers.update(zip(encoded.devices, encoded.headers, strict=True))
-        return Collect(
-            burst=self._supervisor.ticket,
-            devices=sorted(device for reply in replies for device in reply.devices),
-            late=[device for reply in replies for device in reply.late],
-        )
-
-    def _streams(self, manifest: Manifest, ledger: Ledger) -> list[StreamReport]:
-        """Where the transmitters' counts stand. With none streaming, wait for one."""
-        config = self._config
-        real = [device for device in manifest.devices if device in real_devices(config)]
-        deadline = time.monotonic() + config.network.timeout_s
-        while True:
-            began = time.monotonic()
-            replies = self._ask_nodes(real, lambda devices: Report(), Clocks, ledger)
-            age = round((time.monotonic() - began) * config.radio.sample_rate_hz)
-            streams = [stream for reply in replies for stream in reply.streams]
-            everyone = len(real) == len(real_devices(config))
-            if streams or not (replies and everyone):
-                return [s.model_copy(update={"uncertainty": s.uncertainty + age}) for s in streams]
-            if began > deadline:
-                raise RunError(
-                    f"no transmitter has streamed for {config.network.timeout_s:g} s; "
-                    "check the cables, then go on with --resume"
-                )
-            time.sleep(_POLL_S)
-
-    def _reveals(self, manifest: Manifest) -> dict[Member, Reveal]:
-        return {
-            node: Reveal(start=manifest.start, entries=manifest.entries, devices=devices)
-            for node, devices in self._hosts(manifest.devices).items()
-            if node.name in self._in_round
-        }
-
-    def _hosts(self, devices: Iterable[int]) -> dict[Member, list[int]]:
-        wanted = set(devices)
-        hosted = {node: [d for d in node.devices if d in wanted] for node in self._supervisor.nodes}
-        return {node: own for node, own in hosted.items() if own}
-
-    def _ask_nodes(
-        self,
-        devices: Iterable[int],
-        request: Callable[[list[int]], Message],
-        kind: type[M],
-        ledger: Ledger,
-    ) -> list[M]:
-        """Ask the nodes of these devices. Those of a node that does not reply are left out."""
-        asked = [device for device in devices if device not in ledger.left_out]
-        hosts = self._hosts(asked)
-        able = {node: request(own) for node, own in hosts.items() if node.name in self._in_round}
-        replies = self._supervisor.ask(able, self._fits)
-        reasons = dict.fromkeys(asked, "it has no node")
-        for node, own in hosts.items():
-            for device in own:
-                if node in replies:
-                    del reasons[device]
-                else:
-                    reasons[device] = node.trouble or "its node came back too late for this round"
-        ledger.left_out |= reasons
-        return cast(list[M], list(replies.values()))
-
-    def _fits(self, request: Message, reply: Message) -> bool:
-        """Whether a node's reply is about what it was asked, in the right shapes."""
-        match request, reply:
-            case Compute(), Ready():
-                buffers = request.parameters.get("buffers", ())
-                return (
-                    sorted(reply.devices + reply.not_finite) == request.devices
-                    and reply.announced.shape[1] % self._blocks == 0
-                    and reply.buffers.shape[1] == len(buffers)
-                )
-            case Burst(), Sent():
-                encoded = [device for each in reply.encoded for device in each.devices]
-                named = {*reply.devices, *reply.late, *reply.energy, *encoded}
-                has_headers = not request.cue or set(reply.devices) <= set(encoded)
-                return named <= set(request.devices) and has_headers
-            case Reveal(), Truth():
-                shape = (len(request.devices), request.entries)
-                return reply.devices == request.devices and reply.gradients.shape == shape
-        return True
-
-    def _settle(self, ledger: Ledger) -> None:
-        """Move what the supervisor has noted into the round's ledger."""
-        supervisor = self._supervisor
-        ledger.events += supervisor.notes
-        ledger.dropped += supervisor.take_dropped()
-        traffic = supervisor.hub.traffic
-        ledger.control_bytes += sum(n for kind, n in traffic.items() if kind not in _NOT_CONTROL)
-        supervisor.notes.clear()
-        traffic.clear()
-
-
-def _book(collected: Collected, waited_s: float, ledger: Ledger) -> None:
-    ledger.book(collected.seconds)
-    ledger.book({"transfer": max(0.0, waited_s - sum(collected.seconds.values()))})
-    ledger.dropped.update(collected.dropped)
-    ledger.clock_ppm |= collected.clock_ppm
-    ledger.airtime_samples += collected.airtime_samples
-    ledger.clipped += collected.clipped
 
 
 def _with_bench(stack: contextlib.ExitStack, config: Config, listen: bool) -> Config:

@@ -2,15 +2,16 @@
 
 import contextlib
 import logging
-import time
+import math
 from collections import deque
 from collections.abc import Callable, Iterator
 
 from testbed.errors import InputError, RunError
 from testbed.net.messages import Hello, Message, Stop
+from testbed.net.patience import Patience
 from testbed.net.sockets import Spoke
 
-_HEARTBEAT_S = 0.5
+_HEARTBEAT_S = 0.4  # two of them make one step of a `Patience`
 _MAX_NOTES = 1000
 
 
@@ -49,7 +50,7 @@ def serve(
     A node that is no child of the server has `patience_s`. It repeats its hello while idle,
     so that the two can start in any order, and gives up once the server is silent for that long.
     """
-    greeted, heard_at = False, time.monotonic()
+    greeted, patience = False, Patience(patience_s or math.inf)
     while True:
         greeted = greeted or server.send(hello, _HEARTBEAT_S)
         request = server.receive(_HEARTBEAT_S)
@@ -61,10 +62,10 @@ def serve(
             if reply := answer(request):
                 stamp = {"ticket": request.ticket, "notes": reply.notes + new_notes()}
                 server.send(reply.model_copy(update=stamp), _HEARTBEAT_S)
-            heard_at = time.monotonic()
+            patience = Patience(patience_s or math.inf)
         elif patience_s is not None:
             greeted = False
-            if time.monotonic() - heard_at > patience_s:
+            if patience.over:
                 raise RunError(
                     f"the server has not answered for {patience_s:g} s; start `airgrad server` "
                     "with the same network.host, port and keys, or raise network.join_timeout_s"

@@ -24,6 +24,7 @@ from testbed.net.messages import (
     Stop,
     Welcome,
 )
+from testbed.net.patience import Patience
 from testbed.net.sockets import Access, Hub
 from testbed.setup.roster import disagreement, name_devices
 
@@ -205,14 +206,14 @@ class Supervisor:
 
     def _listen(self, done: Callable[[], bool], patience_s: float) -> bool:
         """Handle messages and deaths until `done`. False if that takes too long."""
-        deadline, roll_call_at = time.monotonic() + patience_s, 0.0
+        patience, roll_call_at = Patience(patience_s), 0.0
         while True:
             finished = done()
-            self._read(0 if finished else min(_POLL_S, deadline - time.monotonic()))
+            self._read(0 if finished else patience.step_s(_POLL_S))
             if time.monotonic() >= roll_call_at:
                 self._roll_call()
                 roll_call_at = time.monotonic() + _POLL_S
-            if done() or time.monotonic() >= deadline:
+            if done() or patience.over:
                 return done()
 
     def _read(self, timeout_s: float) -> None:
@@ -228,7 +229,8 @@ class Supervisor:
     def _handle(self, member: Member, message: Message) -> None:
         self.notes += message.notes
         if isinstance(message, Failure):
-            if member.launch and (member.role != "node" or not self._started or message.bad_input):
+            hopeless = message.bad_input or message.fatal
+            if member.launch and (member.role != "node" or not self._started or hopeless):
                 error = InputError if message.bad_input else RunError
                 raise error(message.text if message.bad_input else f"{member}: {message.text}")
             member.last_words = message.text

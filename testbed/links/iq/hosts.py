@@ -1,0 +1,92 @@
+"""Asking the nodes on behalf of their devices, and leaving out those whose node does not answer."""
+
+from collections.abc import Callable, Iterable
+from typing import TypeVar, cast
+
+from testbed.links.iq.supervisor import Member, Supervisor
+from testbed.links.ledger import Ledger
+from testbed.net.messages import Burst, Compute, Confirm, Message, Ready, Reveal, Sent, Truth
+
+# Not the control plane: the scorer's side path, results on their way to the trainer, checkpoints.
+_NOT_CONTROL = ("Reveal", "Truth", "Collected", "Save", "State", "Welcome", "Hello", "Ping")
+
+M = TypeVar("M", bound=Message)
+
+
+class Hosts:
+    """The nodes that take part in the present round. A gradient has `blocks` blocks."""
+
+    def __init__(self, supervisor: Supervisor, blocks: int) -> None:
+        self.supervisor, self._blocks = supervisor, blocks
+        # By name, because a node that was restarted within a round has no gradients to send in it.
+        self._in_round: set[bytes] = set()
+
+    def begin_round(self) -> None:
+        """Take in whoever has come back."""
+        self.supervisor.wait_for_a_node()
+        self._in_round = {node.name for node in self.supervisor.nodes if not node.trouble}
+
+    def requests(
+        self, devices: Iterable[int], request: Callable[[list[int]], Message]
+    ) -> dict[Member, Message]:
+        """For each node in the round that hosts some of these devices, the request for those."""
+        hosts = self._hosts(devices).items()
+        return {node: request(own) for node, own in hosts if node.name in self._in_round}
+
+    def ask(
+        self,
+        devices: Iterable[int],
+        request: Callable[[list[int]], Message],
+        kind: type[M],
+        ledger: Ledger,
+    ) -> list[M]:
+        """Ask the nodes of these devices. Those of a node that does not reply are left out."""
+        asked = [device for device in devices if device not in ledger.left_out]
+        hosts = self._hosts(asked)
+        replies = self.supervisor.ask(self.requests(asked, request), self.fits)
+        reasons = dict.fromkeys(asked, "it has no node")
+        for node, own in hosts.items():
+            for device in own:
+                if node in replies:
+                    del reasons[device]
+                else:
+                    reasons[device] = node.trouble or "its node came back too late for this round"
+        ledger.left_out |= reasons
+        return cast(list[M], list(replies.values()))
+
+    def fits(self, request: Message, reply: Message) -> bool:
+        """Whether a node's reply is about what it was asked, in the right shapes."""
+        match request, reply:
+            case Compute(), Ready():
+                buffers = request.parameters.get("buffers", ())
+                return (
+                    sorted(reply.devices + reply.not_finite) == request.devices
+                    and reply.announced.shape[1] % self._blocks == 0
+                    and reply.buffers.shape[1] == len(buffers)
+                )
+            case Burst(), Sent():
+                encoded = [device for each in reply.encoded for device in each.devices]
+                named = {*reply.devices, *reply.late, *reply.energy, *encoded}
+                has_headers = not request.cue or set(reply.devices) <= set(encoded)
+                return named <= set(request.devices) and has_headers
+            case Confirm(), Sent():
+                return set(reply.devices) <= set(request.devices)
+            case Reveal(), Truth():
+                shape = (len(request.devices), request.entries)
+                return reply.devices == request.devices and reply.gradients.shape == shape
+        return True
+
+    def settle(self, ledger: Ledger) -> None:
+        """Move what the supervisor has noted into the round's ledger."""
+        supervisor = self.supervisor
+        ledger.events += supervisor.notes
+        ledger.dropped += supervisor.take_dropped()
+        traffic = supervisor.hub.traffic
+        ledger.control_bytes += sum(n for kind, n in traffic.items() if kind not in _NOT_CONTROL)
+        supervisor.notes.clear()
+        traffic.clear()
+
+    def _hosts(self, devices: Iterable[int]) -> dict[Member, list[int]]:
+        wanted = set(devices)
+        hosted = {node: [d for d in node.devices if d in wanted] for node in self.supervisor.nodes}
+        return {node: own for node, own in hosted.items() if own}

@@ -1,0 +1,48 @@
+"""How far ahead of the air a burst is scheduled."""
+
+from collections import deque
+
+from testbed.config.radio import Radio
+
+_MAX_FACTOR = 32
+_REMEMBERED = 16  # bursts
+_FIRST_MEASUREMENTS = 3  # before which `radio.lead_s` holds
+_SPARE_BUFFERS = 1.5  # counts move a buffer at a time, at the receiver and at the transmitter
+
+
+class Lead:
+    """`radio.lead_s`, or what recent bursts have needed; doubled after each that came late.
+
+    A burst needs the time from its planning until its transmitter has it, and then the length of
+    that radio's queue. All numbers are samples.
+    """
+
+    def __init__(self, radio: Radio, on_plutos: bool) -> None:
+        self._radio, self._adapts = radio, radio.adaptive_lead and on_plutos
+        self._needed: deque[int] = deque(maxlen=_REMEMBERED)
+        self._factor = 1
+
+    @property
+    def samples(self) -> int:
+        """The lead of the next burst."""
+        radio = self._radio
+        if not self._adapts or len(self._needed) < _FIRST_MEASUREMENTS:
+            return round(self._factor * radio.lead_s * radio.sample_rate_hz)
+        # One outlier is left to the repeat that it has caused, or it would slow many rounds down.
+        usual = sorted(self._needed)[-2 if len(self._needed) > _REMEMBERED // 2 else -1]
+        return round(self._factor * (max(usual, 0) + _SPARE_BUFFERS * radio.buffer_samples))
+
+    def measured(self, given: int, spare: int) -> None:
+        """A burst that was `given` so long reached its last transmitter with `spare` left."""
+        self._needed.append(given - spare)
+
+    def lengthen(self) -> bool:
+        """After a late burst. False if more time is not going to help."""
+        if self._factor >= _MAX_FACTOR:
+            return False
+        self._factor *= 2
+        return True
+
+    def new_round(self) -> None:
+        """Take back one doubling."""
+        self._factor = max(1, self._factor // 2)
