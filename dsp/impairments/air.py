@@ -7,8 +7,9 @@ from weakref import WeakKeyDictionary
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
+from dsp.impairments.blocks import BlockSum
 from dsp.impairments.clock import Clock, draw_clock
-from dsp.impairments.frontend import compress, draw_mixer, quantise
+from dsp.impairments.frontend import compress, draw_mixer, quantise, rotor
 from dsp.impairments.noise import phase_noise, white_noise
 from dsp.impairments.settings import Impairments
 from dsp.resample import REACH, interpolate
@@ -106,11 +107,13 @@ class ImpairedAir:
         taps: np.ndarray,
         gain_db: float | Sequence[float] = 0.0,
         carriers: Mapping[int, float] | None = None,
+        quick: bool = False,
     ) -> np.ndarray:
         """`count` samples of a receiving radio from its own count `first` on.
 
         taps: complex (taps, antennas, devices), over the antennas of all radios. `gain_db` is
         analogue gain before the ADCs, one value or one an antenna. `carriers` is as for `leaks`.
+        A `quick` capture is good to about -55 dB, and its last bits depend on the window.
         Returns complex64 (the radio's antennas, count).
         """
         expected = (len(self.noise_power), len(self.path_gain))
@@ -118,13 +121,20 @@ class ImpairedAir:
             raise ValueError(f"taps has shape {taps.shape}; it must be (taps, *{expected})")
         antennas = self.antennas_of(radio)
         field = np.zeros((len(antennas), count), np.complex64)
+        listener, blocks = self.radio_clocks[radio], None
+        if quick and bursts:
+            blocks = BlockSum(listener, self.carrier_hz, first, field.shape, len(taps) - 1)
         for burst in bursts:
-            own = taps[:, :, burst.device] if burst.taps is None else burst.taps
-            self._add_burst(field, radio, first, burst, own[:, antennas])
+            own = (taps[:, :, burst.device] if burst.taps is None else burst.taps)[:, antennas]
+            sender = self.device_clocks[burst.device]
+            if not (blocks and blocks.add(sender, burst.first, self.radiate(burst), own)):
+                self._add_burst(field, radio, first, burst, own)
+        if blocks:
+            field += blocks.samples()
         if self.impairments.carrier_leak_dbfs is not None:
             field += self.leaks(radio, first, count, taps, carriers)
         if field.any():
-            field *= _rotor(-self._phase_noise_rad("rx phase", radio, first, count))
+            field *= rotor(-self._phase_noise_rad("rx phase", radio, first, count))
         gains = np.broadcast_to(10 ** (np.asarray(gain_db) / 20), len(antennas))
         for row, antenna, gain in zip(field, antennas, gains, strict=True):
             noise = white_noise(self.seed, "thermal noise", antenna, first, count)
@@ -199,8 +209,8 @@ class ImpairedAir:
         positions, turns = self._relate(sender, listener, start - memory, stop)
         positions -= burst.first
         low = max(0, int(positions[0]) - REACH - 1)
-        sent = self._radiate(burst)[low : max(low, int(positions[-1]) + REACH + 2)]
-        heard = interpolate(sent, positions - low) * _rotor(2 * np.pi * (turns - np.rint(turns)))
+        sent = self.radiate(burst)[low : max(low, int(positions[-1]) + REACH + 2)]
+        heard = interpolate(sent, positions - low) * rotor(2 * np.pi * (turns - np.rint(turns)))
         echoes = np.ascontiguousarray(sliding_window_view(heard, stop - start))
         field[:, start - first : stop - first] += taps[::-1].T.astype(np.complex64) @ echoes
 
@@ -214,24 +224,16 @@ class ImpairedAir:
         counts = np.arange(start, stop, dtype=np.float64)
         return np.interp(counts, knots, sender.count_at(time_s)), np.interp(counts, knots, turns)
 
-    def _radiate(self, burst: Waveform) -> np.ndarray:
+    def radiate(self, burst: Waveform) -> np.ndarray:
         """A burst after the transmitter and the path loss, worked out once for all radios."""
         if burst not in self._radiated:
             sent = self._tx[burst.device](quantise(burst.samples, self.impairments.bits))
             sent = compress(sent, self.impairments.compression_dbfs)
             phase = self._phase_noise_rad("tx phase", burst.device, burst.first, len(sent))
             gain = self.path_gain[burst.device] * 10 ** (burst.gain_db / 20)
-            self._radiated[burst] = sent * _rotor(phase) * np.float32(gain)
+            self._radiated[burst] = sent * rotor(phase) * np.float32(gain)
         return self._radiated[burst]
 
     def _phase_noise_rad(self, purpose: str, source: int, first: int, count: int) -> np.ndarray:
         rms = np.float32(np.radians(self.impairments.phase_noise_deg))
         return rms * phase_noise(self.seed, purpose, source, first, count)
-
-
-def _rotor(phase_rad: np.ndarray) -> np.ndarray:
-    """exp(j·phase) as complex64, by way of NumPy's vectorised single-precision sine."""
-    phase_rad = phase_rad.astype(np.float32, copy=False)
-    rotor = np.empty(len(phase_rad), np.complex64)
-    rotor.real, rotor.imag = np.cos(phase_rad), np.sin(phase_rad)
-    return rotor

@@ -42,3 +42,11 @@ def quantise(samples: np.ndarray, bits: int | None) -> np.ndarray:
     steps = 2 ** (bits - 1)
     codes = np.clip(np.rint(samples.view(np.float32) * steps), -steps, steps - 1)
     return (codes / steps).view(np.complex64)
+
+
+def rotor(phase_rad: np.ndarray) -> np.ndarray:
+    """exp(j·phase) as complex64, by way of NumPy's vectorised single-precision sine."""
+    phase_rad = phase_rad.astype(np.float32, copy=False)
+    turned = np.empty(phase_rad.shape, np.complex64)
+    turned.real, turned.imag = np.cos(phase_rad), np.sin(phase_rad)
+    return turned

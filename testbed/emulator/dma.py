@@ -151,11 +151,14 @@ class TxDma(Dma):
             self._replied_s = self._time.now()
 
     def _first_channel(self, codes: np.ndarray) -> np.ndarray | None:
-        rails = np.zeros((len(codes), 2), np.float32)
-        for column, rail in enumerate(self.rails):
-            if rail < 2:
-                rails[:, rail] = (codes[:, column] >> 4) / _DAC_FULL_SCALE
-        return rails.view(np.complex64)[:, 0] if rails.any() else None
+        pair = codes
+        if self.rails != [0, 1]:
+            pair = np.zeros((len(codes), 2), np.int16)
+            first = [rail for rail in self.rails if rail < 2]
+            pair[:, first] = codes[:, : len(first)]
+        if not (top := pair >> 4).any():
+            return None
+        return (top * np.float32(1 / _DAC_FULL_SCALE)).view(np.complex64)[:, 0]
 
 
 class RxDma(Dma):

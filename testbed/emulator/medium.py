@@ -1,9 +1,11 @@
 """What lies between the emulated radios' connectors: who sent what, and what a receiver hears."""
 
 import math
+import threading
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import lru_cache
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -72,6 +74,8 @@ class Medium:
         self._transmitters = sum(radio.transmitter is not None for radio in radios)
         self._emissions: list[Emission] = []
         self._carriers: dict[int, Tuning] = {}
+        self._waveforms: WeakKeyDictionary[Emission, Waveform | None] = WeakKeyDictionary()
+        self._radiating = threading.Lock()
         self._rng = stream(config.seed, "idle noise")
         self._air = lru_cache(8)(self._build_air)
         self._taps = lru_cache(8)(channel_source(config).draw)
@@ -92,7 +96,8 @@ class Medium:
         """Put a buffer on the air from the transmitter's count `first` on."""
         if wiring.transmitter is None:
             return
-        low, high = (0, math.inf) if cyclic else np.flatnonzero(samples)[[0, -1]] + (0, 1)
+        loud = samples.view(np.uint64) != 0
+        low, high = (0, math.inf) if cyclic else (loud.argmax(), len(loud) - loud[::-1].argmax())
         start_s = float(self.clock(wiring, True, tuning).time_of(first + low))
         stop_s = start_s + (high - low) / tuning.sample_rate_hz
         draw = self._draw(wiring.transmitter, start_s, len(samples) / tuning.sample_rate_hz)
@@ -182,23 +187,32 @@ class Medium:
         air = self._air(tuning.sample_rate_hz, tuning.carrier_hz)
         window = [first - _ECHO_SAMPLES, first + count + _EARLY_SAMPLES]
         window_s = air.radio_clocks[radio].time_of(window)
-        bursts = [burst for sent in heard if (burst := self._waveform(air, sent, window_s))]
+        bursts = [burst for sent in heard if (burst := self._radiated(air, sent, window_s))]
         reach = fir.REACH if tuning.fir else 0
         span = (first - reach, count + 2 * reach)
         gains_db = list(self._rx_gains_db(radio, tuning))
         taps = self._taps_at(air, radio, first)
-        field = air.capture(radio, *span, bursts, taps, gains_db, carriers)
+        field = air.capture(radio, *span, bursts, taps, gains_db, carriers, quick=True)
         if tuning.fir:
             field = tuning.fir(field)[:, 2 * reach : -2 * reach]
         return _rounded(_codes(field))
 
-    def _waveform(self, air: ImpairedAir, sent: Emission, window_s: np.ndarray) -> Waveform | None:
-        """The part of an emission that is sent within a span of time."""
-        low, high = air.device_clocks[sent.transmitter].count_at(window_s)
-        counts = np.arange(max(sent.first, int(low)), int(min(sent.stop, high)))
-        if not len(counts):
+    def _radiated(self, air: ImpairedAir, sent: Emission, window_s: np.ndarray) -> Waveform | None:
+        """An emission as the air takes it. One buffer is worked out once, for all receivers."""
+        if sent.stop - sent.origin > len(sent.samples):  # cyclic, so only what is sent just now
+            low, high = air.device_clocks[sent.transmitter].count_at(window_s)
+            return self._waveform(sent, max(sent.first, int(low)), int(min(sent.stop, high)))
+        with self._radiating:
+            if sent not in self._waveforms:
+                self._waveforms[sent] = burst = self._waveform(sent, sent.first, int(sent.stop))
+                if burst:
+                    air.radiate(burst)
+            return self._waveforms[sent]
+
+    def _waveform(self, sent: Emission, first: int, stop: int) -> Waveform | None:
+        if first >= stop:
             return None
-        first, samples = int(counts[0]), sent.samples[(counts - sent.origin) % len(sent.samples)]
+        samples = np.resize(np.roll(sent.samples, sent.origin - first), stop - first)
         if sent.tuning.fir:
             first, samples = first - fir.REACH, sent.tuning.fir(samples)
         taps = self._taps(sent.draw)[:, :, sent.transmitter]
