@@ -1,13 +1,13 @@
 """Our ends of a flowgraph's ZMQ blocks. As in GNU Radio, who sends binds and who reads connects."""
 
-import time
-
 import numpy as np
 import zmq
 
 from testbed.config.gnuradio import GnuRadio
 from testbed.errors import InputError, RunError
 from testbed.gnuradio import wire
+from testbed.net.patience import Patience
+from testbed.net.sockets import ready
 
 _QUEUED_BURSTS = 16
 _QUEUED_MESSAGES = 1 << 14  # of a sink's, which are tens of kilobytes each
@@ -39,16 +39,20 @@ class Outlet:
         self._offset += samples.shape[1]
         if self._publishes and not self._await_subscriber(timeout_s):
             return False
-        self._socket.sndtimeo = int(1000 * timeout_s)
-        try:
-            self._socket.send(wire.pack(samples, offset), copy=False)
-        except zmq.Again:
-            return False
-        return True
+        message, patience = wire.pack(samples, offset), Patience(timeout_s)
+        while True:  # an XPUB socket always polls as writable, so the wait is in `send`
+            self._socket.sndtimeo = step_ms = int(1000 * patience.step_s())
+            try:
+                self._socket.send(message, copy=False)
+            except zmq.Again:
+                if not step_ms:
+                    return False
+            else:
+                return True
 
     def _await_subscriber(self, timeout_s: float) -> bool:
         """XPUB reports the first subscription, and the end of the last one."""
-        while self._socket.poll(0 if self._subscribed else int(1000 * timeout_s)):
+        while ready(self._socket, 0 if self._subscribed else timeout_s):
             self._subscribed = self._socket.recv()[:1] == b"\x01"
         return self._subscribed
 
@@ -75,29 +79,29 @@ class Inlet:
     def await_connection(self, timeout_s: float) -> bool:
         """Whether the sink has been connected to, or connected to again, since the last call."""
         connected = False
-        while self._handshakes.poll(0 if connected else int(1000 * timeout_s)):
+        while ready(self._handshakes, 0 if connected else timeout_s):
             connected = bool(self._handshakes.recv_multipart())
         return connected
 
     def discard(self, quiet_s: float, timeout_s: float) -> bool:
         """Drop what has come, until nothing comes for `quiet_s`. False if that never happens."""
         self._unread, self._next_offset = self._unread[:0], None
-        deadline = time.monotonic() + timeout_s
-        while self._socket.poll(int(1000 * quiet_s)):
+        patience = Patience(timeout_s)
+        while ready(self._socket, quiet_s):
             self._receive()
-            if time.monotonic() > deadline:
+            if patience.over:
                 return False
         return True
 
     def skip(self, count: int, timeout_s: float) -> None:
         """Drop at least `count` samples, gaps or not, unless the stream pauses for `timeout_s`."""
-        while count > 0 and self._socket.poll(int(1000 * timeout_s)):
+        while count > 0 and ready(self._socket, timeout_s):
             count -= len(self._receive().items)
 
     def read(self, count: int, timeout_s: float) -> np.ndarray:
         """The next (streams, count) samples, or fewer if the stream pauses for `timeout_s`."""
         pieces, held = [self._unread], len(self._unread)
-        while held < count and self._socket.poll(int(1000 * timeout_s)):
+        while held < count and ready(self._socket, timeout_s):
             chunk = self._receive()
             self._check_continuity(chunk)
             pieces.append(chunk.items)

@@ -5,8 +5,8 @@ all the same is reported to the sender: no socket here drops anything at its hig
 """
 
 import errno
+import math
 import secrets
-import time
 from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -18,6 +18,7 @@ from testbed.config import Config
 from testbed.errors import InputError
 from testbed.net import keys, wire
 from testbed.net.messages import REPLIES, Message, decode
+from testbed.net.patience import Patience
 
 CUT_OFF_BYTES = 1 << 32  # libzmq hangs up on whoever announces a longer frame, without reading it
 _FLOOD = 1000
@@ -39,6 +40,15 @@ def public_access(config: Config) -> Access:
     return Access(network.host, "airgrad", str(network.keys) if network.keys else None)
 
 
+def ready(socket: zmq.Socket, timeout_s: float, event: int = zmq.POLLIN) -> bool:
+    """Wait for an event on a socket. Time for which this process is suspended does not count."""
+    patience = Patience(timeout_s)
+    while not socket.poll(math.ceil(1000 * (step_s := patience.step_s())), event):
+        if not step_s:
+            return False
+    return True
+
+
 class _End:
     def __init__(self, kind: int, access: Access) -> None:
         self._context = zmq.Context()
@@ -55,7 +65,7 @@ class _End:
         self._context.destroy(linger_ms)
 
     def _frames(self, timeout_s: float) -> list[memoryview] | None:
-        if not self._socket.poll(int(1000 * max(timeout_s, 0))):
+        if not ready(self._socket, timeout_s):
             return None
         return [frame.buffer for frame in self._socket.recv_multipart(copy=False)]
 
@@ -127,7 +137,7 @@ class Hub(_End):
     def receive_all(self, timeout_s: float) -> Iterator[tuple[bytes, Message]]:
         """What is queued, or else what comes first. A flood cannot keep the caller here."""
         for count in range(_FLOOD):
-            if not self._socket.poll(0 if count else int(1000 * max(timeout_s, 0))):
+            if not ready(self._socket, 0 if count else timeout_s):
                 return
             if received := self.receive(0):
                 yield received
@@ -151,7 +161,7 @@ class Spoke(_End):
     def send(self, message: Message, patience_s: float) -> bool:
         """Queue a message. False if the hub is not there, or not reading, for that long."""
         try:
-            self._socket.poll(int(1000 * patience_s), zmq.POLLOUT)
+            ready(self._socket, patience_s, zmq.POLLOUT)
             self._socket.send_multipart(wire.encode(message), zmq.NOBLOCK, copy=False)
         except zmq.Again:
             return False
@@ -159,11 +169,11 @@ class Spoke(_End):
 
     def ask(self, request: Message, timeout_s: float) -> Message | None:
         """The reply to a request, or None if there is none in time."""
-        deadline = time.monotonic() + timeout_s
         if not self.send(request, timeout_s):
             return None
-        while (left_s := deadline - time.monotonic()) > 0:
-            if reply := self.receive(left_s):
+        patience = Patience(timeout_s)
+        while step_s := patience.step_s():
+            if reply := self.receive(step_s):
                 if reply.ticket == request.ticket and type(reply) is REPLIES[type(request)]:
                     return reply
                 self.dropped["stale"] += 1
