@@ -44,6 +44,7 @@ class Child:
             process_group=0,  # Ctrl-C is for the parent, which then stops its children in order
         )
         self.pid = self._process.pid
+        self._parent = os.getpid()
         self._writing = threading.Lock()
 
     def tell(self, request: Any, *, objects: bool = True) -> None:
@@ -83,8 +84,11 @@ class Child:
 
 
 def stop(children: Iterable[Child]) -> None:
-    """Dismiss all, wait until they are gone, and kill those that take longer than they may."""
-    children = list(children)
+    """Dismiss all, wait until they are gone, and kill those that take longer than they may.
+
+    A fork that unwinds its copy of the parent's stack leaves the parent's children alone.
+    """
+    children = [child for child in children if child._parent == os.getpid()]
     for child in children:
         child.dismiss()
     deadline = time.monotonic() + GRACE_S + 1

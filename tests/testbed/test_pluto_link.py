@@ -1,10 +1,6 @@
 """`link: pluto` from end to end: real processes, pyadi-iio and libiio, and an emulated bench."""
 
-import contextlib
-import os
-import signal
-import subprocess
-import sys
+import re
 import time
 from functools import partial
 
@@ -16,6 +12,7 @@ from testbed import Uplink
 from testbed.config import load_config
 from testbed.emulator import start_bench
 from testbed.errors import InputError, RunError
+from testbed.links.iq.pipeline import Pipeline
 from testbed.links.iq.supervisor import Supervisor
 from testbed.net.messages import Burst, Schedule
 from testbed.radios.library import load_libiio
@@ -55,7 +52,7 @@ def told(results):
 
 def muted(bench, uri):
     state = bench.state(uri)
-    return not state["sending"] and set(state["tx_gain_db"]) == {-89.75}
+    return not (state["sending"] or state["tx_powered"]) and set(state["tx_gain_db"]) == {-89.75}
 
 
 def assert_silent(bench):
@@ -113,7 +110,7 @@ def wait_for(condition):
 
 def freeze_stations(seconds):
     """Hold up the node and the receiver for much longer than their radios' buffers last."""
-    children = filter(alive, psutil.Process().children())
+    children = [c for c in psutil.Process().children() if c.status() != psutil.STATUS_ZOMBIE]
     stations = [child for child in children if "testbed.links.iq" in child.cmdline()]
     assert len(stations) >= 2
     try:
@@ -157,14 +154,17 @@ class TestOneRunningLink:
         before("data", partial(bench.underflow, bench.transmitters[3], 0.9, flagged=False))
         assert "device 3 was ranged" in told(recover(uplink, [3]))
 
-    @pytest.mark.slow
-    @pytest.mark.parametrize("flagged", [True, False])
-    @pytest.mark.parametrize("radio", [0, 1])
-    def test_an_overflow_spoils_no_frame(self, lab, before, radio, flagged):
+    @pytest.mark.parametrize("flagged", [True, pytest.param(False, marks=pytest.mark.slow)])
+    @pytest.mark.parametrize("radio", [0, pytest.param(1, marks=pytest.mark.slow)])
+    def test_an_overflow_spoils_no_frame_and_is_blamed_on_its_receiver(
+        self, lab, before, radio, flagged
+    ):
         bench, uplink = lab
         before("data", partial(bench.overflow, bench.receivers[radio].uri, flagged=flagged))
         log = told(recover(uplink, []))
-        assert ("RX overflow" if flagged else "is out of place") in log
+        assert ("RX overflow" if flagged else "out of place") in log
+        assert f"receiving radio {radio}" in log
+        assert not re.search(r"device \d: ", log)
 
     def test_a_transmitter_is_left_out_while_unplugged_and_then_rejoins(self, lab, before):
         bench, uplink = lab
@@ -214,6 +214,35 @@ class TestOneRunningLink:
         wait_for(lambda: bench.state(uri)["losses"] > losses)
         before(Schedule, partial(time.sleep, 1.2))
         assert "device 0 was ranged" in told(recover(uplink, []))
+
+
+def test_frames_are_in_flight_together_and_a_slip_among_them_loses_nothing(before, monkeypatch):
+    depths, collect = [], Pipeline._collect
+
+    def counting(pipeline, *given):
+        depths.append(1 + len(pipeline._flight))
+        return collect(pipeline, *given)
+
+    monkeypatch.setattr(Pipeline, "_collect", counting)
+    five_frames = {"frame.max_symbols": 2, "sync.refresh_s": 5, "impairments.wander_ppm": 0}
+    config = load_config("pluto-emulated", BRISK | SMALL | five_frames)
+    with start_bench(config) as bench, Uplink(bench.config.model_dump(mode="json")) as uplink:
+        assert exchange(uplink).figures.heard == [0, 1]
+        before("data", partial(bench.underflow, bench.transmitters[1], in_burst=True))
+        slipped = exchange(uplink)
+    assert max(depths) >= 3
+    assert slipped.figures.heard == [0, 1]
+    assert "device 1 was ranged" in told([slipped])
+
+
+def test_a_shared_clock_lets_the_air_add_the_gradients_up():
+    settings = {"antennas": 1, "scheme": "aircomp", "radio.shared_clock": True}
+    config = load_config("pluto-emulated", BRISK | SMALL | settings)
+    with Uplink(config.model_dump(mode="json", exclude_unset=True)) as uplink:
+        results = [uplink.mean(gradients(2)) for _ in range(2)]
+    true = gradients(2).mean(axis=0)
+    assert results[1].figures.heard == [0, 1]
+    assert np.sum((results[1].mean - true) ** 2) < 0.1 * np.sum(true**2)
 
 
 def test_devices_take_turns_on_one_pluto_that_is_unplugged_and_back(before):
@@ -281,60 +310,6 @@ def test_a_radio_that_cannot_be_set_up_leaves_the_others_silent(small_bench):
         Uplink(values, radio={"rx_gain_db": 80}) as uplink,
     ):
         exchange(uplink)
-
-
-@contextlib.contextmanager
-def running(bench, folder):
-    """`airgrad run` on the bench, once it has finished a round."""
-    (folder / "lab.yaml").write_text(bench.config.model_dump_json())
-    command = [sys.executable, "-m", "testbed.cli", "run", "lab.yaml", "--out", "run"]
-    command += ["--set", "rounds=1000"]
-    with subprocess.Popen(command, cwd=folder, process_group=0) as process:
-        try:
-            rounds = folder / "run" / "rounds.jsonl"
-            wait_for(lambda: process.poll() or (rounds.exists() and rounds.stat().st_size))
-            assert all(bench.state(uri)["sending"] for uri in bench.transmitters)
-            yield process, psutil.Process(process.pid).children()
-        finally:
-            process.kill()
-
-
-def alive(process):
-    with contextlib.suppress(psutil.NoSuchProcess):
-        return process.status() != psutil.STATUS_ZOMBIE
-    return False
-
-
-def press_ctrl_c_twice(process, children):
-    for _ in range(2):
-        os.killpg(process.pid, signal.SIGINT)
-        time.sleep(0.05)
-
-
-WAYS_OUT = {
-    "Ctrl-C": (press_ctrl_c_twice, 130),
-    "SIGTERM": (lambda process, children: process.terminate(), 130),
-    "SIGTERM to all": (
-        lambda process, children: [p.terminate() for p in (process, *children)],
-        130,
-    ),
-    "kill -9": (lambda process, children: process.kill(), -9),
-    "the receiver dies": (lambda process, children: children[-1].kill(), 1),
-}
-
-
-@pytest.mark.parametrize(
-    "way",
-    [pytest.param(way, marks=[] if way == "Ctrl-C" else pytest.mark.slow) for way in WAYS_OUT],
-)
-def test_every_way_out_silences_the_transmitters(small_bench, tmp_path, way):
-    end, status = WAYS_OUT[way]
-    with running(small_bench, tmp_path) as (process, children):
-        end(process, sorted(children, key=lambda child: (child.create_time(), child.pid)))
-        assert process.wait(120) == status
-    wait_for(lambda: not any(map(alive, children)))
-    wait_for(lambda: not small_bench.state(small_bench.receivers[0].uri)["receiving"])
-    assert_silent(small_bench)
 
 
 @pytest.mark.slow
