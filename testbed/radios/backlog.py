@@ -31,6 +31,11 @@ class Backlog:
         self._behind_s = max(0.0, min(behind_s, self._queue_s))
         self.longest_s = max(self.longest_s, behind_s)
 
+    def clear(self) -> None:
+        """The queue has overflowed, and was thrown away."""
+        self._recent_s.clear()
+        self._behind_s, self.longest_s = 0.0, self._queue_s
+
     def at_most_s(self, waited_s: float) -> float:
         """The backlog, once the present buffer has taken `waited_s`."""
         return min(self._behind_s + max(0.0, waited_s - self._buffer_s), self._queue_s)

@@ -1,5 +1,6 @@
 """A Pluto that receives without a break, and keeps the windows that were asked for."""
 
+import time
 from dataclasses import dataclass
 
 import numpy as np
@@ -118,3 +119,5 @@ class PlutoReceiver(Stream):
         pluto.stop()
         pluto.refill()
         pluto.lost_samples()
+        self.backlog.clear()
+        self._stepped_s = time.monotonic()
