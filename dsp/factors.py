@@ -5,6 +5,8 @@ message is every vector of the gradient as it is, and then uⱼ and vⱼ of each
 
 An error of relative power ε in a tensor g of n entries is taken to cost ε √n ‖g‖. That is what a
 step of equal size in every entry, such as Adam's, loses. Ranks and powers both follow from it.
+Such a step also magnifies the noise on quiet rows and columns, so they are raised before the matrix
+is factored, and lowered again with their noise: see `emphasis`.
 """
 
 from collections.abc import Sequence
@@ -14,6 +16,8 @@ from itertools import pairwise
 import numpy as np
 
 _SPARE_RANK = 2  # directions that are tracked beyond those sent, so that a rank can grow
+_EMPHASIS = 0.75  # the exponent that minimises Σ noiseᵢ / |gᵢ| at a given power
+_QUIETEST = 0.01  # of the mean power; a row or column below this is raised no further
 
 
 @dataclass(frozen=True)
@@ -33,6 +37,17 @@ class Tensors:
         spans = pairwise(edges)
         return cls(matrices, tuple(span for span in spans if span[0] not in taken))
 
+    @property
+    def lines(self) -> int:
+        """How many rows and columns the matrices have together."""
+        return sum(m + n for _, m, n in self.matrices)
+
+    def by_matrix(self, lines: np.ndarray) -> list[list[np.ndarray]]:
+        """(rows, columns) of each matrix, from one number for each of the `lines`."""
+        ends = np.cumsum([m + n for _, m, n in self.matrices], dtype=np.intp)
+        parts = zip(np.split(lines, ends)[:-1], self.matrices, strict=True)
+        return [np.split(part, [m]) for part, (_, m, _) in parts]
+
     def values(self, rank: int) -> int:
         """The length of the message with this rank for every matrix, as far as it has one."""
         factors = sum(min(rank, m, n) * (m + n) for _, m, n in self.matrices)
@@ -48,31 +63,62 @@ class Message:
     scales: np.ndarray  # of each vector, then of each component
 
 
+def line_powers(gradient: np.ndarray, tensors: Tensors) -> np.ndarray:
+    """The mean power of each row and column, over that of its matrix."""
+    powers = np.ones(tensors.lines)
+    for (start, m, n), (rows, columns) in zip(
+        tensors.matrices, tensors.by_matrix(powers), strict=True
+    ):
+        squares = np.square(gradient[start : start + m * n], dtype=np.float64).reshape(m, n)
+        if mean := squares.mean():
+            rows[:], columns[:] = squares.mean(axis=1) / mean, squares.mean(axis=0) / mean
+    return powers
+
+
+def emphasis(powers: np.ndarray) -> np.ndarray:
+    """By how much each row and column is raised, from its usual `line_powers`: int8, in ½ dB."""
+    return np.round(-20 * _EMPHASIS * np.log10(powers + _QUIETEST)).clip(-128).astype(np.int8)
+
+
 def compress(
     gradient: np.ndarray,
     tensors: Tensors,
+    raised: np.ndarray,
     length: int,
     directions: list[np.ndarray | None],
     rng: np.random.Generator,
 ) -> tuple[Message, list[np.ndarray]]:
     """The best message of `length` values, and where the next power iteration should start.
 
-    length: at least `tensors.values(1)`. directions: for each matrix (columns, any), or None.
+    raised: an `emphasis`. length: at least `tensors.values(1)`.
+    directions: for each matrix (columns, any), or None.
     """
     even = 1  # the rank that every matrix could have
     while tensors.values(even) < min(length, tensors.values(even + 1)):
         even += 1
     components, worths = [], []
-    for (start, m, n), last in zip(tensors.matrices, directions, strict=True):
-        matrix = gradient[start : start + m * n].reshape(m, n)
+    gains = _gains(tensors, raised)
+    for (start, m, n), last, (row, column) in zip(tensors.matrices, directions, gains, strict=True):
+        matrix = gradient[start : start + m * n].reshape(m, n) * row[:, None] * column
         norm = _norm(matrix)
         width = min(m, n, even + _SPARE_RANK if last is None else max(last.shape[1], even) + 1)
         u, sigma, v = _power_step(matrix / np.float32(norm or 1), last, width, rng)
         components.append((u, sigma * norm, v))
         worths.append(sigma**2 * norm * np.sqrt(m * n))
     ranks = _ranks(tensors, worths, length)
+    following = [v[:, : r + _SPARE_RANK - 1] for (*_, v), r in zip(components, ranks, strict=True)]
+    return _message(gradient, tensors, components, worths, ranks, length), following
 
-    # A piece of l values and worth w gets the energy √(w l), which minimises the cost of the noise.
+
+def _message(
+    gradient: np.ndarray,
+    tensors: Tensors,
+    components: list[tuple[np.ndarray, np.ndarray, np.ndarray]],
+    worths: list[np.ndarray],
+    ranks: np.ndarray,
+    length: int,
+) -> Message:
+    """A piece of l values and worth w gets the energy √(w l), which minimises the noise's cost."""
     pieces, scales = [], []
     for start, end in tensors.vectors:
         norm, count = _norm(gradient[start:end]), end - start
@@ -88,25 +134,26 @@ def compress(
     values[: sum(map(len, pieces))] = np.concatenate(pieces)
     rms = _norm(values) / np.sqrt(length) or 1.0
     factors = np.where(np.arange(len(scales)) < len(tensors.vectors), rms, rms**2)
-    message = Message((values / rms).astype(np.float32), ranks, np.array(scales) * factors)
-    return message, [
-        v[:, : r + _SPARE_RANK - 1] for (_, _, v), r in zip(components, ranks, strict=True)
-    ]
+    return Message((values / rms).astype(np.float32), ranks, np.array(scales) * factors)
 
 
-def expand(message: Message, tensors: Tensors, out: np.ndarray) -> None:
+def expand(message: Message, tensors: Tensors, raised: np.ndarray, out: np.ndarray) -> None:
     """Multiply the factors out, into the flat gradient `out`."""
     at, scales = 0, iter(message.scales)
     for start, end in tensors.vectors:
         out[start:end] = next(scales) * message.values[at : at + end - start].astype(np.float64)
         at += end - start
-    for (start, m, n), rank in zip(tensors.matrices, message.ranks, strict=True):
-        rows = message.values[at : at + rank * (m + n)].reshape(rank, m + n)
-        left = rows[:, :m].T * np.array([next(scales) for _ in range(rank)])
-        np.matmul(
-            left.astype(np.float32), rows[:, m:], out=out[start : start + m * n].reshape(m, n)
-        )
-        at += rows.size
+    matrices = zip(tensors.matrices, message.ranks, _gains(tensors, raised), strict=True)
+    for (start, m, n), rank, (row, column) in matrices:
+        pairs = message.values[at : at + rank * (m + n)].reshape(rank, m + n)
+        left = pairs[:, :m].T * np.array([next(scales) for _ in range(rank)]) / row[:, None]
+        matrix = out[start : start + m * n].reshape(m, n)
+        np.matmul(left.astype(np.float32), pairs[:, m:] / column, out=matrix)
+        at += pairs.size
+
+
+def _gains(tensors: Tensors, raised: np.ndarray) -> list[list[np.ndarray]]:
+    return tensors.by_matrix(10 ** (raised.astype(np.float32) / 40))
 
 
 def _norm(values: np.ndarray) -> float:

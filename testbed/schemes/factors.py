@@ -2,6 +2,7 @@
 
 The factors go as analog symbols. The devices form G groups, and the one in slot s has every G-th
 resource from s on, at G times the power. The antennas tell those of one group apart.
+The server tells all devices which rows and columns have been quiet, in a byte for each.
 """
 
 import math
@@ -12,21 +13,24 @@ import numpy as np
 from pydantic import Field
 
 from dsp import factors
+from dsp.estimation import ChannelState
 from dsp.payload import Scrambling
 from dsp.sharing import lmmse_filters
 from dsp.symbols import pack, unpack
 from receivers.side import Layer
 from testbed.config import Config
 from testbed.errors import InputError
-from testbed.schemes.scheme import Block, Device, Estimate, Observation, Scheme
+from testbed.net.messages import Arrays
+from testbed.schemes.scheme import Answer, Block, Device, Estimate, Observation, Scheme
 
 _USUAL_RANK = 4
 _USUAL_USES = 0.35  # at most, unless rank 1 takes more
+_FORGETTING = 0.1  # the latest mean's part in the usual power of a row or column
 
 
 class Factors(Scheme):
     """uses: the airtime budget, in resources for each weight, for all devices together.
-    sharing: devices on one resource; by default half the antennas, and two on two.
+    sharing: devices on one resource; by default one more than half the antennas.
     """
 
     whole_gradient = True
@@ -49,6 +53,7 @@ class Factors(Scheme):
     def attach(self, config: Config, size: int, layers: Sequence[Layer]) -> None:
         super().attach(config, size, layers)
         self._tensors = factors.Tensors.of(size, [(layer.start, layer.shape) for layer in layers])
+        self._powers = np.empty(0)
         sharing = self._sharing or config.antennas // 2 + 1
         self._groups = groups = -(-config.devices_per_round // sharing)
         least, usual = (-(-self._tensors.values(rank) // 2) for rank in (1, _USUAL_RANK))
@@ -69,17 +74,22 @@ class Factors(Scheme):
     def resources(self, entries: int) -> int:
         return self._symbols * self._groups
 
+    def answer(self, block: Block, channel: ChannelState | None) -> Answer:
+        powers = self._powers if len(self._powers) else np.ones(self._tensors.lines)
+        raised = factors.emphasis(powers)
+        return Answer(np.tile(raised, (len(block.devices), 1)), {"raised": raised})
+
     def encode(self, gradient: np.ndarray, device: Device) -> tuple[np.ndarray, np.ndarray]:
         memory, names = device.memory, [f"q{i}" for i in range(len(self._tensors.matrices))]
         owed = gradient + memory.get("error", np.float32(0))
         last = [memory.get(name) for name in names]
         message, directions = factors.compress(
-            owed, self._tensors, 2 * self._symbols, last, device.rng
+            owed, self._tensors, device.feedback, 2 * self._symbols, last, device.rng
         )
         memory.update(zip(names, directions, strict=True))
         if self._error_feedback:
             sent = np.empty_like(owed)
-            factors.expand(message, self._tensors, sent)
+            factors.expand(message, self._tensors, device.feedback, sent)
             memory["error"] = np.subtract(owed, sent, out=owed)
         values = self._scrambling(device.round, device.id).apply(message.values[None])[0]
         symbols = np.zeros((self._symbols, self._groups), np.complex64)
@@ -95,8 +105,21 @@ class Factors(Scheme):
             sent = unpack(symbols[row] * np.sqrt(2), 2 * self._symbols)
             values = self._scrambling(block.round, device).undo(sent[None])[0]
             message = factors.Message(values, header[:matrices].astype(np.intp), header[matrices:])
-            factors.expand(message, self._tensors, gradients[row])
-        return Estimate(block.shares.astype(np.float32) @ gradients, gradients)
+            factors.expand(message, self._tensors, block.kept["raised"], gradients[row])
+        mean = block.shares.astype(np.float32) @ gradients
+        latest = factors.line_powers(mean, self._tensors)
+        usual = self._powers if len(self._powers) else latest
+        self._powers = usual + _FORGETTING * (latest - usual)
+        return Estimate(mean, gradients)
+
+    def state(self) -> Arrays:
+        return {"powers": self._powers}
+
+    def restore(self, state: Arrays) -> None:
+        self._powers = state["powers"]
+
+    def side_bytes(self, block: Block) -> int:
+        return 4 * block.headers.size + self._tensors.lines  # one broadcast serves all devices
 
     def _separate(self, frames: Sequence[Observation], block: Block) -> np.ndarray:
         """(devices, symbols) at unit power. Divided by LMMSE's mean gain, so without its bias."""
