@@ -33,8 +33,9 @@ class Separate(Scheme):
     """Every device on every resource, told apart by the antennas.
 
     rule: how the server averages each entry. trim: the weight that `trimmed` drops at either end.
-    keep: the share of the entries that is sent in a round. All devices send the same ones, in a
-        fixed rotation, and add up the others until their turn comes.
+    keep: the share of the entries that a device sends in a round, in a fixed rotation and scaled
+        by 1/keep. For the mean the devices are spread over the rotation, so that every entry hears
+        from some of them. A robust rule needs them all on the same entries.
     """
 
     def __init__(
@@ -66,9 +67,7 @@ class Separate(Scheme):
 
     def encode(self, gradient: np.ndarray, device: Device) -> tuple[np.ndarray, np.ndarray]:
         if self._keep < 1:
-            owed = device.memory["error"] = gradient + device.memory.get("error", np.float32(0))
-            places = self._places(device.round, len(gradient))
-            gradient, owed[places] = owed[places], 0
+            gradient = gradient[self._places(device.round, device.id, len(gradient))]
         if device.id not in self._own:
             self._own[device.id] = Framing(self.config, [device.id])
         scrambling = self._own[device.id].scrambling(len(gradient), [device.id])
@@ -107,19 +106,29 @@ class Separate(Scheme):
         # Undoing each device's scale is folded into its share, which saves a pass over the frame.
         return (block.shares * norms / np.sqrt(unit.shape[1])).astype(np.float32) @ unit
 
-    def _places(self, round: int, entries: int) -> np.ndarray:
-        """The entries of a block whose turn it is."""
+    def _places(self, round: int, device: int, entries: int) -> np.ndarray:
+        """The entries of a block whose turn it is on this device."""
         count = self.resources(entries)
-        return np.sort(self._rotation(entries)[((round - 1) * count + np.arange(count)) % entries])
+        first = (round - 1) * count
+        if self._rule == "mean":
+            first += device * entries // self.config.devices
+        return self._rotation(entries)[(first + np.arange(count)) % entries]
 
     def _in_place(self, sent: Estimate, block: Block) -> Estimate:
-        """The estimate of the entries that were sent, among zeros for the others."""
+        """The entries that were sent, among zeros, at the scale that is right on average."""
         assert sent.gradients is not None
         assert sent.norms is not None
-        rows = np.zeros((1 + len(block.devices), block.entries), np.float32)
-        places = self._places(block.round, block.entries)
-        rows[0, places], rows[1:, places] = sent.mean, payload.rescale(sent.gradients, sent.norms)
-        return replace(sent, mean=rows[0], gradients=rows[1:], norms=None)
+        scale = block.entries / self.resources(block.entries)
+        gradients = np.zeros((len(block.devices), block.entries), np.float32)
+        parts = payload.rescale(sent.gradients, scale * sent.norms)
+        for gradient, device, part in zip(gradients, block.devices, parts, strict=True):
+            gradient[self._places(block.round, device, block.entries)] = part
+        if self._rule == "mean":
+            mean = block.shares.astype(np.float32) @ gradients
+        else:
+            mean = np.zeros(block.entries, np.float32)
+            mean[self._places(block.round, 0, block.entries)] = scale * sent.mean
+        return replace(sent, mean=mean, gradients=gradients, norms=None)
 
     def _separate(
         self, y: np.ndarray, h: np.ndarray, noise_var: float, side: receivers.SideInfo

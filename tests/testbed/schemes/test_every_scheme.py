@@ -157,13 +157,10 @@ def test_it_resumes_and_replays(tmp_path, capsys, scheme):
 def test_iq_samples_agree_with_the_equation(means, gaussian, scheme):
     gradients = gaussian(3, 6000)
     keys = {"antennas": 2, "noise": 0.05, "csi": "pilots", "rounds": 3, "channel": {"taps": 10}}
-    keys |= {
-        "frame": {"max_symbols": 2, "pilot_window": 16},
-        "network": {"nodes": 1 + (scheme == "aircomp")},
-    }
-    model, zmq = (
-        means(scheme, gradients, [1, 2, 3], link=link, **keys) for link in ("model", "zmq")
-    )
+    keys |= {"frame": {"max_symbols": 2, "pilot_window": 16}}
+    model = means(scheme, gradients, [1, 2, 3], **keys)
+    network = {"nodes": 1 + (scheme == "aircomp")}
+    zmq = means(scheme, gradients, [1, 2, 3], link="zmq", network=network, **keys)
     for one, other in zip(model, zmq, strict=True):
         assert other.figures.mean_nmse_db == pytest.approx(one.figures.mean_nmse_db, abs=0.6)
         assert other.figures.airtime_s == one.figures.airtime_s

@@ -33,14 +33,23 @@ def test_a_weight_counts_as_that_many_devices(means, gaussian):
     )
 
 
-def test_keep_saves_airtime_and_in_the_end_loses_nothing(means, gaussian):
+@pytest.mark.parametrize(("rule", "reached"), [("mean", 3 * 2048), ("median", 2048)])
+def test_keep_saves_airtime_and_is_right_over_a_rotation(means, gaussian, rule, reached):
     gradients = gaussian(3, 8192)
-    results = means("separate", gradients, options={"keep": 0.25}, rounds=8, **EXACT)
+    results = means("separate", gradients, options={"keep": 0.25, "rule": rule}, rounds=4, **EXACT)
     assert results[0].figures.airtime_s == pytest.approx((5 + 2) * 1056 / 2e6)
-    assert np.count_nonzero(results[0].mean) == 2048
-    # Once every entry has had its turn, each turn brings four rounds' worth.
-    later = np.sum([result.mean for result in results[4:]], axis=0)
-    np.testing.assert_allclose(later, 4 * gradients.mean(axis=0), atol=5e-3)
+    assert np.count_nonzero(results[0].mean) == reached
+    found = np.mean([result.mean for result in results], axis=0)
+    np.testing.assert_allclose(found, getattr(np, rule)(gradients, axis=0), atol=5e-3)
+
+
+def test_a_quarter_of_the_entries_still_learns():
+    keys = {"link": "model", "devices": 20, "antennas": 16, "batch": 32, "receiver": "lmmse"}
+    whole, part = (
+        airgrad.run(options={"keep": keep}, learning={"partition": "dirichlet"}, **keys).rounds[-1]
+        for keep in (1, 0.25)
+    )
+    assert part["accuracy"] > whole["accuracy"] - 0.03 > 0.8
 
 
 def test_adversaries_flip_or_send_noise(means, gaussian):
