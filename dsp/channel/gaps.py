@@ -49,6 +49,18 @@ def without_padding(values: np.ndarray) -> tuple[np.ndarray, Padding]:
     return values, padding
 
 
+def nan_padding(values: np.ndarray, bins: bool) -> np.ndarray:
+    """The mask of the NaNs that fill a set up, as opposed to single values that went wrong.
+
+    They take a whole device or antenna of a snapshot, and a whole subcarrier or a link's last taps.
+    """
+    nan = np.isnan(values)
+    ends = nan.all(axis=(0, 2), keepdims=True) | nan.all(axis=(0, 3), keepdims=True)
+    if bins:
+        return ends | nan.all(axis=(1, 2, 3), keepdims=True)
+    return ends | (np.logical_and.accumulate(nan[::-1])[::-1] & ~nan[:1])
+
+
 def empty_bins(responses: np.ndarray) -> np.ndarray:
     """(bins,) bool: the subcarriers that are zero on every link."""
     power = np.square(np.abs(responses)).max(axis=(1, 2, 3))

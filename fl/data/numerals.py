@@ -27,6 +27,8 @@ def number(cell: str, decimal_mark: str) -> float | None:
     text, factor = _DECORATION.sub("", text).strip(), 1.0
     if text.startswith("(") and text.endswith(")"):  # an accountant's minus
         text, factor = text[1:-1].strip(), -1.0
+    if text.endswith("-") and text[:1] not in "+-":  # as SAP and some loggers write it
+        text, factor = text[:-1], -factor
     if text.endswith("%"):
         text, factor = text[:-1].rstrip(), factor / 100
     if not _NUMERAL[decimal_mark].fullmatch(text):

@@ -20,6 +20,7 @@ _SPLITS = {"train": 0, "training": 0, "test": 1, "testing": 1}
 _SPLITS |= {"val": 2, "valid": 2, "validation": 2}
 _MISSING = frozenset({"", "na", "n/a", "#n/a", "nan", "null", "none", "?", "-"})
 _SMALLEST_IMAGE_SIDE = 16
+_LARGE = 1000
 
 
 @dataclass(frozen=True)
@@ -118,6 +119,11 @@ def _read(sheet: Sheet, columns: _Columns, notes: list[str]) -> Rows:
         for column, own in texts.items():
             own.append(cells[column])
     inputs = _as_pixels(np.frombuffer(values).reshape(len(lines), len(columns.inputs)), notes)
+    if inputs.dtype != np.uint8 and (peaks := np.abs(inputs).max(0, initial=0)).max() > _LARGE:
+        notes.append(
+            f"inputs are not scaled, and {_title(sheet, columns.inputs[peaks.argmax()])} reaches "
+            f"{peaks.max():g}; most models learn better from values near 1"
+        )
     found = {c: _numbers_or_text(sheet, lines, c, own, mark) for c, own in texts.items()}
     devices = None if columns.device is None else found[columns.device]
     if columns.split is None:

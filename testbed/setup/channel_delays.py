@@ -7,11 +7,12 @@ from collections.abc import Sequence
 import numpy as np
 
 from testbed.setup.arrays import Contents
-from testbed.setup.channel_variables import described, listed, names_delays
+from testbed.setup.channel_variables import Account, described, listed, names_delays, parts_of
 
 # Sionna's `a` is [batch,] receiver, its antenna, transmitter, its antenna, path, time step.
 _SIONNA_AXES = ("snapshot", "antenna", "antenna", "device", "device", "delay", "snapshot")
 _SECONDS = {"ms": 1e-3, "us": 1e-6, "ns": 1e-9}
+_RATE = re.compile(r"(fs|bw|bandwidth|sampl(e|ing)_?(rate|freq(uency)?))(_?m?hz)?", re.IGNORECASE)
 _LONGEST_DELAY_S = 1e-3  # after a link's first path: 300 km of detour
 
 
@@ -39,12 +40,24 @@ def find_delays(contents: Contents, beside: str, variable: str | None) -> str | 
             )
         return name
     names = [name for name in contents.arrays if names_delays(name) and name != beside]
-    group = beside.partition(" + ")[0].rpartition(".")[0]
+    group = parts_of(beside)[0].rpartition(".")[0]
     names = [name for name in names if name.rpartition(".")[0] == group] or names
     names = [name for name in names if contents.arrays[name].size > 1]  # not a cable's delay
     if len(names) > 1:
         raise ValueError(f"it holds {listed(names)}; set channel.delay_variable to one of them")
     return names[0] if names else None
+
+
+def warn_of_unused_timing(contents: Contents, beside: str, paths: int, account: Account) -> None:
+    """For taps that are played one sample apart, though a variable may say how far they are."""
+    for name, array in contents.arrays.items():
+        own, apart = name.rpartition(".")[2], "taps are played one sample apart"
+        if paths == 1 or array.is_complex or name in parts_of(beside):
+            continue
+        if array.size == 1 and _RATE.fullmatch(own):
+            account.warn(f"{apart}; if {name} is their rate, set channel.bandwidth_hz to it")
+        elif paths in array.shape and re.search("delay|tau|toa", own.lower()):
+            account.warn(f"{apart}; if {name} holds their delays, set channel.delay_variable")
 
 
 def delay_shape(name: str, own: Sequence[int], shape: Sequence[int], paths: int) -> list[int]:

@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from dsp.channel.delays import rms_spread, tap_count, to_taps
-from dsp.channel.gaps import without_padding
+from dsp.channel.gaps import nan_padding, without_padding
 from dsp.channel.measured import arrange, unit_power
 from testbed.config.channel import Channel
 from testbed.setup import channel_delays
@@ -24,6 +24,7 @@ from testbed.setup.channel_variables import (
     fit_axes,
     halves,
     listed,
+    parts_of,
     shape_in_words,
 )
 
@@ -49,6 +50,10 @@ def read_responses(
     """
     whole = _read_all(path, channel, account)
     values, delays_s = whole.values, whole.delays_s
+    padding = nan_padding(values, "frequency" in channel.axes)
+    if padding.any() and not padding.all():
+        account.warn(f"{padding.sum():,} NaNs are taken for padding, as zeros would be")
+        values = np.where(padding, 0, values)
     if "frequency" in channel.axes:
         values = from_subcarriers(values, channel, account)
     else:
@@ -138,7 +143,7 @@ def _read(path: Path, channel: Channel, account: Account, one_of_several: bool) 
         delays = None
         if "delay" in axes:
             delays = _delays(contents, name, values.shape, axes.index("delay"), channel, account)
-        used = {*name.split(" + j·"), delays and delays[0]}
+        used = {*parts_of(name), delays and delays[0]}
         rest = {key: a for key, a in contents.arrays.items() if key not in used}
         rest = {key: a for key, a in rest.items() if not fnmatchcase(key, name)}
         if skipped := described(replace(contents, arrays=rest)):
@@ -170,6 +175,8 @@ def _complex(
             f"its phase; {remedy}"
         )
     if not values.imag.any() and len(np.unique(values.real)) > 3:  # fewer make a test pattern
+        if values.size > 20 and (values.real < 0).all():
+            raise ValueError(f"all values of {name} are negative, as levels in dB are; {remedy}")
         account.warn(
             f"its values are real, and are played as amplitudes without a phase; if they are "
             f"powers, dB or one half of the channel, {remedy}"
@@ -188,6 +195,8 @@ def _delays(
     """The name of the paths' delays, and those in seconds, broadcastable to `shape`."""
     name = channel_delays.find_delays(contents, beside, channel.delay_variable)
     if name is None:
+        if not channel.bandwidth_hz:
+            channel_delays.warn_of_unused_timing(contents, beside, shape[paths], account)
         return None
     delays = channel_delays.in_seconds(name, contents.arrays[name].read())
     steps = np.diff(delays.ravel())

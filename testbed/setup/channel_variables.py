@@ -12,8 +12,19 @@ from testbed.setup.arrays import Contents, Stored
 from testbed.setup.arrays.tree import EMPTY, TEXT, Refused, from_halves, stack
 from testbed.setup.channel_paths import is_pattern, natural_order
 
-_HALVES = (("real", "imag"), ("real", "imaginary"), ("re", "im"), ("r", "i"), ("i", "q"))
-_DELAYS = re.compile(r"(path|tap)?_?(delay|tau|toa)s?(_?(s|sec|ms|us|ns))?", re.IGNORECASE)
+_HALVES = (
+    *(("real", "imag"), ("real", "imaginary"), ("re", "im"), ("r", "i"), ("i", "q")),
+    *(("inphase", "quadrature"), ("in_phase", "quadrature")),
+)
+_POLAR = tuple(
+    itertools.product(
+        ("amplitude", "amp", "magnitude", "mag", "abs"), ("phase", "pha", "angle", "ang", "arg")
+    )
+)
+_UNIT = re.compile(r"_?(db|deg|rad)$", re.IGNORECASE)
+_DELAYS = re.compile(
+    r"((multi)?path|tap|ray|cluster|excess)?_?(delay|tau|toa)s?(_?(s|sec|ms|us|ns))?", re.IGNORECASE
+)
 
 
 @dataclass
@@ -42,10 +53,12 @@ def described(contents: Contents) -> list[str]:
     return arrays + [f"{name} ({what})" for name, what in contents.skipped.items()]
 
 
-def halves(names: Iterable[str]) -> Iterator[tuple[str, str, str]]:
+def halves(
+    names: Iterable[str], words: Sequence[tuple[str, str]] = _HALVES
+) -> Iterator[tuple[str, str, str]]:
     """(stem, real part, imaginary part) for names such as `H_re` and `H_im`, or `h.I` and `h.Q`."""
     by_lower = {name.lower(): name for name in names}
-    for (lower, name), (real, imag) in itertools.product(by_lower.items(), _HALVES):
+    for (lower, name), (real, imag) in itertools.product(by_lower.items(), words):
         for found in re.finditer(real, lower):
             before, after = name[: found.start()], name[found.end() :]
             inside_a_word = before[-1:].isalpha() and after[:1].islower()
@@ -53,11 +66,16 @@ def halves(names: Iterable[str]) -> Iterator[tuple[str, str, str]]:
                 yield (before.rstrip("_.-") + after).strip("_.-"), name, other
 
 
+def parts_of(name: str) -> list[str]:
+    """The variables behind a name that `choose` gave: one, or two halves."""
+    return re.split(r" \+ j·| ∠ ", name)
+
+
 def choose(
     contents: Contents, variable: str | None, axes: int, account: Account
 ) -> tuple[str, Stored]:
     """The channel's name and array: `variable`, or the only one that it can be. Else ValueError."""
-    arrays, aliases = _with_halves_joined(contents.arrays)
+    arrays, aliases = _with_halves_joined(contents.arrays, account)
     wanted = variable if variable in arrays else (variable or "").strip("/").replace("/", ".")
     wanted = aliases.get(wanted, wanted)
     if wanted in arrays:
@@ -75,6 +93,8 @@ def choose(
     unread = any(what not in (TEXT, EMPTY) for what in contents.skipped.values())
     # What could not be read may be the channel, and a real array beside it its frequencies.
     doubtful = unread and not any(inside[name].is_complex for name in names)
+    if contents.skipped and all(inside[name].size == 1 for name in names):
+        doubtful = doubtful or not any(inside[name].is_complex for name in names)  # a carrier
     outermost = [name for name in names if "." not in name and not inside[name].stacked]
     if len(names) > 1 and len(outermost) == 1:
         others = listed(name for name in names if name not in outermost)
@@ -85,28 +105,48 @@ def choose(
     return names[0], inside[names[0]]
 
 
-def _with_halves_joined(arrays: dict[str, Stored]) -> tuple[dict[str, Stored], dict[str, str]]:
+def _with_halves_joined(
+    arrays: dict[str, Stored], account: Account
+) -> tuple[dict[str, Stored], dict[str, str]]:
     """Each pair as one array, and the names that now stand for it."""
     joined, aliases = dict(arrays), dict[str, str]()
-    for stem, real, imag in halves(name for name, a in arrays.items() if not a.is_complex):
-        if real in joined and imag in joined and max(arrays[real].size, arrays[imag].size) > 1:
-            name = f"{real} + j·{imag}"
-            joined[name] = _joined(joined.pop(real), joined.pop(imag), name)
-            aliases |= {
-                alias: name for alias in (real, imag, stem) if alias and alias not in joined
-            }
+    reals = [name for name, array in arrays.items() if not array.is_complex]
+    by_unitless = {_UNIT.sub("", name): name for name in reals}
+    pairs = [(stem, f"{real} + j·{imag}") for stem, real, imag in halves(reals)]
+    for stem, magnitude, phase in halves(by_unitless, _POLAR):
+        pairs.append((stem, f"{by_unitless[magnitude]} ∠ {by_unitless[phase]}"))
+    for stem, name in pairs:
+        parts = parts_of(name)
+        if all(part in joined for part in parts) and max(arrays[p].size for p in parts) > 1:
+            joined[name] = _joined(joined.pop(parts[0]), joined.pop(parts[1]), name, account)
+            aliases |= {alias: name for alias in (*parts, stem) if alias and alias not in joined}
     return joined, aliases
 
 
-def _joined(real: Stored, imag: Stored, name: str) -> Stored:
+def _joined(real: Stored, imag: Stored, name: str, account: Account) -> Stored:
     def load() -> np.ndarray:
         if real.shape != imag.shape:
             raise Refused(
                 f"the halves of {name} have shapes {real.shape} and {imag.shape}; save both whole"
             )
+        if " ∠ " in name:
+            return _from_polar(real.read(), imag.read(), name, account)
         return from_halves(real.read(), imag.read())
 
     return replace(real, is_complex=True, load=load)
+
+
+def _from_polar(sizes: np.ndarray, phases: np.ndarray, name: str, account: Account) -> np.ndarray:
+    size, phase = parts_of(name)
+    in_db, in_degrees = size.lower().endswith("db"), phase.lower().endswith("deg")
+    if not in_db and (sizes < 0).any():
+        raise Refused(f"{size} has negative values; if they are in dB, end its name in _db")
+    if not _UNIT.search(phase) and (np.abs(phases) > 2.001 * np.pi).any():
+        raise Refused(f"{phase} has values beyond 2π; end its name in _deg or _rad")
+    if not in_db:
+        account.warn(f"{size} is read as amplitudes; if it is in dB, end its name in _db")
+    sizes = 10 ** (sizes / 20) if in_db else sizes
+    return sizes * np.exp(1j * (np.radians(phases) if in_degrees else phases))
 
 
 def _candidates(arrays: dict[str, Stored], axes: int) -> list[str]:
@@ -114,8 +154,13 @@ def _candidates(arrays: dict[str, Stored], axes: int) -> list[str]:
     if len(arrays) == 1:
         return list(arrays)
     names = [name for name, array in arrays.items() if array.size > 1 and not names_delays(name)]
-    names = [name for name in names if arrays[name].is_complex] or names
-    return [name for name in names if len(arrays[name].shape) == axes] or names
+    fitting = [name for name in names if len(arrays[name].shape) == axes]
+    complex_ = [name for name in names if arrays[name].is_complex]
+    if both := [name for name in complex_ if name in fitting]:
+        return [name for name in both if len(parts_of(name)) == 1] or both  # not its own halves
+    if axes > 2 and all(arrays[name].size in arrays[name].shape for name in complex_):
+        return complex_ + fitting or names  # a complex row may be the pilots of a real channel
+    return complex_ or fitting or names
 
 
 def names_delays(name: str) -> bool:
@@ -138,6 +183,7 @@ def fit_axes(array: Stored, axes: Sequence[str], account: Account) -> tuple[Stor
             f"its array has shape {array.shape}, and channel.axes names {len(axes)} axes"
             + (f", [{', '.join(axes)}]" if axes else "")
             + "; say what each is: snapshot, delay or frequency, antenna, device"
+            + (", real-imag" if 2 in shape and not array.is_complex else "")
             + (". Leave out any that squeeze() removed" if dropped else "")
         )
     if cells:

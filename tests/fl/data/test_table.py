@@ -76,6 +76,8 @@ def test_the_notes_say_what_was_read_and_skipped(read):
         "the label is 'place', and the 2 input(s) are 'power', 'snr'",
         "skipped as row numbers: 'id'",
         "skipped as text: 'site'",
+        "inputs are not scaled, and 'power' reaches 1063.25; most models learn better from values "
+        "near 1",
         "skipped line(s) 1, which hold no sample",
         "2 classes: café, street",
         "the file has no test set, so every fifth sample is held out",
@@ -155,6 +157,7 @@ def test_the_limit_holds_for_the_unpacked_text(read, monkeypatch, pack):
         ("12,34,567", ".", 1234567),
         ("−2.5E-1", ".", -0.25),
         ("(4)", ".", -4),
+        ("4.5-", ".", -4.5),
         ("50 %", ".", 0.5),
         ("TRUE", ".", 1),
         *((odd, ".", None) for odd in ("1,5", "0,123", "1_0", "nan", "", ".", "3.1.2024", "1e999")),

@@ -130,6 +130,7 @@ WRITERS = {
         ({"trace": structs(csi=H, rssi=range(12))}, {}),
         ({"users": cells(H.transpose(2, 0, 1, 3))}, {"axes": ["device", *AXES[:2], "delay"]}),
         ({"h": {"re": H.real, "im": H.imag}}, {}),
+        ({"H": H, "amp": np.abs(H), "phase": np.angle(H)}, {}),
         ({f"H{n + 1}": h for n, h in enumerate(H)}, {"variable": "H*"}),
     ],
 )
@@ -254,6 +255,12 @@ def test_files_that_are_no_set_are_refused(tmp_path, files, message):
         ({"csi": cells(H)}, {"axes": [*AXES[1:], "snapshot"]}, "cells are the first axis"),
         ({"H": sparse.eye(4).tocsc(), "fc": 2.4e9}, {}, r"H \(a sparse matrix\); set channel\.var"),
         ({"fc": 2.4e9, "rate": 2e6}, {}, r"set channel\.variable"),
+        ({"fc": 2.4e9, "site": "lab"}, {}, r"set channel\.variable"),
+        ({"H": H.real, "pilots": np.exp(1j * np.arange(8))}, {}, r"set channel\.variable"),
+        ({"pdp": 20 * np.log10(np.abs(H)) - 60}, {}, "negative, as levels in dB are"),
+        ({"amp": np.log(np.abs(H)), "phase": np.angle(H)}, {}, "end its name in _db"),
+        ({"amp": np.abs(H), "phase": np.angle(H, deg=True)}, {}, "end its name in _deg"),
+        ({"H": np.where(H[3, 1, 1, 1] == H, np.nan, H)}, {}, "it holds NaN"),
         ({"H": H}, {"variable": "h"}, r"no array of numbers named h; it holds H \(12"),
         ({"H_re": H.real, "H_im": H.imag[1:]}, {}, "the halves of"),
         ({"H": H, "delay": [0, 20, 50, 90]}, {}, "reach 90 s.*give them in seconds"),
@@ -274,6 +281,8 @@ def test_what_would_play_wrongly_is_refused(tmp_path, variables, channel, messag
         ({"H": H[..., 0]}, r"read as 12 \(snapshot\) × 3 \(antenna\) × 2 \(device\) × 1 \(delay\)"),
         ({"pdp": np.abs(H) ** 2}, "played as amplitudes without a phase"),
         ({"H": H, "old": {"H": -H}}, r"H is taken, not old\.H"),
+        ({"H": H, "Fs": 20e6}, r"if Fs is their rate, set channel\.bandwidth_hz"),
+        ({"H": H, "tau_l": np.arange(4) * 3e-8}, r"set channel\.delay_variable"),
         ({"H": H[:1, :, :1]}, "1 measurements for 2 devices"),
     ],
 )
@@ -281,6 +290,30 @@ def test_what_may_be_meant_is_played_with_a_warning(tmp_path, caplog, variables,
     savemat(tmp_path / "h.mat", variables)
     source_of(tmp_path / "h.mat")
     assert [re.search(message, text) is not None for text in caplog.messages] == [True]
+
+
+@pytest.mark.parametrize("variable", [None, "H_abs_dB"])
+def test_magnitude_and_phase_are_joined(tmp_path, variable):
+    path = tmp_path / "h.mat"
+    savemat(path, {"H_abs_dB": 20 * np.log10(np.abs(H)), "H_angle_deg": np.angle(H, deg=True)})
+    assert_plays(source_of(path, variable=variable), H)
+    savemat(path, {"amplitude": np.abs(H), "phase": np.angle(H)})
+    assert_plays(source_of(path), H)
+
+
+@pytest.mark.parametrize("axis", range(4))
+def test_nans_are_padding_as_zeros_are(tmp_path, caplog, axis):
+    widths = [(0, 2 * (axis == each)) for each in range(4)]
+    np.save(tmp_path / "h.npy", np.pad(H, widths, constant_values=np.nan))
+    assert_plays(source_of(tmp_path / "h.npy"), H)
+    assert "NaNs are taken for padding" in caplog.text
+
+
+def test_subcarriers_of_nans_are_unused(tmp_path):
+    flat = H[..., :1].repeat(64, 3)
+    flat[..., GUARDS] = np.nan
+    np.save(tmp_path / "h.npy", flat)
+    assert_plays(source_of(tmp_path / "h.npy", axes=BINS), H[..., :1])
 
 
 DELAYS_S = np.array([0, 0.5e-6, 1.5e-6, 3e-6])  # 0, 1, 3 and 6 samples
