@@ -16,11 +16,13 @@ from testbed.errors import AirgradError, InputError, RunError
 if TYPE_CHECKING:
     from testbed.results import Run, load, run
     from testbed.schemes import Answer, Estimate, Scheme
+    from testbed.study.from_python import Study, compare, sweep
     from testbed.uplink import Uplink
 
 _HOMES = {
     "testbed.results": ("Run", "load", "run"),
     "testbed.schemes": ("Answer", "Estimate", "Scheme"),
+    "testbed.study.from_python": ("Study", "compare", "sweep"),
     "testbed.uplink": ("Uplink",),
 }
 
@@ -32,9 +34,12 @@ __all__ = [
     "Run",
     "RunError",
     "Scheme",
+    "Study",
     "Uplink",
+    "compare",
     "load",
     "run",
+    "sweep",
 ]
 
 

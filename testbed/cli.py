@@ -14,7 +14,7 @@ from testbed.interrupts import raising_once
 from testbed.system import require_posix
 
 COMMANDS = (
-    *("run", "replay", "report", "inspect", "sweep", "reproduce"),
+    *("run", "replay", "report", "inspect", "sweep", "compare", "reproduce"),
     *("doctor", "emulate", "server", "device", "keygen"),
 )
 INTERRUPTED = 130

@@ -1,17 +1,23 @@
 """Running an experiment from Python, and its results as an object."""
 
+import contextlib
+import sys
 import tempfile
 import warnings
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from testbed.config import load_config
 from testbed.errors import InputError
 from testbed.runs.reading import StoredRun, read_run
+from testbed.system import require_posix
 
 if TYPE_CHECKING:
     import pandas
+    from matplotlib.figure import Figure
+
+    from testbed.study.from_python import Study
 
 
 class Run:
@@ -30,6 +36,20 @@ class Run:
 
         return pandas.DataFrame(self.rounds)
 
+    def plot(
+        self, x: str = "round", y: str | None = None, *, file: str | Path | None = None
+    ) -> "Figure":
+        """A figure of each round, as wide as a journal's column.
+
+        x: "round", or "airtime_s", "energy" or "seconds" so far.
+        y: a column of `table` that holds a number. By default the accuracy, or else the loss.
+        file: also save it, as .pdf, .svg or .png.
+        """
+        from testbed.study.from_python import Study
+        from testbed.study.reading import as_sweep
+
+        return Study(as_sweep([self._stored]), self.path).plot(x, y, file=file)
+
     def __repr__(self) -> str:
         where = f" in {self.path}" if self.path else ""
         return f"<Run of {len(self.rounds)} round(s){where}. {self.provenance.get('summary', '')}>"
@@ -41,7 +61,8 @@ def run(
     *,
     resume: bool = False,
     record: bool = False,
-    progress: bool = False,
+    progress: bool | None = None,
+    live: bool | int = False,
     **keys: Any,
 ) -> Run:
     """Train a model, with every gradient sent over the air.
@@ -50,28 +71,48 @@ def run(
         sections as dictionaries. `model`, `dataset`, `receiver` and `scheme` also take the object.
     out: the run folder. None keeps nothing.
     resume, record: as `airgrad run --resume` and `--record`.
-    progress: show what the command line shows, on standard error.
+    progress: show what the command line shows, on standard error. By default in a notebook.
+    live: serve a page that follows the run, as `--live` does. A number is its port.
     """
+    require_posix()
+    from testbed.report.live import following
     from testbed.training import train
 
-    settings = load_config(config, keys)
-    for warning in settings.warnings() if not progress else ():
+    settings, shown = load_config(config, keys), progress
+    if shown is None:
+        shown = "ipykernel" in sys.modules
+    for warning in settings.warnings("run") if not shown else ():
         warnings.warn(warning, stacklevel=2)
-    if out is not None:
-        train(settings, Path(out).expanduser(), resume=resume, record=record, progress=progress)
-        return load(out)
-    if resume or record:
+    if out is None and (resume or record):
         raise InputError("resuming and recording need a run folder; give one as `out`")
-    with tempfile.TemporaryDirectory(prefix="airgrad-") as folder:
+    with _folder(out) as folder:
+        port = None if live is True else live
+        with contextlib.nullcontext() if live is False else following(folder, port):
+            train(settings, folder, resume=resume, record=record, progress=shown)
+        return Run(read_run(folder), None if out is None else folder)
+
+
+def load(path: str | Path) -> "Run | Study":
+    """The run or the sweep in a folder, finished or not."""
+    from testbed.study.store import is_sweep
+
+    folder = Path(path).expanduser()
+    if not is_sweep(folder):
+        return Run(read_run(folder), folder)
+    from testbed.study.from_python import Study
+    from testbed.study.reading import read_sweep
+
+    return Study(read_sweep(folder), folder)
+
+
+@contextlib.contextmanager
+def _folder(out: str | Path | None) -> Iterator[Path]:
+    if out is not None:
+        yield Path(out).expanduser()
+        return
+    with tempfile.TemporaryDirectory(prefix="airgrad-") as scratch:
         try:
-            train(settings, Path(folder), progress=progress)
+            yield Path(scratch)
         except BaseException as error:  # the folder goes, and with it the advice to resume there
             error.__notes__ = [n for n in getattr(error, "__notes__", []) if "are kept" not in n]
             raise
-        return Run(read_run(folder), None)
-
-
-def load(path: str | Path) -> Run:
-    """The run in a folder, finished or not."""
-    stored = read_run(path)
-    return Run(stored, stored.path)

@@ -34,6 +34,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--record", action="store_true", help="keep the received IQ samples, for `airgrad replay`"
     )
+    parser.add_argument(
+        "--live", action="store_true", help="serve a page on 127.0.0.1 that follows the run"
+    )
+    parser.add_argument("--live-port", type=int, metavar="PORT", help="--live, on this port")
 
 
 def main(args: argparse.Namespace, *, listen: bool = False) -> int:
@@ -41,11 +45,14 @@ def main(args: argparse.Namespace, *, listen: bool = False) -> int:
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     config, out = _experiment(args)
 
+    from testbed.report.live import following
     from testbed.runs.summary import summary
     from testbed.training import train
 
+    page = following(out, args.live_port) if args.live or args.live_port is not None else None
     try:
-        train(config, out, resume=args.resume, record=args.record, progress=True, listen=listen)
+        with page or contextlib.nullcontext():
+            train(config, out, resume=args.resume, record=args.record, progress=True, listen=listen)
     finally:
         if args.out is None:
             with contextlib.suppress(OSError):  # goes only if the run never began

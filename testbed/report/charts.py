@@ -30,31 +30,37 @@ class Chart:
 
 _NO_AIR = "no airtime was spent"
 _NO_TRUTH = "it needs a link, and the true symbols at the scorer (network.score)"
+_NOT_APART = f"{_NO_TRUTH}, and a scheme that separates the devices"
+_NO_ACCURACY = "the task has no accuracy"
 _NO_FRAME = "no frame was received"
 _NO_SUPPORT = "only a sparse receiver chooses a support"
 _RANGE = "A dot is the mean over the rounds, and a bar their range."
 _LAST = "From the first frame of the last round."
-_ACCURACY, _LOSS, _AIRTIME = "Test accuracy (%)", "Test cross-entropy", "Airtime so far (s)"
+_ACCURACY, _LOSS, _AIRTIME = "Test accuracy (%)", "Test loss", "Airtime so far (s)"
 
 # fmt: off
 SECTIONS = {
     "Learning": (
-        Chart("Accuracy against rounds", "Round", _ACCURACY, plots.by_round("accuracy", 100)),
+        Chart("Accuracy against rounds", "Round", _ACCURACY, plots.by_round("accuracy", 100),
+              why_missing=_NO_ACCURACY),
         Chart("Accuracy against airtime", _AIRTIME, _ACCURACY,
-              plots.by_total("airtime_s", "accuracy", 100), why_missing=_NO_AIR),
+              plots.by_total("airtime_s", "accuracy", 100),
+              why_missing=f"{_NO_ACCURACY}, or {_NO_AIR}"),
         Chart("Accuracy against time on the clock", "Time in rounds so far (s)", _ACCURACY,
-              plots.by_total("seconds", "accuracy", 100)),
+              plots.by_total("seconds", "accuracy", 100), why_missing=_NO_ACCURACY),
         Chart("Loss against rounds", "Round", _LOSS, plots.by_round("loss")),
         Chart("Loss against airtime", _AIRTIME, _LOSS, plots.by_total("airtime_s", "loss"),
               why_missing=_NO_AIR),
-        Chart("Training loss", "Round", "Cross-entropy at the devices",
+        Chart("Metric against rounds", "Round", "", plots.metric,
+              why_missing="learning.metric is not set"),
+        Chart("Training loss", "Round", "Loss at the devices",
               plots.by_round("train_loss"), "On the batches of that round."),
     ),
     "Link": (
         Chart("NMSE per round", "Round", "NMSE (dB)", plots.by_round("nmse_db"),
-              "Of the devices' unit-power symbols. 0 dB is as bad as guessing zero.", _NO_TRUTH),
+              "Of the devices' unit-power symbols. 0 dB is as bad as guessing zero.", _NOT_APART),
         Chart("NMSE per device", "Device", "NMSE (dB)", plots.by_device("device_nmse_db"),
-              _RANGE, _NO_TRUTH),
+              _RANGE, _NOT_APART),
         Chart("NMSE of the mean gradient", "Round", "NMSE (dB)", plots.by_round("mean_nmse_db"),
               "The error in what the optimiser is given.", _NO_TRUTH),
         Chart("Devices heard", "Round", "Devices in the mean", plots.heard, from_zero=True),
@@ -84,6 +90,8 @@ SECTIONS = {
               "The legend gives each stage's median in ms.", each=True, own_legend=True),
         Chart("Airtime per round", "Round", "Airtime (ms)", plots.airtime,
               "All bursts, ranging included.", _NO_AIR, from_zero=True),
+        Chart("Energy per device", "Device", "Energy a round (budget·s)",
+              plots.by_device("device_energy"), _RANGE, "no energy was counted", from_zero=True),
         Chart("Pilot overhead", "Share of the airtime (%)", "", plots.airtime_shares,
               "What the airtime of the whole run went to.", _NO_AIR, own_legend=True),
         Chart("Control plane", "Round", "Kilobytes a round", plots.control_bytes,
@@ -92,6 +100,7 @@ SECTIONS = {
     ),
 }
 # fmt: on
+CHARTS = {chart.title: chart for charts in SECTIONS.values() for chart in charts}
 
 
 def picture(chart: Chart, runs: Sequence[Series], comparing: bool) -> bytes | None:
@@ -101,7 +110,7 @@ def picture(chart: Chart, runs: Sequence[Series], comparing: bool) -> bytes | No
         axes = figure.subplots()
         if not sum(chart.draw(axes, run) for run in runs):
             return None
-        axes.set(xlabel=chart.x, ylabel=chart.y)
+        axes.set(xlabel=chart.x, ylabel=chart.y or axes.get_ylabel())
         if chart.from_zero and axes.dataLim.y1 > 0:
             axes.set_ylim(0, 1.1 * axes.dataLim.y1)
         if chart.own_legend or comparing:

@@ -13,14 +13,18 @@ NONE = "–"
 def outcome(series: Series) -> dict[str, str]:
     """The figures that a comparison starts from."""
     settings, accuracy = series.settings, series.figure("accuracy")
-    set_up = "K = {}, M = {}, link {}, receiver {}, CSI {}".format(
-        *(settings.get(key, "?") for key in ("devices", "antennas", "link", "receiver", "csi"))
+    method = "receiver" if settings.get("scheme", "separate") == "separate" else "scheme"
+    devices, antennas, link, name, csi = (
+        settings.get(key, "?") for key in ("devices", "antennas", "link", method, "csi")
     )
     return {
-        "Set-up": set_up,
+        "Set-up": f"K = {devices}, M = {antennas}, link {link}, {method} {name}, CSI {csi}",
         "Rounds": f"{len(accuracy)} of {settings.get('rounds', '?')}",
-        "Last accuracy": _text(accuracy[-1] if len(accuracy) else np.nan, "{:.1%}"),
-        "Mean NMSE": _text(known_mean(series.figure("nmse_db")), "{:.1f} dB"),
+        "Last accuracy": _text(_last(accuracy), "{:.1%}"),
+        "Last loss": _text(_last(series.figure("loss")), "{:.4g}"),
+        "Last metric": _text(_last(series.figure("metric")), "{:.4g}"),
+        "Devices' NMSE": _text(known_mean(series.figure("nmse_db")), "{:.1f} dB"),
+        "Mean's NMSE": _text(known_mean(series.figure("mean_nmse_db")), "{:.1f} dB"),
         "Mean SNR": _text(known_mean(series.figure("snr_db")), "{:z.1f} dB"),
         "Airtime": _text(_total(series.figure("airtime_s")), "{:.3g} s"),
         "Time": _text(_total(series.figure("seconds")), "{:,.1f} s"),
@@ -67,6 +71,10 @@ def costs(series: Series) -> dict[str, str]:
         "Median round": _text(1e3 * np.median(seconds) if seconds.size else np.nan, "{:,.0f} ms"),
         "Airtime a round": _text(1e3 * known_mean(airtime_s), "{:,.1f} ms"),
         "Pilots": _text(pilots_s / (_total(airtime_s) or np.nan), "{:.1%} of the airtime"),
+        "A device's energy": _text(_total(series.figure("energy")), "{:.3g} budget·s in all"),
+        "Power over the budget": _text(known_mean(series.figure("power_db")), "{:z.1f} dB"),
+        "Peak-to-average ratio": _text(known_mean(series.figure("papr_db")), "{:.1f} dB"),
+        "Side information": _text(known_mean(series.figure("side_bytes")), "{:,.0f} bytes a round"),
         "Control plane": _text(_total(series.figure("control_bytes")) / 1e6, "{:,.2f} MB in all"),
     }
 
@@ -90,6 +98,10 @@ def origin(series: Series) -> dict[str, str]:
         "Weights": _text(number(meta.get("weights")), "{:,.0f}"),
         "Versions": _words(meta.get("versions")),
     }
+
+
+def _last(values: np.ndarray) -> float:
+    return float(values[-1]) if len(values) else np.nan
 
 
 def _total(values: np.ndarray) -> float:

@@ -9,7 +9,9 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
 from testbed.report import style
-from testbed.report.series import Series, known_mean, mapping, number, printable
+from testbed.report.markup import printable
+from testbed.report.quantities import quantity_of
+from testbed.report.series import Series, known_mean, mapping, number
 
 Draw = Callable[[Axes, Series], bool]
 
@@ -48,10 +50,16 @@ def by_device(key: str) -> Draw:
         low, high = np.nanmin(table, axis=0), np.nanmax(table, axis=0)
         axes.vlines(known, low, high, color=run.colour, alpha=0.25, lw=2 if few else 1)
         axes.plot(known, known_mean(table), "o", ms=4 if few else 2, **_look(run, ls=""))
-        _whole_numbers(axes)
+        style.whole_numbers(axes)
         return True
 
     return draw
+
+
+def metric(axes: Axes, run: Series) -> bool:
+    """The user's own figure of merit, under its name."""
+    axes.set_ylabel(style.literal(quantity_of("metric", run.run.config).label))
+    return by_round("metric")(axes, run)
 
 
 def heard(axes: Axes, run: Series) -> bool:
@@ -80,7 +88,7 @@ def supports(axes: Axes, run: Series) -> bool:
     edges, shares = np.arange(len(counts) + 1) - 0.5, 100 * counts / counts.sum()
     axes.stairs(shares, edges, fill=True, color=run.colour, alpha=0.12)
     axes.stairs(shares, edges, lw=1.4, **_look(run))
-    _whole_numbers(axes)
+    style.whole_numbers(axes)
     return True
 
 
@@ -130,7 +138,7 @@ def impulse_responses(axes: Axes, run: Series) -> bool:
         axes.plot(level, "o-", color=colour, lw=0.7, ms=2.5, label=f"link {device + 1}")
     mean = 10 * np.log10(np.maximum(power.mean(axis=(1, 2)), floor))
     axes.plot(mean, color=style.BLACK, drawstyle="steps-mid", label="mean")
-    _whole_numbers(axes)
+    style.whole_numbers(axes)
     return True
 
 
@@ -143,7 +151,7 @@ def clocks(axes: Axes, run: Series) -> bool:
         label = f"device {device}" if len(known) <= len(style.COLOURS) else None
         colour = style.COLOURS[index % len(style.COLOURS)]
         axes.plot(run.rounds, table[:, device], color=colour, marker=marker, label=label)
-    _whole_numbers(axes)
+    style.whole_numbers(axes)
     return bool(known.size)
 
 
@@ -159,7 +167,7 @@ def stages(axes: Axes, run: Series) -> bool:
     totals = np.zeros(len(starts))
     for index, (name, seconds) in enumerate(spent.items()):
         ms = 1e3 * np.add.reduceat(seconds, starts) / np.diff(edges)
-        label = _literal(f"{printable(name)[:20]} {1e3 * np.median(seconds):.3g}")
+        label = style.literal(f"{printable(name)[:20]} {1e3 * np.median(seconds):.3g}")
         colour = _stage_colour(name, index)
         axes.stairs(totals + ms, edges + 0.5, baseline=totals, fill=True, color=colour, label=label)
         totals = totals + ms
@@ -169,7 +177,7 @@ def stages(axes: Axes, run: Series) -> bool:
         note = f"↑ {totals[0]:,.0f} ms"
         axes.annotate(note, (edges[1] + 0.5, 1.4 * max(totals[1:])), size=8)
     axes.set_xlim(0.5, edges[-1] + 0.5)
-    _whole_numbers(axes)
+    style.whole_numbers(axes)
     return True
 
 
@@ -192,7 +200,7 @@ def airtime_shares(axes: Axes, run: Series) -> bool:
         bar = axes.barh(-row, share, 0.45, left, color=colour, label=None if row else name)
         axes.bar_label(bar, [f"{share:.0f}%" * int(share > 6)], label_type="center", color="white")
         left += share
-    axes.text(0, 0.27 - row, _literal(run.label), size=8, va="bottom")
+    axes.text(0, 0.27 - row, style.literal(run.label), size=8, va="bottom")
     axes.set(xlim=(0, 100), ylim=(min(-row - 0.5, -1.2), 0.8), yticks=[])
     return True
 
@@ -220,18 +228,9 @@ def _line(
         return False
     axes.plot(x, y, marker="o" if known.sum() <= _MARKED else "", **_look(run, **look))
     if whole:
-        _whole_numbers(axes)
+        style.whole_numbers(axes)
     return True
 
 
 def _look(run: Series, **look: Any) -> dict[str, Any]:
-    return {"color": run.colour, "ls": run.dashes, "label": _literal(run.label)} | look
-
-
-def _literal(text: str) -> str:
-    """Matplotlib reads $...$ as mathematics, and hides a label that starts with an underscore."""
-    return ("\u200b" if text.startswith("_") else "") + text.replace("$", r"\$")
-
-
-def _whole_numbers(axes: Axes) -> None:
-    axes.xaxis.set_major_locator(MaxNLocator(8, integer=True, min_n_ticks=1, steps=[1, 2, 5, 10]))
+    return {"color": run.colour, "ls": run.dashes, "label": style.literal(run.label)} | look

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from testbed.report.markup import printable
 from testbed.report.style import COLOURS
 from testbed.runs.reading import StoredRun
 
@@ -36,7 +37,7 @@ class Series:
     @property
     def settings(self) -> dict[str, str]:
         """The configuration, by dotted key."""
-        return dict(_leaves(self.run.config))
+        return dict(leaves(self.run.config))
 
     def figure(self, key: str) -> np.ndarray:
         """(rounds,): a number of rounds.jsonl or costs.jsonl."""
@@ -83,7 +84,7 @@ class Series:
 
 def series_of(runs: Sequence[StoredRun]) -> list[Series]:
     """Runs are labelled with the settings in which they differ, if that is short; else by name."""
-    settings = [dict(_leaves(run.config)) for run in runs]
+    settings = [dict(leaves(run.config)) for run in runs]
     varied = [key for key in differing(settings) if key != "rounds"]
     paths = [os.path.abspath(run.path) for run in runs]
     names = [os.path.basename(path) for path in paths]
@@ -124,20 +125,16 @@ def known_mean(values: np.ndarray) -> Any:
         return np.nansum(values, axis=0) / np.isfinite(values).sum(axis=0)
 
 
-def printable(text: str) -> str:
-    """Without control characters and stray bytes, which neither SVG nor UTF-8 can hold."""
-    return "".join(letter if letter.isprintable() else "\ufffd" for letter in text)
-
-
 def _dashes(index: int) -> str:
     """Neighbours differ in dashes too: lines often coincide, and papers are printed in grey."""
     return _DASHES[(index + index // len(COLOURS)) % len(_DASHES)]
 
 
-def _leaves(section: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, str]]:
+def leaves(section: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, str]]:
+    """Each dotted key of a stored configuration, with its value as text."""
     for key, value in section.items():
         if isinstance(value, dict):
-            yield from _leaves(value, f"{prefix}{key}.")
+            yield from leaves(value, f"{prefix}{key}.")
         else:
             text = value if isinstance(value, str) else json.dumps(value, ensure_ascii=False)
             yield f"{prefix}{key}", text

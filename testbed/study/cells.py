@@ -2,13 +2,14 @@
 
 import hashlib
 import json
-from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cache, cached_property
 from importlib import metadata
 from typing import Any
 
 from testbed.config import Config
+from testbed.config.given import is_given
+from testbed.study.earlier import naming_dump
 from testbed.study.inputs import Input, Inputs
 from testbed.study.sweep_file import Sweep
 
@@ -23,11 +24,12 @@ class Cell:
     keys: tuple[str, ...]  # the dotted keys that tell it from the others of its sweep
     inputs: tuple[Input, ...] = ()
     measure: str = "training"  # one of testbed.study.worker.MEASURES
+    shown: Json = field(default_factory=dict, compare=False)  # listed in place of a key's value
 
     @cached_property
     def name(self) -> str:
         """Equal for two cells only if they must give the same numbers. Files count by content."""
-        request = self.request()
+        request = self.request() | {"config": naming_dump(self.config)}
         for each in self.inputs:
             put(request["config"], each.key, each.digest)
         return hashlib.sha256(json.dumps(request, sort_keys=True).encode()).hexdigest()[:20]
@@ -36,7 +38,8 @@ class Cell:
     def values(self) -> Json:
         """The value of each of `keys`, as the configuration understood it."""
         config = self.config.model_dump(mode="json")
-        return {key: _look_up(config, key.split(".")) for key in self.keys}
+        values = {key: self.shown.get(key, look_up(config, key)) for key in self.keys}
+        return {key: own.partition(":")[2] if is_given(own) else own for key, own in values.items()}
 
     @property
     def label(self) -> str:
@@ -62,12 +65,14 @@ def version() -> str:
 
 def put(config: Json, key: str, value: Any) -> None:
     """Set a dotted key in a dumped configuration."""
-    *sections, last = key.split(".")
-    _look_up(config, sections)[last] = value
+    section, _, last = key.rpartition(".")
+    look_up(config, section)[last] = value
 
 
-def _look_up(value: Any, names: Sequence[str]) -> Any:
-    for name in names:
+def look_up(config: Json, key: str) -> Any:
+    """The value of a dotted key in a dumped configuration, or None."""
+    value: Any = config
+    for name in filter(None, key.split(".")):
         if isinstance(value, list):
             value = {str(index): item for index, item in enumerate(value)}
         value = value.get(name) if isinstance(value, dict) else None

@@ -1,57 +1,58 @@
-"""The files that a cell reads: its data, its measured channels and the user's own modules.
+"""What a cell reads: its data, its measured channels, and the user's own modules and objects.
 
-Their content is part of a cell's identity, and it is what has to travel to a cluster.
+Each is one list of files. That list is hashed into the cell's name, and is sent to a cluster.
 """
 
-import ast
 import hashlib
 import io
-import os
 import zipfile
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
-from testbed.config import Config
+from testbed.config import Config, given
 from testbed.errors import InputError
+from testbed.setup.datasets import data_files
+from testbed.study import sources
+from testbed.study.sources import Files
 
 MAX_SENT_BYTES = 512 << 20
-CODE = "code"
-
-_IDX_FILES = ("*-ubyte*", "raw/*-ubyte*", "*MNIST/raw/*-ubyte*")
+CODE = "code"  # the user's modules
+INSTALLED = "installed"  # plug-ins that are installed packages, which are never sent
 
 
 @dataclass(frozen=True)
 class Input:
-    """The files behind one key."""
+    """What stands behind one key."""
 
-    key: str  # "data", "channel.file" or CODE
-    root: Path
-    names: tuple[str, ...]  # relative to `root`
+    key: str  # a key of the configuration, CODE or INSTALLED
     digest: str
-    portable: bool  # small enough to be read whole, and to be sent
-    entry: str = ""  # what the key names, relative to `root`: a file, or else `root` itself
+    files: Files = field(default_factory=dict, compare=False)
+    portable: bool = False  # may be sent to a cluster
+    folder: str = ""  # the name of the folder that holds the files: a loader may look at it
+    entry: str = ""  # what the key names inside that folder, unless it names the folder
 
     def archive(self) -> bytes:
         """The files as a ZIP archive."""
         buffer = io.BytesIO()
         with zipfile.ZipFile(buffer, "w", strict_timestamps=False) as archive:
-            for name in self.names:
-                archive.write(self.root / name, name)
+            for name, path in self.files.items():
+                archive.write(path, name)
         return buffer.getvalue()
 
 
 class Inputs:
     """Finds the inputs of many configurations, and reads each file once. `out` is never one."""
 
-    def __init__(self, out: Path) -> None:
-        self._out = os.path.realpath(out)
+    def __init__(self, out: Path | None) -> None:
+        self._out = out
         self._known: dict[tuple[object, ...], tuple[Input, ...]] = {}
-        self._read: dict[tuple[str, Path, tuple[str, ...]], Input] = {}
+        self._read: dict[tuple[object, ...], Input] = {}
+        self._objects: dict[str, tuple[str, set[str]]] = {}
 
     def of(self, config: Config) -> tuple[Input, ...]:
         """InputError if one of them is missing."""
-        named = (config.data, config.channel.file, config.dataset, config.model, config.receiver)
+        named = (config.data, config.channel.file, *_references(config).values())
         if named not in self._known:
             try:
                 self._known[named] = tuple(self._find(config))
@@ -61,76 +62,72 @@ class Inputs:
                 ) from error
         return self._known[named]
 
+    def under(self, key: str, path: Path, files: Iterable[Path]) -> Input:
+        """The input of a key whose value is `path`: one file, or a folder of these files."""
+        root = path if path.is_dir() else path.parent
+        found = self._input(key, {file.relative_to(root).as_posix(): file for file in files})
+        return replace(found, folder=root.name, entry="" if root == path else path.name)
+
     def _find(self, config: Config) -> Iterator[Input]:
-        if config.data and config.data.is_dir():
-            yield self._input("data", config.data, self._data_files(config.data, config.dataset))
-        elif config.data:  # a user's own loader may take a file
-            yield self._file("data", config.data)
+        if config.data:
+            yield self.under("data", config.data, data_files(config, skip=self._out))
         if config.channel.file:
-            yield self._file("channel.file", config.channel.file)
-        references = (config.dataset, config.model, config.receiver)
-        if sources := _sources([name.partition(":")[0] for name in references if ":" in name]):
-            yield self._input(CODE, Path.cwd(), sources)
+            yield self.under("channel.file", config.channel.file, [config.channel.file])
+        named, used = [], set()
+        for key, reference in _references(config).items():
+            if given.is_given(reference):
+                digest, modules = self._object(key, reference)
+                named.append(str(getattr(given.given_for(key, reference).value, "__module__", "")))
+                used |= modules
+                yield Input(key, digest)
+            elif ":" in reference:
+                named.append(reference.partition(":")[0])
+        if files := sources.own_files([*named, *used]):
+            yield self._input(CODE, files)
+        if files := sources.installed_files(named):
+            yield replace(self._input(INSTALLED, files), portable=False)
 
-    def _data_files(self, folder: Path, dataset: str) -> Iterator[Path]:
-        # `--data .` is common, so only what the data set's reader can use is looked at.
-        if ":" not in dataset and dataset != "folder":
-            patterns = ("*cifar*", "*_batch*", "*.meta*") if "cifar" in dataset else _IDX_FILES
-            tops = [path for pattern in patterns for path in folder.glob(pattern)]
-        else:
-            tops = [folder]
-        for top in tops:
-            if top.is_file():
-                yield top
-            for parent, folders, files in os.walk(top, followlinks=True):
-                folders[:] = [name for name in folders if self._belongs(Path(parent, name))]
-                yield from (Path(parent, name) for name in files if not name.startswith("."))
+    def _object(self, key: str, reference: str) -> tuple[str, set[str]]:
+        from testbed.study.objects import fingerprint
 
-    def _belongs(self, folder: Path) -> bool:
-        real = Path(os.path.realpath(folder))
-        loops = folder.is_symlink() and folder.parent.resolve().is_relative_to(real)
-        return not (loops or str(real) == self._out or folder.name.startswith((".", "__pycache__")))
+        if reference not in self._objects:
+            held = given.given_for(key, reference)
+            try:
+                held.packed()  # decides which modules travel by value
+                self._objects[reference] = fingerprint(held.value)
+            except Exception as error:  # whatever the user's object raises
+                raise InputError(
+                    f"{key} is the object {reference.partition(':')[2]}, which cannot be copied to "
+                    f"the processes that run the cells ({error}); keep open files, locks and "
+                    "sockets out of it, or define it in a module and give module:name"
+                ) from error
+        return self._objects[reference]
 
-    def _file(self, key: str, file: Path) -> Input:
-        return replace(self._input(key, file.parent, [file]), entry=file.name)
-
-    def _input(self, key: str, root: Path, files: Iterable[Path]) -> Input:
-        named = (key, root, tuple(sorted({file.relative_to(root).as_posix() for file in files})))
-        if named not in self._read:
-            self._read[named] = _fingerprinted(*named)
-        return self._read[named]
-
-
-def _fingerprinted(key: str, root: Path, names: tuple[str, ...]) -> Input:
-    sizes = [(root / name).stat().st_size for name in names]
-    portable, digest = sum(sizes) <= MAX_SENT_BYTES, hashlib.sha256()
-    for name, size in zip(names, sizes, strict=True):
-        digest.update(f"{name!a} {size}\n".encode())
-        if portable and size:
-            with open(root / name, "rb") as file:
-                digest.update(hashlib.file_digest(file, "sha256").digest())
-    return Input(key, root, names, digest.hexdigest(), portable)
+    def _input(self, key: str, files: Files) -> Input:
+        listed = sorted(files.items())
+        if (key, *listed) not in self._read:
+            self._read[key, *listed] = _fingerprinted(key, dict(listed))
+        return self._read[key, *listed]
 
 
-def _sources(modules: list[str]) -> set[Path]:
-    """These modules' files in the working folder, with all that they import from there."""
-    found: set[Path] = set()
-    while modules:
-        top = Path.cwd() / modules.pop().partition(".")[0]
-        for path in {top.with_name(f"{top.name}.py"), *top.rglob("*.py")} - found:
-            if path.is_file():
-                found.add(path)
-                modules += _imports(path)
+def _references(config: Config) -> dict[str, str]:
+    """The value of each key that may name a plug-in."""
+    found = {}
+    for key in sorted(given.KEYS):
+        value: object = config
+        for name in key.split("."):
+            value = getattr(value, name, None)
+        found[key] = str(value or "")
     return found
 
 
-def _imports(path: Path) -> Iterator[str]:
-    try:
-        tree = ast.parse(path.read_bytes())
-    except (SyntaxError, ValueError):  # the check of the cell explains it
-        return
-    for node in ast.walk(tree):
-        if isinstance(node, ast.Import):
-            yield from (alias.name for alias in node.names)
-        elif isinstance(node, ast.ImportFrom) and node.module and not node.level:
-            yield node.module
+def _fingerprinted(key: str, files: Files) -> Input:
+    """Files that are too large to send count by their names and sizes alone."""
+    sizes = [path.stat().st_size for path in files.values()]
+    portable, digest = sum(sizes) <= MAX_SENT_BYTES, hashlib.sha256()
+    for (name, path), size in zip(files.items(), sizes, strict=True):
+        digest.update(f"{name!a} {size}\n".encode())
+        if portable and size:
+            with open(path, "rb") as file:
+                digest.update(hashlib.file_digest(file, "sha256").digest())
+    return Input(key, digest.hexdigest(), files, portable)

@@ -5,8 +5,11 @@ many threads although torch's seeds are global, and a cell that crashes takes no
 """
 
 import contextlib
+import functools
+import hashlib
 import io
 import json
+import socket
 import tempfile
 import threading
 import zipfile
@@ -14,9 +17,10 @@ from concurrent.futures import ThreadPoolExecutor, wait
 from pathlib import Path
 from typing import Any
 
-from testbed.errors import RunError
-from testbed.study.cells import Json, put
-from testbed.study.inputs import CODE
+from testbed.config import Config
+from testbed.errors import InputError, RunError
+from testbed.study.cells import Json, put, version
+from testbed.study.inputs import CODE, INSTALLED, Inputs
 from testbed.study.local import Worker
 
 _IDLE_S = 20.0  # the client may be killed, so nobody can be relied on to say that a sweep is over
@@ -31,16 +35,35 @@ class _Seat:
         self._scratch = tempfile.TemporaryDirectory(prefix="airgrad-inputs-", dir=home)
         self._code = Path(self._scratch.name, CODE)
         self._code.mkdir()
-        self._unpacked: set[str] = set()
+        self._unpacked: set[Path] = set()
+        self._verified: set[str] = set()
         self.worker = Worker(self._code)
 
-    def unpack(self, key: str, digest: str, archive: bytes) -> Path:
-        folder = self._code if key == CODE else Path(self._scratch.name, digest)
-        if digest not in self._unpacked:
-            folder.mkdir(exist_ok=True)
+    def unpack(self, sent: Json, archive: bytes, config: Json) -> None:
+        """Lay out the files of one input as the client has them, and point `config` at them."""
+        own = Path(self._scratch.name, sent["digest"], sent["folder"])
+        folder = self._code if sent["key"] == CODE else own
+        if own not in self._unpacked:
+            folder.mkdir(parents=True, exist_ok=True)
             zipfile.ZipFile(io.BytesIO(archive)).extractall(folder)
-            self._unpacked.add(digest)
-        return folder
+            self._unpacked.add(own)
+        if sent["key"] != CODE:
+            put(config, sent["key"], str(folder / sent["entry"]))
+
+    def verify(self, inputs: list[Json], config: Json) -> None:
+        """InputError unless this host has the same as the client, of what was not sent."""
+        wanted = {each["key"]: each["digest"] for each in inputs if not each["portable"]}
+        if self._verified.issuperset(wanted.values()):
+            return
+        here = {each.key: each.digest for each in Inputs(None).of(Config.model_validate(config))}
+        for key, digest in wanted.items():
+            if here.get(key) != digest:
+                what = "an installed plug-in" if key == INSTALLED else f"{key}, too large to send,"
+                raise InputError(
+                    f"{what} is missing on the worker {socket.gethostname()}, or differs from the "
+                    "client's; put the same on every worker"
+                )
+        self._verified.update(wanted.values())
 
     def close(self) -> None:
         self.worker.close()
@@ -51,19 +74,30 @@ _idle: list[_Seat] = []
 _lock = threading.Lock()
 
 
+@functools.cache
+def release() -> str:
+    """This airgrad's version, and a digest of its keys, which tells most builds of one apart."""
+    keys = json.dumps(Config().model_dump(mode="json"), sort_keys=True)
+    return f"{version()} (keys {hashlib.sha256(keys.encode()).hexdigest()[:6]})"
+
+
 def run_cell(message: str, *archives: bytes) -> str:
-    """JSON in and JSON out. There is an archive for each of the message's `inputs`."""
+    """JSON in and JSON out. There is an archive for each portable one of the `inputs`."""
     from distributed import get_worker
 
     sent, host = json.loads(message), get_worker()
+    if sent.get("release") != release():
+        return json.dumps({"error": f"the worker {host.address} has airgrad {release()}"})
+    request, inputs = sent["request"] | {"sent_code": True}, sent["inputs"]
     # Dask clears its own folder, even after a worker was killed.
     seat = _take(sent["sweep"]) or _Seat(sent["sweep"], host.local_directory)
     try:
-        for each, archive in zip(sent["inputs"], archives, strict=True):
-            folder = seat.unpack(each["key"], each["digest"], archive)
-            if each["key"] != CODE:
-                put(sent["request"]["config"], each["key"], str(folder / each["entry"]))
-        answer = _ask(seat.worker, sent["request"], host.state.tasks.get(host.get_current_task()))
+        for each, archive in zip([i for i in inputs if i["portable"]], archives, strict=True):
+            seat.unpack(each, archive, request["config"])
+        seat.verify(inputs, request["config"])
+        answer = _ask(seat.worker, request, host.state.tasks.get(host.get_current_task()))
+    except InputError as error:
+        answer = {"error": str(error), "bad_input": True}
     except BaseException:
         seat.close()
         raise

@@ -2,8 +2,10 @@
 
 import contextlib
 import dataclasses
+import functools
 import sys
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from pathlib import Path
 from typing import Protocol
 
 from tqdm import tqdm
@@ -11,8 +13,10 @@ from tqdm import tqdm
 from testbed.errors import InputError
 from testbed.study.cells import Cell, Json
 from testbed.study.cluster import ClusterPool
+from testbed.study.earlier import former_data_files
+from testbed.study.inputs import Input, Inputs
 from testbed.study.local import LocalPool
-from testbed.study.store import Store
+from testbed.study.store import CELLS, Store
 
 
 class Pool(Protocol):
@@ -29,31 +33,68 @@ class Pool(Protocol):
 
 
 def run_cells(
-    cells: Iterable[Cell], store: Store, *, workers: int | None, scheduler: str | None
+    cells: Iterable[Cell],
+    store: Store,
+    *,
+    workers: int | None,
+    scheduler: str | None,
+    progress: bool = True,
+    on_start: Callable[[], None] = lambda: None,
 ) -> dict[str, str]:
-    """Run those that `store` lacks, each once. Returns why each failed one failed, by its name."""
+    """Run those that `store` lacks, each once. Returns why each failed one failed, by its name.
+
+    `on_start` is called when all have passed their checks.
+    """
     unique = {cell.name: cell for cell in cells}
-    waiting = [cell for cell in unique.values() if store.result(cell) is None]
-    done = len(unique) - len(waiting)
+    waiting = _not_adopted([c for c in unique.values() if store.result(c) is None], store)
+    total, done = len(unique), len(unique) - len(waiting)
+    tell = say if progress else lambda message: None
     if not waiting:
-        _say(f"All {done} cell(s) are finished already.")
+        tell(f"All {done} cell(s) are finished already.")
         return {}
     failures = {}
     with contextlib.closing(_pool(waiting, workers, scheduler)) as pool:
-        _say(f"{len(unique)} cell(s): {done} finished already, {len(waiting)} to run on {pool}.")
+        tell(f"{total} cell(s): {done} finished already, {len(waiting)} to run on {pool}.")
         _check(waiting, pool)
-        # Cells differ much in length, so the time left is taken from the average, not the latest.
-        with tqdm(total=len(unique), initial=done, unit="cell", smoothing=0, disable=None) as bar:
+        on_start()
+        with _bar(total, done, progress) as bar:
             for count, (cell, answer) in enumerate(pool.run(waiting), done + 1):
                 if "result" in answer:
                     store.save(cell, answer["result"])
                     if bar.disable:
-                        _say(f"Cell {count}/{len(unique)} finished: {cell.label}")
+                        tell(f"Cell {count}/{total} finished: {cell.label}")
                 else:
                     failures[cell.name] = answer["error"]
-                    _say(f"Cell {count}/{len(unique)} failed: {cell.label}: {answer['error']}")
+                    tell(f"Cell {count}/{total} failed: {cell.label}: {answer['error']}")
                 bar.update()
     return failures
+
+
+def _not_adopted(cells: list[Cell], store: Store) -> list[Cell]:
+    """Take over results from the names that they had when more of a data folder was hashed."""
+    if not any(store.path.glob(f"{CELLS}/*.json")):
+        return cells
+
+    @functools.cache
+    def former(folder: Path, dataset: str) -> Input:
+        return Inputs(None).under("data", folder, former_data_files(folder, dataset))
+
+    for cell in cells:
+        folder, dataset = cell.config.data, cell.config.dataset
+        if folder and folder.is_dir() and ":" not in dataset:
+            with contextlib.suppress(OSError):
+                then, now = former(folder, dataset), cell.inputs[0]
+                old = dataclasses.replace(cell, inputs=(then, *cell.inputs[1:]))
+                if now.files.keys() <= then.files.keys() and (result := store.result(old)):
+                    store.save(cell, result)
+    return [cell for cell in cells if store.result(cell) is None]
+
+
+def _bar(total: int, done: int, progress: bool) -> "tqdm[None]":
+    """Shown on a terminal and in a notebook."""
+    shown = progress and (sys.stderr.isatty() or "ipykernel" in sys.modules)
+    # Cells differ much in length, so the time left is taken from the average, not the latest.
+    return tqdm(total=total, initial=done, unit="cell", smoothing=0, disable=not shown)
 
 
 def _pool(cells: Sequence[Cell], workers: int | None, scheduler: str | None) -> Pool:
@@ -67,7 +108,7 @@ def _pool(cells: Sequence[Cell], workers: int | None, scheduler: str | None) -> 
             "leave out --scheduler and --workers"
         )
     if scheduler:
-        return ClusterPool(scheduler)
+        return ClusterPool(scheduler, cells, say)
     return LocalPool(1 if exclusive else workers)
 
 
@@ -95,5 +136,6 @@ def _check(cells: Sequence[Cell], pool: Pool) -> None:
     pool.make_room(needed)
 
 
-def _say(message: str) -> None:
+def say(message: str) -> None:
+    """To standard error, above the progress bar."""
     tqdm.write(message, sys.stderr)

@@ -28,7 +28,7 @@ class Estimate:
 
 def estimate(values: Iterable[float | None]) -> Estimate:
     """Student's t interval of one value a seed. Unknown values are left out."""
-    known = [value for value in values if value is not None]
+    known = [value for value in values if value is not None and math.isfinite(value)]
     count = len(known)
     if count < 2:
         return Estimate(known[0] if known else None, None, count)

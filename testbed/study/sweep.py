@@ -1,58 +1,90 @@
-"""A sweep from its file to its CSV."""
+"""A sweep from its cells to its CSV, and the lines that close it."""
 
+import shlex
 import sys
-from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 
+from testbed.config.idle import sweep_warnings
 from testbed.errors import RunError
+from testbed.study import summaries
 from testbed.study.cells import Cell, Json, cells_of
 from testbed.study.inputs import Inputs
+from testbed.study.reading import StoredSweep, grouped, read_sweep
 from testbed.study.running import run_cells
-from testbed.study.statistics import estimate, outcome
-from testbed.study.store import Store, open_store
+from testbed.study.store import RESULTS, open_store
 from testbed.study.sweep_file import Sweep
 from testbed.study.table import sweep_csv
 
-RESULTS = "results.csv"
 _SHOWN = 40  # lines of the closing summary
 _WARNINGS_SHOWN = 5
 
 
 def run_sweep(sweep: Sweep, out: Path, *, workers: int | None, scheduler: str | None) -> None:
     """Run what is missing, write the CSV and print a summary. RunError if a cell failed."""
-    cells = cells_of(sweep, Inputs(out))
-    warnings = list(dict.fromkeys(text for config in sweep.configs for text in config.warnings()))
+    stored = complete(cells_of(sweep, Inputs(out)), out, workers=workers, scheduler=scheduler)
+    print(summary(stored, summaries.outcomes(stored)))
+    print(f"Every round of every cell: {out / RESULTS}")
+    print(f"Plot it: airgrad report {shlex.quote(str(out))}")
+    if failure := failure_of(stored):
+        raise RunError(failure)
+
+
+def complete(
+    cells: Sequence[Cell],
+    out: Path,
+    *,
+    workers: int | None,
+    scheduler: str | None,
+    progress: bool = True,
+    notes: Json | None = None,
+    outputs: Mapping[str, Callable[[StoredSweep], bytes | None]] | None = None,
+) -> StoredSweep:
+    """Run the cells that `out` lacks, and write its CSV. A cell that fails stops no other.
+
+    notes: kept for the report. outputs: more files to write, each with what makes its content.
+    """
+    warnings = sweep_warnings([cell.config for cell in cells])
     # Those about radios first: they must not be lost among the others.
     for warning in sorted(warnings, key=lambda text: "ISM" not in text)[:_WARNINGS_SHOWN]:
         print(f"Warning: {warning}", file=sys.stderr)
-    with open_store(out, [RESULTS]) as store:
-        failures = run_cells(cells, store, workers=workers, scheduler=scheduler)
-        path = store.write(RESULTS, sweep_csv(cells, store, failures))
-        print(f"{_summary(cells, store)}\nEvery round of every cell: {path}")
-    if failed := [cell for cell in cells if cell.name in failures]:
-        raise RunError(
-            f"{len(failed)} of {len(cells)} cell(s) failed, and the others are kept; the column "
-            f"`error` says why, and starting again retries them. The first is {failed[0].label}: "
-            f"{failures[failed[0].name]}"
+    with open_store(out, [RESULTS, *(outputs or ())]) as store:
+        failures = run_cells(
+            cells,
+            store,
+            workers=workers,
+            scheduler=scheduler,
+            progress=progress,
+            on_start=lambda: store.save_index(cells, {}, notes or {}),
         )
+        store.save_index(cells, failures, notes or {})
+        store.write(RESULTS, sweep_csv(cells, store, failures))
+        stored = read_sweep(out)
+        for name, make in (outputs or {}).items():
+            if content := make(stored):
+                store.write(name, [content])
+    return stored
 
 
-def _summary(cells: Sequence[Cell], store: Store) -> str:
-    groups: defaultdict[tuple[str, ...], list[Json]] = defaultdict(list)
-    provenance: dict[str, None] = {}
-    for cell in cells:
-        if result := store.result(cell):
-            groups[tuple(map(str, cell.values.values()))[:-1]].append(outcome(result))
-            provenance[result["provenance"]["summary"]] = None
-    rows = [(*cells[0].keys[:-1], "seeds", "last accuracy", "mean NMSE")]
-    for values, seeds in list(groups.items())[:_SHOWN]:
-        accuracy, nmse = (estimate(seed[key] for seed in seeds) for key in ("accuracy", "nmse_db"))
-        rows.append((*values, str(len(seeds)), accuracy.text("%", 100), nmse.text(" dB")))
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    lines = ["  ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
-    if len(groups) > _SHOWN:
-        lines.append(f"and {len(groups) - _SHOWN} more")
-    if any(len(seeds) > 1 for seeds in groups.values()):
+def summary(sweep: StoredSweep, table: summaries.Table) -> str:
+    """The table for a terminal, and what in it was real and what was simulated."""
+    finished = [cell for cell in sweep.cells if cell.rounds]
+    if not finished:
+        return "No cell finished."
+    lines = summaries.aligned(table, _SHOWN)
+    if len(grouped(finished, sweep.keys)) < len(finished):
         lines.append("± is the 95% confidence interval over the seeds.")
-    return "\n".join([*lines, *provenance]) if groups else "No cell finished."
+    return "\n".join(lines + summaries.provenance(sweep))
+
+
+def failure_of(sweep: StoredSweep) -> str | None:
+    """What to tell the user if cells have failed."""
+    failed = [cell for cell in sweep.cells if cell.error is not None]
+    if not failed:
+        return None
+    label = ", ".join(f"{key}={value}" for key, value in failed[0].values.items())
+    return (
+        f"{len(failed)} of {len(sweep.cells)} cell(s) failed, and the others are kept; the column "
+        f"`error` says why, and starting again retries them. The first is {label}: "
+        f"{failed[0].error}"
+    )

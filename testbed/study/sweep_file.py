@@ -11,6 +11,7 @@ from pydantic import Field, ValidationError
 from testbed.config import Config, load_config
 from testbed.config.document import Document, Keys
 from testbed.config.fields import Section
+from testbed.config.idle import refuse_idle_axes
 from testbed.config.kinds import Kind
 from testbed.config.presets import DEFAULT
 from testbed.config.problems import explain
@@ -64,6 +65,7 @@ def expand(document: Document, overrides: Sequence[str | Document] = ()) -> Swee
         for seed in seeds if seeds and not _overrides_seed(overrides) else [config.seed]:
             cell = config.model_copy(update={"seed": seed})
             configs[cell.model_dump_json()] = cell
+    refuse_idle_axes(list(configs.values()), keys)
     return Sweep((*(key for key in keys if key != "seed"), "seed"), tuple(configs.values()))
 
 
@@ -140,7 +142,8 @@ def _setting(key: str, choices: list[Choice]) -> Document | None:
 
 
 def _overrides_seed(overrides: Sequence[str | Document]) -> bool:
-    return any(isinstance(o, str) and o.partition("=")[0].strip() == "seed" for o in overrides)
+    keys = ([o.partition("=")[0].strip()] if isinstance(o, str) else o.data for o in overrides)
+    return any("seed" in own for own in keys)
 
 
 def _load(base: Document, layers: list[str | Document], own: list[Document]) -> Config:

@@ -6,14 +6,11 @@ import json
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
+from testbed.report.quantities import QUANTITIES
 from testbed.study.cells import Cell, Json
 from testbed.study.store import Store
 
-FIGURES = (
-    *("round", "accuracy", "loss", "train_loss", "nmse_db", "mean_nmse_db", "snr_db"),
-    *("support_mean", "heard", "airtime_s", "overhead_share", "pilot_share", "clipped_samples"),
-    *("seconds", "decode_seconds"),
-)
+FIGURES = ("round", *QUANTITIES)
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r", "\n")
 
 

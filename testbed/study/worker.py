@@ -1,6 +1,8 @@
 """A worker process. It keeps torch, the kernels and the data set loaded from cell to cell."""
 
+import os
 import pkgutil
+import sys
 import traceback
 
 from testbed.config import Config
@@ -26,6 +28,8 @@ def answer(request: Json) -> Json:
                 "install the same version on both"
             )
         measure = pkgutil.resolve_name(MEASURES[request["measure"]])
+        if request.get("sent_code") and os.getcwd() not in sys.path:
+            sys.path.insert(0, os.getcwd())  # ahead of any other copy that this host has
         return {"result": jsonable(measure(_on_one_core(request["config"])))}
     except AirgradError as error:
         return {"error": str(error), "bad_input": isinstance(error, InputError)}

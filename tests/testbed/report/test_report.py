@@ -14,13 +14,12 @@ from matplotlib.figure import Figure
 
 from testbed.cli import main
 from testbed.config import load_config
-from testbed.report.charts import SECTIONS
+from testbed.report.charts import CHARTS
 from testbed.report.series import series_of
 from testbed.runs.files import write_arrays
 from testbed.runs.reading import read_run
 from testbed.training import run
 
-CHARTS = {chart.title: chart for charts in SECTIONS.values() for chart in charts}
 ODD = '_<img src=x onerror=alert(1)>&"$\\x{$ 実験'
 
 
@@ -71,7 +70,7 @@ def drawn(title, folder):
 
 def test_the_page_has_every_plot_and_needs_no_other_file(copy, tmp_path):
     folder = copy("radios")
-    edit(folder / "rounds.jsonl", device_clock_ppm=[3.5, None, -20])
+    edit(folder / "rounds.jsonl", device_clock_ppm=[3.5, None, -20], metric=0.5)
     edit(folder / "costs.jsonl", control_bytes=70_000)
     assert main(["report", "radios"]) == 0
     page = Page(tmp_path / "radios.html")
@@ -162,6 +161,17 @@ def test_figures_that_are_missing_or_odd_are_left_out_and_named(copy, tmp_path):
         assert title not in page.pictures
         assert f"{title}: " in page.text
     assert "Not recorded" in page.text
+
+
+def test_a_task_without_accuracy_shows_its_loss_and_the_users_metric(copy, tmp_path):
+    folder = copy("regression")
+    edit(folder / "rounds.jsonl", accuracy=None, loss=0.01234, metric=7.5)
+    (folder / "config.yaml").write_text("learning: {metric: 'mine:absolute_error'}")
+    assert main(["report", "regression"]) == 0
+    page = Page(tmp_path / "regression.html")
+    assert "Last accuracy" not in page.text
+    assert all(text in page.text for text in ("0.01234", "the task has no accuracy"))
+    assert "Test absolute_error" in page.pictures["Metric against rounds"]
 
 
 def test_nothing_but_a_report_is_replaced(copy, tmp_path, capsys):

@@ -1,5 +1,8 @@
 import csv
 import shutil
+import sys
+import threading
+from importlib.util import spec_from_file_location
 
 import pytest
 
@@ -80,3 +83,99 @@ def test_text_stays_text_in_the_csv_and_numbers_stay_numbers():
     text = b"".join(csv_lines(list(row), [row])).decode()
     (read,) = csv.DictReader(text.splitlines(keepends=True))
     assert list(read.values()) == ["'=1+2", 'x,"y"\nü', "-7.5", "[1, 30]", "", "' @SUM(A1)"]
+
+
+@pytest.mark.parametrize(
+    "key", ["receiver", "model", "dataset", "scheme", "learning.loss", "learning.metric"]
+)
+def test_editing_a_plug_in_outside_the_working_folder_makes_a_new_cell(
+    name, key, tmp_path_factory, monkeypatch
+):
+    one, two = tmp_path_factory.mktemp("one"), tmp_path_factory.mktemp("two")
+    (one / "lab").mkdir()
+    (one / "lab" / "ideas.py").write_text("def f():\n    import gains")
+    (two / "gains.py").write_text("GAIN = 1")
+    monkeypatch.syspath_prepend(one)
+    monkeypatch.syspath_prepend(two)
+    before = name(**{key: "lab.ideas:f"})
+    assert name(**{key: "lab.ideas:f"}) == before
+    (two / "gains.py").write_text("GAIN = 2")
+    assert name(**{key: "lab.ideas:f"}) != before
+
+
+def test_an_installed_plug_in_counts_but_is_not_sent(name, tmp_path, monkeypatch):
+    (packages := tmp_path / "venv" / "site-packages").mkdir(parents=True)
+    monkeypatch.syspath_prepend(packages)
+    (packages / "theirs.py").write_text("GAIN = 1")
+    before = name(receiver="theirs:decode")
+    (packages / "theirs.py").write_text("GAIN = 2")
+    assert name(receiver="theirs:decode") != before
+    (found,) = Inputs(None).of(load_config("paper", {"receiver": "theirs:decode"}))
+    assert not found.portable
+
+
+def test_an_editable_install_is_found_through_its_own_finder(name, tmp_path, monkeypatch):
+    (source := tmp_path / "checkout" / "edited.py").parent.mkdir()
+
+    class Finder:
+        def find_spec(name, path, target=None):
+            return spec_from_file_location(name, source) if name == "edited" else None
+
+    monkeypatch.setattr(sys, "meta_path", [*sys.meta_path, Finder])
+    source.write_text("GAIN = 1")
+    before = name(receiver="edited:decode")
+    source.write_text("GAIN = 2")
+    assert name(receiver="edited:decode") != before
+
+
+NOTEBOOK = """
+import torch
+import gains
+
+GAIN, WEIGHTS = 1, torch.ones(3)
+
+def helper(x):
+    return GAIN * x + 5
+
+class Mine:
+    stride = 2
+
+    def __call__(self, y, h, noise_var, side):
+        return helper(y) * WEIGHTS * Mine.stride * gains.GAIN
+
+mine = Mine()
+mine.bits = 4
+"""
+
+
+@pytest.mark.parametrize(
+    "edit",
+    [
+        *(("= 1,", "= 2,"), ("ones", "zeros"), ("+ 5", "+ 6"), ("+ 5", "- 5")),
+        *(("stride = 2", "stride = 3"), ("bits = 4", "bits = 8"), ("module", "")),
+    ],
+)
+def test_an_object_counts_by_what_it_does_and_not_by_where_it_was_typed(
+    name, edit, tmp_path, monkeypatch
+):
+    monkeypatch.syspath_prepend(tmp_path)
+    monkeypatch.delitem(sys.modules, "gains", raising=False)
+    (tmp_path / "gains.py").write_text("GAIN = 1")
+
+    def typed(text, file):
+        variables = {"__name__": "__main__"}
+        exec(compile(text, file, "exec"), variables)
+        return name(receiver=variables["mine"])
+
+    before = typed(NOTEBOOK, "cell 1")
+    assert typed("# again\n" + NOTEBOOK, "cell 2") == before
+    if edit[0] == "module":
+        (tmp_path / "gains.py").write_text("GAIN = 2")
+    assert typed(NOTEBOOK.replace(*edit), "cell 3") != before
+    del sys.modules["gains"]
+
+
+def test_an_object_that_cannot_reach_a_worker_is_refused(name):
+    lock = threading.Lock()
+    with pytest.raises(InputError, match=r"cannot be copied .*lock"):
+        name(receiver=lambda y, h, noise_var, side: lock)

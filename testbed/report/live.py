@@ -1,0 +1,166 @@
+"""A page on loopback that follows a run.
+
+A process of its own serves it, at the lowest priority, from what the run writes to its folder
+anyway. The run never waits for it, and nothing is drawn unless a browser asks.
+"""
+
+import contextlib
+import errno
+import os
+import sys
+import threading
+import time
+from collections.abc import Iterator
+from http import HTTPStatus
+from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
+from pathlib import Path
+from typing import Any
+
+from testbed.errors import InputError, RunError
+from testbed.net import children
+
+HOST = "127.0.0.1"
+DEFAULT_PORT = 8157
+_MIN_PAUSE_S = 1.0
+_PAUSE_FACTOR = 9  # so drawing takes at most a tenth of one core
+_WATCHED_S = 3.0  # a browser that asked this recently is taken to be there
+_FAREWELL_S = 8.0  # for that browser to fetch the last round
+
+
+@contextlib.contextmanager
+def following(folder: Path, port: int | None = None) -> Iterator[str]:
+    """Serve the page for the run in `folder`, and tell the user its address.
+
+    port: 0 for any free one. None for DEFAULT_PORT or, if that is taken, any free one.
+    """
+    if port is not None and not 0 <= port <= 65535:
+        raise InputError(f"the live page's port is {port}; give one from 1 to 65535, or 0 for any")
+    child = children.Child(__name__)
+    try:
+        answer = child.ask({"folder": str(folder.absolute()), "port": port})
+        if answer is None:
+            raise RunError(f"the live page's server {child.ending()}; leave out --live")
+        if "error" in answer:
+            raise InputError(answer["error"])
+        address = f"http://{HOST}:{answer['port']}/"
+        print(f"Follow the run at {address}", file=sys.stderr, flush=True)
+        try:
+            yield address
+        except Exception:  # but not on Ctrl-C, which should end things at once
+            child.ask({"farewell": True})
+            raise
+        child.ask({"farewell": True})
+    finally:
+        children.stop([child])
+
+
+class _Server(ThreadingHTTPServer):
+    """Keeps the latest view, and draws the next only after a pause."""
+
+    def __init__(self, port: int, folder: Path) -> None:
+        super().__init__((HOST, port), _Handler)
+        self.folder = folder
+        self.asked_at = -_WATCHED_S
+        self.ending, self.told_the_end = threading.Event(), threading.Event()
+        self._drawing = threading.Lock()
+        self._view, self._stamp, self._next_at = b"", "", 0.0
+
+    def view(self, last: bool) -> tuple[bytes, str]:
+        """The page's content as HTML, and a stamp that changes with it."""
+        from testbed.report import live_page
+
+        with self._drawing:
+            if last or time.monotonic() >= self._next_at:
+                stamp, started = live_page.stamp(self.folder, last), time.process_time()
+                if stamp != self._stamp:
+                    self._view, self._stamp = live_page.view(self.folder, last).encode(), stamp
+                    pause = max(_MIN_PAUSE_S, _PAUSE_FACTOR * (time.process_time() - started))
+                    self._next_at = time.monotonic() + pause
+            self.asked_at = time.monotonic()
+            return self._view, self._stamp
+
+    def farewell(self) -> None:
+        """Let a browser that is there see how the run ended."""
+        self.ending.set()
+        if self._drawing.locked() or time.monotonic() - self.asked_at < _WATCHED_S:
+            self.told_the_end.wait(_FAREWELL_S)
+
+    def handle_error(self, request: Any, client_address: Any) -> None:
+        """A browser that leaves is no error."""
+        if not isinstance(sys.exception(), ConnectionError):
+            super().handle_error(request, client_address)
+
+
+class _Handler(BaseHTTPRequestHandler):
+    server: _Server
+    timeout = 30
+
+    def do_GET(self) -> None:
+        from testbed.report import live_page
+
+        # A web page elsewhere could otherwise read this one, by pointing its own name here.
+        if self.headers.get("Host", "").split(":")[0].lower() not in (HOST, "localhost"):
+            self.send_error(HTTPStatus.FORBIDDEN, f"ask for {HOST} or localhost")
+        elif self.path == "/":
+            self._send(live_page.frame(self.server.folder).encode())
+        elif self.path == "/view":
+            last = self.server.ending.is_set()
+            view, stamp = self.server.view(last)
+            self._send(b"" if self.headers.get("X-Stamp") == stamp else view, stamp)
+            if last:
+                self.server.told_the_end.set()
+        else:
+            self.send_error(HTTPStatus.NOT_FOUND)
+
+    def log_message(self, *_: Any) -> None:
+        """The terminal belongs to the run."""
+
+    def _send(self, content: bytes, stamp: str = "") -> None:
+        self.send_response(HTTPStatus.OK)
+        self.send_header("Content-Type", "text/html; charset=utf-8")
+        self.send_header("Content-Security-Policy", "frame-ancestors 'none'")
+        self.send_header("Cache-Control", "no-store")
+        self.send_header("Content-Length", str(len(content)))
+        self.send_header("X-Stamp", stamp)
+        self.end_headers()
+        self.wfile.write(content)
+
+
+def _listen(folder: Path, port: int | None) -> _Server:
+    if port is not None:
+        return _Server(port, folder)
+    try:
+        return _Server(DEFAULT_PORT, folder)
+    except OSError:
+        return _Server(0, folder)
+
+
+def main() -> None:
+    """In the child: start serving at the first request, and say farewell at the second."""
+    servers: list[_Server] = []
+
+    def answer(request: dict[str, Any]) -> dict[str, Any]:
+        if request.get("farewell"):
+            servers[0].farewell()
+            return {}
+        try:
+            servers.append(_listen(Path(request["folder"]), request["port"]))
+        except OSError as error:
+            why = "is in use" if error.errno == errno.EADDRINUSE else f"is shut ({error.strerror})"
+            return {
+                "error": f"port {request['port']} on {HOST} {why}, so the live page cannot have "
+                "it; choose another --live-port, or leave that out for a free one"
+            }
+        threading.Thread(target=_serve, args=servers, daemon=True).start()
+        return {"port": servers[0].server_port}
+
+    children.serve(answer)
+
+
+def _serve(server: _Server) -> None:
+    os.nice(19)  # on Linux, for this thread and those that it starts
+    server.serve_forever()
+
+
+if __name__ == "__main__":
+    main()

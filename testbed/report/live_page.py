@@ -1,0 +1,114 @@
+"""What the live page shows: a frame with a small script, and the view that the script fetches."""
+
+import base64
+import contextlib
+import hashlib
+import os
+import shlex
+from pathlib import Path
+
+from testbed.errors import InputError
+from testbed.report import facts, markup
+from testbed.report.charts import CHARTS, picture
+from testbed.report.series import Series, series_of
+from testbed.runs import contents
+from testbed.runs.reading import is_run, read_run
+
+_SHOWN = (
+    *("NMSE of the mean gradient", "Spectrum", "Sent against recovered symbols"),
+    *("Impulse responses", "SNR per device", "Clock offsets"),
+)
+_EVENTS = 30
+_LOG_BYTES = 1 << 16
+_SCRIPT = """
+const view = document.getElementById("view"), lost = document.getElementById("lost");
+let stamp = "";
+async function follow() {
+  try {
+    if (!document.hidden || !stamp) {
+      const answer = await fetch("view", { headers: { "X-Stamp": stamp } });
+      if (!answer.ok) throw new Error(answer.statusText);
+      if (answer.headers.get("X-Stamp") !== stamp) {
+        const next = document.createElement("div");
+        next.innerHTML = await answer.text();
+        await Promise.allSettled([...next.querySelectorAll("img")].map((each) => each.decode()));
+        view.replaceChildren(next);
+        stamp = answer.headers.get("X-Stamp");
+      }
+      lost.hidden = true;
+    }
+  } catch {
+    lost.hidden = view.querySelector("[data-last]") !== null;
+  }
+  setTimeout(follow, 1000);
+}
+follow();
+"""
+
+
+def frame(folder: Path) -> str:
+    """The page. It may run this one script, and talk to its own server only."""
+    digest = base64.b64encode(hashlib.sha256(_SCRIPT.encode()).digest()).decode()
+    policy = f"{markup.NO_SCRIPT}; connect-src 'self'; script-src 'sha256-{digest}'"
+    lost = markup.text(f"The run no longer answers. {_report_hint(folder)}")
+    body = (
+        f'<p id="lost" class="caution" hidden>{lost}</p>'
+        f'<div id="view"><p class="note">Drawing…</p></div><script>{_SCRIPT}</script>'
+    )
+    return markup.document("live", folder.name, body, {}, policy)
+
+
+def stamp(folder: Path, last: bool) -> str:
+    """Changes whenever the view would."""
+    marks = [str(last)]
+    for name in (contents.META, contents.ROUNDS, contents.LOG):
+        with contextlib.suppress(OSError):
+            found = (folder / name).stat()
+            marks.append(f"{found.st_size}-{found.st_mtime_ns}")
+    return ".".join(marks)
+
+
+def view(folder: Path, last: bool) -> str:
+    """The run as it stands. `last` means that it has ended."""
+    if not is_run(folder):
+        return _state("The run ended before its first round." if last else "Starting…", last)
+    try:
+        (run,) = series_of([read_run(folder)])
+    except InputError as error:
+        return _state(str(error), last)
+    outcome = {name: text for name, text in facts.outcome(run).items() if text != facts.NONE}
+    words = f"Round {outcome['Rounds']}."
+    if last:
+        words = f"{facts.caution(run) or 'The run has finished.'} {_report_hint(folder)}"
+    return (
+        _state(words, last)
+        + markup.table(list(outcome), [list(outcome.values())])
+        + markup.paragraph(facts.reality(run)["In short"])
+        + _charts(run)
+        + f'<h2>Events</h2><p id="events">{markup.text(_events(folder))}</p>'
+    )
+
+
+def _state(words: str, last: bool) -> str:
+    return f'<p id="state"{" data-last" * last}>{markup.text(words)}</p>'
+
+
+def _charts(run: Series) -> str:
+    accuracy = facts.outcome(run)["Last accuracy"] != facts.NONE
+    titles = (f"{'Accuracy' if accuracy else 'Loss'} against rounds", *_SHOWN)
+    drawn = [(CHARTS[title], picture(CHARTS[title], [run], comparing=False)) for title in titles]
+    missing = [f"Not shown: {chart.title}: {chart.why_missing}." for chart, svg in drawn if not svg]
+    figures = (markup.figure(chart.title, svg, chart.caption) for chart, svg in drawn if svg)
+    return markup.gallery(figures) + markup.paragraph("\n".join(missing)) * bool(run.rounds.size)
+
+
+def _events(folder: Path) -> str:
+    """The end of the run's log, latest first."""
+    with contextlib.suppress(OSError), open(folder / contents.LOG, "rb") as file:
+        file.seek(max(0, os.fstat(file.fileno()).st_size - _LOG_BYTES))
+        return "\n".join(file.read().decode(errors="replace").splitlines()[::-1][:_EVENTS])
+    return "None yet."
+
+
+def _report_hint(folder: Path) -> str:
+    return f"For all its plots: airgrad report {shlex.quote(str(folder))}"

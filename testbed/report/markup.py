@@ -1,0 +1,101 @@
+"""The parts of every HTML page. All text goes through `text`, since a folder may be anybody's."""
+
+import base64
+import html
+import os
+import re
+from collections.abc import Iterable, Mapping, Sequence
+from pathlib import Path
+
+from testbed.errors import InputError
+from testbed.runs.files import write_text
+
+# Also how `write_page` knows a file of its own, which it may replace.
+START = '<!doctype html>\n<html lang="en" data-airgrad-report="1">\n'
+NO_SCRIPT = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
+_STYLE = Path(__file__).with_name("page.css")
+
+
+def document(
+    kind: str, title: str, top: str, sections: Mapping[str, str], policy: str = NO_SCRIPT
+) -> str:
+    """A whole page. `top` and the values of `sections` are HTML; the rest is plain text."""
+    parts = [
+        f'{START}<meta charset="utf-8">',
+        '<meta name="viewport" content="width=device-width, initial-scale=1">',
+        f'<meta http-equiv="Content-Security-Policy" content="{policy}">',
+        f"<title>{text(title)} · airgrad</title>",
+        f"<style>\n{_STYLE.read_text()}</style>",
+        f"<header><p>airgrad {kind}</p><h1>{text(title)}</h1><nav>",
+        *(f'<a href="#{slug(name)}">{text(name)}</a>' for name in sections),
+        "</nav></header><main>",
+        top,
+        *(
+            f'<section id="{slug(name)}"><h2>{text(name)}</h2>\n{body}</section>'
+            for name, body in sections.items()
+        ),
+        "</main></html>\n",
+    ]
+    return "\n".join(parts)
+
+
+def figure(title: str, svg: bytes, caption: str, of: str = "", name: str = "") -> str:
+    """A picture with a link that saves it. `of` is HTML that follows the title, `name` its text."""
+    # As an image, an SVG can run nothing, and its ids cannot clash with another's.
+    source = "data:image/svg+xml;base64," + base64.b64encode(svg).decode()
+    return (
+        f"<figure><h3>{text(title)} {of}"
+        f'<a download="{slug(f"{title} {name}")}.svg" href="{source}">SVG</a></h3>'
+        f'<img alt="{text(title)}" src="{source}">'
+        f"<figcaption>{text(caption)}</figcaption></figure>"
+    )
+
+
+def gallery(figures: Iterable[str]) -> str:
+    """Figures side by side, as many as the window holds."""
+    return '<div class="charts">\n' + "\n".join(figures) + "</div>\n"
+
+
+def table(heading: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
+    """Plain text under a row of headings."""
+    top = "".join(f"<th>{text(name)}</th>" for name in heading)
+    body = "".join(f"<tr>{''.join(f'<td>{text(v)}</td>' for v in row)}</tr>\n" for row in rows)
+    return f'<div class="scroll"><table class="listing"><tr>{top}</tr>\n{body}</table></div>\n'
+
+
+def paragraph(words: str, kind: str = "note") -> str:
+    """A "note" in small print, or a "caution" that stands out."""
+    return f'<p class="{kind}">{text(words)}</p>\n'
+
+
+def slug(words: str) -> str:
+    """For an anchor or a file's name."""
+    return re.sub(r"[^a-z0-9]+", "-", words.lower()).strip("-")
+
+
+def text(words: str) -> str:
+    """Plain text as HTML."""
+    return "<br>".join(html.escape(printable(line)) for line in words.split("\n"))
+
+
+def printable(words: str) -> str:
+    """Without control characters and stray bytes, which neither SVG nor UTF-8 can hold."""
+    return "".join(letter if letter.isprintable() else "\ufffd" for letter in words)
+
+
+def write_page(path: Path, page: str) -> None:
+    """Write a page. An earlier one is replaced, and no other file is."""
+    try:
+        if os.path.lexists(path) and not _is_page(path):
+            raise InputError(f"{path} exists and is not a report; choose another --out")
+        path.parent.mkdir(parents=True, exist_ok=True)
+        write_text(path, page)
+    except OSError as error:
+        raise InputError(f"cannot write {path} ({error.strerror}); choose another --out") from error
+
+
+def _is_page(path: Path) -> bool:
+    if not path.is_file():
+        return False
+    with open(path, "rb") as file:
+        return file.read(len(START)) in (START.encode(), b"")

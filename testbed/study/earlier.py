@@ -1,0 +1,73 @@
+"""What keeps the cells that the first release stored finished, although airgrad has grown since."""
+
+import os
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+from pydantic import BaseModel
+
+from testbed.config import Config
+
+# The keys of the first release, by section. This list never grows.
+_FIRST_KEYS = {
+    "": "version devices antennas rounds seed link receiver csi batch access dataset data model "
+    "learning channel frame radio impairments sync network gnuradio",
+    "learning": "partition alpha samples test_samples image_pixels optimiser rate momentum "
+    "local_steps local_rate participation selection top_k error_feedback",
+    "channel": "profile taps noise_power delay_spread_s powers_db delays_s k_factor_db correlation "
+    "file variable axes bins bandwidth_hz normalise min_energy",
+    "frame": "fft_size prefix subcarriers max_symbols pilot_window pilot_symbols permute "
+    "sign_flips",
+    "radio": "carrier_hz sample_rate_hz transmitters receivers simulated_devices tx_gain_db "
+    "rx_gain_db bandwidth_hz buffer_s kernel_buffers lead_s emulate",
+    "receivers": "uri channels",
+    "impairments": "enabled ideal_clocks channels_per_radio crystal_ppm wander_ppm start_delay_s "
+    "phase_noise_deg dc_offset_dbfs image_rejection_db bits snr_db path_loss_spread_db "
+    "noise_spread_db coherence_s",
+    "sync": "correct power_control backoff_db max_offset_ppm max_search_s refresh_s max_drift_rad",
+    "network": "nodes threads timeout_s join_timeout_s score host port keys",
+    "gnuradio": "watch_port transmit_port receive_port pattern pass_tags live max_delay_samples "
+    "timeout_s host flowgraph_host",
+}
+_IDX_PATTERNS = ("*-ubyte*", "raw/*-ubyte*", "*MNIST/raw/*-ubyte*")
+_CIFAR_PATTERNS = ("*cifar*", "*_batch*", "*.meta*")
+
+
+def naming_dump(config: Config) -> dict[str, Any]:
+    """The configuration as it counts in a cell's name.
+
+    A later key at its default means what the first release did, so it is left out.
+    """
+    dump = _without_later_defaults(config, config.model_dump(mode="json"), "")
+    if config.channel.k_factor_db is not None and config.channel.profile.startswith("tdl"):
+        dump["revision"] = 2  # the first release let the K-factor change the delay spread
+    return dict(dump)
+
+
+def _without_later_defaults(value: Any, dumped: Any, section: str) -> Any:
+    if isinstance(value, tuple):
+        pairs = zip(value, dumped, strict=True)
+        return [_without_later_defaults(item, own, section) for item, own in pairs]
+    if not isinstance(value, BaseModel):
+        return dumped
+    first, fields = _FIRST_KEYS.get(section, "").split(), type(value).model_fields
+    return {
+        key: _without_later_defaults(getattr(value, key), own, key)
+        for key, own in dumped.items()
+        if key in first or getattr(value, key) != fields[key].get_default(call_default_factory=True)
+    }
+
+
+def former_data_files(folder: Path, dataset: str) -> Iterator[Path]:
+    """The files that the first release hashed for a built-in data set: more than it read.
+
+    Hidden folders are listed too, which it read but did not hash, so such a cell runs again.
+    """
+    patterns = _CIFAR_PATTERNS if "cifar" in dataset else _IDX_PATTERNS
+    tops = [folder] if dataset == "folder" else [top for p in patterns for top in folder.glob(p)]
+    for top in tops:
+        if top.is_file():
+            yield top
+        for parent, _, names in os.walk(top):
+            yield from (Path(parent, name) for name in names if not name.startswith("."))

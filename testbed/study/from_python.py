@@ -1,0 +1,240 @@
+"""Sweeps and comparisons from Python, and their results as an object."""
+
+import contextlib
+import os
+import tempfile
+import warnings
+from collections.abc import Iterator, Mapping, Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from testbed.config import presets
+from testbed.config.document import Document, Place, read_yaml
+from testbed.errors import InputError, RunError
+from testbed.report import markup, style
+from testbed.report.quantities import QUANTITIES
+from testbed.study import compare as comparing
+from testbed.study import summaries
+from testbed.study.cells import Cell, cells_of
+from testbed.study.curves import over_seeds, panels
+from testbed.study.figures import column_figure
+from testbed.study.inputs import Inputs
+from testbed.study.page import sweep_page
+from testbed.study.reading import StoredSweep, grouped
+from testbed.study.running import say
+from testbed.study.sweep import complete, failure_of, summary
+from testbed.study.sweep_file import expand
+
+if TYPE_CHECKING:
+    import pandas
+    from matplotlib.figure import Figure
+
+ConfigSource = str | Path | Mapping[str, Any] | None
+
+
+class Study:
+    """The results of a sweep or a comparison. Nothing that its folder names is imported."""
+
+    def __init__(self, stored: StoredSweep, path: Path | None) -> None:
+        self._stored = stored
+        self.path = path  # None if nothing was kept
+
+    def table(self) -> "pandas.DataFrame":
+        """As results.csv: a row for each round of each cell, and one for each cell that failed."""
+        import pandas
+
+        rows = []
+        for cell in self._stored.cells:
+            own = cell.values | {"cell": cell.name, "error": cell.error}
+            own["provenance"] = cell.provenance
+            rows += [line | own for line in cell.rounds or [{}] * bool(cell.error)]
+        figures = ["round", *QUANTITIES]
+        columns = [*self._stored.keys, "seed", *figures, "cell", "provenance", "error"]
+        table = pandas.DataFrame(rows, columns=columns)
+        table[figures] = table[figures].apply(pandas.to_numeric, errors="coerce")
+        return table
+
+    def summary(self) -> "pandas.DataFrame":
+        """A row for each set-up: its `seeds`, those `missing`, and each figure's mean over them.
+
+        Accuracy and loss are those after the last round; the others are means over the rounds.
+        A column that ends in `_ci95` is half the width of the 95% confidence interval.
+        """
+        import pandas
+
+        stored, rows = self._stored, []
+        figures = list(filter(stored.has, QUANTITIES))
+        for values, cells in grouped(stored.cells, stored.keys).items():
+            seeds = sum(bool(cell.rounds) for cell in cells)
+            row: dict[str, Any] = dict(zip(stored.keys, values, strict=True))
+            row |= {"seeds": seeds, "missing": len(cells) - seeds}
+            for name in figures:
+                found = over_seeds(cells, name)
+                row[name], row[f"{name}_ci95"] = np.array([found.mean, found.margin], float)
+            rows.append(row)
+        return pandas.DataFrame(rows)
+
+    def plot(
+        self,
+        x: str | None = None,
+        y: str | None = None,
+        by: str | Sequence[str] | None = None,
+        *,
+        where: Mapping[str, Any] | None = None,
+        against: Any = None,
+        file: str | Path | None = None,
+    ) -> "Figure":
+        """Means over the seeds in their 95% bands, as wide as a journal's column.
+
+        x: a key that varies, or "round", "airtime_s", "energy" or "seconds". By default the
+            numeric key with the most values.
+        y: a column of `table`. By default the accuracy or, without one, the loss.
+        by: the key or keys that tell the curves apart. Any other key that varies gets panels.
+        where: only the cells with these values, such as {"antennas": 8}.
+        against: a curve to subtract from the others, seed by seed.
+        file: also save it, as .pdf, .svg or .png.
+        """
+        figure = column_figure(panels(self._stored, x, y, by, where, against))
+        if file is not None:
+            style.save(figure, Path(file).expanduser())
+        return figure
+
+    def report(self, file: str | Path) -> Path:
+        """Write the page that `airgrad report` would."""
+        path = Path(file).expanduser()
+        markup.write_page(path, sweep_page(self._stored))
+        return path
+
+    def __repr__(self) -> str:
+        return summary(self._stored, summaries.outcomes(self._stored))
+
+
+def sweep(
+    config: ConfigSource = None,
+    out: str | Path | None = None,
+    *,
+    grid: Mapping[str, Any] | None = None,
+    cases: Sequence[Mapping[str, Any]] | None = None,
+    seeds: int | Sequence[int] | None = None,
+    workers: int | None = None,
+    scheduler: str | None = None,
+    progress: bool = True,
+    **keys: Any,
+) -> Study:
+    """Run a grid of configurations and seeds, each in a worker process.
+
+    config: a preset's name, a configuration or a sweep, as a file or as nested keys. Keyword
+        arguments set keys in every cell. Plug-ins may be objects, here and in `grid` and `cases`.
+    out: the sweep's folder, whose finished cells are not run again. None keeps nothing.
+    grid, cases, seeds: as in a sweep file, such as grid={"channel.snr_db": [0, 10]}.
+    workers, scheduler: as `airgrad sweep --workers` and `--scheduler`.
+
+    A cell that fails gives a warning, and shows in the results. RunError if all fail.
+    """
+    axes = {"grid": grid and _plain(grid), "cases": cases, "seeds": _plain(seeds)}
+    document = _sweep_document(config, {k: v for k, v in axes.items() if v is not None})
+    expanded = expand(document, _layers(keys))
+    if twice := [key for key in keys if key in (grid or ())]:
+        raise InputError(f"{twice[0]} is both on the grid and set for every cell; keep one")
+    with _folder(out) as folder:
+        cells = cells_of(expanded, Inputs(folder))
+        return _study(cells, folder, out, workers=workers, scheduler=scheduler, progress=progress)
+
+
+def compare(
+    config: ConfigSource = None,
+    out: str | Path | None = None,
+    *,
+    schemes: Sequence[Any] | None = None,
+    snr_db: float | Sequence[float] | None = None,
+    seeds: int | Sequence[int] | None = None,
+    quick: bool = False,
+    workers: int | None = None,
+    scheduler: str | None = None,
+    progress: bool = True,
+    **keys: Any,
+) -> Study:
+    """Run several schemes on the same data, channels and seeds, over the SNR.
+
+    schemes: names, "error-free", "separate+RECEIVER", or a Scheme of your own, as a class or an
+        instance. By default all that the set-up allows.
+    snr_db, seeds, quick: as the options of `airgrad compare`. The rest is as for `sweep`.
+    """
+    levels = _plain(snr_db)
+    with _folder(out) as folder:
+        planned = comparing.plan(
+            config,
+            _layers(keys),
+            folder,
+            schemes=schemes if schemes is None or isinstance(schemes, list | tuple) else [schemes],
+            snr_db=levels if levels is None or isinstance(levels, list) else [levels],
+            seeds=_plain(seeds),
+            quick=quick,
+        )
+        for remark in planned.remarks:
+            say(remark) if progress else warnings.warn(remark, stacklevel=2)
+        files = {"notes": planned.notes, "outputs": comparing.OUTPUTS if out else None}
+        pool = {"workers": workers, "scheduler": scheduler, "progress": progress}
+        return _study(planned.cells, folder, out, **files, **pool)
+
+
+def _study(cells: Sequence[Cell], folder: Path, out: object, **options: Any) -> Study:
+    workers = options["workers"]
+    if workers is not None and (type(workers) is not int or workers < 1 or options["scheduler"]):
+        raise InputError(f"workers is {workers!r}; give a whole number from 1, and no scheduler")
+    stored = complete(cells, folder, **options)
+    if failure := failure_of(stored):
+        if not any(cell.rounds for cell in stored.cells):
+            raise RunError(failure)
+        warnings.warn(failure, stacklevel=3)
+    return Study(stored, None if out is None else folder)
+
+
+@contextlib.contextmanager
+def _folder(out: str | Path | None) -> Iterator[Path]:
+    if out is not None:
+        yield Path(os.path.expanduser(out))
+        return
+    with tempfile.TemporaryDirectory(prefix="airgrad-") as scratch:
+        try:
+            yield Path(scratch, "sweep")
+        except KeyboardInterrupt as interrupt:
+            interrupt.__notes__ = ["Nothing is kept. To keep the finished cells, give `out`."]
+            raise
+
+
+def _sweep_document(config: ConfigSource, axes: dict[str, Any]) -> Document:
+    """What a sweep file would say."""
+    here = {(): Place("the sweep")}
+    if isinstance(config, Mapping):
+        found = Document(dict(config), here)
+    else:
+        name = os.path.expanduser(config or presets.DEFAULT)
+        found = read_yaml(presets.find_config(name))
+    if found.data.keys() & {"set", "cases", "grid", "seeds"}:
+        places = {keys: at for keys, at in found.places.items() if not axes.keys() & keys[:1]}
+        return Document(found.data | axes, places | {(key,): here[()] for key in axes})
+    if isinstance(config, Mapping):
+        fixed = dict(config)
+        base = {"extends": str(fixed.pop("extends"))} if "extends" in fixed else {}
+        return Document(base | {"set": fixed} | axes, here)
+    return Document({"extends": name} | axes, here)
+
+
+def _layers(keys: Mapping[str, Any]) -> list[str | Document]:
+    return [
+        Document({key: value}, {(): Place(f"the setting {key}")}) for key, value in keys.items()
+    ]
+
+
+def _plain(values: Any) -> Any:
+    """Ranges, tuples and NumPy's arrays and numbers as the lists and numbers of a sweep file."""
+    if isinstance(values, Mapping):
+        return {key: _plain(item) for key, item in values.items()}
+    if isinstance(values, range) and len(values) > 10**6:
+        raise InputError(f"{values} has {len(values):,} values, too many for a sweep; give fewer")
+    if isinstance(values, list | tuple | range):
+        return [item.item() if isinstance(item, np.generic) else item for item in values]
+    return values.tolist() if isinstance(values, np.ndarray | np.generic) else values

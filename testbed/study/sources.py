@@ -1,0 +1,83 @@
+"""Finding the files of a user's modules, wherever Python would find them, without importing any."""
+
+import ast
+import importlib.machinery
+import importlib.util
+import re
+import sys
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+
+Files = dict[str, Path]  # by their names below the folder that is on the path
+
+_OURS = ("airgrad", "dsp", "fl", "receivers", "testbed")
+_ALIAS = re.compile(r"^_yours_\w+\.")  # what testbed.namesakes puts before a user's namesake
+_LIBRARIES = ("numpy", "scipy", "torch", "torchvision")  # each cell records their versions
+
+
+def own_files(modules: Iterable[str]) -> Files:
+    """These modules' files, and those of all that they import, but for installed packages."""
+    found: Files = {}
+    waiting, seen = list(modules), set()
+    while waiting:
+        top = _ALIAS.sub("", waiting.pop()).partition(".")[0]
+        if top in seen:
+            continue
+        seen.add(top)
+        for place in _places(top):
+            files = {} if _is_installed(place) else _files(top, place, compiled=True)
+            found |= files
+            waiting += (name for path in files.values() for name in _imports(path))
+    return found
+
+
+def installed_files(modules: Iterable[str]) -> Files:
+    """The Python files of those of these modules that are installed as a package."""
+    return {
+        name: path
+        for top in {module.partition(".")[0] for module in modules} - set(_LIBRARIES)
+        for place in filter(_is_installed, _places(top))
+        for name, path in _files(top, place, compiled=False).items()
+    }
+
+
+def _places(top: str) -> list[Path]:
+    """The file or the folders of a top-level module. The working folder is searched last."""
+    if not top.isidentifier() or top in sys.stdlib_module_names or top == "__main__":
+        return []
+    importlib.invalidate_caches()
+    path = [*sys.path, str(Path.cwd())]
+    if top in _OURS:  # a user's package may have the same name
+        path = [entry for entry in path if not Path(entry, "testbed", "uplink.py").exists()]
+    spec = importlib.machinery.PathFinder.find_spec(top, path)
+    if top not in _OURS and not (spec and spec.origin):  # an editable install has its own finder
+        finders = (each for each in sys.meta_path if each is not importlib.machinery.PathFinder)
+        spec = next(filter(None, (finder.find_spec(top, None) for finder in finders)), spec)
+    if spec is None:
+        return []
+    places = spec.submodule_search_locations or ([spec.origin] if spec.origin else [])
+    return [Path(place).absolute() for place in places]
+
+
+def _is_installed(place: Path) -> bool:
+    return any(part in ("site-packages", "dist-packages") for part in place.parts)
+
+
+def _files(top: str, place: Path, compiled: bool) -> Files:
+    if place.is_file():
+        return {place.name: place}
+    patterns = ("*.py", "*.so") if compiled else ("*.py",)
+    found = (path for pattern in patterns for path in place.rglob(pattern) if path.is_file())
+    return {f"{top}/{path.relative_to(place).as_posix()}": path for path in found}
+
+
+def _imports(path: Path) -> Iterator[str]:
+    try:
+        tree = ast.parse(path.read_bytes())
+    except (SyntaxError, ValueError):  # compiled, or else the check of the cell explains it
+        return
+    for node in ast.walk(tree):
+        if isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
+        elif isinstance(node, ast.ImportFrom) and node.module and not node.level:
+            yield node.module

@@ -1,0 +1,221 @@
+"""A Dask cluster that is not as it should be, and the layouts of data that must cross it."""
+
+import contextlib
+import json
+import os
+import subprocess
+import sys
+import time
+
+import numpy as np
+import pytest
+from PIL import Image
+
+import airgrad
+from testbed.cli import main
+from testbed.study import cluster
+
+distributed = pytest.importorskip("distributed")
+
+PATIENCE_S = 300
+LOCAL = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
+SMALL = {"link": "model", "devices": 2, "antennas": 2, "rounds": 2, "receiver": "mrc"}
+PLUG_IN = """
+import os, signal
+import numpy as np
+import receivers
+
+def decode(y, h, noise_var, side):
+    return GAIN * receivers.mrc(y, h, noise_var)
+
+def kills_its_host(y, h, noise_var, side):
+    os.kill(os.getppid(), signal.SIGKILL)
+
+def load(data):
+    assert data.name == "my data"
+    x, y = np.load(data / ".hidden" / "x.npy"), np.load(data / "y.npy")
+    return (x[:30], y[:30]), (x[30:], y[30:])
+"""
+
+
+class Cluster:
+    """A scheduler on loopback, and workers that each have a folder of their own."""
+
+    def __init__(self, folder, stack):
+        self.folder, self.stack, self.count = folder, stack, 0
+        card = folder / "card.json"
+        self.scheduler = self.start("scheduler", "--port", "0", "--scheduler-file", card)
+        deadline = time.monotonic() + PATIENCE_S
+        while not (card.exists() and card.read_text().endswith("}")):
+            assert time.monotonic() < deadline
+            time.sleep(0.05)
+        self.address = json.loads(card.read_text())["address"]
+
+    def start(self, *arguments, files=()):
+        self.count += 1
+        (home := self.folder / f"host {self.count}").mkdir()
+        for name, text in dict(files).items():
+            (home / "path" / name).parent.mkdir(parents=True, exist_ok=True)
+            (home / "path" / name).write_text(text)
+        path = os.pathsep.join(filter(None, [str(home / "path"), os.environ.get("PYTHONPATH")]))
+        env = os.environ | {
+            "PYTHONPATH": path,
+            "DASK_DISTRIBUTED__SCHEDULER__ALLOWED_FAILURES": "0",
+        }
+        command = [sys.executable, "-m", "dask", *arguments, *LOCAL]
+        process = subprocess.Popen(command, cwd=home, env=env | {"TMPDIR": str(home)})
+        self.stack.enter_context(process)
+        self.stack.callback(process.kill)
+        return process
+
+    def worker(self, files=()):
+        return self.start("worker", self.address, "--nthreads", "1", "--no-nanny", files=files)
+
+    def worker_of_version(self, version):
+        text = f"Metadata-Version: 2.1\nName: airgrad\nVersion: {version}\n"
+        return self.worker({f"airgrad-{version}.dist-info/METADATA": text})
+
+
+@pytest.fixture
+def dask(tmp_path_factory):
+    with contextlib.ExitStack() as stack:
+        yield Cluster(tmp_path_factory.mktemp("cluster"), stack)
+
+
+@pytest.fixture(autouse=True)
+def plug_in(tmp_path, monkeypatch):
+    """On the client's path, and not in its working folder."""
+    for name in ("work", "library"):
+        (tmp_path / name).mkdir()
+    (tmp_path / "library" / "travels.py").write_text(PLUG_IN + "GAIN = 1")
+    monkeypatch.chdir(tmp_path / "work")
+    monkeypatch.syspath_prepend(tmp_path / "library")
+
+
+@pytest.fixture
+def on_words(monkeypatch):
+    """Act when the sweep says something. Gives the list of all that it said."""
+    said, actions = [], {}
+
+    def say(message):
+        said.append(message)
+        for words in [words for words in actions if words in message]:
+            actions.pop(words)()
+
+    monkeypatch.setattr("testbed.study.running.say", say)
+    return lambda more: actions.update(more) or said
+
+
+def numbers(study):
+    return study.table().drop(columns=["seconds", "decode_seconds"]).to_csv()
+
+
+@pytest.mark.slow
+def test_workers_with_another_airgrad_or_none_cost_no_cell(dask, on_words):
+    dask.worker_of_version("9.9")
+    said = on_words(
+        {
+            "airgrad: 9.9": lambda: dask.worker({"testbed/__init__.py": ""}),
+            "none, or an earlier one": dask.worker,
+        }
+    )
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(cluster, "_PATIENCE_S", PATIENCE_S)
+        study = airgrad.sweep(SMALL, seeds=4, scheduler=dask.address)
+    assert study.summary().seeds[0] == 4
+    assert sum("It gets no cells" in message for message in said) == 2
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("files", [None, {"testbed/__init__.py": ""}])
+def test_cells_that_met_a_latecomer_with_another_airgrad_run_again(dask, on_words, files):
+    late = (lambda: dask.worker(files)) if files else lambda: dask.worker_of_version("9.9")
+    on_words({"Waiting for workers": late, "It gets no cells": dask.worker})
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(cluster, "_PATIENCE_S", PATIENCE_S)
+        assert airgrad.sweep(SMALL, seeds=2, scheduler=dask.address).summary().seeds[0] == 2
+
+
+def test_a_cluster_with_no_fit_worker_is_refused(dask, monkeypatch):
+    monkeypatch.setattr(cluster, "_PATIENCE_S", 0)
+    dask.worker_of_version("9.9")
+    with pytest.raises(airgrad.InputError, match=r"no worker can run .* 9\.9"):
+        airgrad.sweep(SMALL, scheduler=dask.address)
+
+
+@pytest.mark.slow
+def test_a_killed_worker_and_the_loss_of_the_last_are_named(dask, on_words):
+    dask.worker()
+    said = on_words({"lost its last worker": dask.worker})
+    grid = {"receiver": ["mrc", "travels:kills_its_host"]}
+    with pytest.warns(UserWarning, match=r"Dask worker\(s\) died") as caught:
+        airgrad.sweep(SMALL, "out", grid=grid, scheduler=dask.address)
+    assert "version" not in str(caught[-1].message)
+
+    worker = dask.worker()
+    on_words({"Cell 1/": worker.terminate})
+    assert airgrad.sweep(SMALL, seeds=20, scheduler=dask.address).summary().seeds[0] == 20
+    assert any("lost its last worker" in message for message in said)
+
+
+@pytest.mark.slow
+def test_a_lost_scheduler_is_named(dask, on_words):
+    on_words({"Waiting for workers": dask.scheduler.kill})
+    with pytest.raises(airgrad.RunError, match="went away"):
+        airgrad.sweep(SMALL, scheduler=dask.address)
+
+
+def write_images(folder, rng):
+    for label in ("cat", "dog", "dog/.ipynb_checkpoints", ".ipynb_checkpoints"):
+        (folder / label).mkdir(parents=True)
+        for index in range(6):
+            Image.fromarray(rng.integers(256, size=(8, 8, 3), dtype="u1")).save(
+                folder / label / f"{index}.png"
+            )
+
+
+def write_idx(folder, rng):
+    folder.mkdir(parents=True)
+    for split in ("train", "t10k"):
+        for name, shape in (("images-idx3", (40, 28, 28)), ("labels-idx1", (40,))):
+            head = bytes([0, 0, 8, len(shape)]) + np.array(shape, ">u4").tobytes()
+            values = rng.integers(10, size=shape, dtype="u1")
+            (folder / f"{split}-{name}-ubyte").write_bytes(head + values.tobytes())
+
+
+@pytest.mark.slow
+def test_local_and_dask_agree_on_every_layout_of_data(dask, tmp_path):
+    rng, work = np.random.default_rng(0), tmp_path / "work"
+    x, y = rng.normal(size=(40, 5)), np.arange(40) % 2
+    for folder in ("flat", "split/train", "split/val"):
+        write_images(work / folder, rng)
+    for folder in ("idx", "torchvision/MNIST/raw"):
+        write_idx(work / folder, rng)
+    np.savez(work / "set.npz", x=x, y=y)
+    np.savetxt(work / "set.csv", np.c_[x, y], "%g", ",", header="a,b,c,d,e,label", comments="")
+    (work / "my data" / ".hidden").mkdir(parents=True)
+    np.save(work / "my data" / ".hidden" / "x.npy", x)
+    np.save(work / "my data" / "y.npy", y)
+    cases = [
+        *({"dataset": "folder", "data": data} for data in ("flat", "split")),
+        *({"data": data} for data in ("idx", "torchvision", "set.npz", "set.csv")),
+        {"dataset": "travels:load", "data": "my data"},
+    ]
+    keys = SMALL | {"receiver": "travels:decode", "learning": {"partition": "iid"}}
+    dask.worker({"travels.py": PLUG_IN + "GAIN = -1"})  # an old copy must not be the one that runs
+    far = airgrad.sweep(keys, cases=cases, scheduler=dask.address)
+    assert not far.summary().missing.any()
+    assert numbers(far) == numbers(airgrad.sweep(keys, cases=cases, workers=1))
+
+
+def test_tls_without_certificates_is_refused_before_connecting(tmp_path, capsys, monkeypatch):
+    monkeypatch.setattr(distributed, "Client", lambda *_, **__: pytest.fail("it connected"))
+    (tmp_path / "s.yaml").write_text("seeds: 1")
+    assert main(["sweep", str(tmp_path / "s.yaml"), "--scheduler", "tls://127.0.0.1:1"]) == 2
+    assert "needs certificates, and Dask has none" in capsys.readouterr().err
+
+
+def test_an_object_is_never_sent_over_a_network(monkeypatch):
+    monkeypatch.setattr(distributed, "Client", lambda *_, **__: pytest.fail("it connected"))
+    with pytest.raises(airgrad.InputError, match="never sent over a network"):
+        airgrad.sweep(receiver=lambda y, h, noise_var, side: y, scheduler="tcp://127.0.0.1:1")
