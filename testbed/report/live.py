@@ -1,11 +1,12 @@
 """A page on loopback that follows a run.
 
-A process of its own serves it, at the lowest priority, from what the run writes to its folder
+A process of its own serves it, at a low priority, from what the run writes to its folder
 anyway. The run never waits for it, and nothing is drawn unless a browser asks.
 """
 
 import contextlib
 import errno
+import importlib
 import os
 import sys
 import threading
@@ -23,6 +24,7 @@ HOST = "127.0.0.1"
 DEFAULT_PORT = 8157
 _MIN_PAUSE_S = 1.0
 _PAUSE_FACTOR = 9  # so drawing takes at most a tenth of one core
+_NICENESS = 10  # a tenth of a busy core. At 19, a busy machine would show no page for minutes
 _WATCHED_S = 3.0  # a browser that asked this recently is taken to be there
 _FAREWELL_S = 8.0  # for that browser to fetch the last round
 
@@ -158,7 +160,8 @@ def main() -> None:
 
 
 def _serve(server: _Server) -> None:
-    os.nice(19)  # on Linux, for this thread and those that it starts
+    importlib.import_module("testbed.report.live_page")  # while the run is still loading torch
+    os.nice(_NICENESS)  # on Linux, for this thread and those that it starts
     server.serve_forever()
 
 

@@ -12,6 +12,7 @@ from pathlib import Path
 
 from testbed.config import Config, given
 from testbed.errors import InputError
+from testbed.setup.channel_paths import channel_paths
 from testbed.setup.datasets import data_files
 from testbed.study import sources
 from testbed.study.sources import Files
@@ -70,9 +71,12 @@ class Inputs:
 
     def _find(self, config: Config) -> Iterator[Input]:
         if config.data:
-            yield self.under("data", config.data, data_files(config, skip=self._out))
-        if config.channel.file:
-            yield self.under("channel.file", config.channel.file, [config.channel.file])
+            yield self.under("data", config.data, self._data_files(config))
+        if path := config.channel.file:
+            try:
+                yield self.under("channel.file", path, channel_paths(path))
+            except ValueError as error:
+                raise InputError(f"channel.file {path}: {error}") from error
         named, used = [], set()
         for key, reference in _references(config).items():
             if given.is_given(reference):
@@ -86,6 +90,18 @@ class Inputs:
             yield self._input(CODE, files)
         if files := sources.installed_files(named):
             yield replace(self._input(INSTALLED, files), portable=False)
+
+    def _data_files(self, config: Config) -> list[Path]:
+        files = data_files(config, skip=self._out)
+        out = self._out.resolve() if self._out else None
+        inside = out and config.data and config.data.resolve() in out.parents
+        for file in files if inside else ():
+            if out in file.resolve().parents:
+                raise InputError(
+                    f"{file} is in the sweep's folder, and would be read as a sample; "
+                    f"choose an --out outside {config.data}"
+                )
+        return files
 
     def _object(self, key: str, reference: str) -> tuple[str, set[str]]:
         from testbed.study.objects import fingerprint

@@ -27,7 +27,9 @@ def name(tmp_path, monkeypatch):
 
 def test_data_counts_by_content_and_not_by_place(name, tmp_path):
     (tmp_path / "a").mkdir()
-    (tmp_path / "a" / "train-labels-idx1-ubyte").write_bytes(b"123")
+    for split in ("train", "t10k"):
+        for kind in ("images-idx3", "labels-idx1"):
+            (tmp_path / "a" / f"{split}-{kind}-ubyte").write_bytes(b"123")
     shutil.copytree(tmp_path / "a", tmp_path / "b")
     (tmp_path / "b" / "notes.txt").write_text("not data")
     assert name(data="a") == name(data="b")
@@ -36,11 +38,29 @@ def test_data_counts_by_content_and_not_by_place(name, tmp_path):
 
 
 def test_a_sweeps_own_output_is_not_its_data(name, tmp_path):
-    before = name(data=".", dataset="folder")
+    for folder in ("cat", "dog"):
+        (tmp_path / folder).mkdir()
+        (tmp_path / folder / "1.png").write_bytes(b"1")
+    before = [name(data=".", dataset=kind) for kind in ("folder", "mine:load")]
     (tmp_path / "out").mkdir()
     (tmp_path / "out" / "results.csv").write_text("1")
     (tmp_path / "loop").symlink_to(tmp_path)
-    assert name(data=".", dataset="folder") == before
+    assert [name(data=".", dataset=kind) for kind in ("folder", "mine:load")] == before
+    (tmp_path / "out" / "compare.png").write_bytes(b"1")
+    with pytest.raises(InputError, match=r"compare\.png .* would be read as a sample"):
+        name(data=".", dataset="folder")
+
+
+@pytest.mark.parametrize("given", ["set", "set/h*.npy"])
+def test_every_file_of_a_set_of_channels_counts_and_no_other(name, tmp_path, given):
+    (tmp_path / "set").mkdir()
+    for file in ("h1.npy", "h2.npy"):
+        (tmp_path / "set" / file).write_bytes(b"1")
+    before = name(**{"channel.file": given})
+    (tmp_path / "set" / "notes.txt").write_text("not a channel")
+    assert name(**{"channel.file": given}) == before
+    (tmp_path / "set" / "h2.npy").write_bytes(b"2")
+    assert name(**{"channel.file": given}) != before
 
 
 def test_editing_a_module_that_the_receiver_imports_makes_a_new_cell(name, tmp_path):

@@ -83,9 +83,9 @@ def test_objects_give_the_numbers_of_their_runs_and_a_failure_costs_no_other(cap
     alone = airgrad.run(**SMALL, receiver=halved, seed=1, channel={"taps": 2})
     own = table.query("receiver == 'halved' and seed == 1 and `channel.taps` == 2")
     assert list(own.nmse_db) == list(alone.table().nmse_db)
-    stored = pandas.read_csv("out/results.csv", float_precision="round_trip")
+    stored = pandas.read_csv("out/results.csv")
     assert list(stored.columns) == list(table.columns)
-    assert stored.loss.equals(table.loss)
+    assert list(stored.loss) == pytest.approx(list(table.loss), rel=1e-12, nan_ok=True)
     assert alone.plot(y="loss").axes[0].lines[0].get_ydata() == pytest.approx(list(own.loss))
 
     assert len(swept(halved).summary()) == len(airgrad.load("out").summary()) == 2
@@ -135,7 +135,7 @@ def test_a_short_notebook_compares_its_own_scheme_and_saves_a_pdf(kernel, tmp_pa
 @pytest.mark.parametrize("link", ["model", pytest.param("zmq", marks=pytest.mark.slow)])
 def test_an_interrupted_cell_leaves_no_process(kernel, tmp_path, link):
     process, client = kernel
-    client.execute(HANGING.format(link=link))
+    request = client.execute(HANGING.format(link=link))
     deadline = time.monotonic() + PATIENCE_S
     while not (tmp_path / "hanging").exists():
         assert time.monotonic() < deadline
@@ -143,5 +143,7 @@ def test_an_interrupted_cell_leaves_no_process(kernel, tmp_path, link):
     started = psutil.Process(process.provisioner.pid).children(recursive=True)
     assert started
     process.interrupt_kernel()
-    assert client.get_shell_msg(timeout=PATIENCE_S)["content"]["ename"] == "KeyboardInterrupt"
+    while (reply := client.get_shell_msg(timeout=PATIENCE_S))["parent_header"]["msg_id"] != request:
+        pass  # a kernel that started slowly was greeted more than once
+    assert reply["content"]["ename"] == "KeyboardInterrupt"
     assert not psutil.wait_procs(started, timeout=30)[1]

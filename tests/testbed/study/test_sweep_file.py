@@ -42,7 +42,8 @@ def test_cases_grid_and_seeds_are_crossed_over_the_base():
 
 
 def test_two_spellings_of_a_value_are_one_cell():
-    found = sweep("grid:\n  receiver: [cs, CS]\n  radio.carrier_hz: [915 MHz, 915e6, 2.4 GHz]")
+    text = "grid:\n  receiver: [cs, CS]\n  radio.carrier_hz: [915 MHz, 915e6, 2.4 GHz]"
+    found = sweep(f"extends: impaired\n{text}")
     assert [config.radio.carrier_hz for config in found.configs] == [915e6, 2.4e9]
 
 
