@@ -95,7 +95,8 @@ def _write_figure(folders: list[Path], chosen: dict[str, Any], out: Path) -> Non
         sweep = read_sweep(folders[0])
     else:
         sweep = as_sweep([read_run(folder) for folder in folders])
-    found = panels(sweep, **chosen | {"where": _conditions(chosen.get("where", []))})
+    chosen["where"] = _conditions(chosen.get("where", []))
+    found = panels(sweep, **chosen)
     if out.suffix.lower() in _PICTURES:
         style.save(column_figure(found), out)
     else:

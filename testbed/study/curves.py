@@ -224,8 +224,8 @@ def _points(
         return _progress(cells, others, x, y) if _applies(cells, y) else []
     theirs = grouped(others or (), [x])
     return [
-        Point(*at, over_seeds(own, y, None if others is None else theirs.get(at, [])), len(own))
-        for at, own in grouped(cells, [x]).items()
+        Point(at, over_seeds(own, y, None if others is None else theirs.get((at,), [])), len(own))
+        for (at,), own in grouped(cells, [x]).items()
         if _applies(own, y)
     ]
 

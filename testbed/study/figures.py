@@ -121,9 +121,9 @@ def _curve(axes: Axes, x: np.ndarray, curve: Curve, panel: Panel, look: Look, na
     margin = scale * np.array([point.y.margin for point in points], float)
     colour, label = look["color"], style.literal(curve.label)
     if panel.x in PROGRESS and len(x) and not x.any():  # error-free gradients cost nothing
-        axes.axhline(mean[-1], label=label, **look | {"marker": ""})
+        axes.axhline(mean[-1], label=label, color=colour, ls=look["ls"])
     elif named or len(x) == 1:
-        dots = look | {"ls": "", "marker": look["marker"] or "_"}
+        dots: Look = look | {"ls": "", "marker": look["marker"] or "_"}
         axes.errorbar(x, mean, margin, lw=1, capsize=2, label=label, **dots)
     else:
         every = 1 if len(x) <= _MARKED else 0.2

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from testbed.config import presets
-from testbed.config.document import Document, Place, read_yaml
+from testbed.config.document import Document, Keys, Place, read_yaml
 from testbed.errors import InputError, RunError
 from testbed.report import markup, style
 from testbed.report.quantities import QUANTITIES
@@ -207,7 +207,7 @@ def _folder(out: str | Path | None) -> Iterator[Path]:
 
 def _sweep_document(config: ConfigSource, axes: dict[str, Any]) -> Document:
     """What a sweep file would say."""
-    here = {(): Place("the sweep")}
+    here: dict[Keys, Place] = {(): Place("the sweep")}
     if isinstance(config, Mapping):
         found = Document(dict(config), here)
     else:

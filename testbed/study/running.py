@@ -90,7 +90,7 @@ def _not_adopted(cells: list[Cell], store: Store) -> list[Cell]:
     return [cell for cell in cells if store.result(cell) is None]
 
 
-def _bar(total: int, done: int, progress: bool) -> "tqdm[None]":
+def _bar(total: int, done: int, progress: bool) -> tqdm:
     """Shown on a terminal and in a notebook."""
     shown = progress and (sys.stderr.isatty() or "ipykernel" in sys.modules)
     # Cells differ much in length, so the time left is taken from the average, not the latest.
