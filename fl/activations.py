@@ -12,8 +12,9 @@ import numpy as np
 import torch
 
 from fl.faults import TaskError
+from fl.hooks import gradient_hooks
 from fl.losses import UsersLoss
-from fl.network import Network, has_gradient_hooks
+from fl.network import Network
 from fl.seeds import seeded_globals, stream
 from fl.tensors import tensors_in
 
@@ -41,7 +42,7 @@ def measure(network: Network) -> Activations:
 def why_not_split(network: Network) -> str | None:
     """None if the parts of a batch give the whole batch's gradient, but for rounding."""
     modules = network.model.modules()
-    if any(map(has_gradient_hooks, network.weights)) or any(
+    if any(map(gradient_hooks, network.weights)) or any(
         module._backward_hooks or module._backward_pre_hooks for module in modules
     ):
         return "its gradient hooks must see the whole batch"

@@ -8,8 +8,8 @@ from torch import nn
 from torch.nn.modules import module as all_modules
 
 from fl.data import Samples
+from fl.hooks import gradient_hooks
 from fl.losses import CrossEntropy, MeanSquare
-from fl.network import has_gradient_hooks
 from fl.tensors import Feed
 
 _ROW_BY_ROW = (nn.Linear, nn.ReLU, nn.LeakyReLU, nn.GELU, nn.Tanh, nn.Sigmoid)
@@ -36,7 +36,7 @@ def is_dense_stack(model: nn.Module) -> TypeGuard[nn.Sequential]:
         and not any(getattr(all_modules, f"_global{hooks}") for hooks in _HOOKS)
         and not any("forward" in vars(part) for part in model.modules())
         and len(set(weights)) == len(weights)
-        and all(weight.requires_grad and not has_gradient_hooks(weight) for weight in weights)
+        and all(weight.requires_grad and not gradient_hooks(weight) for weight in weights)
     )
 
 

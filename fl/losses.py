@@ -29,7 +29,8 @@ class CrossEntropy:
         if logits is None:
             raise TaskError(
                 f"the model returns {_form(outputs)} for a batch of {len(targets)}; it must return "
-                f"logits of shape {(*targets.shape, self._classes)}, one for each class"
+                f"logits of shape {(*targets.shape, self._classes)}, one for each class from 0 "
+                f"to the largest label, {self._classes - 1}"
             )
         if targets.ndim == 1:
             return cross_entropy(logits, targets)
@@ -67,7 +68,10 @@ class UsersFunction:
     """`function(outputs, targets)`. It also gets `inputs` and `model` if it has such arguments.
 
     `title` names it in messages. A class, such as `torch.nn.L1Loss`, is called once to make it.
+    Torch's own losses get targets that match the outputs' shape and type, if they are as many.
     """
+
+    _for_integers = "for floats, set learning.targets=numbers"
 
     def __init__(self, function: Callable[..., Any], title: str, model: nn.Module) -> None:
         with blaming(f"{title} cannot be made without arguments", "name an instance of it"):
@@ -79,16 +83,18 @@ class UsersFunction:
                 inspect.signature(getattr(self._function, "forward", self._function)).parameters
             )
         self.extras = {"inputs", "model"} & set(names[2:])
+        self._is_torchs = str(getattr(self._function, "__module__", "")).startswith("torch.nn.")
         self._truth_first = bool(names) and names[0] in _TRUTH_FIRST
 
     def value(self, outputs: Any, batch: Batch) -> Any:
         """Whatever the function returns."""
-        pair = (batch.targets, outputs) if self._truth_first else (outputs, batch.targets)
+        targets, comparable = batch.targets, self._is_torchs and isinstance(outputs, torch.Tensor)
+        if comparable and _same_values(outputs.shape, targets.shape):
+            targets = targets.to(outputs.dtype).reshape(outputs.shape)
+        pair = (targets, outputs) if self._truth_first else (outputs, targets)
         offered = {"inputs": batch.inputs, "model": self._model}
         given = f"outputs {_form(outputs)} and {batch.targets.dtype} targets {_form(batch.targets)}"
-        hint = (
-            "" if batch.targets.is_floating_point() else "for floats, set learning.targets=numbers"
-        )
+        hint = "" if targets.is_floating_point() else self._for_integers
         with blaming(f"{self.title} fails on {given}", hint):
             return self._function(*pair, **{name: offered[name] for name in self.extras})
 
@@ -115,6 +121,8 @@ class UsersLoss(UsersFunction):
 
 class Metric(UsersFunction):
     """Any one number about the whole test set."""
+
+    _for_integers = "for a metric of classes, write a function that passes it outputs.argmax(1)"
 
     def __call__(self, outputs: Any, batch: Batch) -> float:
         value = self.value(outputs, batch)

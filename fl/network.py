@@ -29,6 +29,11 @@ class Network:
     def __init__(self, model: nn.Module, dataset: Dataset, loss: Loss | None = None) -> None:
         if not isinstance(model, nn.Module):
             raise ValueError(f"the model is a {type(model).__name__}; return a torch.nn.Module")
+        if name := next((n for n, w in model.named_parameters() if w.is_complex()), None):
+            raise ValueError(
+                f"its weight {name} is complex, and only real ones are trained; keep it as pairs "
+                "of real numbers, and use torch.view_as_complex in `forward`"
+            )
         self.model = model.to("cpu", torch.float32)
         self.loss, self.classes = loss or CrossEntropy(dataset.classes or 0), dataset.classes
         self.feed = trial.find_feed(model, dataset)  # first: it gives lazy modules their shapes
@@ -82,11 +87,6 @@ class Network:
     def buffers(self) -> np.ndarray:
         """The running statistics as they are now."""
         return flatten([self.model.get_buffer(name) for name in self._statistics])
-
-
-def has_gradient_hooks(weight: torch.Tensor) -> bool:
-    """Whether `register_hook` or `register_post_accumulate_grad_hook` may change its gradient."""
-    return bool(weight._backward_hooks or weight._post_accumulate_grad_hooks)
 
 
 def flatten(tensors: Sequence[torch.Tensor]) -> np.ndarray:

@@ -8,8 +8,9 @@ from typing import Literal
 from torch import nn
 from torch.nn.modules.conv import _ConvNd
 
+from fl.hooks import gradient_hooks
 from fl.losses import UsersLoss
-from fl.network import Network, has_gradient_hooks
+from fl.network import Network
 
 Kind = Literal["dense", "conv", "other"]
 
@@ -48,7 +49,7 @@ def tensors(network: Network) -> list[Placement]:
 def _kind(module: nn.Module, network: Network) -> Kind:
     # A mask, a clip of single entries or a penalty on the weights leaves no gradient of low rank.
     penalised = isinstance(network.loss, UsersLoss) and "model" in network.loss.extras
-    if penalised or any(map(has_gradient_hooks, module.parameters(recurse=False))):
+    if penalised or any(map(gradient_hooks, module.parameters(recurse=False))):
         return "other"
     if module in network.dense_layers:
         return "dense"

@@ -43,8 +43,7 @@ def find_feed(model: nn.Module, dataset: Dataset) -> Feed:
             _check_ids(model, feed, dataset)
             return feed
     # An embedding's complaint about floats says less than its complaint about the ids.
-    embeds = any(isinstance(layer, nn.Embedding | nn.EmbeddingBag) for layer in model.modules())
-    raise next((error for feed, error in errors if feed.integers == embeds), errors[0][1])
+    raise next((error for feed, error in errors if feed.integers == _embeds(model)), errors[0][1])
 
 
 def dense_layers(model: nn.Module, feed: Feed, samples: Samples) -> set[nn.Module]:
@@ -86,9 +85,15 @@ def refuse_broadcasting(function: UsersLoss | Metric, outputs: Any, batch: Batch
         )
 
 
+def _embeds(model: nn.Module) -> bool:
+    return any(isinstance(layer, nn.Embedding | nn.EmbeddingBag) for layer in model.modules())
+
+
 def _feeds(model: nn.Module, samples: Samples) -> list[Feed]:
     if not isinstance(samples.inputs, dict):
-        return [Feed(), Feed(integers=True)][: 2 if samples.inputs.dtype.kind in "bui" else 1]
+        feeds = [Feed(), Feed(integers=True)][: 2 if samples.inputs.dtype.kind in "bui" else 1]
+        # A model that casts with .long() accepts ids that were scaled as pixels, and sees zeros.
+        return feeds[::-1] if _embeds(model) and samples.inputs.ndim == 2 else feeds
     styles = [False]
     with contextlib.suppress(TypeError, ValueError):
         inspect.signature(model.forward).bind(**samples.inputs)

@@ -25,7 +25,8 @@ def as_dataset(loaded: Any, source: str, targets: Targets = "classes") -> Datase
     if isinstance(loaded, Mapping) and {"train", "test"} <= loaded.keys():
         loaded = loaded["train"], loaded["test"]
     if not (isinstance(loaded, tuple | list) and len(loaded) == 2):
-        raise ValueError(f"{source} returned a {type(loaded).__name__}; it must {_RULE}")
+        size = f" of {len(loaded)}" if isinstance(loaded, tuple | list) else ""
+        raise ValueError(f"{source} returned a {type(loaded).__name__}{size}; it must {_RULE}")
     trains, tests = _by_device(*loaded)
     notes: list[str] = []
     name = "training"

@@ -7,6 +7,7 @@ private standard input. Nothing here reads a socket or a file.
 
 import base64
 import importlib.machinery
+import io
 import itertools
 import numbers
 import re
@@ -17,6 +18,7 @@ from datetime import date
 from pathlib import Path
 from typing import Any
 
+from fl.hooks import gradient_hooks, register
 from testbed.errors import InputError
 
 KEYS = {"model", "dataset", "receiver", "scheme", "learning.loss", "learning.metric"}
@@ -52,12 +54,28 @@ class Given:
         if module and not importlib.machinery.PathFinder.find_spec(module.__name__.split(".")[0]):
             cloudpickle.register_pickle_by_value(module)  # the child could not import it
         try:
-            return base64.b64encode(cloudpickle.dumps(self._value)).decode()
+            return base64.b64encode(_pickled(self._value)).decode()
         except Exception as error:
             return (
                 f"!{self.reference} cannot be copied to another process ({error}); define it in a "
                 "module and give module:name, or use link: model"
             )
+
+
+def _pickled(value: Any) -> bytes:
+    """As cloudpickle has it, but a model's weights keep their gradient hooks."""
+    import cloudpickle
+
+    tensor = getattr(sys.modules.get("torch"), "Tensor", ())
+
+    class Pickler(cloudpickle.Pickler):
+        def reducer_override(self, part: Any) -> Any:
+            if isinstance(part, tensor) and (hooks := gradient_hooks(part)):
+                return *part.__reduce_ex__(self.proto), hooks, None, None, register
+            return super().reducer_override(part)
+
+    Pickler(file := io.BytesIO()).dump(value)
+    return file.getvalue()
 
 
 _known: weakref.WeakValueDictionary[str, Given] = weakref.WeakValueDictionary()
@@ -83,6 +101,11 @@ def give(value: Any) -> Given:
 def is_given(reference: object) -> bool:
     """Whether a key's value stands for an object."""
     return isinstance(reference, str) and bool(_REFERENCE.fullmatch(reference))
+
+
+def title(reference: str) -> str:
+    """A key's value as a message shows it: an object goes by its own name."""
+    return f"your {reference.partition(':')[2]}" if is_given(reference) else reference
 
 
 def given_for(key: str, reference: str) -> Given:

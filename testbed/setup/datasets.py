@@ -16,7 +16,7 @@ from fl.data.table import load_table
 from fl.data.walking import walk
 from fl.seeds import seeded_globals, stream
 from testbed.config import Config
-from testbed.config.given import is_given
+from testbed.config.given import is_given, title
 from testbed.errors import InputError
 from testbed.setup.plugins import call_plugin
 
@@ -100,7 +100,7 @@ def _users(config: Config, targets: Targets) -> Dataset:
 def _loaded(name: str, path: Path | None, targets: Targets, stamps: object) -> Dataset:
     # Not the run's seed: every seed gets the same split, as with the built-in sets.
     with seeded_globals(stream(0, "dataset")):
-        return as_dataset(call_plugin(name, "dataset", {"data": path}), name, targets)
+        return as_dataset(call_plugin(name, "dataset", {"data": path}), title(name), targets)
 
 
 def _kind(name: str, path: Path | None) -> str:

@@ -1,7 +1,6 @@
 """Users' own code, named in a configuration as `module:name` or given as an object."""
 
 import contextlib
-import copy
 import importlib
 import inspect
 import os
@@ -10,6 +9,7 @@ import traceback
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
+from fl.hooks import copy_with_hooks
 from testbed import namesakes
 from testbed.config.given import given_for, is_given
 from testbed.errors import AirgradError, InputError, RunError
@@ -36,8 +36,8 @@ def call_plugin(reference: str, key: str, offered: Mapping[str, Any]) -> Any:
     found = resolve(reference, key)
     if is_given(reference) and not callable(found):
         return found
-    if hasattr(found, "state_dict") and not isinstance(found, type):
-        return copy.deepcopy(found)
+    if hasattr(found, "named_parameters") and not isinstance(found, type):
+        return copy_with_hooks(found)
     function = _function(reference, key, found)
     signature = _signature(function) or inspect.Signature()
     asked = {name: value for name, value in offered.items() if name in signature.parameters}

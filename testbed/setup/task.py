@@ -16,6 +16,7 @@ from fl.seeds import seeded_globals, stream
 from fl.sparsify import TopK
 from receivers.side import Layer
 from testbed.config import Config
+from testbed.config.given import title
 from testbed.errors import InputError
 from testbed.setup.datasets import load_data
 from testbed.setup.plugins import call_plugin, resolve
@@ -212,7 +213,9 @@ def _network(config: Config, dataset: Dataset) -> Network:
     try:
         network = Network(model, dataset, loss)
     except ValueError as error:
-        raise InputError(f"model is {config.model}, but {error}") from error
+        of_the_loss = str(error).startswith("learning.loss")
+        prefix = "" if of_the_loss else f"model is {title(config.model)}, but "
+        raise InputError(f"{prefix}{error}") from error
     if config.learning.micro_batch and (reason := why_not_split(network)):
         raise InputError(
             f"learning.micro_batch would change the gradient of {config.model}, since {reason}; "
@@ -225,7 +228,7 @@ def _loss(name: str, model: nn.Module, dataset: Dataset) -> Loss | None:
     from fl.losses import MeanSquare, UsersLoss
 
     if ":" in name:
-        return UsersLoss(resolve(name, "learning.loss"), f"learning.loss {name}", model)
+        return UsersLoss(resolve(name, "learning.loss"), f"learning.loss ({title(name)})", model)
     return MeanSquare(dataset.classes) if name == "mse" else None
 
 
@@ -237,7 +240,9 @@ def _metric(config: Config, network: Network) -> Metric | None:
 
     if (name := config.learning.metric) is None:
         return None
-    metric = Metric(resolve(name, "learning.metric"), f"learning.metric {name}", network.model)
+    metric = Metric(
+        resolve(name, "learning.metric"), f"learning.metric ({title(name)})", network.model
+    )
     with torch.no_grad():
         refuse_broadcasting(metric, *network.run(network.examples))
     return metric

@@ -159,7 +159,7 @@ def test_a_dictionary_is_passed_as_the_model_asks(kind):
         (lambda out, y: out.sum().item(), "returns a float for a batch of 2; .* scalar tensor"),
         (lambda out, y: out.detach().sum(), "has no gradient"),
         (lambda out, y: (out - y).square().mean(), r"broadcast to \(2, 2\)"),
-        (nn.L1Loss, r"broadcast to \(2, 2\)"),
+        (lambda out, y: functional.l1_loss(out, y), r"broadcast to \(2, 2\)"),
         (lambda out, y: 1 / 0, r"ZeroDivisionError.*test_losses\.py, line"),
         (lambda out: out.sum(), "takes 1 positional argument"),
     ],
@@ -167,6 +167,32 @@ def test_a_dictionary_is_passed_as_the_model_asks(kind):
 def test_a_wrong_loss_is_refused_before_training(loss, message):
     with pytest.raises(TaskError, match=message):
         users(loss, nn.Linear(3, 1), data(X, Y))
+
+
+@pytest.mark.parametrize(
+    ("loss", "labels"), [(nn.L1Loss(), Y), (functional.binary_cross_entropy_with_logits, CLASSES)]
+)
+def test_torchs_losses_get_targets_that_fit_one_output(loss, labels):
+    dataset, model = data(X, labels), nn.Linear(3, 1)
+    x, y = (torch.tensor(values[:5]).float() for values in (X, labels))
+    expected = autograd(loss(model(x)[:, 0], y), model)
+    found = gradients(users(loss, model, dataset), dataset).values[0]
+    np.testing.assert_allclose(found, expected, atol=1e-6)
+
+
+def test_bytes_stay_ids_for_a_model_that_casts_them_itself():
+    class Casting(nn.EmbeddingBag):
+        def forward(self, ids):
+            return super().forward(ids.long())
+
+    dataset, model = data(IDS.astype(np.uint8), CLASSES), Casting(9, 2)
+    outputs, _ = Network(model, dataset).run(dataset.train)
+    assert torch.equal(outputs, model(torch.tensor(IDS)))
+
+
+def test_complex_weights_are_refused_rather_than_made_real():
+    with pytest.raises(ValueError, match="weight is complex"):
+        Network(nn.Linear(3, 2, dtype=torch.cfloat), data(X, CLASSES))
 
 
 def test_an_id_beyond_the_embedding_is_found_before_training():

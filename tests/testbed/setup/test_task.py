@@ -6,8 +6,10 @@ import textwrap
 
 import numpy as np
 import pytest
+from torch import nn
 
 from testbed.config import load_config
+from testbed.config.given import Given, given_for
 from testbed.errors import InputError
 from testbed.setup.plugins import load_plugin
 from testbed.setup.task import load_task
@@ -122,3 +124,22 @@ def test_the_default_task_loads_no_library_that_it_does_not_need():
     """
     loaded = subprocess.check_output([sys.executable, "-c", textwrap.dedent(script)], text=True)
     assert loaded.strip() == "[]"
+
+
+@pytest.mark.parametrize("in_a_child", [False, True])
+def test_a_model_that_is_given_ready_made_keeps_its_gradient_hooks(in_a_child):
+    def clear(weight):
+        weight.grad.zero_()
+
+    model = nn.Sequential(nn.Flatten(), nn.Linear(784, 10))
+    model[1].weight.register_hook(lambda gradient: gradient * (model[1].weight > 0))
+    model[1].bias.register_post_accumulate_grad_hook(clear)
+    config = load_config(None, {"model": model, "devices": 2})
+    if in_a_child:
+        copy = Given("__object__:copy", packed=given_for("model", config.model).packed())
+        config = config.model_copy(update={"model": copy.reference})
+    task = load_task(config)
+    sent = task.devices(task.size).compute(1, [0], task.network.initial).values[0]
+    masked = np.append(model[1].weight.detach().numpy() <= 0, [True] * 10)
+    assert sent[~masked].any()
+    assert not sent[masked].any()

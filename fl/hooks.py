@@ -1,0 +1,37 @@
+"""A weight's gradient hooks, which torch leaves behind when it copies or pickles the weight."""
+
+import copy
+from collections.abc import Callable
+from typing import Any
+
+Hooks = list[tuple[str, Callable[..., Any]]]
+"""Each hook, after the name of the method that registers it."""
+
+_KINDS = {
+    "register_hook": "_backward_hooks",
+    "register_post_accumulate_grad_hook": "_post_accumulate_grad_hooks",
+}
+
+
+def gradient_hooks(weight: Any) -> Hooks:
+    """Whatever may change this tensor's gradient."""
+    return [
+        (method, hook)
+        for method, held in _KINDS.items()
+        for hook in (getattr(weight, held) or {}).values()
+    ]
+
+
+def register(weight: Any, hooks: Hooks) -> None:
+    """Give a copy of a weight the hooks of the original."""
+    for method, hook in hooks:
+        getattr(weight, method)(hook)
+
+
+def copy_with_hooks(model: Any) -> Any:
+    """A deep copy of a module, whose weights keep their hooks."""
+    twin = copy.deepcopy(model)
+    for weight, copied in zip(model.parameters(), twin.parameters(), strict=True):
+        if not gradient_hooks(copied):  # or the module has registered them again itself
+            register(copied, gradient_hooks(weight))
+    return twin
