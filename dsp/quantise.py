@@ -39,8 +39,7 @@ def largest_quantised(values: np.ndarray, kept: int, bits: int) -> tuple[np.ndar
     The levels are even steps from the smallest to the largest kept magnitude. One bit leaves their
     mean. Zeros are never kept.
     """
-    places = np.sort(np.argsort(-np.abs(values), kind="stable")[:kept])
-    places = places[values[places] != 0]
+    places = _largest(np.abs(values), kept)
     magnitudes = np.abs(values[places]).astype(np.float64)
     if not len(places):
         return places, magnitudes
@@ -48,3 +47,12 @@ def largest_quantised(values: np.ndarray, kept: int, bits: int) -> tuple[np.ndar
     if bits == 1 or not step:
         return places, np.sign(values[places]) * magnitudes.mean()
     return places, np.sign(values[places]) * (low + step * np.round((magnitudes - low) / step))
+
+
+def _largest(magnitudes: np.ndarray, count: int) -> np.ndarray:
+    """The places, in order, of up to `count` that are above zero. Of equal ones the first count."""
+    edge = np.sort(magnitudes)[-min(count, len(magnitudes))] if count else np.inf
+    chosen = magnitudes > edge
+    if edge > 0:
+        chosen[np.flatnonzero(magnitudes == edge)[: count - chosen.sum()]] = True
+    return np.flatnonzero(chosen)
