@@ -106,15 +106,13 @@ class PlutoReceiver(Stream):
                 part = window.codes[start - window.first : stop - window.first]
                 part[:] = codes[start - first : stop - first]
         done = [window for window in due if window.stop <= self.count]
-        if self._slipped(pluto, urgent=bool(done)):
-            self._flush(pluto)
-        elif done:
+        if not self._slipped(pluto, urgent=bool(done)) and done:
             with self._changed:
                 for window in done:
                     window.full = True
                 self._changed.notify_all()
 
-    def _flush(self, pluto: Pluto) -> None:
+    def _recover(self, pluto: Pluto) -> None:
         """Start afresh after an overflow: the gap lies somewhere among the buffers still queued."""
         pluto.stop()
         pluto.refill()

@@ -147,6 +147,10 @@ class Stream(ABC):
     def _step(self, pluto: Pluto) -> None:
         """Move one buffer."""
 
+    @abstractmethod
+    def _recover(self, pluto: Pluto) -> None:
+        """Bring the stream back to its steady state after it has lost samples."""
+
     def _require_radio(self) -> None:
         self.check()
         if not self.connected:
@@ -167,6 +171,7 @@ class Stream(ABC):
             if self.side == "tx"
             else "radio.capture_buffers",
         )
+        self._recover(pluto)  # first, or the new epoch's count would be read while it is unsure
         with self._changed:
             self.epoch += 1
             self.slips += 1

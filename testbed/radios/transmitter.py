@@ -124,6 +124,9 @@ class PlutoTransmitter(Stream):
         if pluto.reports_losses and not self._stops_flagging(pluto):
             self.loss_bit = "stuck"
 
+    def _recover(self, pluto: Pluto) -> None:
+        """The next buffers fill the queue again."""
+
     def _flags_an_underflow(self, pluto: Pluto) -> bool:
         """Give the muted radio one buffer, and then none. Some firmware never notices."""
         pluto.push(self._silence)
