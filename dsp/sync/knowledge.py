@@ -58,8 +58,11 @@ class Knowledge:
                 f"{_VERSION}; resume with the airgrad that wrote it"
             )
         try:
-            fields["radios"] = [Track(**radio) for radio in fields["radios"]]
-            fields["transmitters"] = {int(k): Track(**v) for k, v in fields["transmitters"].items()}
+            fields["radios"] = [Track.from_state(radio) for radio in fields["radios"]]
+            fields["transmitters"] = {
+                int(number): Track.from_state(track)
+                for number, track in fields["transmitters"].items()
+            }
             return cls(**fields)
         except (AttributeError, KeyError, TypeError) as error:
             raise ValueError(

@@ -21,7 +21,6 @@ NOT_SENT = "it did not send"
 
 _FIRST_SEARCH_S = 5e-3  # at least this far either way, after a slip that nobody announced
 _WIDENING = 8
-_DRIFT_SPAN_S = 0.5  # over less, a change of frequency is mostly the noise of measuring it
 _BLOCK_TURN_RAD = 0.5  # a pilot block that turns more than this leaks into its neighbours
 _HOPELESS = 3  # times the error at which a frame is sent again: never accepted
 _CLIPPED_SHARE = 1e-3
@@ -263,7 +262,7 @@ class Reviewer:
         """Correct the clocks. Returns the errors in samples and in cycles a sample."""
         delays = Errors.fit(links.delay, links.weight)
         frequencies = self._meter.frequencies(links, plan.data_symbols)
-        middle, span = (plan.start + plan.end) / 2, _DRIFT_SPAN_S * self._sample_rate_hz
+        middle = (plan.start + plan.end) / 2
         errors = []
         for number, delay, cfo in zip(
             sent, delays.transmitters, frequencies.transmitters, strict=True
@@ -280,12 +279,12 @@ class Reviewer:
                 errors.append((radio, delay, -cfo))
         for stream, samples, cfo in errors:
             if not self._settings.shared_clock:
-                stream.nudge(middle, samples, cfo / self._carrier_cycles, span)
+                stream.nudge(middle, samples, cfo / self._carrier_cycles, self._sample_rate_hz)
             elif plan.kind == "sounding":
                 if abs(samples) > _HELD_SAMPLES:
                     stream.release()
                 if stream.held_gain_db is None:
-                    stream.nudge(middle, samples, 0.0, span)
+                    stream.nudge(middle, samples, 0.0, self._sample_rate_hz)
         return delays, frequencies
 
     def _middle_of_burst(self, plan: Plan) -> float:

@@ -1,11 +1,15 @@
 """What is known of one radio's sample count, against the reference count."""
 
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
 from dsp.resample import REACH, resample
+from dsp.sync import forecast
 from dsp.sync.transmit import tone
+
+_TRUSTED_S = 2.0  # how far ahead a drift is followed, unless measurements lie further apart
 
 
 @dataclass
@@ -21,12 +25,12 @@ class Track:
     uncertainty: float | None
     """How far from `offset` to look for the stream. None once it has been found."""
     rate: float = 0.0
-    trend: list[float] = field(default_factory=list)
-    """The reference count and rate from which the next `drift` will be measured."""
+    filters: list[forecast.Filter] = field(default_factory=list)
+    """They forecast `rate` and `drift` from what was measured since it was found."""
     drift: float = 0.0
     """The change of `rate` a sample, as a crystal warms or cools..."""
     drift_span: float = 0.0
-    """...measured over this many samples, and trusted no further ahead."""
+    """...which is trusted this many samples ahead."""
     power: float = 0.0
     """A transmitter's mean power at an antenna without power control; 0 until it is measured."""
     misses: int = 0
@@ -40,6 +44,13 @@ class Track:
     does its timing. A receiving radio's is 0."""
     moved: bool = False
     """Whether it could not keep them, so that its channel is no longer the one that was sounded."""
+
+    @classmethod
+    def from_state(cls, state: dict[str, Any]) -> "Track":
+        """The inverse of `asdict`. Older checkpoints have a `trend` in place of the filters."""
+        fields = {key: value for key, value in state.items() if key != "trend"}
+        fields["filters"] = [forecast.Filter(**each) for each in state.get("filters", [])]
+        return cls(**fields)
 
     @property
     def locked(self) -> bool:
@@ -73,23 +84,22 @@ class Track:
         )
         self.uncertainty = None
 
-    def nudge(self, reference: float, samples: float, rate: float, least_span: float) -> None:
-        """Add measured errors to its count and rate at a reference count.
-
-        The drift is taken from rates at least `least_span` samples apart.
-        """
-        self.lock(reference, self.count_at(reference) + samples, self.rate_at(reference) + rate)
-        since, earlier = self.trend or (self.anchor, self.rate)
-        if self.anchor - since >= least_span:
-            self.drift_span = self.anchor - since
-            self.drift = (self.rate - earlier) / self.drift_span
-            since, earlier = self.anchor, self.rate
-        self.trend = [since, earlier]
+    def nudge(self, reference: float, samples: float, rate: float, sample_rate_hz: float) -> None:
+        """Add measured errors to its count and rate at a reference count."""
+        measured = float(self.rate_at(reference) + rate)
+        gap_s = max(0.0, float(reference - self.anchor)) / sample_rate_hz
+        for each in self.filters:
+            each.update(gap_s, measured)
+        self.filters = self.filters or forecast.start(measured)
+        believed = forecast.best(self.filters)
+        self.lock(reference, self.count_at(reference) + samples, believed.rate)
+        self.drift = believed.drift / sample_rate_hz
+        self.drift_span = max(gap_s, _TRUSTED_S) * sample_rate_hz
 
     def unlock(self, reference: float, uncertainty: float) -> None:
         """Look for it again, around where it should be at a reference count."""
         self.offset, self.anchor = self.count_at(reference) - reference, float(reference)
-        self.uncertainty, self.trend = float(uncertainty), []
+        self.uncertainty, self.filters = float(uncertainty), []
         self.release()
 
     def release(self) -> None:
