@@ -14,7 +14,7 @@ impairments:
 
 # What `airgrad doctor` advises for such a bench.
 radio:
-  tx_gain_db: -21  # 6 dB for the filters, and 3 dB for the weakest device
+  tx_gain_db: -18  # 6 dB for the filters, and 6 dB for the weakest device
   buffer_s: 0.05  # half as many requests
   kernel_buffers: 8  # a transmitter rides out a pause of 0.35 s
   lead_s: 0.55

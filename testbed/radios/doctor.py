@@ -21,7 +21,7 @@ __all__ = ["Finding", "examine"]
 _WATCH_S = 2.0
 _SUSTAINED = 0.9  # of the configured rate; a count moves a whole buffer at a time
 _NOISE_DBFS = (-68.0, -30.0)  # below, the ADC's own -74 dBFS counts; above, no room for a signal
-_SNR_DB = (3.0, 15.0)  # unusable, and poor
+_SNR_DB = (3.0, vices.POOR_SNR_DB)  # unusable, and poor
 _PEAK_ROOM_DB = 10.0
 _CRYSTALS_PPM = 50.0
 _SHARED_PPM = 1e-4  # at 915 MHz, a phase turns by 0.2 rad in the 0.3 s from a sounding to a frame
@@ -197,7 +197,6 @@ def _level(sender: Sender, survey: Survey) -> Finding:
     if snr_db >= _SNR_DB[1]:
         return Finding(*found)
     remedy = f"raise its radio.tx_gain_db by {_SNR_DB[1] + 5 - snr_db:.0f}, or use less attenuation"
-    remedy += "; the FIR filter takes 6 dB of its level" * (survey.flat_cycles < 0.5)
     return Finding(*found, "FAIL" if snr_db < _SNR_DB[0] else "warn", remedy)
 
 

@@ -2,7 +2,8 @@
 
 A vice in the signal adds an error to each device's gradient. Its cost is how far that raises the
 NMSE which the bench's noise leaves, and its margin is a cost of 3 dB. The factors below are fitted
-to `python -m benchmarks.margins`, so a cost is an estimate.
+to `cs` on MNIST gradients, in frames of full length. Sparser gradients or a better receiver leave
+less noise and so pay more, which is why the doctor warns at half the margin.
 """
 
 from collections.abc import Iterator, Sequence
@@ -16,12 +17,16 @@ from testbed.radios.finding import Finding
 from testbed.radios.survey import Sender, Survey
 from testbed.setup.framing import frame_format
 
-_MARGIN_DB = 3.0
+POOR_SNR_DB = 15.0
+
+_WARN_DB = 1.5
 _BEST_NMSE = 3e-4  # what phase noise and mirror images leave
-_LEAK_REMOVAL = 4e-5  # each tone that is taken out takes this share of a frame with it
-_LEAK_LEFT = 1e-4  # the share of a tone that phase noise spreads too far to be taken out
-_DISTORTION_FELT = 0.5
-_DRIFT_FELT = 0.3
+_NOISE_FELT = 0.75
+_LEAK_REMOVAL = 6e-5  # each tone that is taken out takes this share of a frame with it
+_LEAK_LEFT = 3e-5  # the share of a tone that phase noise spreads too far to be taken out
+_DROWNING = 6.0  # leaks this much stronger than a device may hide it from ranging
+_DISTORTION_FELT = 1.1
+_DRIFT_FELT = 0.25
 _THIN_MARGIN = 0.1  # of a buffer's length
 
 
@@ -30,14 +35,14 @@ def signal_vices(config: Config, survey: Survey) -> Iterator[Finding]:
     heard = [sender for sender in survey.senders if sender.allan_deviation is not None]
     if heard:
         snrs = np.array([survey.snr(sender) for sender in heard])
-        usual = _BEST_NMSE + float(np.mean(1 / snrs)) / len(heard[0].level)
+        usual = _BEST_NMSE + _NOISE_FELT * float(np.mean(1 / snrs)) / len(heard[0].level)
         yield _leak(config, heard, usual)
         yield _compression(config, heard, usual)
         yield _stability(config, heard, usual)
 
 
 def filters(config: Config, survey: Survey) -> Finding:
-    """Whether the subcarriers, shifted by the largest offset, stay where the FIR is flat."""
+    """Whether the shifted subcarriers stay where the FIR is flat, and its 6 dB can be spared."""
     if survey.flat_cycles >= 0.5:
         return Finding("bench", "filter", "flat over the whole band")
     rates = [abs(rate) for sender in survey.senders for rate in sender.rates if rate is not None]
@@ -45,8 +50,11 @@ def filters(config: Config, survey: Survey) -> Finding:
     ofdm = frame_format(config).ofdm
     needed = np.abs(np.fft.fftfreq(ofdm.fft_size)[ofdm.bins]).max() + shift
     text = f"the FIR is flat to {survey.flat_cycles:.2f} of the sample rate; {needed:.2f} is used"
+    text += "; it takes 6 dB of the TX level"
     if needed <= survey.flat_cycles:
-        return Finding("bench", "filter", text)
+        if all(survey.snr(sender) >= 10 ** (POOR_SNR_DB / 10) for sender in survey.senders):
+            return Finding("bench", "filter", text)
+        return Finding("bench", "filter", text, "warn", "give them back with radio.tx_gain_db")
     fit = int(2 * (survey.flat_cycles - shift) * ofdm.fft_size)
     remedy = f"lower frame.subcarriers to {fit}, or raise radio.sample_rate_hz or bandwidth_hz"
     return Finding("bench", "filter", text, "warn", remedy)
@@ -76,7 +84,7 @@ def capture_margin(config: Config, uri: str, survey: Survey) -> Finding:
 def _priced(check: str, text: str, error: float, usual: float, remedy: str) -> Finding:
     cost_db = 10 * np.log10(1 + error / usual)
     text += f"; costs {cost_db:.1f} dB of an NMSE near {10 * np.log10(usual):.0f} dB"
-    if cost_db < _MARGIN_DB:
+    if cost_db < _WARN_DB:
         return Finding("bench", check, text)
     return Finding("bench", check, text, "warn", remedy)
 
@@ -97,6 +105,9 @@ def _leak(config: Config, senders: Sequence[Sender], usual: float) -> Finding:
         "sync.backoff_db, which raises the signal and not the leak"
     )
     text = _listed([sender.leak_dbfs for sender in senders], "{:.0f}") + " dBFS"
+    if arriving.sum() > _DROWNING * gain * min(sender.level.mean() for sender in senders):
+        text += "; together they drown the weakest device, which may be lost"
+        return Finding("bench", "leak", text, "warn", remedy)
     return _priced("leak", text, error, usual, remedy)
 
 
