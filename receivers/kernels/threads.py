@@ -1,4 +1,4 @@
-"""Run a kernel over a frame, with the subcarriers shared out among the cores.
+"""Run kernels over a frame, with its subcarriers or its devices shared out among the cores.
 
 These are plain threads. Starting Numba's own pool, even by asking for its size, resets torch's
 thread count and makes a later fork unsafe.
@@ -33,6 +33,43 @@ def limited(threads: int | None) -> Iterator[None]:
         yield
     finally:
         _limit.reset(token)
+
+
+def share_out(job: Callable[[int, int], object], count: int, symbols_each: int) -> None:
+    """Call `job(first, stop)` on ranges that together cover `range(count)`, and wait for them.
+
+    The ranges depend on the number of threads, so an item's result must not depend on its range.
+    """
+    threads = min(available(), count, count * symbols_each // _SYMBOLS_PER_THREAD + 1)
+    if threads <= 1:
+        job(0, count)
+        return
+    size = -(-count // (threads * _BLOCKS_PER_THREAD))
+    starts = iter(range(0, count, size))
+
+    def work() -> None:
+        for first in starts:
+            job(first, min(first + size, count))
+
+    with ThreadPoolExecutor(threads - 1) as pool:
+        others = [pool.submit(work) for _ in range(threads - 1)]
+        work()
+        for other in others:
+            other.result()
+
+
+def in_groups(job: Callable[[slice], object], count: int, symbols_each: int, symbols: int) -> None:
+    """Call `job` on slices of `range(count)` that hold about so many `symbols`, or else one item.
+
+    The slices are the same for any number of threads, so a job may pool the items of its own.
+    """
+    size = max(1, symbols // symbols_each)
+
+    def groups(first: int, stop: int) -> None:
+        for group in range(first, stop):
+            job(slice(group * size, (group + 1) * size))
+
+    share_out(groups, -(-count // size), min(size, count) * symbols_each)
 
 
 def decode(

@@ -1,7 +1,6 @@
-"""Cut a frame's gradient entries into matrices, and choose a prior for each."""
+"""Cut a frame's gradient entries into matrices, and choose a prior for each device's."""
 
 import math
-from dataclasses import dataclass
 
 import numpy as np
 
@@ -10,12 +9,29 @@ from receivers.lowrank.outer import OuterProduct
 from receivers.side import Layer, SideInfo
 
 
-@dataclass(frozen=True)
 class Block:
-    """Some of a frame's entries, arranged as a matrix, and what is assumed of them."""
+    """Some of a frame's entries, arranged as a matrix, and what is assumed of them.
 
-    entries: np.ndarray  # (rows, columns): positions in the frame, in gradient order
-    prior: OuterProduct | LowRankPlusSparse
+    `entries` is (rows, columns): positions in the frame, in gradient order. `ranks` is the rank
+    that each device is said to have at most, or 0.
+    """
+
+    def __init__(self, entries: np.ndarray, ranks: np.ndarray, has_bias: bool = False) -> None:
+        self.entries, self.ranks = entries, ranks
+        self.general = np.flatnonzero(ranks != 1)  # the devices not taken for rank one at present
+        single = np.flatnonzero(ranks == 1)
+        self._outer = OuterProduct(entries.shape, single, has_bias) if single.size else None
+        self._factors = LowRankPlusSparse(entries.shape, ranks)
+
+    def denoise(self, seen: np.ndarray, belief: np.ndarray) -> None:
+        """Update `belief`, a mean and a variance, from `seen`, a value and its noise.
+
+        Both are (2, devices, rows, columns). A rank of one is believed until `seen` contradicts it.
+        """
+        if self._outer:
+            contradicted = self._outer.denoise(seen, belief)
+            self.general = np.union1d(np.flatnonzero(self.ranks != 1), contradicted)
+        self._factors.denoise(seen, belief, self.general)
 
 
 def cut(side: SideInfo) -> list[Block]:
@@ -27,18 +43,11 @@ def cut(side: SideInfo) -> list[Block]:
         entries = _whole_rows(layer, side.start, side.entries)
         if min(entries.shape) >= 2 and free[entries].all():
             free[entries] = False
-            blocks.append(_block(entries, side.batch_sizes if layer.kind == "dense" else unbounded))
+            ranks = side.batch_sizes if layer.kind == "dense" else unbounded
+            blocks.append(Block(entries, ranks, entries.shape[1] > math.prod(layer.shape[1:])))
     if free.any():
-        blocks.append(_block(np.flatnonzero(free)[None], unbounded))
+        blocks.append(Block(np.flatnonzero(free)[None], unbounded))
     return blocks
-
-
-def _block(entries: np.ndarray, ranks: np.ndarray) -> Block:
-    """`ranks` bounds each device's rank, or is 0 where nothing does."""
-    if (ranks == 1).all():
-        return Block(entries, OuterProduct())
-    wide = entries.T if entries.shape[0] > entries.shape[1] else entries
-    return Block(wide, LowRankPlusSparse(wide.shape, ranks))
 
 
 def _whole_rows(layer: Layer, start: int, count: int) -> np.ndarray:

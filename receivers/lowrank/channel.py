@@ -8,16 +8,23 @@ y is (tiles, symbols, dimensions, LANES) and h (tiles, devices, dimensions, LANE
 `prior` or `seen`, is a mean stacked on a variance: (2, tiles, devices, symbols, LANES).
 """
 
+import math
+from collections.abc import Callable
+from functools import partial
+
 import numpy as np
 
+from receivers.kernels.threads import share_out
 from receivers.lowrank.compiled import compiled
 from receivers.lowrank.exact import observe_exactly
+from receivers.lowrank.offsets import Offsets
 from receivers.lowrank.sparse import TINY
 from receivers.lowrank.tiles import LANES, to_tiles
 
 # Up to this many devices × dimensions², C is factored on every resource. Beyond it, a resource's
 # devices are given one variance, which makes C diagonal in the eigenbasis of HHᵀ.
 _EXACT_WORK = 14_000
+_CROWDED = 4  # devices for each dimension, beyond which their means cannot be told apart
 _NOISE_FLOOR = 1e-13  # of the received energy, which is about what float32 samples can hold
 _MAX_LEAK = 0.03  # of a resource's energy; with more, a large entry would pass for noise
 _PRIOR_DIMENSIONS = 12  # what the priors' word on a resource's power is worth against its residual
@@ -27,7 +34,12 @@ class Channel:
     """A frame in the real domain, scaled to unit mean gain so that units do not matter."""
 
     def __init__(
-        self, y: np.ndarray, h: np.ndarray, noise_var: float, channel_error: float
+        self,
+        y: np.ndarray,
+        h: np.ndarray,
+        noise_var: float,
+        channel_error: float,
+        sign_flips: bool = True,
     ) -> None:
         devices = h.shape[2]
         h = np.concatenate([h.real, h.imag], axis=1, dtype=np.float64)
@@ -47,21 +59,31 @@ class Channel:
         self._gains = np.einsum("tkan,tkan->tan", self._h, self._h)[:, None]
         self._power = self._gains.sum(axis=2)
         self._noise = self._noise_by_resource(float(noise_var / 2 / gain**2), channel_error)
+        crowded = devices > _CROWDED * h.shape[1]
+        self._offsets = Offsets(self._h) if crowded and not sign_flips else None
         self.shape = (len(self._h), devices, y.shape[1], LANES)
 
     def observe(self, prior: np.ndarray, seen: np.ndarray) -> float:
         """Fill `seen`. Returns the priors' misfit: the mean logarithm of ‖y − Hm‖²."""
-        residual, claimed = _subtract(self._y, self._h, prior)
+        residual, claimed = self._y.copy(), np.zeros(self._noise.shape, np.float32)
+        self._by_tiles(_subtract, self._h, prior, residual, claimed)
         found = np.square(residual).sum(axis=2)
         noise = self._noise * residual.shape[2]
         extra, scale = self._calibrate(found - noise, claimed, noise)
+        if self._offsets:
+            self._offsets.damp(residual)
         if self._exact:
-            observe_exactly(self._h, residual, self._noise, prior, extra, scale, seen)
+            arguments = self._h, residual, self._noise, prior, extra, scale, seen
+            self._by_tiles(observe_exactly, *arguments)
         else:
             pooled = scale * (claimed / (self._power + TINY) + extra)
             inverse = 1 / (self._gains * pooled[:, :, None] + self._noise[:, :, None])
-            _observe_pooled(self._h, residual * inverse, inverse, prior, pooled, seen)
+            residual *= inverse
+            self._by_tiles(_observe_pooled, self._h, residual, inverse, prior, pooled, seen)
         return float(np.log(found + noise).mean(where=self._power > 0))
+
+    def _by_tiles(self, kernel: Callable[..., None], *arguments: object) -> None:
+        share_out(partial(kernel, *arguments), self.shape[0], math.prod(self.shape[1:]))
 
     def _noise_by_resource(self, noise: float, channel_error: float) -> np.ndarray:
         """An error in h multiplies the symbols, so its share of the noise goes where they are."""
@@ -87,12 +109,18 @@ class Channel:
 
 
 @compiled
-def _subtract(y: np.ndarray, h: np.ndarray, prior: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """y − Hm, and Σ ‖h_k‖² v_k: the energy, noise aside, that the priors claim it has."""
-    tiles, symbols, dimensions, _ = y.shape
-    residual, claimed = y.copy(), np.zeros((tiles, symbols, LANES), np.float32)
+def _subtract(
+    h: np.ndarray,
+    prior: np.ndarray,
+    residual: np.ndarray,
+    claimed: np.ndarray,
+    first: int,
+    stop: int,
+) -> None:
+    """Take Hm off `residual`. Add Σ ‖h_k‖² v_k, the energy that should remain, to `claimed`."""
+    _, symbols, dimensions, _ = residual.shape
     power = np.empty(LANES, np.float32)
-    for t in range(tiles):
+    for t in range(first, stop):
         for k in range(h.shape[1]):
             power[:] = 0
             for a in range(dimensions):
@@ -104,7 +132,6 @@ def _subtract(y: np.ndarray, h: np.ndarray, prior: np.ndarray) -> tuple[np.ndarr
                 for a in range(dimensions):
                     for n in range(LANES):
                         residual[t, s, a, n] -= h[t, k, a, n] * prior[0, t, k, s, n]
-    return residual, claimed
 
 
 @compiled
@@ -115,11 +142,13 @@ def _observe_pooled(
     prior: np.ndarray,
     pooled: np.ndarray,
     seen: np.ndarray,
+    first: int,
+    stop: int,
 ) -> None:
     """`inverse` is the diagonal of C⁻¹, `weighted` is C⁻¹(y − Hm), and every v_k is `pooled`."""
-    tiles, devices, dimensions, _ = h.shape
+    _, devices, dimensions, _ = h.shape
     match, q = np.empty(LANES, np.float32), np.empty(LANES, np.float32)
-    for t in range(tiles):
+    for t in range(first, stop):
         for k in range(devices):
             for s in range(pooled.shape[1]):
                 match[:] = 0

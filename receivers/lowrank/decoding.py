@@ -1,6 +1,6 @@
 """The receiver: message passing, checked against what is known for certain."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import cache
 
 import numpy as np
@@ -10,10 +10,21 @@ from receivers.arguments import checked
 from receivers.linear import lmmse
 from receivers.lowrank.channel import Channel
 from receivers.lowrank.exchange import Estimate, exchange
+from receivers.lowrank.mean import weighted_sum
+from receivers.lowrank.sparse import TINY
 from receivers.side import SideInfo
 
 _FULL_TRUST = 0.99
 _DOUBTFUL_ERROR = 0.3  # in a channel estimate, of its power
+
+
+@dataclass(frozen=True)
+class Recovery:
+    """All that `lowrank_mean` makes of a frame."""
+
+    x: np.ndarray  # float32 (symbols, subcarriers, devices), as from `lowrank`
+    mean: np.ndarray  # float32 (entries,): Σₖ shareₖ · gradientₖ, at the gradients' own scale
+    error: np.ndarray  # (devices,), 0 to 1: each device's NMSE in `x`, as the receiver expects it
 
 
 def lowrank(y: np.ndarray, h: np.ndarray, noise_var: float, side: SideInfo) -> np.ndarray:
@@ -21,31 +32,58 @@ def lowrank(y: np.ndarray, h: np.ndarray, noise_var: float, side: SideInfo) -> n
 
     y: complex (symbols, subcarriers, antennas). h: complex (subcarriers, antennas, devices).
     noise_var: complex noise power per antenna. Returns float32 (symbols, subcarriers, devices).
-    Nothing is kept from one call to the next.
+    Each device's estimate is shrunk for the least error, so to train on, take `lowrank_mean` and
+    not the average of these. Nothing is kept from one call to the next.
+    """
+    return lowrank_mean(y, h, noise_var, side, np.zeros(len(side.norms))).x
+
+
+def lowrank_mean(
+    y: np.ndarray, h: np.ndarray, noise_var: float, side: SideInfo, shares: np.ndarray
+) -> Recovery:
+    """`lowrank`, and the devices' weighted mean without the bias that averaging its result has.
+
+    shares: (devices,), each device's weight in the mean. They should add up to 1.
     """
     y, h, noise_var = checked(y, h, noise_var)
     shape = (*y.shape[:2], h.shape[2])
     side.check(*shape)
+    shares = np.asarray(shares, np.float64)
+    if shares.shape != shape[2:] or not ((shares >= 0) & (shares < np.inf)).all():
+        raise ValueError(
+            f"shares is {shares}; give a finite weight of 0 or more for each of the {shape[2]} "
+            "devices in h"
+        )
     heard = np.flatnonzero((side.norms > 0) & h.any(axis=(0, 1)))
-    if not (side.entries and heard.size):
-        return np.zeros(shape, np.float32)
-    if heard.size < shape[2]:
-        x = np.zeros(shape, np.float32)
-        x[:, :, heard] = lowrank(y, h[:, :, heard], noise_var, _only(side, heard))
-        return x
+    if side.entries and heard.size == shape[2] > 0:
+        # BLAS rounds differently on several threads, so the cores are used by devices and tiles.
+        with _thread_pools().limit(limits=1, user_api="blas"):
+            return _recover(y, h, noise_var, side, shares)
+    x, mean = np.zeros(shape, np.float32), np.zeros(side.entries, np.float32)
+    error = (side.norms > 0).astype(np.float64)
+    if side.entries and heard.size:
+        found = lowrank_mean(y, h[:, :, heard], noise_var, _only(side, heard), shares[heard])
+        x[:, :, heard], mean, error[heard] = found.x, found.mean, found.error
+    return Recovery(x, mean, error)
 
-    # BLAS rounds differently on several threads, and these matrices are too small to gain by them.
-    with _thread_pools().limit(limits=1, user_api="blas"):
-        estimate = exchange(Channel(y, h, noise_var, side.channel_error), side, *shape[:2])
-    # Every device's power is 1. Priors that make it more have fitted noise, in proportion.
-    x = estimate.x / np.maximum(estimate.power, 1, dtype=np.float32)
+
+def _recover(
+    y: np.ndarray, h: np.ndarray, noise_var: float, side: SideInfo, shares: np.ndarray
+) -> Recovery:
+    sign_flips = bool(side.scrambling.signs.min() < 0)
+    channel = Channel(y, h, noise_var, side.channel_error, sign_flips)
+    estimate = exchange(channel, side, *y.shape[:2])
     trust = _trust(estimate, side.entries) * _trust_in_channel(h, side.channel_error * noise_var)
+    mean = weighted_sum(estimate.blocks, shares * side.norms / np.sqrt(side.entries), trust)
+    # Every device's power is 1. Priors that make it more have fitted noise, in proportion.
+    x = estimate.x
+    x /= np.maximum(estimate.power, 1, dtype=np.float32)
     doubted = np.flatnonzero(trust < _FULL_TRUST)
     if doubted.size:
         share, linear = trust[doubted], lmmse(y, h, noise_var)[:, :, doubted]
         x[:, :, doubted] = share * x[:, :, doubted] + (1 - share) * linear
-        x.reshape(-1, shape[2])[side.entries :] = 0
-    return x
+        x.reshape(-1, len(trust))[side.entries :] = 0
+    return Recovery(x, mean, 1 - trust * (1 - estimate.doubt / (estimate.power + TINY)))
 
 
 def _trust(estimate: Estimate, entries: int) -> np.ndarray:

@@ -19,13 +19,15 @@ def observe_exactly(
     extra: float,
     scale: np.ndarray,
     seen: np.ndarray,
+    first: int,
+    stop: int,
 ) -> None:
-    """Fill `seen`, taking the priors' variances v as `scale × (v + extra)`."""
-    tiles, devices, dimensions, _ = h.shape
+    """Fill these tiles of `seen`, taking the priors' variances v as `scale × (v + extra)`."""
+    _, devices, dimensions, _ = h.shape
     variance, factor = np.empty((devices, LANES)), np.empty((dimensions, dimensions, LANES))
     white, column = np.empty((dimensions, LANES)), np.empty((dimensions, LANES))
     match, q = np.empty(LANES), np.empty(LANES)
-    for t in range(tiles):
+    for t in range(first, stop):
         for s in range(residual.shape[1]):
             for k in range(devices):
                 for n in range(LANES):

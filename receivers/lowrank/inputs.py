@@ -3,14 +3,15 @@
 Each entry is first predicted from everything but its own observation: the same entry at the other
 devices, and its neighbours at the same device. The distribution of the entries is then fitted for
 each range of that prediction. For images it finds that borders are blank, strokes are smooth and
-no pixel is negative, without being told that they are images.
+no pixel is darker than a blank one, without being told that they are images.
 """
 
 from typing import NamedTuple
 
 import numpy as np
 
-from receivers.lowrank.sparse import TINY, shrink
+from receivers.lowrank.background import background, upright_signs
+from receivers.lowrank.sparse import TINY, fit_power, shrink
 
 _MIN_COLUMNS = 64  # fewer show no neighbourhood
 _MIN_PEERS = 16
@@ -19,27 +20,48 @@ _MAX_RANGES = 12
 _ENTRIES_PER_RANGE = 300
 _SAMPLE = 8000  # entries that are enough to fit on
 _EM_STEPS = 10
+_LOWEST = 0.25  # the share of the entries that shows whether the inputs are shifted
+# Their mean, at unit power, if not. Noise raises it, as it has a say in each device's sign.
+_UNSHIFTED = (-0.1, 0.5)
 
 
-def shrink_inputs(value: np.ndarray, noise: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Posterior mean and variance of (devices, columns) at unit power, up to each device's sign."""
-    if value.size < _ENTRIES_PER_RANGE:
-        return shrink(value, noise, np.ones_like(value))
-    gain = 1 / (1 + noise)
-    value = value * _agreeing_signs(gain * value)
-    guess = _predict(value, gain)
-    mean, variance = _shrink_by_range(value.ravel(), noise.ravel(), guess.ravel())
-    return mean.reshape(value.shape), variance.reshape(value.shape)
+class InputPrior:
+    """Denoises (devices, columns) at unit power. `has_bias`: the last column's input is 1."""
 
+    def __init__(self, has_bias: bool) -> None:
+        self._has_bias = has_bias
+        self._guess: np.ndarray | None = None  # the last prediction of each entry
+        self._blank: np.ndarray | None = None  # its probability, while the inputs seem shifted
 
-def _agreeing_signs(inputs: np.ndarray) -> np.ndarray:
-    """u vᵀ leaves the sign of v open. Choose it so that the devices resemble each other."""
-    signs = np.copysign(np.float32(1), inputs.sum(axis=1, keepdims=True))
-    for _ in range(2):
-        aligned = signs * inputs
-        match = (inputs * (aligned.sum(axis=0) - aligned)).sum(axis=1, keepdims=True)
-        signs = np.copysign(np.float32(1), match)
-    return signs
+    def shrink(self, value: np.ndarray, noise: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Posterior mean and variance, up to each device's sign."""
+        if value.size < _ENTRIES_PER_RANGE:
+            return shrink(value, noise, np.ones_like(value))
+        gain = 1 / (1 + noise)
+        value = value * upright_signs(value, gain, self._has_bias)
+        floor = self._floor(value, gain)
+        if _UNSHIFTED[0] < floor < _UNSHIFTED[1]:
+            self._guess, self._blank = _predict(value, gain), None
+            return _shrink_by_range(value, noise, self._guess)[:2]
+
+        offset, doubt = np.float32(floor), np.float32(0)
+        if self._blank is not None:
+            offset, doubt = background(value, noise, self._blank)
+        power = fit_power(value - offset, noise + doubt, 1.0, axis=1)
+        scale = np.sqrt(power)
+        value, noise = (value - offset) / scale, (noise + doubt) / power
+        guess = _predict(value, 1 / (1 + noise))
+        mean, variance, self._blank = _shrink_by_range(value, noise, guess)
+        self._guess = offset + scale * guess
+        return offset + scale * mean, doubt + power * variance
+
+    def _floor(self, value: np.ndarray, gain: np.ndarray) -> float:
+        """The mean of the entries that are predicted to be lowest; 0 if too few to tell."""
+        if value.shape[1] < _MIN_COLUMNS:
+            return 0.0
+        guess = _predict(value, gain) if self._guess is None else self._guess
+        weight = gain * (guess <= np.quantile(guess.ravel()[:: 1 + guess.size // _SAMPLE], _LOWEST))
+        return float(np.vdot(weight, value) / (weight.sum() + TINY))
 
 
 def _predict(value: np.ndarray, gain: np.ndarray) -> np.ndarray:
@@ -107,9 +129,10 @@ class _Mixture(NamedTuple):
 
 def _shrink_by_range(
     value: np.ndarray, noise: np.ndarray, guess: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """Posterior mean and variance, under one mixture for each equally full range of `guess`."""
-    count = min(value.size, _SAMPLE)
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Posterior mean, variance and spike's share, under a mixture for each range of `guess`."""
+    shape, count = value.shape, min(value.size, _SAMPLE)
+    value, noise, guess = value.ravel(), noise.ravel(), guess.ravel()
     ranges = min(count // _ENTRIES_PER_RANGE, _MAX_RANGES)
     sample = np.linspace(0, value.size - 1, count - count % ranges).astype(np.intp)
     sample = sample[np.argsort(guess[sample])].reshape(ranges, -1)
@@ -118,7 +141,8 @@ def _shrink_by_range(
     prior = _Mixture(*(part[:, :, 0].take(which, axis=1) for part in fitted))
     weight, centre, spread = prior.posterior(value, noise)
     mean = (weight * centre).sum(axis=0)
-    return mean, (weight * (spread + np.square(centre - mean))).sum(axis=0)
+    variance = (weight * (spread + np.square(centre - mean))).sum(axis=0)
+    return mean.reshape(shape), variance.reshape(shape), weight[0].reshape(shape)
 
 
 def _fit(value: np.ndarray, noise: np.ndarray) -> _Mixture:

@@ -3,11 +3,14 @@
 A message is a mean stacked on a variance. Arrays of a block are (devices, rows, columns).
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
 from dsp.payload import Scrambling
+from receivers.kernels.threads import share_out
 from receivers.lowrank import tiles
 from receivers.lowrank.blocks import Block
 from receivers.lowrank.compiled import compiled
@@ -27,20 +30,21 @@ class Route:
 
     def gather(self, tiled: np.ndarray, seen: np.ndarray) -> None:
         """Unscramble the message `tiled` into `seen`."""
-        _gather(self.places, self.signs, tiled.reshape(2, -1), self._by_device(seen))
+        self._by_devices(_gather, tiled.reshape(2, -1), self._flat(seen))
 
     def reply(self, seen: np.ndarray, belief: np.ndarray, step: float, tiled: np.ndarray) -> None:
         """Move the message `tiled` by `step` towards what `belief` adds to `seen`."""
-        seen, belief, tiled = self._by_device(seen), self._by_device(belief), tiled.reshape(2, -1)
-        _reply(self.places, self.signs, seen, belief, np.float32(step), tiled)
+        seen, belief, tiled = self._flat(seen), self._flat(belief), tiled.reshape(2, -1)
+        self._by_devices(_reply, seen, belief, np.float32(step), tiled)
 
     def scatter(self, values: np.ndarray, tiled: np.ndarray) -> None:
         """Scramble a block of plain values into `tiled`."""
-        flat = tiled.reshape(-1)
-        for places, signs, own in zip(self.places, self.signs, values, strict=True):
-            flat[places.astype(np.intp)] = own.ravel() * signs
+        self._by_devices(_scatter, values.reshape(self.places.shape), tiled.reshape(-1))
 
-    def _by_device(self, message: np.ndarray) -> np.ndarray:
+    def _by_devices(self, kernel: Callable[..., None], *arguments: object) -> None:
+        share_out(partial(kernel, self.places, self.signs, *arguments), *self.places.shape)
+
+    def _flat(self, message: np.ndarray) -> np.ndarray:
         return message.reshape(2, *self.places.shape)
 
 
@@ -65,10 +69,30 @@ def routes(
 
 
 @compiled
-def _gather(places: np.ndarray, signs: np.ndarray, tiled: np.ndarray, seen: np.ndarray) -> None:
-    devices, entries = places.shape
-    for k in range(devices):
-        for n in range(entries):
+def _scatter(
+    places: np.ndarray,
+    signs: np.ndarray,
+    values: np.ndarray,
+    tiled: np.ndarray,
+    first: int,
+    stop: int,
+) -> None:
+    for k in range(first, stop):
+        for n in range(places.shape[1]):
+            tiled[places[k, n]] = values[k, n] * np.float32(signs[k, n])
+
+
+@compiled
+def _gather(
+    places: np.ndarray,
+    signs: np.ndarray,
+    tiled: np.ndarray,
+    seen: np.ndarray,
+    first: int,
+    stop: int,
+) -> None:
+    for k in range(first, stop):
+        for n in range(places.shape[1]):
             seen[0, k, n] = tiled[0, places[k, n]] * np.float32(signs[k, n])
             seen[1, k, n] = tiled[1, places[k, n]]
 
@@ -81,15 +105,17 @@ def _reply(
     belief: np.ndarray,
     step: np.float32,
     tiled: np.ndarray,
+    first: int,
+    stop: int,
 ) -> None:
     """The Onsager correction: take out the part of an estimate that only echoes its observation.
 
     That part is taken to be a Gaussian prior's, with slope / (1 − slope) = power / noise. Each
     entry's own slope would be more exact, but it is erratic where a sparse prior cannot decide.
     """
-    devices, entries = places.shape
+    entries = places.shape[1]
     mean, variance = np.empty(entries, np.float32), np.empty(entries, np.float32)
-    for k in range(devices):
+    for k in range(first, stop):
         power = _equivalent_power(belief[1, k], seen[1, k])
         for n in range(entries):
             odds = min(power / seen[1, k, n], _MAX_ODDS)

@@ -5,7 +5,6 @@ from hypothesis import strategies as st
 from dsp.payload import Scrambling
 from receivers import Layer, SideInfo
 from receivers.lowrank.blocks import cut
-from receivers.lowrank.outer import OuterProduct
 
 LAYERS = (
     Layer("conv", "conv", (2, 1, 2, 2), 0, 8),
@@ -31,9 +30,7 @@ def test_the_bias_is_the_last_column_of_the_rows_that_are_whole():
     assert (rest.entries + 14).tolist() == [[14, 15, 24]]
 
 
-def test_rank_one_is_assumed_of_dense_layers_with_single_samples_only():
-    def assumed(*batch_sizes):
-        return [isinstance(block.prior, OuterProduct) for block in cut(_side(0, 27, batch_sizes))]
-
-    assert assumed(1, 1) == [False, True, False]
-    assert assumed(1, 2) == assumed(1, 0) == [False] * 3
+def test_rank_one_is_assumed_of_dense_layers_and_of_devices_with_single_samples_only():
+    convolution, dense, rest = cut(_side(0, 27, (1, 2, 0, 1)))
+    assert dense.general.tolist() == [1, 2]
+    assert convolution.general.tolist() == rest.general.tolist() == [0, 1, 2, 3]

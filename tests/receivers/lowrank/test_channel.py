@@ -18,7 +18,7 @@ def test_exact_observation_is_least_squares_against_the_other_devices():
     prior = lanes([mean, variance])[:, None, :, None].copy()
     seen = np.empty_like(prior)
     arguments = lanes([h]), lanes([[residual]]), lanes([[0.3]]), prior, 0.0, lanes([[1]])
-    observe_exactly(*arguments, seen)
+    observe_exactly(*arguments, seen, 0, 1)
     for k in range(5):
         others = np.arange(5) != k
         combiner = np.linalg.solve(

@@ -1,11 +1,13 @@
 from dataclasses import replace
 
+import numba
 import numpy as np
 import pytest
 from threadpoolctl import threadpool_limits
 
 import receivers
 from receivers import Layer
+from receivers.kernels import threads
 
 
 @pytest.mark.parametrize(("devices", "antennas"), [(40, 2), (120, 6)], ids=["exact", "pooled"])
@@ -90,13 +92,56 @@ def test_units_do_not_matter(dense_frame, batch, unit):
     assert np.mean(np.square(scaled.lowrank() - sent.lowrank())) < 1e-6
 
 
-def test_neither_earlier_calls_nor_threads_change_a_bit(dense_frame):
-    sent = dense_frame([1] * 120, 6, 0.1)
-    with threadpool_limits(1):
-        first = sent.lowrank()
-    dense_frame([1] * 120, 6, 5.0).lowrank()
-    with threadpool_limits(4):
-        np.testing.assert_array_equal(sent.lowrank(), first)
+@pytest.mark.parametrize(("sizes", "antennas"), [([1] * 120, 6), ([1, 4, 0] * 30, 4)])
+def test_neither_earlier_calls_nor_threads_change_a_bit(dense_frame, monkeypatch, sizes, antennas):
+    monkeypatch.setattr(numba.config, "NUMBA_NUM_THREADS", 5)
+    sent, shares = dense_frame([size or 2 for size in sizes], antennas, 0.1), np.ones(len(sizes))
+    sent = replace(sent, side=replace(sent.side, batch_sizes=np.array(sizes)))
+    with threadpool_limits(1), threads.limited(1):
+        first = sent.recover(shares)
+    dense_frame([1] * 20, 2, 5.0).lowrank()
+    for count in 2, 5:
+        with threadpool_limits(4), threads.limited(count):
+            again = sent.recover(shares)
+        np.testing.assert_array_equal(again.x, first.x)
+        np.testing.assert_array_equal(again.mean, first.mean)
+
+
+@pytest.mark.parametrize("admitted", [2, 1], ids=["honest", "said to be 1"])
+def test_a_few_larger_batches_cost_only_their_own_share(dense_frame, admitted):
+    alike, mixed = (dense_frame([size] * 2 + [1] * 38, 2, 0.1) for size in (1, 2))
+    x = mixed.lowrank(batch_sizes=np.array([admitted] * 2 + [1] * 38))
+    assert mixed.nmse_db(x) < alike.nmse_db(alike.lowrank()) + 3
+
+
+@pytest.mark.parametrize(("true", "said"), [(3, 1), (4, 2)])
+def test_a_batch_size_that_the_samples_contradict_is_not_believed(dense_frame, true, said):
+    sent = dense_frame([true] * 6, 2, 0.01)
+    x = sent.lowrank(batch_sizes=np.full(6, said))
+    assert sent.nmse_db(x) < sent.nmse_db(sent.lowrank()) + 1.5
+
+
+def test_weight_decay_in_a_single_sample_s_gradient_is_not_lost(dense, send):
+    gradients, layers = dense([1] * 4)
+    gradients += 0.5 * gradients.std() * np.random.default_rng(0).normal(size=gradients.shape[1])
+    sent = send(gradients, layers, [1] * 4, 4, 0.01)
+    assert sent.nmse_db(sent.lowrank()) < -20  # rank one would stop at -7 dB
+
+
+@pytest.mark.parametrize("flip", [True, False], ids=["sign flips", "none"])
+@pytest.mark.parametrize("shift", [0.125, 0.5, -0.5], ids=["mean", "half", "up"])
+def test_shifted_inputs_cost_little(dense, send, shift, flip):
+    raw, shifted = (
+        send(*dense([1] * 40, shift=each), [1] * 40, 2, 0.1, flip=flip) for each in (0.0, shift)
+    )
+    assert shifted.nmse_db(shifted.lowrank()) < raw.nmse_db(raw.lowrank()) + 3
+
+
+@pytest.mark.parametrize("flip", [True, False], ids=["sign flips", "none"])
+def test_inputs_with_a_shift_of_their_own_are_still_separated(dense, send, flip):
+    shifted = dense([1] * 40, shift=np.linspace(0, 0.5, 150))
+    sent = send(*shifted, [1] * 40, 2, 0.1, flip=flip)
+    assert sent.nmse_db(sent.lowrank()) < sent.baseline_db() - 20
 
 
 def test_silent_and_unheard_devices_and_empty_resources_are_zero(dense, send):

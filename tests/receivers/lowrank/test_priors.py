@@ -3,7 +3,7 @@ import pytest
 from scipy.ndimage import gaussian_filter
 from scipy.stats import norm
 
-from receivers.lowrank.inputs import shrink_inputs
+from receivers.lowrank.inputs import InputPrior
 from receivers.lowrank.sparse import fit_power, shrink
 
 
@@ -27,7 +27,7 @@ def test_power_is_measured_where_it_shows_and_assumed_where_noise_hides_it():
     rng = np.random.default_rng(0)
     x = rng.normal(size=(3, 4000)) * np.sqrt([[0.02], [50], [50]])
     noise = np.array([[0.01], [1], [1e7]]) * np.resize([1, 1e3], 4000)
-    assert fit_power(*_observed(x, noise, rng), 1.0, axis=1).ravel() == pytest.approx(
+    assert fit_power(*_observed(x, noise, rng), 1.0, axis=1)[:, 0] == pytest.approx(
         [0.02, 50, 1], rel=0.15
     )
 
@@ -40,7 +40,7 @@ def test_the_input_prior_finds_the_geometry_of_images():
     signs = rng.choice(np.float32([-1, 1]), (20, 1))
 
     def error(order):
-        mean, _ = shrink_inputs(signs * value[:, order], noise)
+        mean, _ = InputPrior(has_bias=False).shrink(signs * value[:, order], noise)
         return np.mean((mean - x[:, order]) ** 2)
 
     assert error(np.arange(576)) < 0.5 * error(rng.permutation(576))
