@@ -21,6 +21,7 @@ from dsp.seeds import stream
 from receivers.side import Layer
 from testbed.config import Config
 from testbed.errors import InputError, RunError
+from testbed.schemes.advice import Adviser
 from testbed.schemes.scheme import Block, Device, Estimate, Observation, Scheme
 from testbed.setup.framing import Framing
 from testbed.setup.plugins import blamed_on, load_plugin
@@ -87,10 +88,13 @@ class Separate(Scheme):
             start=block.start,
             channel_error=float(frame.channel.error.mean()) / noise_var if noise_var else 0.0,
         )
-        x = self._separate(y, h, noise_var, side)
+        x, mean, own_error = self._separate(y, h, noise_var, side, block.shares)
         support = [] if self.config.receiver in _DENSE else _support_counts(x, count)
         unit = side.to_gradients(x)
-        estimate = Estimate(self._mean(unit, side.norms, block), unit, side.norms, support)
+        if mean is None or self._rule != "mean":
+            mean = self._mean(unit, side.norms, block)
+        notes = self._adviser.watch(block.round, h, noise_var, side, unit, own_error)
+        estimate = Estimate(mean, unit, side.norms, support, notes=notes)
         return estimate if self._keep == 1 else self._in_place(estimate, block)
 
     def error_free(self, truth: Sequence[np.ndarray], block: Block) -> Estimate:
@@ -131,11 +135,22 @@ class Separate(Scheme):
         return replace(sent, mean=mean, gradients=gradients, norms=None)
 
     def _separate(
-        self, y: np.ndarray, h: np.ndarray, noise_var: float, side: receivers.SideInfo
-    ) -> np.ndarray:
+        self,
+        y: np.ndarray,
+        h: np.ndarray,
+        noise_var: float,
+        side: receivers.SideInfo,
+        shares: np.ndarray,
+    ) -> tuple[np.ndarray, np.ndarray | None, np.ndarray | None]:
+        """The symbols; and from `lowrank`, a better mean than theirs and each device's error."""
         name, shape = self.config.receiver, (*y.shape[:2], h.shape[2])
+        mean = own_error = None
         with blamed_on("receiver", name):
-            x = np.asarray(self._receiver(y, h, noise_var, side))
+            if name == "lowrank":
+                found = receivers.lowrank_mean(y, h, noise_var, side, shares)
+                x, mean, own_error = found.x, found.mean, found.error
+            else:
+                x = np.asarray(self._receiver(y, h, noise_var, side))
         if x.shape != shape or x.dtype.kind not in "fiu":
             raise InputError(
                 f"the receiver {name} returned {x.dtype} of shape {x.shape}; it must return "
@@ -146,16 +161,15 @@ class Separate(Scheme):
                 f"the receiver {name} returned NaN or infinite symbols, which would ruin "
                 "the model; look for a division by zero in it"
             )
-        return x
+        return x, mean, own_error
 
     def load_receiver(self, name: str) -> None:
         """On the server: find the receiver."""
+        self._adviser = Adviser(name)
         self._receiver: Callable[..., np.ndarray]
         if ":" in name:
             self._receiver = load_plugin(name, "receiver", ("y", "h", "noise_var", "side"))
-        elif name == "lowrank":
-            self._receiver = receivers.lowrank
-        elif name != "perfect":
+        elif name not in ("lowrank", "perfect"):
             plain = getattr(receivers, name)
             self._receiver = lambda y, h, noise_var, side: plain(y, h, noise_var)
 

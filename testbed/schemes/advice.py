@@ -1,0 +1,106 @@
+"""Say when the receiver of `scheme: separate` is outside the range in which it works.
+
+No true gradient is needed. Every device sends at unit power, so the power of what a receiver
+recovers shows how it fares: LMMSE's is 1 less its error, MRC's is 1 plus its error, and matching
+pursuit's leaves 1 when it fits noise and interference, or drops devices. `lowrank` estimates its
+own error. The limits are about where accuracy begins to fall; docs/receivers.md has the figures.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from receivers.side import SideInfo
+
+_ROUNDS = 3  # that are watched
+_POWER_RANGES = {
+    "cs": (0.6, 1.08),
+    "cs_paper": (0.6, 1.08),
+    "lmmse": (1 / 3, math.inf),
+    "mrc": (0.0, 3.0),
+}
+_ANY_RANGE = (0.2, 3.0)  # beyond it, any receiver's NMSE is above -5 dB
+_MAX_OWN_ERROR = 0.4
+_MIN_SNR = 1.0  # with less, even a device that sent alone would be half error
+# Devices for each antenna that `lowrank` separates, with batches of 1 and with larger ones.
+_CAPACITY_SINGLE, _CAPACITY_BATCHES = 100, 25
+
+
+@dataclass(frozen=True)
+class _Frame:
+    """Means over the devices that sent."""
+
+    power: float
+    own_error: float
+    snr: float  # of a real symbol, with the antennas combined and nobody else sending
+
+
+class Adviser:
+    """Watches a receiver's first rounds, and speaks once at most."""
+
+    def __init__(self, receiver: str) -> None:
+        self._receiver = receiver
+        self._rounds: set[int] = set()
+        self._frames: list[_Frame] = []
+
+    def watch(
+        self,
+        round: int,
+        h: np.ndarray,
+        noise_var: float,
+        side: SideInfo,
+        unit: np.ndarray,
+        own_error: np.ndarray | None = None,
+    ) -> list[str]:
+        """Note one frame, and return what there is to say.
+
+        h, noise_var and side are what the receiver was given, and `unit`, (devices, entries), is
+        what it recovered. `own_error` is each device's NMSE, if the receiver estimates that.
+        """
+        sent = side.norms > 0
+        if len(self._rounds) == _ROUNDS or not sent.any():
+            return []
+        self._rounds.add(round)
+        power = np.einsum("kn,kn->k", unit, unit, dtype=np.float64)[sent].mean() / side.entries
+        gain = np.median(np.square(np.abs(h), dtype=np.float64).sum(axis=1).mean(axis=0)[sent])
+        error = math.nan if own_error is None else own_error[sent].mean()
+        thermal = noise_var * (1 - side.channel_error)  # the rest grows with the devices' number
+        self._frames.append(_Frame(power, error, 2 * gain / thermal if thermal else math.inf))
+        if len(self._rounds) < _ROUNDS or not (symptom := self._symptom()):
+            return []
+        devices, antennas = int(sent.sum()), h.shape[1]
+        remedy = self._remedy(devices, antennas, single=bool(np.median(side.batch_sizes) == 1))
+        return [
+            f"the receiver {self._receiver} is outside the range in which it works, with "
+            f"{devices} device(s) on {antennas} antenna(s): {symptom}. {remedy}"
+        ]
+
+    def _symptom(self) -> str:
+        error = np.mean([frame.own_error for frame in self._frames])
+        if not math.isnan(error):
+            too_much = error > _MAX_OWN_ERROR
+            return f"by its own estimate, {error:.0%} of each gradient is lost" * bool(too_much)
+        power = np.mean([frame.power for frame in self._frames])
+        low, high = _POWER_RANGES.get(self._receiver, _ANY_RANGE)
+        if power < low:
+            return f"it recovers only {power:.0%} of the power that the devices sent"
+        if power > high:
+            return f"it returns {power:.2f} times the power that was sent, the rest being error"
+        return ""
+
+    def _remedy(self, devices: int, antennas: int, single: bool) -> str:
+        snr = np.mean([frame.snr for frame in self._frames])
+        if snr < _MIN_SNR:
+            return (
+                f"A device's SNR is only {10 * math.log10(max(snr, 1e-30)):.0f} dB: raise the "
+                "transmit power, or set `scheme: factors`, which spends it on fewer symbols"
+            )
+        capacity = _CAPACITY_SINGLE if single else _CAPACITY_BATCHES
+        if self._receiver != "lowrank" and devices <= capacity * antennas:
+            return "Set `receiver: lowrank`, which separates that many"
+        needed = max(math.ceil(devices / capacity), antennas + 1)
+        return (
+            "Set `scheme: factors`, which gives the devices resources of their own; or use "
+            f"`receiver: lowrank` with {needed} antennas or more, or a lower learning.participation"
+        )
