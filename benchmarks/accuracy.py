@@ -1,0 +1,188 @@
+"""What a model learns through each receiver: the headline table, a lab-size grid, the ranges."""
+
+import argparse
+import itertools
+import json
+import math
+import sys
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from benchmarks.tables import heading, row, verdict
+from testbed.config import load_config
+from testbed.errors import InputError
+from testbed.round import Rounds
+from testbed.setup.task import load_task
+
+Keys = dict[str, Any]
+FIRST_SEED = 100  # the receiver was tuned on lower ones
+LAST_ROUNDS = 5  # whose accuracies are averaged
+PAPER: Keys = {"devices": 200}
+CNN: Keys = {
+    "dataset": "fashion_mnist",
+    "model": "cnn",
+    "devices": 20,
+    "antennas": 2,
+    "batch": 32,
+    "rounds": 40,
+    "learning": {"partition": "dirichlet"},
+}
+HEADLINES: list[tuple[Keys, list[tuple[str, int]]]] = [
+    (PAPER, [("cs_paper", 23), ("lmmse", 45), ("lowrank", 2)]),
+    (CNN, [("lmmse", 2), ("lowrank", 2)]),
+]
+AS_IN_A_LAB: Keys = {"csi": "pilots", "frame": {"sign_flips": True}}
+SIZES = ((4, 1), (10, 1), (20, 2), (4, 2), (20, 1), (10, 2))  # devices and antennas
+
+
+class Runs:
+    """Trains on the `paper` preset with other keys. A run that `kept` holds is not made again."""
+
+    def __init__(self, data: dict[str, Path], kept: Path | None, seeds: int) -> None:
+        self._data, self._kept, self.seeds = data, kept, range(FIRST_SEED, FIRST_SEED + seeds)
+        lines = kept.read_text().splitlines() if kept and kept.exists() else []
+        self._done: dict[str, Keys] = dict(map(json.loads, lines))
+
+    def over_seeds(self, keys: Keys, **more: Any) -> dict[str, np.ndarray]:
+        """Each figure of `train`, with an item for each seed."""
+        found = [self._one(keys | more | {"seed": seed}) for seed in self.seeds]
+        return {name: np.array([each[name] for each in found]) for name in found[0]}
+
+    def _one(self, keys: Keys) -> Keys:
+        if (name := json.dumps(keys, sort_keys=True)) not in self._done:
+            self._done[name] = train(keys | {"data": self._data[keys.get("dataset", "mnist")]})
+            if self._kept:
+                with self._kept.open("a") as file:
+                    print(json.dumps([name, self._done[name]]), file=file)
+        return self._done[name]
+
+
+def train(keys: Keys) -> Keys:
+    """One run. Not `testbed.training.run`, since a test in every round would triple its time."""
+    config = load_config("paper", keys)
+    task, accuracy, errors, losses, advised = load_task(config), [], [], [], False
+    server = task.server()
+    with Rounds(config) as link:
+        link.attach(task, None)
+        for number in range(1, config.rounds + 1):
+            result = link.exchange(number, server.parameters())
+            server.step(result.mean, result.reports.get("buffers"))
+            errors.append((result.figures.nmse_db, result.figures.mean_nmse_db))
+            losses.append(float(result.reports["loss"]))
+            advised |= any("outside the range" in event for event in result.events)
+            if number > config.rounds - LAST_ROUNDS:
+                accuracy.append(100 * server.evaluate().accuracy)
+    each, mean = np.array(errors, float).mean(axis=0)
+    figures = {"accuracy": np.mean(accuracy), "last": accuracy[-1], "each": each, "mean": mean}
+    return figures | {"advised": advised, "losses": losses, "airtime_s": result.figures.airtime_s}
+
+
+def headlines(runs: Runs) -> bool:
+    """± is the standard deviation over the seeds, but in `behind` the error of the mean."""
+    heading(
+        *("model", "batch", "devices", "receiver", "antennas", "accuracy", "behind error-free"),
+        *("in the last round", "NMSE of a device", "NMSE of the mean"),
+    )
+    for keys, choices in HEADLINES:
+        set_up = keys.get("model", "mlp"), keys.get("batch", 1), keys["devices"]
+        best = runs.over_seeds(keys, receiver="perfect")
+        row(*set_up, "perfect", "", spread(best["accuracy"]), "", spread(best["last"]), "", "")
+        for receiver, antennas in choices:
+            found = runs.over_seeds(keys, receiver=receiver, antennas=antennas)
+            behind = mean_and_error(best["accuracy"] - found["accuracy"])
+            accuracies = spread(found["accuracy"]), behind, spread(found["last"])
+            errors = (spread(found[name], " dB") for name in ("each", "mean"))
+            row(*set_up, receiver, antennas, *accuracies, *errors)
+    return True
+
+
+def grid(runs: Runs) -> bool:
+    """`lowrank` against `lmmse`. Each model, batch and partition gets two of the six sizes."""
+    heading("model", "batch", "partition", "K", "M", "`lmmse`", "`lowrank`", "lead, points")
+    leads = []
+    for keys in _grid_cells():
+        linear, ours = (runs.over_seeds(keys, receiver=r)["accuracy"] for r in ("lmmse", "lowrank"))
+        leads.append(ours - linear)
+        cell = keys["model"], keys["batch"], keys["learning"]["partition"]
+        accuracies = f"{linear.mean():.1f}%", f"{ours.mean():.1f}%", mean_and_error(leads[-1])
+        row(*cell, keys["devices"], keys["antennas"], *accuracies)
+    behind = sum(lead.mean() < -_standard_error(lead) for lead in leads)
+    return verdict(
+        not behind and np.mean(leads) > 0,
+        f"ahead on average, and nowhere behind by more than the standard error. The mean lead is "
+        f"{mean_and_error(np.mean(leads, axis=0))}, and {behind} of {len(leads)} cells are behind",
+    )
+
+
+def _grid_cells() -> Iterable[Keys]:
+    for turn, (model, batch) in enumerate(itertools.product(("mlp", "cnn"), (1, 8, 32))):
+        for at, partition in enumerate(("iid", "iid", "dirichlet", "dirichlet")):
+            devices, antennas = SIZES[(turn + at) % len(SIZES)]
+            yield AS_IN_A_LAB | {
+                "dataset": "fashion_mnist" if model == "cnn" else "mnist",
+                "model": model,
+                "batch": batch,
+                "devices": devices,
+                "antennas": antennas,
+                "learning": {"partition": partition, "test_samples": 2000},
+            }
+
+
+def ranges(runs: Runs) -> bool:
+    """Points behind error-free gradients, with a star where most runs were advised to change."""
+    names = ("cs", "lmmse", "mrc", "lowrank")
+    heading("batch", "K", "M", "error-free", *(f"`{name}`" for name in names))
+    for batch, devices, antennas in [(10, 4, 2), (32, 4, 4), (1, 10, 1), (32, 20, 2), (32, 40, 1)]:
+        keys = AS_IN_A_LAB | {"batch": batch, "devices": devices, "antennas": antennas}
+        keys["learning"] = {"partition": "iid"}
+        best, cells = runs.over_seeds(keys, receiver="perfect")["accuracy"], []
+        for name in names:
+            found = runs.over_seeds(keys, receiver=name)
+            star = " ★" if found["advised"].mean() > 0.5 else ""
+            cells.append(mean_and_error(found["accuracy"] - best) + star)
+        row(batch, devices, antennas, f"{best.mean():.1f}%", *cells)
+    return True
+
+
+def spread(values: np.ndarray, unit: str = "%") -> str:
+    return f"{values.mean():.1f} ± {values.std(ddof=1):.1f}{unit}"
+
+
+def mean_and_error(values: np.ndarray) -> str:
+    return f"{values.mean():+.1f} ± {_standard_error(values):.1f}"
+
+
+def _standard_error(values: np.ndarray) -> float:
+    return float(values.std(ddof=1)) / math.sqrt(len(values))
+
+
+PARTS = {"headlines": (headlines, 20), "grid": (grid, 5), "ranges": (ranges, 5)}
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Print the tables. The status is 1 if a target is missed."""
+    parser = argparse.ArgumentParser(prog="python -m benchmarks.accuracy", description=__doc__)
+    parser.add_argument("--data", type=Path, metavar="DIR", required=True, help="full MNIST")
+    parser.add_argument("--fashion", type=Path, metavar="DIR", required=True, help="Fashion-MNIST")
+    parser.add_argument("--only", choices=PARTS, help="run this part alone")
+    parser.add_argument("--seeds", type=int, help="by default 20 for the headlines, and else 5")
+    parser.add_argument("--keep", type=Path, metavar="FILE", help="of finished runs, to go on from")
+    args = parser.parse_args(argv)
+    if args.seeds is not None and args.seeds < 2:
+        parser.error(f"--seeds is {args.seeds}; a spread takes 2 or more")
+    data, met = {"mnist": args.data, "fashion_mnist": args.fashion}, []
+    try:
+        for name in [args.only] if args.only else PARTS:
+            part, seeds = PARTS[name]
+            met.append(part(Runs(data, args.keep, args.seeds or seeds)))
+    except InputError as error:
+        parser.error(str(error))
+    print("The gradients were real; the channel and the noise were simulated.")
+    return 0 if all(met) else 1
+
+
+if __name__ == "__main__":
+    sys.exit(main())
