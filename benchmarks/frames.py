@@ -26,9 +26,9 @@ class Frame:
         return Frame(self.y[:, ::stride].copy(), self.h[::stride].copy(), self.noise_var)
 
 
-def first_round(data: Path, devices: int, antennas: int) -> Frame:
-    """The first frame of the `paper` preset's set-up: MNIST, batch 1, 16 symbols."""
-    task = load_task(load_config("paper", [f"data={data}", f"devices={devices}"]))
+def first_round(data: Path, devices: int, antennas: int, batch: int = 1) -> Frame:
+    """The first frame of the `paper` preset's set-up: MNIST, 16 symbols."""
+    task = load_task(load_config("paper", {"data": data, "devices": devices, "batch": batch}))
     ids = range(devices)
     gradients = task.devices(task.size).compute(1, ids, task.server().parameters()).values
     scrambling = payload.Scrambling.draw(0, ids, task.size, permute=True, flip=False)

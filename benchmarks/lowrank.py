@@ -1,4 +1,4 @@
-"""Hold `lowrank` to its targets: its time, its gain with mini-batches, and never diverging."""
+"""Hold `lowrank` to its targets: its time, other inputs, mini-batches, and never diverging."""
 
 import argparse
 import itertools
@@ -7,6 +7,7 @@ import sys
 import time
 import warnings
 from collections.abc import Container, Iterator, Sequence
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -15,14 +16,18 @@ import numpy as np
 
 import receivers
 from benchmarks import frames, peers
+from benchmarks.accuracy import FIRST_SEED, spread
+from benchmarks.tables import heading, row, verdict
 from dsp.payload import Scrambling
 from fl.devices import Gradients
+from receivers.kernels import threads
 from testbed import Uplink
 from testbed.config import load_config
 from testbed.errors import InputError
 from testbed.setup.task import Task, load_task
 
-MAX_TIME_RATIO, MIN_GAIN_DB, MAX_LOSS_DB = 10.0, 8.0, 0.5
+MAX_TIME_RATIOS = {(1, 1): 10, (32, 2): 20}  # by batch size and cores
+MAX_COST_DB, MIN_GAIN_DB, MAX_LOSS_DB = 3.0, 8.0, 0.5
 ROUNDS, SEEDS, MINI_BATCH = 30, 5, [1, 30]
 GRID: dict[str, tuple[Any, ...]] = {
     "devices": (2, 4, 10, 20),
@@ -33,25 +38,44 @@ GRID: dict[str, tuple[Any, ...]] = {
 
 
 def time_ratio(data: Path) -> bool:
-    """A round at K = 200, M = 8 against NumPy's LMMSE at K = 200, M = 25, both on one thread."""
-    task = _task(data, devices=200)
-    frame, wide = frames.first_round(data, 200, 8), frames.first_round(data, 200, 25)
+    """A frame at K = 200, M = 8 against NumPy's LMMSE at K = 200, M = 25 on one thread."""
+    task, wide = _task(data, devices=200), frames.first_round(data, 200, 25)
     scrambling = Scrambling.draw(0, range(200), task.size, permute=True, flip=False)
-    side = receivers.SideInfo(scrambling, np.ones(200), np.ones(200, int), task.layers)
-    ours = partial(receivers.lowrank, frame.y, frame.h, frame.noise_var, side)
-    jobs: list[peers.Job] = [ours, *peers.lmmse_settings("NumPy", wide, 1)]
-    taken, *settings = np.min([[_cpu_seconds(job) for job in jobs] for _ in range(7)], axis=0)
-    ratio = taken / min(settings)
-    print(
-        f"`lowrank` at K = 200, M = 8: {taken:.3f} s. Batched NumPy LMMSE at K = 200, M = 25, with "
-        f"its best settings: {min(settings):.3f} s. Ratio: {ratio:.1f}."
-    )
-    return _verdict(ratio <= MAX_TIME_RATIO, f"a ratio of at most {MAX_TIME_RATIO:g}")
+    jobs: list[peers.Job] = []
+    for batch, cores in MAX_TIME_RATIOS:
+        side = receivers.SideInfo(scrambling, np.ones(200), np.full(200, batch), task.layers)
+        jobs.append(partial(_decode, frames.first_round(data, 200, 8, batch), side, cores))
+    jobs += peers.lmmse_settings("NumPy", wide, 1)
+    taken = np.min([[_seconds(job) for job in jobs] for _ in range(7)], axis=0)
+    linear, met = taken[len(MAX_TIME_RATIOS) :].min(), True
+    heading("batch", "cores", "`lowrank`, s", "LMMSE, s", "ratio", "target")
+    for (set_up, target), ours in zip(MAX_TIME_RATIOS.items(), taken, strict=False):
+        row(*set_up, f"{ours:.2f}", f"{linear:.3f}", f"{ours / linear:.1f}", target)
+        met &= ours / linear <= target
+    return verdict(met, "ratios within their targets")
+
+
+def other_inputs(data: Path) -> bool:
+    """K = 200, M = 2. Each seed decodes two rounds, so together they cover every third."""
+    found = []
+    for seed in range(FIRST_SEED, FIRST_SEED + SEEDS):
+        task, first = _task(data, devices=200, seed=seed), 1 + 3 * (seed % SEEDS)
+        rounds, keys = (first, first + ROUNDS // 2), {"devices": 200, "antennas": 2, "seed": seed}
+        raw, standardised = (list(_training(each, rounds)) for each in (task, _standardised(task)))
+        pairs = _training(_task(data, devices=200, seed=seed, batch=2), rounds)
+        cases = raw, standardised, list(map(_with_three_of, pairs, raw))
+        found.append([_nmse_db(task, sent, receiver="lowrank", **keys).mean() for sent in cases])
+    heading("gradients", "NMSE, dB", "cost, dB")
+    costs = np.mean(found, axis=0) - np.mean(found, axis=0)[0]
+    names = "raw MNIST, batch 1", "standardised MNIST", "three devices at batch 2"
+    for name, errors, cost in zip(names, np.transpose(found), costs, strict=True):
+        row(name, spread(errors, ""), f"{cost:.1f}")
+    return verdict(costs.max() <= MAX_COST_DB, f"a cost of at most {MAX_COST_DB:g} dB")
 
 
 def mini_batch_gain(data: Path) -> bool:
     """K = 200, M = 25. Each seed decodes every fifth round, so together they cover all 30."""
-    _heading("seed", "`cs`, dB", "`lowrank`, dB", "gain, dB")
+    heading("seed", "`cs`, dB", "`lowrank`, dB", "gain, dB")
     gains = []
     for seed in range(SEEDS):
         task = _task(data, devices=200, batch=MINI_BATCH, seed=seed)
@@ -61,14 +85,14 @@ def mini_batch_gain(data: Path) -> bool:
             for name in ("cs", "lowrank")
         )
         gains.append(cs - ours)
-        _row(seed, f"{cs:.1f}", f"{ours:.1f}", f"{cs - ours:.1f}")
+        row(seed, f"{cs:.1f}", f"{ours:.1f}", f"{cs - ours:.1f}")
     mean = float(np.mean(gains))
-    return _verdict(mean >= MIN_GAIN_DB, f"a mean gain of {MIN_GAIN_DB:g} dB; it is {mean:.1f}")
+    return verdict(mean >= MIN_GAIN_DB, f"a mean gain of {MIN_GAIN_DB:g} dB; it is {mean:.1f}")
 
 
 def never_diverges(data: Path) -> bool:
     """NMSE less that of the better of `cs` and `lmmse`, in the first round and in the last."""
-    _heading("model", "batch", "frames", "median, dB", "worst, dB", "the worst is at")
+    heading("model", "batch", "frames", "median, dB", "worst, dB", "the worst is at")
     cells = [dict(zip(GRID, values, strict=True)) for values in itertools.product(*GRID.values())]
     worst = -math.inf
     for model, batch in itertools.product(("mlp", "cnn"), (1, MINI_BATCH)):
@@ -77,16 +101,34 @@ def never_diverges(data: Path) -> bool:
         losses = np.array([_loss_db(task, sent, seed=n, **cell) for n, cell in enumerate(cells)])
         where = "K = {devices}, M = {antennas}, noise {channel[noise_power]:g}, {csi}"
         where = where.format(**cells[losses.max(axis=1).argmax()])
-        _row(model, batch, losses.size, f"{np.median(losses):+.1f}", f"{losses.max():+.2f}", where)
+        row(model, batch, losses.size, f"{np.median(losses):+.1f}", f"{losses.max():+.2f}", where)
         worst = max(worst, losses.max())
-    return _verdict(worst <= MAX_LOSS_DB, f"never more than {MAX_LOSS_DB:g} dB behind")
+    return verdict(worst <= MAX_LOSS_DB, f"never more than {MAX_LOSS_DB:g} dB behind")
 
 
-def _cpu_seconds(job: peers.Job) -> float:
-    """Not the wall clock, which on a busy machine favours the job that fits in a time slice."""
-    began = time.process_time()
+def _decode(frame: frames.Frame, side: receivers.SideInfo, cores: int) -> object:
+    with threads.limited(cores):
+        return receivers.lowrank_mean(frame.y, frame.h, frame.noise_var, side, side.norms / 200)
+
+
+def _seconds(job: peers.Job) -> float:
+    began = time.perf_counter()
     job()
-    return time.process_time() - began
+    return time.perf_counter() - began
+
+
+def _standardised(task: Task) -> Task:
+    """With training pixels of mean 0 and variance 1."""
+    train = task.dataset.train
+    pixels = np.asarray(train.inputs, np.float32)
+    train = replace(train, inputs=(pixels - pixels.mean()) / pixels.std())
+    return replace(task, dataset=replace(task.dataset, train=train))
+
+
+def _with_three_of(others: Gradients, sent: Gradients) -> Gradients:
+    values, sizes, odd = sent.values.copy(), sent.batch_sizes.copy(), [10, 90, 170]
+    values[odd], sizes[odd] = others.values[odd], others.batch_sizes[odd]
+    return replace(sent, values=values, batch_sizes=sizes)
 
 
 def _task(data: Path, **keys: Any) -> Task:
@@ -127,21 +169,12 @@ def _nmse_db(task: Task, sent: list[Gradients], *, devices: int, **keys: Any) ->
     return np.array(errors)
 
 
-def _heading(*names: str) -> None:
-    _row(*names)
-    _row(*["---"] * len(names))
-
-
-def _row(*cells: object) -> None:
-    print("|", " | ".join(map(str, cells)), "|", flush=True)
-
-
-def _verdict(met: bool, target: str) -> bool:
-    print(f"\n{'Met' if met else 'Missed'}: {target}.\n", flush=True)
-    return met
-
-
-PARTS = {"time": time_ratio, "batches": mini_batch_gain, "grid": never_diverges}
+PARTS = {
+    "time": time_ratio,
+    "inputs": other_inputs,
+    "batches": mini_batch_gain,
+    "grid": never_diverges,
+}
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -154,7 +187,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         met = [PARTS[name](args.data) for name in ([args.only] if args.only else PARTS)]
     except InputError as error:
         parser.error(str(error))
-    print("The gradients were real; the channel and the noise were simulated.")
+    print("\nThe gradients were real; the channel and the noise were simulated.")
     return 0 if all(met) else 1
 
 
