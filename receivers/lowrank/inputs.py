@@ -44,7 +44,7 @@ class InputPrior:
             self._guess, self._blank = _predict(value, gain), None
             return _shrink_by_range(value, noise, self._guess)[:2]
 
-        offset, doubt = np.float32(floor), np.float32(0)
+        offset, doubt = np.array(floor, np.float32), np.array(0, np.float32)
         if self._blank is not None:
             offset, doubt = background(value, noise, self._blank)
         power = fit_power(value - offset, noise + doubt, 1.0, axis=1)

@@ -90,7 +90,7 @@ class Adviser:
         return ""
 
     def _remedy(self, devices: int, antennas: int, single: bool) -> str:
-        snr = np.mean([frame.snr for frame in self._frames])
+        snr = float(np.mean([frame.snr for frame in self._frames]))
         if snr < _MIN_SNR:
             return (
                 f"A device's SNR is only {10 * math.log10(max(snr, 1e-30)):.0f} dB: raise the "
