@@ -11,6 +11,7 @@ from collections.abc import Sequence
 
 from testbed.errors import AirgradError
 from testbed.interrupts import raising_once
+from testbed.setup.failures import explained
 from testbed.system import require_posix
 
 COMMANDS = (
@@ -27,7 +28,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         if isinstance(stream, io.TextIOWrapper):  # a path or a unit must not crash an ASCII console
             stream.reconfigure(errors="backslashreplace")
     try:
-        with raising_once():
+        with raising_once(), explained():
             args = _parser().parse_args(argv)
             if args.needs_posix:
                 require_posix()

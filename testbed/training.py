@@ -70,7 +70,7 @@ def train(
             "leave out --record, or name a receiver such as cs"
         )
     check_memory(config, weights=1)  # the model is not known yet, and takes seconds to load
-    with explained(), contextlib.ExitStack() as stack:
+    with contextlib.ExitStack() as stack, explained():
         folder = None
         if out is not None:
             folder = stack.enter_context(RunFolder(Path(out), config, resume=resume, record=record))

@@ -13,8 +13,11 @@ class OutOfMemory(RunError):
 
 
 @contextlib.contextmanager
-def explained() -> Iterator[None]:
-    """A failed allocation becomes OutOfMemory, and a fault in a model or loss an InputError."""
+def explained(task_errors: bool = True) -> Iterator[None]:
+    """A failed allocation becomes OutOfMemory.
+
+    With `task_errors`, a fault in a user's model or loss becomes an InputError.
+    """
     try:
         yield
     except OutOfMemory:
@@ -25,9 +28,10 @@ def explained() -> Iterator[None]:
             said = " ".join(str(failed).split()).rpartition("Allocator: ")[2][:200]
             raise OutOfMemory(
                 f"ran out of memory ({said or type(failed).__name__}); close other programs or "
-                "raise the limit (ulimit -v, or the container's), or lower batch, "
-                "learning.micro_batch, learning.test_samples, devices or frame.max_symbols"
+                "raise the limit (ulimit -v, or the container's), or set learning.micro_batch; "
+                "or start anew with a lower batch, learning.test_samples, devices or "
+                "frame.max_symbols"
             ) from error
-        if isinstance(error, TaskError):
+        if task_errors and isinstance(error, TaskError):
             raise InputError(str(error)) from error
         raise

@@ -5,12 +5,14 @@ import sys
 import traceback
 from typing import Any
 
+from fl.faults import TaskError
 from testbed.errors import AirgradError, InputError
 from testbed.links.iq.launch import Launch
 from testbed.net import children
 from testbed.net.messages import Failure
 from testbed.net.sockets import Spoke
 from testbed.radios.errors import StreamFailed
+from testbed.setup.failures import OutOfMemory, explained
 
 _LAST_WORDS_S = 2.0
 _grace_s = 1.0  # only radios are worth waiting for
@@ -24,13 +26,15 @@ def work(orders: Any) -> None:
         _grace_s = children.GRACE_S
     server = Spoke(launch.access, launch.port, launch.name)
     try:
-        importlib.import_module(f"testbed.links.iq.{launch.role}").run(launch, server)
+        with explained(task_errors=False):  # a node whose model fails is started again
+            importlib.import_module(f"testbed.links.iq.{launch.role}").run(launch, server)
     except Exception as error:
-        text, fatal = str(error), False
-        if not isinstance(error, AirgradError):
+        text, fatal = str(error), isinstance(error, OutOfMemory)
+        if not isinstance(error, AirgradError | TaskError):
             traceback.print_exc()
             text = f"{type(error).__name__}: {error}"
-        elif fatal := isinstance(error, StreamFailed):
+        elif isinstance(error, StreamFailed):
+            fatal = True
             traceback.print_exception(error.__cause__)
         failure = Failure(text=text[:2000], bad_input=isinstance(error, InputError), fatal=fatal)
         server.send(failure, _LAST_WORDS_S)
