@@ -24,4 +24,4 @@ def test_noise_is_averaged_rather_than_extrapolated():
 @pytest.mark.parametrize("period_s", [60, 600])
 def test_a_wandering_crystal_is_followed_closely(period_s):
     rates = 1e-6 * np.sin(2 * np.pi * GAP_S * np.arange(400) / period_s)
-    assert forecast_errors(rates) < 1.3 * np.diff(rates, 2).std()
+    assert forecast_errors(rates) < 1.3 * np.sqrt(np.mean(np.diff(rates, 2) ** 2))
