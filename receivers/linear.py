@@ -5,6 +5,7 @@ import numpy as np
 from receivers.arguments import shaped
 from receivers.kernels import filters
 from receivers.kernels.threads import decode
+from receivers.reference import real_model
 
 
 def lmmse(y: np.ndarray, h: np.ndarray, noise_var: float) -> np.ndarray:
@@ -14,10 +15,22 @@ def lmmse(y: np.ndarray, h: np.ndarray, noise_var: float) -> np.ndarray:
     noise_var: complex noise power per antenna. Returns float32 (symbols, subcarriers, devices).
     """
     y, h, noise_var = shaped(y, h, noise_var)
-    return decode(filters.equalise, filters.scratch, y, h, noise_var / 2)
+    x = decode(filters.equalise, filters.scratch, y, h, noise_var / 2)
+    if (singular := np.isnan(x[:1, :, :1]).any(axis=(0, 2))).any():
+        x[:, singular] = _by_singular_values(y[:, singular], h[singular], noise_var / 2)
+    return x
 
 
 def mrc(y: np.ndarray, h: np.ndarray, noise_var: float) -> np.ndarray:
     """Maximum-ratio combining, x̂_k = h_kᵀy / ‖h_k‖², with the arguments and result of `lmmse`."""
     y, h, _ = shaped(y, h, noise_var)
     return decode(filters.match, filters.scratch, y, h)
+
+
+def _by_singular_values(y: np.ndarray, h: np.ndarray, s: float) -> np.ndarray:
+    """`lmmse` in float64, for a channel of low rank, such as a real one, with next to no noise."""
+    real_y, real_h = real_model(y.astype(complex), h.astype(complex))
+    left, values, right = np.linalg.svd(real_h, full_matrices=False)
+    above_rounding = values > 1e-6 * values[:, :1]
+    gains = np.divide(values, values**2 + s, out=np.zeros_like(values), where=above_rounding)
+    return (real_y.swapaxes(0, 1) @ (left * gains[:, None]) @ right).swapaxes(0, 1)

@@ -21,8 +21,8 @@ from receivers.kernels.matrices import (
 )
 from receivers.kernels.vectors import combine, padded, scaled_column
 
-# The least noise assumed, as a share of the diagonal. A singular channel may need a later one.
-_FLOORS = tuple(np.float32(floor) for floor in (2e-7, 2e-6, 2e-5, 2e-4, 2e-3, 2e-2))
+# Shares of the diagonal. With less noise and a smaller pivot than these, float32's rounding shows.
+_LEAST_NOISE, _LEAST_PIVOT = np.float32(2e-5), np.float32(1e-3)
 
 
 class Scratch(NamedTuple):
@@ -76,7 +76,10 @@ def match(
 def equalise(
     x: np.ndarray, y: np.ndarray, h: np.ndarray, start: int, stop: int, work: Scratch, s: float
 ) -> bool:
-    """As `match`, with Hᵀ(HHᵀ + sI)⁻¹y, or the equal (HᵀH + sI)⁻¹Hᵀy if that is smaller."""
+    """As `match`, with Hᵀ(HHᵀ + sI)⁻¹y, or the equal (HᵀH + sI)⁻¹Hᵀy if that is smaller.
+
+    A subcarrier whose matrix is too near singular for float32 is filled with NaN.
+    """
     symbols, subcarriers, depth = y.shape
     devices, loaded = x.shape[2], work.loaded
     size = min(depth, devices)
@@ -87,34 +90,33 @@ def equalise(
         if devices > depth:
             transpose(work.rows, loaded.columns, depth, devices)
             tall = work.rows
-        for floor in _FLOORS:
-            gram_matrix(work.upper, tall, max(depth, devices), size, h[(n + 1) % subcarriers])
-            if _factor(work, size, s, floor):
-                break
+        gram_matrix(work.upper, tall, max(depth, devices), size, h[(n + 1) % subcarriers])
+        regular = _factor(work, size, s)
         for first in range(0, symbols, BATCH):
             batch = y[first : first + BATCH, n]
             if not load_symbols(loaded, batch):
                 return False
-            _filter(work, depth, devices, len(batch))
+            if regular:
+                _filter(work, depth, devices, len(batch))
             for t in range(len(batch)):
                 out = x[first + t, n]
                 for k in range(devices):
-                    out[k] = work.estimates[t, k]
+                    out[k] = work.estimates[t, k] if regular else np.nan
     return True
 
 
 @part
-def _factor(work: Scratch, size: int, s: float, floor: float) -> bool:
+def _factor(work: Scratch, size: int, s: float) -> bool:
     """LDLᵀ of the Gram matrix plus sI, a row at a time. False if rounding outweighs the noise."""
     upper = work.upper
     for i in range(size):
-        ridge = max(s, floor * upper[i, i])
+        diagonal = upper[i, i]
         scaled_column(work.lower[i], work.inverse_pivots, upper, i, i)
         left = i // LANES * LANES
         row = upper[i, left:]
         combine(row, row, work.lower[i], upper[:, left:], i, size - left)
-        pivot = upper[i, i] + ridge
-        if not pivot >= 0.75 * ridge:  # in exact arithmetic it is never below the ridge
+        pivot = upper[i, i] + s
+        if pivot < 0.75 * s or (s < _LEAST_NOISE * diagonal and pivot < _LEAST_PIVOT * diagonal):
             return False
         work.inverse_pivots[i] = ONE / pivot if pivot > TINY else ZERO
     return True
