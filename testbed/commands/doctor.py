@@ -2,6 +2,7 @@
 
 import argparse
 import contextlib
+import logging
 from collections import Counter
 from pathlib import Path
 
@@ -65,6 +66,10 @@ def main(args: argparse.Namespace) -> int:
     survey = Survey()
     with contextlib.ExitStack() as stack:
         bench = stack.enter_context(start_bench(config)).config if config.radio.emulate else config
+        # The findings sum up what the streams would log, on a bad bench many times a second.
+        streams = logging.getLogger("testbed.radios")
+        stack.callback(streams.setLevel, streams.level)
+        streams.setLevel(logging.ERROR)
         stack.enter_context(short_pauses())  # as in a run's processes
         for found in stack.enter_context(contextlib.closing(examine(bench, args.radio, survey))):
             tally[found.status] += 1

@@ -223,7 +223,7 @@ class Stream(ABC):
                 self._changed.notify_all()
             for_good = self._closing.is_set() or self._failure is not None or not self.identity
             if not pluto.close(for_good) and self._closing.is_set():
-                log.warning("%s could not be muted; unplug it if it is still powered", self.uri)
+                log.error("%s could not be muted; unplug it if it is still powered", self.uri)
 
     def _came_up(self, pluto: Pluto) -> None:
         pluto.lost_samples()  # whatever the register holds is from before the stream

@@ -24,17 +24,25 @@ def pair(radio, transmitter=0):
 def arrival(radio, tx, rx):
     """Send a chirp; return the receiver's count at its arrival, and the transmitter's own."""
     chirp = 0.25 * np.exp(1j * np.pi * 0.8 * np.arange(-2048, 2048) ** 2 / 4096)
-    doubt = tx.now().uncertainty + rx.now().uncertainty
-    lead = round(radio.lead_s * radio.sample_rate_hz)
-    sent, window = tx.now().sample + lead, (rx.now().sample + lead - doubt, 2 * doubt + 4096)
-    rx.arm(*window)
-    tx.send(sent, chirp)
-    capture = rx.capture(*window)
-    assert capture.intact
+    for leads in (1, 4, 16):  # a busy host may miss its time
+        began, sender, ended = rx.now(), tx.now(), rx.now()
+        doubt = sender.uncertainty + max(began.uncertainty, ended.uncertainty)
+        lead = round(leads * radio.lead_s * radio.sample_rate_hz)
+        sent = sender.sample + lead + doubt
+        window = (began.sample + lead, abs(ended.sample - began.sample) + 2 * doubt + 4096)
+        rx.arm(*window)
+        with contextlib.suppress(Late):
+            tx.send(sent, chirp)
+            if (capture := rx.capture(*window)).intact:
+                break
+    else:
+        pytest.fail("every burst came too late")
     match = np.fft.ifft(np.fft.fft(capture.samples) * np.fft.fft(chirp, window[1]).conj())
     power = (np.abs(match) ** 2).sum(axis=0)
     assert power.max() > 100 * np.median(power)
-    return window[0] + int(power.argmax()), sent
+    # Which echo is the strongest depends on where the samples fall. Their centre does not.
+    near = power.argmax() + np.arange(-32, 33)
+    return window[0] + np.average(near, weights=power[near]), sent
 
 
 def test_counts_are_clocks_that_differ_only_by_their_crystals(lab):
