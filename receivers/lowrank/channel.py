@@ -28,6 +28,7 @@ _CROWDED = 4  # devices for each dimension, beyond which their means cannot be t
 _NOISE_FLOOR = 1e-13  # of the received energy, which is about what float32 samples can hold
 _MAX_LEAK = 0.03  # of a resource's energy; with more, a large entry would pass for noise
 _PRIOR_DIMENSIONS = 12  # what the priors' word on a resource's power is worth against its residual
+_TERMS = 4  # of a sum that are added up in registers
 
 
 class Channel:
@@ -53,8 +54,7 @@ class Channel:
         columns = h.mT
         self._exact = devices * h.shape[1] ** 2 <= _EXACT_WORK
         if not self._exact:
-            basis = np.linalg.eigh(h @ columns)[1]
-            y, columns = y @ basis, columns @ basis
+            y, columns = _in_eigenbasis(y, columns)
         self._y, self._h = to_tiles(y), to_tiles(columns)
         self._gains = np.einsum("tkan,tkan->tan", self._h, self._h)[:, None]
         self._power = self._gains.sum(axis=2)
@@ -108,6 +108,19 @@ class Channel:
         return extra, 1 + trust * (np.maximum(found, 0) - claimed) / (claimed + noise)
 
 
+def _in_eigenbasis(y: np.ndarray, columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Turn each subcarrier's y and Hᵀ, along their last axes, so that HHᵀ is diagonal."""
+    turned = np.empty(y.shape, np.float32), np.empty(columns.shape, np.float32)
+
+    def turn(first: int, stop: int) -> None:
+        at = slice(first, stop)
+        basis = np.linalg.eigh(columns[at].mT @ columns[at])[1]
+        turned[0][at], turned[1][at] = y[at] @ basis, columns[at] @ basis
+
+    share_out(turn, len(y), columns[0].size)
+    return turned
+
+
 @compiled
 def _subtract(
     h: np.ndarray,
@@ -120,18 +133,29 @@ def _subtract(
     """Take Hm off `residual`. Add Σ ‖h_k‖² v_k, the energy that should remain, to `claimed`."""
     _, symbols, dimensions, _ = residual.shape
     power = np.empty(LANES, np.float32)
+    columns = np.empty((dimensions, _TERMS, LANES), np.float32)
+    means = np.zeros((symbols, _TERMS, LANES), np.float32)
     for t in range(first, stop):
-        for k in range(h.shape[1]):
-            power[:] = 0
-            for a in range(dimensions):
-                for n in range(LANES):
-                    power[n] += h[t, k, a, n] * h[t, k, a, n]
-            for s in range(symbols):
-                for n in range(LANES):
-                    claimed[t, s, n] += power[n] * prior[1, t, k, s, n]
+        for group in range(0, h.shape[1], _TERMS):
+            count = min(_TERMS, h.shape[1] - group)
+            columns[:, count:] = 0
+            for j, k in enumerate(range(group, group + count)):
+                power[:] = 0
                 for a in range(dimensions):
                     for n in range(LANES):
-                        residual[t, s, a, n] -= h[t, k, a, n] * prior[0, t, k, s, n]
+                        columns[a, j, n] = h[t, k, a, n]
+                        power[n] += h[t, k, a, n] * h[t, k, a, n]
+                for s in range(symbols):
+                    for n in range(LANES):
+                        means[s, j, n] = prior[0, t, k, s, n]
+                        claimed[t, s, n] += power[n] * prior[1, t, k, s, n]
+            for s in range(symbols):
+                for a in range(dimensions):
+                    for n in range(LANES):
+                        total = np.float32(0)
+                        for j in range(_TERMS):
+                            total += columns[a, j, n] * means[s, j, n]
+                        residual[t, s, a, n] -= total
 
 
 @compiled

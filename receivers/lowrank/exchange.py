@@ -80,21 +80,29 @@ def _iterate(
 ) -> None:
     """A reply leaves out its own observation, so fitting the noise does not lower the misfit."""
     best, last_change, setbacks = np.inf, np.inf, 0
+    unkept: list[_Branch] = []  # they hold the best pass, which is copied only before it is lost
     for passes in range(1, _MAX_PASSES + 1):
         misfit = channel.observe(prior, seen)
         setbacks += misfit >= best
         if setbacks == _MAX_SETBACKS or not np.isfinite(misfit):
-            return
+            break
+        if misfit >= best:
+            _keep(unkept)
+        unkept = branches if misfit < best else []
         for branch in branches:
             branch.listen(seen)
-            if misfit < best:
-                branch.keep()
         change = best - misfit
         if passes >= _MIN_PASSES and _has_settled(change, last_change, tolerance):
-            return
+            break
         best, last_change = min(best, misfit), change
         for branch in branches:
             branch.reply(prior, step=_DAMPING**setbacks)
+    _keep(unkept)
+
+
+def _keep(branches: list[_Branch]) -> None:
+    for branch in branches:
+        branch.keep()
 
 
 def _has_settled(change: float, last_change: float, tolerance: float) -> bool:
