@@ -36,6 +36,13 @@ HEADLINES: list[tuple[Keys, list[tuple[str, int]]]] = [
 ]
 AS_IN_A_LAB: Keys = {"csi": "pilots", "frame": {"sign_flips": True}}
 SIZES = ((4, 1), (10, 1), (20, 2), (4, 2), (20, 1), (10, 2))  # devices and antennas
+RANGES = (  # batch, partition, devices and antennas: those of the lab presets, then more crowded
+    (32, "iid", 4, 4),
+    (10, "one-class", 4, 2),
+    (1, "one-class", 10, 1),
+    (32, "iid", 20, 2),
+    (32, "iid", 40, 1),
+)
 
 
 class Runs:
@@ -132,18 +139,18 @@ def _grid_cells() -> Iterable[Keys]:
 
 
 def ranges(runs: Runs) -> bool:
-    """Points behind error-free gradients, with a star where most runs were advised to change."""
+    """The lead on error-free gradients, with a star where most runs were advised to change."""
     names = ("cs", "lmmse", "mrc", "lowrank")
-    heading("batch", "K", "M", "error-free", *(f"`{name}`" for name in names))
-    for batch, devices, antennas in [(10, 4, 2), (32, 4, 4), (1, 10, 1), (32, 20, 2), (32, 40, 1)]:
+    heading("batch", "partition", "K", "M", "error-free", *(f"`{name}`" for name in names))
+    for batch, partition, devices, antennas in RANGES:
         keys = AS_IN_A_LAB | {"batch": batch, "devices": devices, "antennas": antennas}
-        keys["learning"] = {"partition": "iid"}
+        keys["learning"] = {"partition": partition}
         best, cells = runs.over_seeds(keys, receiver="perfect")["accuracy"], []
         for name in names:
             found = runs.over_seeds(keys, receiver=name)
             star = " ★" if found["advised"].mean() > 0.5 else ""
             cells.append(mean_and_error(found["accuracy"] - best) + star)
-        row(batch, devices, antennas, f"{best.mean():.1f}%", *cells)
+        row(batch, partition, devices, antennas, f"{best.mean():.1f}%", *cells)
     return True
 
 
