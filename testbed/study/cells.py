@@ -11,7 +11,7 @@ from testbed.config import Config
 from testbed.config.given import is_given
 from testbed.study.earlier import naming_dump
 from testbed.study.inputs import Input, Inputs
-from testbed.study.sweep_file import Sweep
+from testbed.study.sweep_file import Sweep, look_up
 
 Json = dict[str, Any]
 
@@ -67,13 +67,3 @@ def put(config: Json, key: str, value: Any) -> None:
     """Set a dotted key in a dumped configuration."""
     section, _, last = key.rpartition(".")
     look_up(config, section)[last] = value
-
-
-def look_up(config: Json, key: str) -> Any:
-    """The value of a dotted key in a dumped configuration, or None."""
-    value: Any = config
-    for name in filter(None, key.split(".")):
-        if isinstance(value, list):
-            value = {str(index): item for index, item in enumerate(value)}
-        value = value.get(name) if isinstance(value, dict) else None
-    return value

@@ -13,9 +13,10 @@ from typing import Any
 
 from testbed.config.given import is_given
 from testbed.errors import InputError, RunError
-from testbed.study.cells import Cell, Json, look_up
+from testbed.study.cells import Cell, Json
 from testbed.study.inputs import Input
 from testbed.study.on_dask import release
+from testbed.study.sweep_file import look_up
 
 _CONNECT_S = 10
 _SURVEY_S = 1.0  # between two looks at who is there

@@ -38,7 +38,8 @@ class Input:
         buffer = io.BytesIO()
         with zipfile.ZipFile(buffer, "w", strict_timestamps=False) as archive:
             for name, path in self.files.items():
-                archive.write(path, name)
+                if not name.startswith(("/", "../")):  # a plug-in's, with no place in a copy
+                    archive.write(path, name)
         return buffer.getvalue()
 
 
@@ -53,7 +54,7 @@ class Inputs:
 
     def of(self, config: Config) -> tuple[Input, ...]:
         """InputError if one of them is missing."""
-        named = (config.data, config.channel.file, *_references(config).values())
+        named = (config.data, config.channel.file, *_references(config).values(), *_texts(config))
         if named not in self._known:
             try:
                 self._known[named] = tuple(self._find(config))
@@ -86,7 +87,8 @@ class Inputs:
                 yield Input(key, digest)
             elif ":" in reference:
                 named.append(reference.partition(":")[0])
-        if files := sources.own_files([*named, *used]):
+        in_options = sources.named_files(_texts(config), Path.cwd())
+        if files := sources.own_files([*named, *used]) | in_options:
             yield self._input(CODE, files)
         if files := sources.installed_files(named):
             yield replace(self._input(INSTALLED, files), portable=False)
@@ -135,6 +137,11 @@ def _references(config: Config) -> dict[str, str]:
             value = getattr(value, name, None)
         found[key] = str(value or "")
     return found
+
+
+def _texts(config: Config) -> list[str]:
+    """The options of a scheme that may name a file."""
+    return [value for value in config.options.values() if isinstance(value, str)]
 
 
 def _fingerprinted(key: str, files: Files) -> Input:

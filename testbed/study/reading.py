@@ -19,8 +19,9 @@ from testbed.report.markup import printable
 from testbed.report.series import differing, leaves, mapping, number, series_of
 from testbed.runs.files import parse_json, read_bytes
 from testbed.runs.reading import StoredRun
-from testbed.study.cells import Json, look_up
+from testbed.study.cells import Json
 from testbed.study.store import CELLS, FORMAT, INDEX, RESULTS, Store, is_sweep
+from testbed.study.sweep_file import look_up
 
 Value = float | int | str | None  # of a key; lists and truth values are JSON text
 SetUp = tuple[Value, ...]

@@ -3,6 +3,8 @@
 import ast
 import importlib.machinery
 import importlib.util
+import os
+import posixpath
 import re
 import sys
 from collections.abc import Iterable, Iterator
@@ -13,10 +15,15 @@ Files = dict[str, Path]  # by their names below the folder that is on the path
 _OURS = ("airgrad", "dsp", "fl", "receivers", "testbed")
 _ALIAS = re.compile(r"^_yours_\w+\.")  # what testbed.namesakes puts before a user's namesake
 _LIBRARIES = ("numpy", "scipy", "torch", "torchvision")  # each cell records their versions
+_WEIGHTS_AND_SETTINGS = (
+    *(".npy", ".npz", ".mat", ".h5", ".hdf5", ".pt", ".pth", ".ckpt", ".safetensors", ".onnx"),
+    *(".pkl", ".json", ".yaml", ".yml", ".toml", ".ini", ".cfg"),
+)
+_WRITES = re.compile(r"save|dump|write|^to_")
 
 
 def own_files(modules: Iterable[str]) -> Files:
-    """These modules' files, and those of all that they import, but for installed packages."""
+    """These modules' files, and all that they import or name, but for installed packages."""
     found: Files = {}
     waiting, seen = list(modules), set()
     while waiting:
@@ -27,8 +34,22 @@ def own_files(modules: Iterable[str]) -> Files:
         for place in _places(top):
             files = {} if _is_installed(place) else _files(top, place, compiled=True)
             found |= files
-            waiting += (name for path in files.values() for name in _imports(path))
+            for name, path in files.items():
+                tree = _parsed(path)
+                waiting += _imports(tree)
+                texts = set(_texts(tree))
+                found |= named_files(texts, Path.cwd())
+                found |= named_files(texts, path.parent, posixpath.dirname(name))
     return found
+
+
+def named_files(texts: Iterable[str], folder: Path, below: str = "") -> Files:
+    """The weights and settings that these texts name, seen from `folder`, whose name is `below`."""
+    return {
+        posixpath.normpath(posixpath.join(below, text)): folder / text
+        for text in texts
+        if text.lower().endswith(_WEIGHTS_AND_SETTINGS) and os.path.isfile(folder / text)
+    }
 
 
 def installed_files(modules: Iterable[str]) -> Files:
@@ -71,13 +92,42 @@ def _files(top: str, place: Path, compiled: bool) -> Files:
     return {f"{top}/{path.relative_to(place).as_posix()}": path for path in found}
 
 
-def _imports(path: Path) -> Iterator[str]:
+def _parsed(path: Path) -> ast.AST:
     try:
-        tree = ast.parse(path.read_bytes())
+        return ast.parse(path.read_bytes())
     except (SyntaxError, ValueError):  # compiled, or else the check of the cell explains it
-        return
+        return ast.Pass()
+
+
+def _imports(tree: ast.AST) -> Iterator[str]:
     for node in ast.walk(tree):
         if isinstance(node, ast.Import):
             yield from (alias.name for alias in node.names)
         elif isinstance(node, ast.ImportFrom) and node.module and not node.level:
             yield node.module
+        elif _called(node) in ("import_module", "__import__"):
+            yield from _texts(node)
+
+
+def _texts(tree: ast.AST) -> Iterator[str]:
+    """Its strings, but for those in calls that write: such a file changes with every cell."""
+    waiting = [tree]
+    while waiting:
+        node = waiting.pop()
+        if isinstance(node, ast.Constant) and isinstance(node.value, str):
+            yield node.value
+        elif not _writes(node):
+            waiting += ast.iter_child_nodes(node)
+
+
+def _writes(node: ast.AST) -> bool:
+    if _called(node) != "open":
+        return bool(_WRITES.search(_called(node)))
+    values = (each.value for each in ast.walk(node) if isinstance(each, ast.Constant))
+    return any(re.fullmatch("[wax][bt+]*", str(value)) for value in values)
+
+
+def _called(node: ast.AST) -> str:
+    """The name of the function, if this is a call."""
+    function = node.func if isinstance(node, ast.Call) else None
+    return getattr(function, "attr", None) or getattr(function, "id", "")

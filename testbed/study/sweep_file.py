@@ -65,7 +65,7 @@ def expand(document: Document, overrides: Sequence[str | Document] = ()) -> Swee
         for seed in seeds if seeds and not _overrides_seed(overrides) else [config.seed]:
             cell = config.model_copy(update={"seed": seed})
             configs[cell.model_dump_json()] = cell
-    refuse_idle_axes(list(configs.values()), keys)
+    refuse_idle_axes(list(configs.values()), _still_varied(keys, list(configs.values())))
     return Sweep((*(key for key in keys if key != "seed"), "seed"), tuple(configs.values()))
 
 
@@ -135,6 +135,22 @@ def _varied_keys(axes: list[list[Choice]]) -> list[str]:
                 raise InputError(f"{layer.place()}: {key} is varied twice; keep one of the two")
         keys += own
     return keys
+
+
+def _still_varied(keys: list[str], configs: list[Config]) -> list[str]:
+    """An axis may have one value, or an override may have replaced it."""
+    dumps = [config.model_dump(mode="json") for config in configs]
+    return [key for key in keys if len({repr(look_up(dump, key)) for dump in dumps}) > 1]
+
+
+def look_up(config: dict[str, Any], key: str) -> Any:
+    """The value of a dotted key in a dumped configuration, or None."""
+    value: Any = config
+    for name in filter(None, key.split(".")):
+        if isinstance(value, list):
+            value = {str(index): item for index, item in enumerate(value)}
+        value = value.get(name) if isinstance(value, dict) else None
+    return value
 
 
 def _setting(key: str, choices: list[Choice]) -> Document | None:

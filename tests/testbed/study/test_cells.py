@@ -73,6 +73,31 @@ def test_editing_a_module_that_the_receiver_imports_makes_a_new_cell(name, tmp_p
     assert name(receiver="mine:decode") != before
 
 
+@pytest.mark.parametrize(
+    ("code", "file", "counts"),
+    [
+        ("W = np.load(Path(__file__).parent / 'w.npy')", "lib/w.npy", True),
+        ("W = torch.load('models/best.pt')", "models/best.pt", True),
+        ("gains = importlib.import_module('gains')", "lib/gains.py", True),
+        ("", "option.npy", True),
+        ("np.save('seen.npy', y)", "seen.npy", False),
+        ("log = open('calls.json', mode='a')", "calls.json", False),
+    ],
+)
+def test_what_a_plug_in_reads_counts_and_what_it_writes_does_not(
+    name, tmp_path, monkeypatch, code, file, counts
+):
+    for folder in ("lib", "models"):
+        (tmp_path / folder).mkdir()
+    monkeypatch.syspath_prepend(tmp_path / "lib")
+    (tmp_path / "lib" / "mine.py").write_text(code)
+    names = set()
+    for content in "12":
+        (tmp_path / file).write_text(content)
+        names.add(name(scheme="mine:Scheme", options={"weights": "option.npy"}))
+    assert len(names) == 1 + counts
+
+
 @pytest.mark.parametrize("key", ["data", "channel.file"])
 def test_a_missing_input_is_named(name, key):
     with pytest.raises(InputError, match="nowhere"):

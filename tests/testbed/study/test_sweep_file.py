@@ -47,6 +47,14 @@ def test_two_spellings_of_a_value_are_one_cell():
     assert [config.radio.carrier_hz for config in found.configs] == [915e6, 2.4e9]
 
 
+def test_an_axis_is_refused_unless_some_cell_uses_it():
+    text = "grid:\n  learning.alpha: [0.1, 1]\n"
+    with pytest.raises(InputError, match=r"varies learning\.alpha.*partition: dirichlet"):
+        sweep(text)
+    assert len(sweep(text + "  learning.partition: [iid, dirichlet]").configs) == 4
+    assert len(sweep(text, "learning.alpha=1").configs) == 1
+
+
 def test_an_override_replaces_an_axis_or_the_seeds():
     text = "grid: {antennas: [2, 3]}\nseeds: 2"
     assert [(c.antennas, c.seed) for c in sweep(text, "antennas=5").configs] == [(5, 0), (5, 1)]
