@@ -1,5 +1,11 @@
+import os
+import site
 import socket
+import subprocess
+import sys
+import venv
 from pathlib import Path
+from types import SimpleNamespace
 
 import pytest
 from hypothesis import settings
@@ -23,6 +29,27 @@ def shared():
     if not folder.is_dir():
         pytest.skip("needs the data folder ../shared")
     return folder
+
+
+@pytest.fixture(scope="session")
+def installed(tmp_path_factory):
+    """A `wheel` of the last commit, a `venv` that has it, and an `environment` to run it in."""
+    checkout, folder = Path(__file__).resolve().parents[1], tmp_path_factory.mktemp("installed")
+    if not (checkout / ".git").exists():
+        pytest.skip("needs a git checkout")
+    environment = {key: value for key, value in os.environ.items() if key != "PYTHONPATH"}
+    pip = [sys.executable, "-m", "pip", "--quiet"]
+    build = ["wheel", "--no-deps", "--no-index", "--no-build-isolation", "--no-cache-dir"]
+    subprocess.run([*pip, *build, f"git+{checkout.as_uri()}"], cwd=folder, check=True)
+    (wheel,) = folder.glob("airgrad-*.whl")
+
+    # The dependencies are borrowed by path, which leaves out the link to an editable checkout.
+    venv.create(own := folder / "a venv")
+    install = ["--python", own / "bin/python", "install", "--no-deps", "--no-index", wheel]
+    subprocess.run([*pip, *install], env=environment, check=True)
+    (packages,) = own.glob("lib/*/site-packages")
+    (packages / "borrowed.pth").write_text("\n".join(site.getsitepackages()))
+    return SimpleNamespace(wheel=wheel, venv=own, environment=environment)
 
 
 @pytest.fixture(scope="session")

@@ -1,11 +1,15 @@
 """The notebooks, each in a real kernel and an empty folder."""
 
+import os
 import re
+import sys
 from pathlib import Path
 
+import pandas
 import pytest
 
 nbclient, nbformat = pytest.importorskip("nbclient"), pytest.importorskip("nbformat")
+KernelManager = pytest.importorskip("jupyter_client").AsyncKernelManager
 
 NOTEBOOKS = Path(__file__).resolve().parents[2] / "notebooks"
 
@@ -14,9 +18,12 @@ def read(name):
     return nbformat.read(NOTEBOOKS / f"{name}.ipynb", as_version=4)
 
 
-def execute(notebook, folder):
+def execute(notebook, folder, venv=None, environment=os.environ):
     """What it printed, and how many pictures it showed."""
-    nbclient.execute(notebook, cwd=folder, timeout=1800)
+    manager = KernelManager()
+    manager.kernel_spec.argv[0] = str(venv / "bin/python") if venv else sys.executable
+    client = nbclient.NotebookClient(notebook, km=manager, timeout=1800, startup_timeout=300)
+    client.execute(cwd=folder, env=dict(environment), cleanup_kc=True)
     outputs = [output for cell in notebook.cells for output in cell.get("outputs", ())]
     printed = "".join(output.text for output in outputs if output.output_type == "stream")
     assert "Warning" not in printed
@@ -39,9 +46,17 @@ def test_a_scheme_and_its_comparison_take_25_lines_at_most():
 
 
 @pytest.mark.slow
-def test_a_scheme_of_ones_own_is_compared_and_the_figure_saved(tmp_path):
+def test_a_scheme_of_ones_own_is_compared_from_a_wheel_and_its_figure_saved(installed, tmp_path):
     notebook = read("own_scheme")
-    notebook.cells.append(nbformat.v4.new_code_cell("study.table().to_csv('rounds.csv')"))
-    _, pictures = execute(notebook, tmp_path)
+    afterwards = "print(airgrad.__file__); study.summary().to_csv('summary.csv')"
+    notebook.cells.append(nbformat.v4.new_code_cell(afterwards))
+    printed, pictures = execute(notebook, tmp_path, installed.venv, installed.environment)
+    assert str(installed.venv) in printed
     assert pictures == 1
     assert (tmp_path / "comparison.pdf").read_bytes().startswith(b"%PDF")
+    found = pandas.read_csv(tmp_path / "summary.csv").set_index(["scheme", "channel.snr_db"])
+    assert list(found.seeds) == [5] * 12
+    assert found.accuracy["MmseSum", 0] > 0.75
+    # An MMSE combiner cannot lose to a matched filter, nor beat one whose devices also precode.
+    nmse_db = found.mean_nmse_db.xs(0, level=1)
+    assert nmse_db["aircomp"] < nmse_db["MmseSum"] < nmse_db["blind"]
