@@ -1,14 +1,15 @@
 """A cell: one measurement on one configuration, named after all that decides its numbers."""
 
 import hashlib
+import itertools
 import json
-from dataclasses import dataclass, field
+from collections.abc import Iterable
+from dataclasses import dataclass, field, replace
 from functools import cache, cached_property
 from importlib import metadata
 from typing import Any
 
-from testbed.config import Config
-from testbed.config.given import is_given
+from testbed.config import Config, given
 from testbed.study.earlier import naming_dump
 from testbed.study.inputs import Input, Inputs
 from testbed.study.sweep_file import Sweep, look_up
@@ -38,8 +39,7 @@ class Cell:
     def values(self) -> Json:
         """The value of each of `keys`, as the configuration understood it."""
         config = self.config.model_dump(mode="json")
-        values = {key: self.shown.get(key, look_up(config, key)) for key in self.keys}
-        return {key: own.partition(":")[2] if is_given(own) else own for key, own in values.items()}
+        return {key: self.shown.get(key, look_up(config, key)) for key in self.keys}
 
     @property
     def label(self) -> str:
@@ -54,7 +54,24 @@ class Cell:
 
 def cells_of(sweep: Sweep, inputs: Inputs, measure: str = "training") -> list[Cell]:
     """A cell for each of the sweep's configurations."""
-    return [Cell(config, sweep.keys, inputs.of(config), measure) for config in sweep.configs]
+    cells = [Cell(config, sweep.keys, inputs.of(config), measure) for config in sweep.configs]
+    if not (keys := [key for key in sweep.keys if key in given.KEYS]):
+        return cells
+    names = names_of(cell.values[key] for cell in cells for key in keys)
+    return [replace(cell, shown={key: names[cell.values[key]] for key in keys}) for cell in cells]
+
+
+def names_of(plug_ins: Iterable[str | None]) -> dict[Any, Any]:
+    """What tables call each. An object has its own name, and a number only if two here share it.
+
+    Its reference may have a number because a notebook still holds an earlier definition.
+    """
+    names: dict[Any, Any] = {each: each for each in plug_ins}
+    for reference in filter(given.is_given, list(names)):
+        own = reference.partition(":")[2].partition(".")[0]
+        numbered = (own + f".{number}" * (number > 1) for number in itertools.count(1))
+        names[reference] = next(name for name in numbered if name not in names.values())
+    return names
 
 
 @cache

@@ -9,13 +9,13 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from testbed.config import Config, given, load_config
+from testbed.config import Config, load_config
 from testbed.config.document import Document, Place
 from testbed.config.loading import Source
 from testbed.errors import InputError
 from testbed.report import style
 from testbed.schemes import BUILT_IN, make_scheme
-from testbed.study.cells import Cell, Json
+from testbed.study.cells import Cell, Json, names_of
 from testbed.study.figures import draw
 from testbed.study.inputs import Inputs
 from testbed.study.page import SNR, comparison_panels, sweep_page
@@ -177,14 +177,13 @@ def _entries(
                 raise
             refused[each] = str(error)
             continue
-        name = config.scheme.partition(":")[2] if given.is_given(config.scheme) else config.scheme
-        entries[each.lower() if "receiver" in layer.data else name] = layer, config
+        entries[each.lower() if "receiver" in layer.data else config.scheme] = layer, config
     if job.options and not any(config.options for _, config in entries.values()):
         raise InputError(
             f"options are set for the scheme {job.scheme}, which is not among those compared; "
             "set scheme to the one that they are meant for"
         )
-    return entries, refused
+    return dict(zip(names_of(entries).values(), entries.values(), strict=True)), refused
 
 
 def _field(job: Config) -> list[str]:

@@ -8,6 +8,7 @@ from typing import Any
 from pydantic import BaseModel
 
 from testbed.config import Config
+from testbed.report.series import mapping
 
 # The keys of the first release, by section. This list never grows.
 _FIRST_KEYS = {
@@ -40,9 +41,19 @@ def naming_dump(config: Config) -> dict[str, Any]:
     A later key at its default means what the first release did, so it is left out.
     """
     dump = _without_later_defaults(config, config.model_dump(mode="json"), "")
-    if config.channel.k_factor_db is not None and config.channel.profile.startswith("tdl"):
-        dump["revision"] = 2  # the first release let the K-factor change the delay spread
+    # The first release let the K-factor change a TDL's delay spread, and had a cruder `lowrank`.
+    rician_tdl = config.channel.k_factor_db is not None and config.channel.profile.startswith("tdl")
+    if rician_tdl or config.receiver == "lowrank":
+        dump["revision"] = 2
     return dict(dump)
+
+
+def may_have_been_misread(stored: dict[str, Any]) -> bool:
+    """Whether the first release made this stored cell, from a kind of input that it got wrong."""
+    config = mapping(stored.get("config"))
+    own = ":" in f"{config.get('model')}{config.get('dataset')}"
+    files = config.get("dataset") == "folder" or mapping(config.get("channel")).get("file")
+    return "scheme" not in config and bool(own or files)
 
 
 def _without_later_defaults(value: Any, dumped: Any, section: str) -> Any:

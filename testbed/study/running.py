@@ -13,7 +13,7 @@ from tqdm import tqdm
 from testbed.errors import InputError
 from testbed.study.cells import Cell, Json
 from testbed.study.cluster import ClusterPool
-from testbed.study.earlier import former_data_files
+from testbed.study.earlier import former_data_files, may_have_been_misread
 from testbed.study.inputs import Input, Inputs
 from testbed.study.local import LocalPool
 from testbed.study.store import CELLS, Store
@@ -49,6 +49,12 @@ def run_cells(
     waiting = _not_adopted([c for c in unique.values() if store.result(c) is None], store)
     total, done = len(unique), len(unique) - len(waiting)
     tell = say if progress else lambda message: None
+    if doubtful := sum(may_have_been_misread(store.stored(name)) for name in unique):
+        say(
+            f"Warning: an earlier airgrad made {doubtful} of the finished cells. It misread some "
+            "channel files and images, and skipped a model's gradient hooks; to run them again, "
+            "choose another --out"
+        )
     if not waiting:
         tell(f"All {done} cell(s) are finished already.")
         return {}
@@ -85,8 +91,8 @@ def _not_adopted(cells: list[Cell], store: Store) -> list[Cell]:
             with contextlib.suppress(OSError):
                 then, now = former(folder, dataset), cell.inputs[0]
                 old = dataclasses.replace(cell, inputs=(then, *cell.inputs[1:]))
-                if now.files.keys() <= then.files.keys() and (result := store.result(old)):
-                    store.save(cell, result)
+                if now.files.keys() <= then.files.keys() and store.result(old):
+                    store.copy(old, cell)
     return [cell for cell in cells if store.result(cell) is None]
 
 

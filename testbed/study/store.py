@@ -42,6 +42,11 @@ class Store:
         stored = {"format": FORMAT, "name": cell.name, **cell.request(), "result": result}
         self.write(f"{CELLS}/{cell.name}.json", [json.dumps(stored).encode()])
 
+    def copy(self, finished: Cell, cell: Cell) -> None:
+        """Give a cell the file of another, which still says what made it."""
+        stored = self.stored(finished.name) | {"name": cell.name}
+        self.write(f"{CELLS}/{cell.name}.json", [json.dumps(stored).encode()])
+
     def save_index(self, cells: Sequence[Cell], failures: Mapping[str, str], notes: Json) -> None:
         """List the sweep's cells for its report, with whatever `notes` the report should have."""
         listed = [

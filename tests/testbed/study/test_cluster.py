@@ -13,7 +13,9 @@ from PIL import Image
 
 import airgrad
 from testbed.cli import main
-from testbed.study import cluster
+from testbed.config import Config, load_config
+from testbed.study import cluster, on_dask
+from testbed.study.inputs import Inputs
 
 distributed = pytest.importorskip("distributed")
 
@@ -183,29 +185,57 @@ def write_idx(folder, rng):
             (folder / f"{split}-{name}-ubyte").write_bytes(head + values.tobytes())
 
 
-@pytest.mark.slow
-def test_local_and_dask_agree_on_every_layout_of_data(dask, tmp_path):
+@pytest.fixture
+def layouts(tmp_path):
+    """The keys for each layout of data and of channels that the manual shows, but CIFAR-10."""
     rng, work = np.random.default_rng(0), tmp_path / "work"
     x, y = rng.normal(size=(40, 5)), np.arange(40) % 2
     for folder in ("flat", "split/train", "split/val"):
         write_images(work / folder, rng)
-    for folder in ("idx", "torchvision/MNIST/raw"):
+    for folder in ("idx", "bare/raw", "torchvision/MNIST/raw", "torchvision/FashionMNIST/raw"):
         write_idx(work / folder, rng)
     np.savez(work / "set.npz", x=x, y=y)
     np.savetxt(work / "set.csv", np.c_[x, y], "%g", ",", header="a,b,c,d,e,label", comments="")
     (work / "my data" / ".hidden").mkdir(parents=True)
     np.save(work / "my data" / ".hidden" / "x.npy", x)
     np.save(work / "my data" / "y.npy", y)
-    cases = [
+    (work / "measured").mkdir()
+    for name in ("h2", "h10", "other"):
+        np.save(work / "measured" / name, rng.normal(size=(4, 2, 2, 3, 2)) @ [1, 1j])
+    channels = ("measured", "measured/h*.npy", "measured/h2.npy")
+    return [
         *({"dataset": "folder", "data": data} for data in ("flat", "split")),
-        *({"data": data} for data in ("idx", "torchvision", "set.npz", "set.csv")),
+        *({"data": data} for data in ("flat", "idx", "bare", "set.npz", "set.csv")),
+        *({"dataset": name, "data": "torchvision"} for name in ("mnist", "fashion_mnist")),
         {"dataset": "travels:load", "data": "my data"},
+        *({"data": "set.npz", "channel.file": file} for file in channels),
     ]
+
+
+def test_a_worker_finds_the_same_files_in_what_it_is_sent(layouts, tmp_path):
+    # Only CIFAR-10's own files pass its checksums, so no cell here can train on it.
+    (batches := tmp_path / "work/cifar/cifar-10-batches-py").mkdir(parents=True)
+    for name in ("batches.meta", "test_batch", *(f"data_batch_{i}" for i in range(1, 6))):
+        (batches / name).write_text(name)
+    layouts += [{"dataset": "cifar10", "data": str(data)} for data in (batches, batches.parent)]
+    for keys in layouts:
+        config = load_config({}, keys)
+        sent, there = Inputs(None).of(config), config.model_dump(mode="json")
+        with contextlib.closing(on_dask._Seat("sweep", str(tmp_path))) as seat:
+            for each in sent:
+                seat.unpack(vars(each), each.archive(), there)
+            assert there["data"] != str(config.data)
+            assert sent[0].files
+            assert Inputs(None).of(Config.model_validate(there)) == sent
+
+
+@pytest.mark.slow
+def test_local_and_dask_agree_on_every_layout_of_data(dask, layouts):
     keys = SMALL | {"receiver": "travels:decode", "learning": {"partition": "iid"}}
     dask.worker({"travels.py": PLUG_IN + "GAIN = -1"})  # an old copy must not be the one that runs
-    far = airgrad.sweep(keys, cases=cases, scheduler=dask.address)
+    far = airgrad.sweep(keys, cases=layouts, scheduler=dask.address)
     assert not far.summary().missing.any()
-    assert numbers(far) == numbers(airgrad.sweep(keys, cases=cases, workers=1))
+    assert numbers(far) == numbers(airgrad.sweep(keys, cases=layouts, workers=1))
 
 
 def test_tls_without_certificates_is_refused_before_connecting(tmp_path, capsys, monkeypatch):

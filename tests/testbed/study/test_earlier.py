@@ -53,6 +53,32 @@ def test_a_cell_whose_numbers_were_wrong_runs_again():
     assert cell({"channel": {"profile": "tdl-d", "k_factor_db": 0}}).name != "dd14c508403ef7f0f3d7"
 
 
+def test_a_cell_of_the_earlier_lowrank_runs_again():
+    assert cell({"receiver": "lowrank"}).name != "fb33656dba587fbef2b0"
+
+
+def test_a_kept_cell_has_the_numbers_that_it_would_get_today():
+    for file in sorted(Path("stored/cells").glob("*.json"))[:3]:
+        stored = json.loads(file.read_text())
+        today = airgrad.run(stored["config"]).table()[["loss", "nmse_db"]]
+        then = pandas.DataFrame(stored["result"]["rounds"])[today.columns]
+        pandas.testing.assert_frame_equal(today, then, rtol=1e-3)
+
+
+def test_a_kept_cell_whose_files_may_have_been_misread_is_named(capsys):
+    Path("h.npy").touch()
+    measured = cell({"channel": {"file": "h.npy"}})
+    old = {"format": 1, "name": measured.name, "result": {"rounds": [1]}}
+    old["config"] = {"channel": {"file": "h.npy"}}
+    with open_store(Path("stored"), []) as store:
+        store.write(f"cells/{measured.name}.json", [json.dumps(old).encode()])
+        running.run_cells([measured], store, workers=1, scheduler=None)
+        assert "an earlier airgrad made 1 of" in capsys.readouterr().err
+        store.save(measured, old["result"])
+        running.run_cells([measured], store, workers=1, scheduler=None)
+        assert "Warning" not in capsys.readouterr().err
+
+
 def test_a_cell_is_kept_whose_folder_held_more_than_was_read():
     Path("mnist").mkdir()
     for name in ("train-images-idx3", "train-labels-idx1", "t10k-images-idx3", "t10k-labels-idx1"):

@@ -104,6 +104,24 @@ def test_a_sweep_starts_from_a_preset_a_configuration_or_a_sweep(config, tmp_pat
     assert found == [(75, 2, 7, 0.5), (75, 4, 7, 0.5)]
 
 
+def test_an_object_keeps_its_name_while_an_earlier_definition_is_alive(monkeypatch):
+    def define():
+        def mine(y, h, noise_var, side):
+            return y
+
+        return mine
+
+    monkeypatch.setattr(from_python, "_study", lambda cells, *_, **__: cells)
+    earlier = airgrad.sweep(grid={"receiver": [define(), "mrc"]})
+    later = airgrad.sweep(grid={"receiver": [define(), define()]})
+    assert [cell.values["receiver"] for cell in earlier + later] == [
+        "mine",
+        "mrc",
+        "mine",
+        "mine.2",
+    ]
+
+
 @pytest.mark.parametrize(
     ("arguments", "cause"),
     [
