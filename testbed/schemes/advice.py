@@ -70,7 +70,7 @@ class Adviser:
         if len(self._rounds) < _ROUNDS or not (symptom := self._symptom()):
             return []
         devices, antennas = int(sent.sum()), h.shape[1]
-        remedy = self._remedy(devices, antennas, single=bool(np.median(side.batch_sizes) == 1))
+        remedy = self._remedy(devices, antennas, side)
         return [
             f"the receiver {self._receiver} is outside the range in which it works, with "
             f"{devices} device(s) on {antennas} antenna(s): {symptom}. {remedy}"
@@ -89,14 +89,22 @@ class Adviser:
             return f"it returns {power:.2f} times the power that was sent, the rest being error"
         return ""
 
-    def _remedy(self, devices: int, antennas: int, single: bool) -> str:
+    def _remedy(self, devices: int, antennas: int, side: SideInfo) -> str:
         snr = float(np.mean([frame.snr for frame in self._frames]))
+        # Both `lowrank` and `factors` live on weight matrices.
+        matrices = any(len(layer.shape) > 1 for layer in side.layers)
         if snr < _MIN_SNR:
             return (
                 f"A device's SNR is only {10 * math.log10(max(snr, 1e-30)):.0f} dB: raise the "
-                "transmit power, or set `scheme: factors`, which spends it on fewer symbols"
+                "transmit power"
+            ) + (", or set `scheme: factors`, which spends it on fewer symbols" if matrices else "")
+        if not matrices:
+            return (
+                f"Use `receiver: lmmse` with {math.ceil(devices / 2)} antennas or more, or a lower "
+                "learning.participation; `receiver: lowrank` needs far fewer, but only for "
+                "gradients that are sent as whole layers"
             )
-        capacity = _CAPACITY_SINGLE if single else _CAPACITY_BATCHES
+        capacity = _CAPACITY_SINGLE if np.median(side.batch_sizes) == 1 else _CAPACITY_BATCHES
         if self._receiver != "lowrank" and devices <= capacity * antennas:
             return "Set `receiver: lowrank`, which separates that many"
         needed = max(math.ceil(devices / capacity), antennas + 1)

@@ -161,7 +161,7 @@ def _frame_bytes(config: Config, weights: int) -> float:
         devices = config.devices
     # An index and a sign, at both ends, for full frames and for a shorter last one.
     scrambling = 2 * 5 * config.devices * (entries + (weights - entries) % framing.capacity)
-    symbols = _REAL * devices * entries * (15 if config.receiver == "lowrank" else 5)
+    symbols = _REAL * devices * entries * (17 if config.receiver == "lowrank" else 5)
     channel = _COMPLEX * frame.ofdm.used * antennas * devices * (3 if config.csi == "pilots" else 1)
     length = frame.length(framing.data_symbols(entries))
     if config.link == "model":

@@ -4,7 +4,7 @@ import pytest
 from testbed import Uplink
 
 
-def _advice(receiver, devices, antennas, *, batch=1, noise_power=1.0, rounds=4):
+def _advice(receiver, devices, antennas, *, batch=1, noise_power=1.0, rounds=4, flat=False):
     """What the server says in each round, with no side path that could show it the truth."""
     rng = np.random.default_rng(0)
     keys = {"receiver": receiver, "devices": devices, "antennas": antennas, "csi": "pilots"}
@@ -14,7 +14,7 @@ def _advice(receiver, devices, antennas, *, batch=1, noise_power=1.0, rounds=4):
         for _ in range(rounds):
             errors = rng.normal(size=(devices, 12, batch))
             inputs = rng.random((devices, batch, 256)) * (rng.random((devices, batch, 256)) < 0.15)
-            gradients = [[matrix] for matrix in errors @ inputs]
+            gradients = [matrix.ravel() if flat else [matrix] for matrix in errors @ inputs]
             said.append(uplink.mean(gradients, batch_sizes=[batch] * devices).events)
     return said
 
@@ -40,6 +40,12 @@ def test_too_many_devices_are_named_once_in_the_third_round_and_the_remedy_works
 def test_more_unknowns_than_equations_call_for_another_scheme(receiver):
     (advice,) = _advice(receiver, 40, 1, batch=16, rounds=3)[-1]
     assert "Set `scheme: factors`" in advice
+
+
+def test_gradients_without_layers_are_sent_to_more_antennas_and_that_works():
+    (advice,) = _advice("cs", 8, 1, batch=16, rounds=3, flat=True)[-1]
+    assert "`receiver: lmmse` with 4 antennas" in advice
+    assert _advice("lmmse", 8, 4, batch=16, flat=True) == [[]] * 4
 
 
 @pytest.mark.parametrize("receiver", ["cs", "lmmse", "lowrank"])
