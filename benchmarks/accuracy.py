@@ -106,6 +106,17 @@ def headlines(runs: Runs) -> bool:
     return True
 
 
+def averaging(runs: Runs) -> bool:
+    """As a user's own receiver, `lowrank` gives the server only the devices' posterior means."""
+    heading("receiver", "accuracy", "lead on `lmmse`", "NMSE of the mean")
+    linear = runs.over_seeds(CNN, receiver="lmmse")["accuracy"]
+    for name in ("lmmse", "receivers:lowrank", "lowrank"):
+        found = runs.over_seeds(CNN, receiver=name)
+        lead = mean_and_error(found["accuracy"] - linear)
+        row(f"`{name}`", spread(found["accuracy"]), lead, spread(found["mean"], " dB"))
+    return True
+
+
 def grid(runs: Runs) -> bool:
     """`lowrank` against `lmmse`. Each model, batch and partition gets two of the six sizes."""
     heading("model", "batch", "partition", "K", "M", "`lmmse`", "`lowrank`", "lead, points")
@@ -166,7 +177,12 @@ def _standard_error(values: np.ndarray) -> float:
     return float(values.std(ddof=1)) / math.sqrt(len(values))
 
 
-PARTS = {"headlines": (headlines, 20), "grid": (grid, 5), "ranges": (ranges, 5)}
+PARTS = {
+    "headlines": (headlines, 20),
+    "averaging": (averaging, 5),
+    "grid": (grid, 5),
+    "ranges": (ranges, 5),
+}
 
 
 def main(argv: Sequence[str] | None = None) -> int:

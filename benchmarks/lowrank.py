@@ -24,6 +24,7 @@ from receivers.kernels import threads
 from testbed import Uplink
 from testbed.config import load_config
 from testbed.errors import InputError
+from testbed.links.result import Aggregate
 from testbed.setup.task import Task, load_task
 
 MAX_TIME_RATIOS = {(1, 1): 10, (32, 2): 20}  # by batch size and cores
@@ -71,6 +72,27 @@ def other_inputs(data: Path) -> bool:
     for name, errors, cost in zip(names, np.transpose(found), costs, strict=True):
         row(name, spread(errors, ""), f"{cost:.1f}")
     return verdict(costs.max() <= MAX_COST_DB, f"a cost of at most {MAX_COST_DB:g} dB")
+
+
+def by_layer(data: Path) -> bool:
+    """The gain of each weight matrix in the mean, and its NMSE once that gain is undone."""
+    set_up = {"devices": 20, "seed": FIRST_SEED}
+    task = _task(data, model="cnn", batch=32, learning={"partition": "dirichlet"}, **set_up)
+    sent = list(_training(task, range(3, ROUNDS + 1, 3)))
+    truth = np.array([gradients.values.mean(axis=0) for gradients in sent])
+    matrices = [layer for layer in task.layers if len(layer.shape) > 1]
+    heading("receiver", *(" × ".join(map(str, layer.shape)) for layer in matrices))
+    for name in ("lmmse", "receivers:lowrank", "lowrank"):
+        results, cells = _send(task, sent, receiver=name, antennas=2, **set_up), []
+        means = np.array([np.concatenate(result.mean, axis=None) for result in results])
+        for layer in matrices:
+            at = np.s_[:, layer.start : layer.start + math.prod(layer.shape)]
+            energy = np.square(truth[at]).sum()
+            gain = np.sum(means[at] * truth[at]) / energy
+            error = np.square(means[at] / gain - truth[at]).sum() / energy
+            cells.append(f"{gain:.2f}, {10 * np.log10(error):+.1f} dB")
+        row(f"`{name}`", *cells)
+    return True
 
 
 def mini_batch_gain(data: Path) -> bool:
@@ -150,12 +172,16 @@ def _loss_db(task: Task, sent: list[Gradients], **keys: Any) -> np.ndarray:
     return ours - np.min(others, axis=0)
 
 
-def _nmse_db(task: Task, sent: list[Gradients], *, devices: int, **keys: Any) -> np.ndarray:
+def _nmse_db(task: Task, sent: list[Gradients], **keys: Any) -> np.ndarray:
+    return np.array([result.figures.nmse_db for result in _send(task, sent, **keys)])
+
+
+def _send(task: Task, sent: list[Gradients], *, devices: int, **keys: Any) -> list[Aggregate]:
     """Send each round's gradients, of so many evenly spaced devices, over the paper's link."""
     shapes = [tuple(weight.shape) for weight in task.network.weights]
     ends = np.cumsum([math.prod(shape) for shape in shapes])[:-1]
     rows = np.arange(devices) * task.config.devices // devices
-    errors = []
+    results = []
     with (
         warnings.catch_warnings(action="ignore", category=UserWarning),  # few antennas, for `cs`
         Uplink("paper", devices=devices, **keys) as uplink,
@@ -164,14 +190,14 @@ def _nmse_db(task: Task, sent: list[Gradients], *, devices: int, **keys: Any) ->
             split = [
                 list(map(np.reshape, np.split(g, ends), shapes)) for g in gradients.values[rows]
             ]
-            result = uplink.mean(split, batch_sizes=gradients.batch_sizes[rows].tolist())
-            errors.append(result.figures.nmse_db)
-    return np.array(errors)
+            results.append(uplink.mean(split, batch_sizes=gradients.batch_sizes[rows].tolist()))
+    return results
 
 
 PARTS = {
     "time": time_ratio,
     "inputs": other_inputs,
+    "layers": by_layer,
     "batches": mini_batch_gain,
     "grid": never_diverges,
 }

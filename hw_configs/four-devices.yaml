@@ -7,7 +7,7 @@ rounds: 30
 batch: 10  # four samples a round, as with the paper's batch of 1, would teach little
 link: pluto
 access: simultaneous
-receiver: lowrank  # with two antennas, far ahead of `cs`; record a run and replay it to compare
+receiver: lowrank  # with two antennas, it learns best; record a run and replay it to compare
 
 radio:
   carrier_hz: 915 MHz  # ISM in the Americas; elsewhere use cables, or 2450 MHz
