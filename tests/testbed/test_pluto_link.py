@@ -161,7 +161,9 @@ class TestOneRunningLink:
     ):
         bench, uplink = lab
         before("data", partial(bench.overflow, bench.receivers[radio].uri, flagged=flagged))
-        log = told(recover(uplink, []))
+        log = ""
+        for _ in range(5):  # the gap lies behind the buffers that were queued
+            log = log if "ranged" in log else log + told(recover(uplink, []))
         assert ("RX overflow" if flagged else "out of place") in log
         assert f"receiving radio {radio}" in log
         assert not re.search(r"device \d: ", log)
