@@ -22,9 +22,8 @@ from testbed.net import children
 
 HOST = "127.0.0.1"
 DEFAULT_PORT = 8157
-_MIN_PAUSE_S = 1.0
-_PAUSE_FACTOR = 9  # so drawing takes at most a tenth of one core
-_NICENESS = 10  # a tenth of a busy core. At 19, a busy machine would show no page for minutes
+_SHARES = {"state": 0.02, "charts": 0.08, "events": 0.01}  # of one core, for each part of the page
+_NICENESS = 5  # a quarter of a busy core. At 19, a busy machine would show no page for minutes
 _WATCHED_S = 3.0  # a browser that asked this recently is taken to be there
 _FAREWELL_S = 8.0  # for that browser to fetch the last round
 
@@ -56,36 +55,48 @@ def following(folder: Path, port: int | None = None) -> Iterator[str]:
         children.stop([child])
 
 
-class _Server(ThreadingHTTPServer):
-    """Keeps the latest view, and draws the next only after a pause."""
+class _Part:
+    """A part of the page. It is made anew only after a pause that keeps it to its `share`."""
 
-    def __init__(self, port: int, folder: Path) -> None:
-        super().__init__((HOST, port), _Handler)
-        self.folder = folder
+    def __init__(self, name: str, folder: Path, share: float) -> None:
         self.asked_at = -_WATCHED_S
-        self.ending, self.told_the_end = threading.Event(), threading.Event()
-        self._drawing = threading.Lock()
-        self._view, self._stamp, self._next_at = b"", "", 0.0
+        self.told_the_end = threading.Event()
+        self._name, self._folder, self._share = name, folder, share
+        self._making = threading.Lock()
+        self._html, self._stamp, self._next_at = b"", "", 0.0
 
-    def view(self, last: bool) -> tuple[bytes, str]:
-        """The page's content as HTML, and a stamp that changes with it."""
+    @property
+    def watched(self) -> bool:
+        """Whether a browser waits for it, or has just had it."""
+        return self._making.locked() or time.monotonic() - self.asked_at < _WATCHED_S
+
+    def latest(self, last: bool) -> tuple[bytes, str]:
+        """Its HTML, and a stamp that changes with it."""
         from testbed.report import live_page
 
-        with self._drawing:
+        with self._making:
             if last or time.monotonic() >= self._next_at:
-                stamp, started = live_page.stamp(self.folder, last), time.process_time()
+                stamp, started = live_page.stamp(self._folder, last), time.thread_time()
                 if stamp != self._stamp:
-                    self._view, self._stamp = live_page.view(self.folder, last).encode(), stamp
-                    pause = max(_MIN_PAUSE_S, _PAUSE_FACTOR * (time.process_time() - started))
-                    self._next_at = time.monotonic() + pause
+                    self._html = live_page.PARTS[self._name](self._folder, last).encode()
+                    pause = (time.thread_time() - started) * (1 / self._share - 1)
+                    self._stamp, self._next_at = stamp, time.monotonic() + pause
             self.asked_at = time.monotonic()
-            return self._view, self._stamp
+            return self._html, self._stamp
+
+
+class _Server(ThreadingHTTPServer):
+    def __init__(self, port: int, folder: Path) -> None:
+        super().__init__((HOST, port), _Handler)
+        self.folder, self.ending = folder, threading.Event()
+        self.parts = {f"/{name}": _Part(name, folder, share) for name, share in _SHARES.items()}
 
     def farewell(self) -> None:
         """Let a browser that is there see how the run ended."""
         self.ending.set()
-        if self._drawing.locked() or time.monotonic() - self.asked_at < _WATCHED_S:
-            self.told_the_end.wait(_FAREWELL_S)
+        deadline = time.monotonic() + _FAREWELL_S
+        for part in [part for part in self.parts.values() if part.watched]:
+            part.told_the_end.wait(deadline - time.monotonic())
 
     def handle_error(self, request: Any, client_address: Any) -> None:
         """A browser that leaves is no error."""
@@ -105,12 +116,12 @@ class _Handler(BaseHTTPRequestHandler):
             self.send_error(HTTPStatus.FORBIDDEN, f"ask for {HOST} or localhost")
         elif self.path == "/":
             self._send(live_page.frame(self.server.folder).encode())
-        elif self.path == "/view":
+        elif part := self.server.parts.get(self.path):
             last = self.server.ending.is_set()
-            view, stamp = self.server.view(last)
-            self._send(b"" if self.headers.get("X-Stamp") == stamp else view, stamp)
+            html, stamp = part.latest(last)
+            self._send(b"" if self.headers.get("X-Stamp") == stamp else html, stamp)
             if last:
-                self.server.told_the_end.set()
+                part.told_the_end.set()
         else:
             self.send_error(HTTPStatus.NOT_FOUND)
 

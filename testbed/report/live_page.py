@@ -1,4 +1,4 @@
-"""What the live page shows: a frame with a small script, and the view that the script fetches."""
+"""What the live page shows: a frame with a small script, and the parts that the script fetches."""
 
 import base64
 import contextlib
@@ -21,28 +21,27 @@ _SHOWN = (
 _EVENTS = 30
 _LOG_BYTES = 1 << 16
 _SCRIPT = """
-const view = document.getElementById("view"), lost = document.getElementById("lost");
-let stamp = "";
-async function follow() {
+const lost = document.getElementById("lost");
+async function follow(part, stamp = "") {
   try {
     if (!document.hidden || !stamp) {
-      const answer = await fetch("view", { headers: { "X-Stamp": stamp } });
+      const answer = await fetch(part.id, { headers: { "X-Stamp": stamp } });
       if (!answer.ok) throw new Error(answer.statusText);
       if (answer.headers.get("X-Stamp") !== stamp) {
         const next = document.createElement("div");
         next.innerHTML = await answer.text();
         await Promise.allSettled([...next.querySelectorAll("img")].map((each) => each.decode()));
-        view.replaceChildren(next);
+        part.replaceChildren(next);
         stamp = answer.headers.get("X-Stamp");
       }
       lost.hidden = true;
     }
   } catch {
-    lost.hidden = view.querySelector("[data-last]") !== null;
+    lost.hidden = document.querySelector("[data-last]") !== null;
   }
-  setTimeout(follow, 1000);
+  setTimeout(follow, 1000, part, stamp);
 }
-follow();
+for (const part of document.querySelectorAll("main > div")) follow(part);
 """
 
 
@@ -51,15 +50,13 @@ def frame(folder: Path) -> str:
     digest = base64.b64encode(hashlib.sha256(_SCRIPT.encode()).digest()).decode()
     policy = f"{markup.NO_SCRIPT}; connect-src 'self'; script-src 'sha256-{digest}'"
     lost = markup.text(f"The run no longer answers. {_report_hint(folder)}")
-    body = (
-        f'<p id="lost" class="caution" hidden>{lost}</p>'
-        f'<div id="view"><p class="note">Drawing…</p></div><script>{_SCRIPT}</script>'
-    )
+    parts = "".join(f'<div id="{name}"></div>' for name in PARTS)
+    body = f'<p id="lost" class="caution" hidden>{lost}</p>{parts}<script>{_SCRIPT}</script>'
     return markup.document("live", folder.name, body, {}, policy)
 
 
 def stamp(folder: Path, last: bool) -> str:
-    """Changes whenever the view would."""
+    """Changes whenever a part might."""
     marks = [str(last)]
     for name in (contents.META, contents.ROUNDS, contents.LOG):
         with contextlib.suppress(OSError):
@@ -68,46 +65,60 @@ def stamp(folder: Path, last: bool) -> str:
     return ".".join(marks)
 
 
-def view(folder: Path, last: bool) -> str:
-    """The run as it stands. `last` means that it has ended."""
-    if not is_run(folder):
-        return _state("The run ended before its first round." if last else "Starting…", last)
+def _state(folder: Path, last: bool) -> str:
+    """The run's figures so far. `last` means that it has ended."""
     try:
-        (run,) = series_of([read_run(folder)])
+        run = _read(folder)
     except InputError as error:
-        return _state(str(error), last)
+        return _headline(str(error), last)
+    if run is None:
+        return _headline("The run ended before its first round." if last else "Starting…", last)
     outcome = {name: text for name, text in facts.outcome(run).items() if text != facts.NONE}
     words = f"Round {outcome['Rounds']}."
     if last:
         words = f"{facts.caution(run) or 'The run has finished.'} {_report_hint(folder)}"
     return (
-        _state(words, last)
+        _headline(words, last)
         + markup.table(list(outcome), [list(outcome.values())])
         + markup.paragraph(facts.reality(run)["In short"])
-        + _charts(run)
-        + f'<h2>Events</h2><p id="events">{markup.text(_events(folder))}</p>'
     )
 
 
-def _state(words: str, last: bool) -> str:
-    return f'<p id="state"{" data-last" * last}>{markup.text(words)}</p>'
-
-
-def _charts(run: Series) -> str:
+def _charts(folder: Path, last: bool) -> str:
+    try:
+        run = _read(folder)
+    except InputError:  # which the state shows
+        return ""
+    if run is None or not run.rounds.size:
+        return ""
     accuracy = facts.outcome(run)["Last accuracy"] != facts.NONE
     titles = (f"{'Accuracy' if accuracy else 'Loss'} against rounds", *_SHOWN)
     drawn = [(CHARTS[title], picture(CHARTS[title], [run], comparing=False)) for title in titles]
-    missing = [f"Not shown: {chart.title}: {chart.why_missing}." for chart, svg in drawn if not svg]
+    notes = [f"Drawn after round {run.rounds[-1]:.0f}."]
+    notes += [f"Not shown: {chart.title}: {chart.why_missing}." for chart, svg in drawn if not svg]
     figures = (markup.figure(chart.title, svg, chart.caption) for chart, svg in drawn if svg)
-    return markup.gallery(figures) + markup.paragraph("\n".join(missing)) * bool(run.rounds.size)
+    return markup.gallery(figures) + markup.paragraph("\n".join(notes))
 
 
-def _events(folder: Path) -> str:
+def _events(folder: Path, last: bool) -> str:
     """The end of the run's log, latest first."""
+    lines = ["None yet."]
     with contextlib.suppress(OSError), open(folder / contents.LOG, "rb") as file:
         file.seek(max(0, os.fstat(file.fileno()).st_size - _LOG_BYTES))
-        return "\n".join(file.read().decode(errors="replace").splitlines()[::-1][:_EVENTS])
-    return "None yet."
+        lines = file.read().decode(errors="replace").splitlines()[::-1][:_EVENTS]
+    return "<h2>Events</h2>" + markup.paragraph("\n".join(lines), "log")
+
+
+# Each is fetched on its own, so that the figures and the events do not wait for the pictures.
+PARTS = {"state": _state, "charts": _charts, "events": _events}
+
+
+def _read(folder: Path) -> Series | None:
+    return series_of([read_run(folder)])[0] if is_run(folder) else None
+
+
+def _headline(words: str, last: bool) -> str:
+    return f"<p{' data-last' * last}>{markup.text(words)}</p>"
 
 
 def _report_hint(folder: Path) -> str:

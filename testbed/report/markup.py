@@ -64,7 +64,7 @@ def table(heading: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
 
 
 def paragraph(words: str, kind: str = "note") -> str:
-    """A "note" in small print, or a "caution" that stands out."""
+    """A "note" in small print, a "caution" that stands out, or lines of a "log"."""
     return f'<p class="{kind}">{text(words)}</p>\n'
 
 

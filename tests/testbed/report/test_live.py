@@ -60,10 +60,11 @@ def test_chromium_follows_a_run_to_its_end(waiting_in_round_three, tmp_path, tab
     tab.on("request", lambda request: asked.append(request.url))
     tab.goto(address)
     tab.get_by_text("Round 2 of 4.").wait_for()
+    tab.get_by_text("Drawn after round 2.").wait_for()
     shown = tab.evaluate("[...document.images].filter(i => i.naturalWidth).map(i => i.alt)")
     wanted = {"Accuracy against rounds", "Spectrum", "Sent against recovered symbols"}
     assert set(shown) >= wanted | {"Impulse responses", "SNR per device"}
-    assert "no radio was used" in tab.inner_text("#events")
+    tab.locator("#events").get_by_text("no radio was used").wait_for()
 
     (tmp_path / "go on").touch()
     tab.locator("[data-last]").or_(tab.locator("#lost:visible")).first.wait_for()
@@ -79,7 +80,7 @@ def test_a_stalled_browser_and_a_dead_server_cost_no_round(waiting_in_round_thre
     process, address = waiting_in_round_three
     (server,) = psutil.Process(process.pid).children()
     with socket.create_connection((live.HOST, urlsplit(address).port)) as stalled:
-        stalled.sendall(b"GET /view HTTP/1.1\r\n")
+        stalled.sendall(b"GET /charts HTTP/1.1\r\n")
         os.kill(server.pid, signal.SIGSTOP)
         (tmp_path / "go on").touch()
         assert any("Round 4/4" in line for line in process.stderr)
@@ -98,12 +99,12 @@ def test_the_page_is_read_only_on_loopback_and_shows_text_as_text(tmp_path):
     with live.following(tmp_path, 0) as address:
         (server,) = set(psutil.Process().children()) - before
         assert {each.laddr.ip for each in server.net_connections()} == {"127.0.0.1"}
-        _, view = get(address, "/view")
-        assert "&lt;img src=x&gt; left" in view
+        _, view = get(address, "/charts")
+        assert "&lt;img src=x&gt; left" in get(address, "/events")[1]
         assert {"Loss against rounds", "Clock offsets"} <= set(re.findall('alt="(.*?)"', view))
         assert get(address, "/config.yaml")[0] == get(address, "/../run.json")[0] == 404
         assert get(address, "/", "POST")[0] == 501
-        assert get(address, "/view", Host="elsewhere.example")[0] == 403
+        assert get(address, "/state", Host="elsewhere.example")[0] == 403
     assert not server.is_running()
 
 
