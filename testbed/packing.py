@@ -13,7 +13,7 @@ All that goes by the control plane: three numbers for each tensor and device, an
 """
 
 import math
-from collections.abc import ItemsView, Iterator, Mapping, Sequence
+from collections.abc import ItemsView, Iterator, Mapping, Sequence, ValuesView
 from dataclasses import dataclass, field
 from functools import cached_property
 from itertools import accumulate
@@ -191,7 +191,7 @@ class Packed:
 
 
 def _read(gradient: Any, device: int) -> tuple[Arrays, Layout]:
-    if isinstance(gradient, Iterator):  # such as model.named_parameters()
+    if isinstance(gradient, Iterator | ValuesView):  # such as model.named_parameters()
         gradient = list(gradient)
     if (parts := _by_name(gradient, device)) is not None:
         by_name = True

@@ -21,10 +21,10 @@ _LITTER = frozenset(
     {"__macosx", "__pycache__", "@eadir", "#recycle", "$recycle.bin", "lost+found"}
     | {"system volume information", "thumbs.db", "desktop.ini"}
 )
-_TRAINING = ("train", "training")
+_TRAINING = ("train", "training", "trn")
 _TESTING = (  # the first that has classes is the test set
     *("test", "val", "valid", "validation"),
-    *("testing", "validate", "eval", "evaluation", "dev", "holdout"),
+    *("testing", "validate", "eval", "evaluation", "dev", "holdout", "tst"),
 )
 
 Tree = dict[str, list[Path]]
@@ -48,7 +48,7 @@ def list_images(folder: Path) -> Listing:
     """Understands `CLASS/*`, and `train/CLASS/*` with or without a test or validation folder."""
     images, notes = find_images(folder)
     root, tree = _unwrapped(folder, images)
-    train, test = _splits(root, tree, notes) or (_classes(tree), {})
+    train, test = _splits(root, tree, notes) or _splits_in_classes(root, tree, notes)
     if len(train) < 2:
         raise ValueError(
             f"{folder} needs a sub-folder of images for each class, and at least two classes; "
@@ -112,7 +112,7 @@ def _splits(root: Path, tree: Tree, notes: list[str]) -> tuple[Tree, Tree] | Non
     """The training and test classes, or None if the sub-folders are classes and not splits."""
     tree = _classes(tree)
     trains, tests = _named(tree, _TRAINING), _named(tree, _TESTING)
-    trains = ["train"] if "train" in trains else trains
+    trains = ["train"] if "train" in trains else trains or _beside_a_test(root, tree, tests)
     train = _classes(_unwrapped(root / trains[0], tree[trains[0]])[1]) if trains else {}
     # A class may be called "train" or "test tube", but not all of them.
     only_splits = len(tree) > 1 and tree.keys() == {*_named(tree, _TRAINING), *tests}
@@ -137,6 +137,27 @@ def _splits(root: Path, tree: Tree, notes: list[str]) -> tuple[Tree, Tree] | Non
             notes.append(f"{name} has no image of {some(sorted(untested))}")
         return train, test
     return train, {}
+
+
+def _beside_a_test(root: Path, tree: Tree, tests: list[str]) -> list[str]:
+    """The one folder that has the same classes as a test folder, such as `learn` or `trainval`."""
+    inside = {name: _classes(_tree(root / name, images)).keys() for name, images in tree.items()}
+    others = [name for name in tree if name not in tests]
+    alike = len(others) == 1 and any(inside[name] == inside[others[0]] for name in tests)
+    return others if alike and len(inside[others[0]]) > 1 else []
+
+
+def _splits_in_classes(root: Path, tree: Tree, notes: list[str]) -> tuple[Tree, Tree]:
+    """Understands `CLASS/train/*` and `CLASS/test/*`. Without those, all images are to train on."""
+    inside = {name: _classes(_tree(root / name, own)) for name, own in _classes(tree).items()}
+    first = next(iter(inside.values()), {})
+    shared = {part: own for part, own in first.items() if all(part in c for c in inside.values())}
+    trains, tests = _named(shared, _TRAINING), _named(shared, _TESTING)
+    if len(trains) != 1 or not tests or trains[0] == tests[0]:
+        return _classes(tree), {}
+    notes.append(f"in each class, {trains[0]} is for training and {tests[0]} for testing")
+    train, test = ({name: own[part[0]] for name, own in inside.items()} for part in (trains, tests))
+    return train, test
 
 
 def _named(tree: Tree, words: tuple[str, ...]) -> list[str]:

@@ -38,6 +38,9 @@ def test_litter_is_left_out_and_counted(tmp_path):
         ("training", "testing", "README"),
         ("Train", "Validation", "README"),
         ("train_set", "testSet", "README"),
+        ("trn", "tst", "README"),
+        ("trainval", "test", "README"),
+        ("images_background", "images_evaluation", "README"),
         ("train2017", "val2017", "README"),
         ("seg_train/seg_train", "seg_test/seg_test", "seg_pred/seg_pred/0.png"),
         ("archive/train", "archive/test", "archive/val/a/0.png"),
@@ -63,6 +66,12 @@ def test_a_class_may_have_the_name_of_a_split(tmp_path, names):
 def test_splits_never_become_classes(tmp_path, paths):
     with pytest.raises(ValueError, match="which are the names of splits"):
         list_images(make(tmp_path, *paths))
+
+
+def test_splits_may_lie_inside_the_classes(tmp_path):
+    make(tmp_path, *(f"{name}/{split}/0.png" for name in "ab" for split in ("train", "val", "x")))
+    expected = [{name: [f"{name}/{split}/0.png"] for name in "ab"} for split in ("train", "val")]
+    assert understood(tmp_path) == expected
 
 
 def test_classes_one_level_down_get_a_warning(tmp_path):
