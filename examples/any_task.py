@@ -55,7 +55,7 @@ class BagOfWords(nn.Module):
 
 def autoencoder():
     """For the default digits, whose labels only decide which device holds them."""
-    return nn.Sequential(nn.Flatten(), nn.Linear(784, 8), nn.Tanh(), nn.Linear(8, 784))
+    return nn.Sequential(nn.Flatten(), nn.Linear(784, 8), nn.Linear(8, 784), nn.Sigmoid())
 
 
 def reconstruction(outputs, targets, inputs):
@@ -75,19 +75,20 @@ TASKS = {
     },
     "autoencoder": {
         "model": autoencoder,
-        "learning": {"loss": reconstruction},
+        "learning": {"loss": reconstruction, "rate": 0.02},
     },
 }
-LINK = {"devices": 8, "antennas": 16, "batch": 32, "rounds": 60, "channel": {"noise_power": 0.001}}
+OVER_THE_AIR = {"antennas": 16, "channel": {"snr_db": 30}}
+ERROR_FREE = {"receiver": "perfect"}
 
 
-def losses(task, **keys):
+def losses(task, link):
     """The test loss after each round."""
-    run = airgrad.run("loopback", **TASKS[task] | LINK | keys)
+    run = airgrad.run("loopback", devices=8, batch=32, rounds=60, **TASKS[task], **link)
     return [each["loss"] for each in run.rounds]
 
 
 if __name__ == "__main__":
     for task in TASKS:
-        air, exact = losses(task), losses(task, receiver="perfect")
+        air, exact = losses(task, OVER_THE_AIR), losses(task, ERROR_FREE)
         print(f"{task}: from {air[0]:.4f} to {air[-1]:.4f}; error-free {exact[-1]:.4f}")
