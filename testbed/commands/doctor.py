@@ -3,6 +3,7 @@
 import argparse
 import contextlib
 import logging
+import shlex
 from collections import Counter
 from pathlib import Path
 
@@ -79,5 +80,6 @@ def main(args: argparse.Namespace) -> int:
     print(f"{tally['ok']} passed, {tally['warn']} with a warning, {tally['FAIL']} failed")
     if args.twin:
         write_twin(args.twin, config, survey)
-        print(f"Wrote {args.twin} and {channels_path(args.twin)}; try `airgrad run {args.twin}`")
+        command = shlex.join(["airgrad", "run", str(args.twin)])
+        print(f"Wrote {args.twin} and {channels_path(args.twin)}; try `{command}`")
     return 1 if tally["FAIL"] else 0
