@@ -1,6 +1,8 @@
 """What a run tells its user while it goes: a bar on a terminal, plain lines anywhere else."""
 
 import sys
+import warnings
+from collections.abc import Iterable
 from typing import Any
 
 from tqdm import tqdm
@@ -20,6 +22,12 @@ class Progress:
     def say(self, message: str) -> None:
         if self._shown:
             tqdm.write(message, sys.stderr)
+
+    def pass_on_warnings(self, notes: Iterable[str]) -> None:
+        """If nothing is shown, the warnings among a link's notes become Python's."""
+        for note in notes:
+            if not self._shown and note.startswith("Warning: "):
+                warnings.warn(note.removeprefix("Warning: "), stacklevel=2)
 
     def start(self, done: int) -> None:
         if self._shown and (sys.stderr.isatty() or "ipykernel" in sys.modules):

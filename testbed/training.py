@@ -109,6 +109,7 @@ def _start(
     stack.enter_context(_one_torch_thread())
     needed = check_task(task)
     facts = new_notes() if config.link == "model" else []  # a child reports its own
+    shown.pass_on_warnings(facts)
     facts += [
         f"Data: {task.description}",
         *(f"Note: {note}." for note in task.notes()),
@@ -170,6 +171,7 @@ def _round(
     started = time.perf_counter()
     aggregate = link.exchange(number, server.parameters())
     stages = dict(aggregate.costs.stage_seconds)
+    shown.pass_on_warnings(aggregate.events)
     for event in aggregate.events:
         shown.say(f"Round {number}: {event}")
         if folder:

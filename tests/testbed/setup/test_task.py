@@ -13,6 +13,7 @@ from testbed.config.given import Given, given_for
 from testbed.errors import InputError
 from testbed.setup.plugins import load_plugin
 from testbed.setup.task import load_task
+from testbed.training import run
 
 
 @pytest.fixture
@@ -143,3 +144,13 @@ def test_a_model_that_is_given_ready_made_keeps_its_gradient_hooks(in_a_child):
     masked = np.append(model[1].weight.detach().numpy() <= 0, [True] * 10)
     assert sent[~masked].any()
     assert not sent[masked].any()
+
+
+@pytest.mark.parametrize("link", ["model", pytest.param("zmq", marks=pytest.mark.slow)])
+def test_a_quiet_run_still_warns_of_its_channel_file(tmp_path, link):
+    np.save(tmp_path / "h.npy", np.array([[1j, 0], [1, 0]])[..., None])
+    channel = {"file": tmp_path / "h.npy", "axes": ["snapshot", "device", "delay"]}
+    keys = {"link": link, "devices": 2, "antennas": 1, "rounds": 1, "receiver": "mrc"}
+    keys |= {"channel": channel, "dataset": [(np.eye(4), np.arange(4) % 2)] * 2}
+    with pytest.warns(UserWarning, match="zeros are taken for padding"):
+        run(load_config(None, keys), None)
