@@ -14,9 +14,9 @@ from receivers.side import SideInfo
 _MIN_PASSES, _MAX_PASSES = 4, 20  # the misfit can stand still for a pass or two before it falls
 # The misfit is a natural logarithm, so 0.02 is 0.09 dB.
 _STILL = 0.02
-# What may be left to gain. It is more where passes are dear: in a frame with so many entries
-# under the general prior, whose mean does not rest on the posteriors alone.
-_TOLERANCE, _TOLERANCE_DEAR, _DEAR_ENTRIES = 0.02, 0.15, 1 << 18
+# What may be left to gain, from so many entries under the general prior. Those make a pass dear,
+# and their mean does not rest on the posteriors alone.
+_TOLERANCES = {0: 0.02, 1 << 18: 0.15, 1 << 21: 0.3}
 _MAX_SETBACKS = 3
 _DAMPING = 0.6  # of the step, at each setback
 
@@ -39,8 +39,9 @@ def exchange(channel: Channel, side: SideInfo, symbols: int, subcarriers: int) -
     prior, seen = np.zeros((2, 2, *channel.shape), np.float32)
     filled = np.arange(symbols * subcarriers).reshape(symbols, 1, subcarriers) < side.entries
     prior[1] = to_tiles(filled.T)  # unit power, so the first pass is LMMSE
-    dear = sum(block.general.size * block.entries.size for block in blocks) > _DEAR_ENTRIES
-    _iterate(channel, branches, prior, seen, _TOLERANCE_DEAR if dear else _TOLERANCE)
+    general = sum(block.general.size * block.entries.size for block in blocks)
+    tolerance = max(value for least, value in _TOLERANCES.items() if general >= least)
+    _iterate(channel, branches, prior, seen, tolerance)
 
     x = seen[0]  # no longer needed, and of the right shape
     x[:] = 0

@@ -10,6 +10,7 @@ from receivers.lowrank.product import most_components, predict
 from receivers.lowrank.sparse import column_powers, fit_power, shrink
 
 _GROUP_ENTRIES = 1 << 16  # denoised at once: few enough for the cache, enough to hide Python
+_GROUPS = 24  # of a large block: with many more, threads wait for the interpreter's lock
 
 
 class LowRankPlusSparse:
@@ -36,7 +37,9 @@ class LowRankPlusSparse:
             arrays = (np.ascontiguousarray(part[own]) for part in (*seen, belief[0]))
             belief[0, own], belief[1, own] = self._denoise(own, *arrays)
 
-        in_groups(denoise_group, len(devices), seen[0, 0].size, _GROUP_ENTRIES)
+        each = seen[0, 0].size
+        at_once = max(_GROUP_ENTRIES, len(devices) * each // _GROUPS)
+        in_groups(denoise_group, len(devices), each, at_once)
 
     def _denoise(
         self, devices: np.ndarray, value: np.ndarray, noise: np.ndarray, last: np.ndarray
