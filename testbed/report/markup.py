@@ -13,6 +13,7 @@ from testbed.runs.files import write_text
 # Also how `write_page` knows a file of its own, which it may replace.
 START = '<!doctype html>\n<html lang="en" data-airgrad-report="1">\n'
 NO_SCRIPT = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
+_SHORT = 24  # letters
 _STYLE = Path(__file__).with_name("page.css")
 
 
@@ -59,8 +60,13 @@ def gallery(figures: Iterable[str]) -> str:
 def table(heading: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
     """Plain text under a row of headings."""
     top = "".join(f"<th>{text(name)}</th>" for name in heading)
-    body = "".join(f"<tr>{''.join(f'<td>{text(v)}</td>' for v in row)}</tr>\n" for row in rows)
+    body = "".join(f"<tr>{''.join(map(_cell, row))}</tr>\n" for row in rows)
     return f'<div class="scroll"><table class="listing"><tr>{top}</tr>\n{body}</table></div>\n'
+
+
+def _cell(words: str) -> str:
+    """A number stays on one line with its interval and its unit."""
+    return f"<td{' class=short' * (len(words) <= _SHORT)}>{text(words)}</td>"
 
 
 def paragraph(words: str, kind: str = "note") -> str:

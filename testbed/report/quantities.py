@@ -1,5 +1,6 @@
 """The figures of a round that can be plotted: their names, units, and one value for a whole run."""
 
+import math
 from dataclasses import dataclass
 from typing import Any
 
@@ -38,8 +39,14 @@ class Quantity:
         """Such as "87.2 ± 0.4%". `sign="+"` is for a difference, where % means points."""
         if mean is None:
             return "n/a"
-        digits = ".1f" if self.unit in ("%", "dB") else ".3g"
-        spread = "" if margin is None else f" ± {self.scale * margin:{digits}}"
+        size = abs(self.scale * mean)
+        # Three digits, and as many decimals in the interval.
+        digits = f",.{max(0, 2 - math.floor(math.log10(size)))}f" if 1e-3 <= size < 1e9 else ".3g"
+        digits = {"%": ".1f", "dB": ".1f", "bytes": ",.0f"}.get(self.unit, digits)
+        spread = ""
+        # A cost such as the airtime is often the same for every seed.
+        if margin is not None and (self.last or margin > 1e-9 * abs(mean)):
+            spread = f" ± {self.scale * margin:{digits}}"
         unit = self.unit if self.unit in ("%", "") else f" {self.unit}"
         return f"{self.scale * mean:{sign}z{digits}}{spread}{unit}"
 

@@ -47,6 +47,7 @@ class Panel:
     y: Quantity
     curves: list[Curve]
     against: str | None = None  # the label of the curve that was subtracted, seed by seed
+    bands: bool = True
 
 
 def panels(

@@ -27,6 +27,7 @@ _MARKERS = "os^Dv<>ph"
 _KEYS = {"channel.snr_db": "SNR (dB)", "antennas": "Antennas, M", "devices": "Devices, K"}
 _LETTERS_AN_INCH = 17  # in the legend
 _LABEL_LENGTH = 48
+_CLEAR_BANDS = 5  # more than these are drawn paler, or together they would hide the lines
 _MARKED = 12  # longer lines have no markers
 
 Look = dict[str, Any]
@@ -128,7 +129,9 @@ def _curve(axes: Axes, x: np.ndarray, curve: Curve, panel: Panel, look: Look, na
     else:
         every = 1 if len(x) <= _MARKED else 0.2
         axes.plot(x, mean, markevery=every, ms=3.5, lw=1.2, label=label, **look)
-        axes.fill_between(x, mean - margin, mean + margin, color=colour, alpha=0.13, lw=0)
+        if panel.bands:
+            alpha = 0.13 * min(1, _CLEAR_BANDS / len(panel.curves))
+            axes.fill_between(x, mean - margin, mean + margin, color=colour, alpha=alpha, lw=0)
     short = np.array([point.y.seeds < point.should for point in points], bool)
     if panel.x in PROGRESS:  # one cross, where the line ends
         short &= np.arange(len(x)) == np.flatnonzero(short).max(initial=0)

@@ -47,9 +47,12 @@ def figure_page(sweep: StoredSweep, found: Sequence[Panel]) -> str:
 def comparison_panels(sweep: StoredSweep) -> list[Panel]:
     """Learning against rounds, airtime and energy at the job's own SNR; the mean's NMSE by SNR."""
     own = _at_own_snr(sweep)
-    title = f"At an SNR of {shown(own.cells[0].values[SNR])} dB" if SNR in own.keys else ""
+    seeds = len(grouped(own.cells, ["seed"]))
+    title = f"Mean of {seeds} seeds" if seeds > 1 else "One seed"
+    title += f" at an SNR of {shown(own.cells[0].values[SNR])} dB" if SNR in own.keys else ""
     spent = [x for x in ("round", "airtime_s", "energy") if own.has(x) and own.has(own.score)]
-    found = [replace(panels(own, x)[0], title=title) for x in spent]
+    # Most of a band's width here is the seed's, which all schemes share. Differences have bands.
+    found = [replace(panels(own, x)[0], title=title, bands=False) for x in spent]
     if sweep.has("mean_nmse_db"):
         found += panels(sweep, SNR if SNR in sweep.varied else "round", "mean_nmse_db")
     return found
@@ -63,8 +66,15 @@ def _at_own_snr(sweep: StoredSweep) -> StoredSweep:
 
 
 def comparison_table(sweep: StoredSweep, costs: Sequence[str] = _COSTS) -> summaries.Table:
-    """What each scheme learned and spent at the job's own SNR."""
-    return summaries.outcomes(_at_own_snr(sweep), (sweep.score, "metric", "mean_nmse_db", *costs))
+    """What each scheme learned and spent at the job's own SNR, and its lead over the first."""
+    own = _at_own_snr(sweep)
+    heading, rows = summaries.outcomes(own, (sweep.score, "metric", "mean_nmse_db", *costs))
+    first, *others = grouped(own.cells, own.keys).values()
+    if others and own.has(sweep.score):
+        leads = [summaries.text(cells, sweep.score, first) for cells in others]
+        for row, lead in zip([heading, *rows], [f"minus {rows[0][0]}", "", *leads], strict=True):
+            row.insert(len(own.keys) + 2, lead)
+    return heading, rows
 
 
 def _any_sweep(sweep: StoredSweep) -> dict[str, str]:
@@ -84,7 +94,8 @@ def _comparison(sweep: StoredSweep) -> dict[str, str]:
     order = [shown(name) for (name,) in grouped(sweep.cells, ["scheme"])]
     found = comparison_panels(sweep)
     if SNR in sweep.varied and sweep.has(sweep.score):
-        found += panels(sweep, SNR) + (panels(sweep, SNR, against=order[0]) if order[1:] else [])
+        found += [replace(panel, bands=False) for panel in panels(sweep, SNR)]
+        found += panels(sweep, SNR, against=order[0]) if order[1:] else []
     needs = [[str(name), str(text)] for name, text in mapping(sweep.notes["schemes"]).items()]
     refused = [[str(name), str(why)] for name, why in mapping(sweep.notes.get("refused")).items()]
     return {

@@ -1,5 +1,6 @@
 """`airgrad compare`: what it plans, and what it writes."""
 
+import re
 from pathlib import Path
 
 import pandas
@@ -78,6 +79,9 @@ def test_it_writes_the_numbers_of_single_runs_a_page_and_a_figure_and_resumes(ca
     for figure in ("loss", "mean_nmse_db", "airtime_s", "energy"):
         own = table.sort_index()[figure]["blind", -10, 1]
         assert list(own) == pytest.approx(list(alone[figure]))
+    last = table.query("round == 2").accuracy.sort_index()
+    lead = 100 * (last["blind", 0] - last["error-free", 0]).mean()
+    assert re.search(rf"\nblind .*% +{re.escape(f'{lead:+z.1f}')}\b", capsys.readouterr().out)
     page = Path("out/compare.html").read_text()
     titles = [f"Test accuracy against {x}" for x in ("rounds", "airtime", "energy")]
     for words in (*titles, "NMSE of the mean against SNR", "one pilot for all"):
