@@ -60,10 +60,7 @@ class Cluster:
             (home / "path" / name).parent.mkdir(parents=True, exist_ok=True)
             (home / "path" / name).write_text(text)
         path = os.pathsep.join(filter(None, [str(home / "path"), os.environ.get("PYTHONPATH")]))
-        env = os.environ | {
-            "PYTHONPATH": path,
-            "DASK_DISTRIBUTED__SCHEDULER__ALLOWED_FAILURES": "0",
-        }
+        env = os.environ | {"PYTHONPATH": path}
         command = [sys.executable, "-m", "dask", *arguments, *LOCAL]
         process = subprocess.Popen(command, cwd=home, env=env | {"TMPDIR": str(home)})
         self.stack.enter_context(process)
@@ -146,16 +143,19 @@ def test_a_cluster_with_no_fit_worker_is_refused(dask, monkeypatch):
 
 
 @pytest.mark.slow
-def test_a_killed_worker_and_the_loss_of_the_last_are_named(dask, on_words):
+def test_a_killed_worker_is_named(request, monkeypatch):
+    monkeypatch.setenv("DASK_DISTRIBUTED__SCHEDULER__ALLOWED_FAILURES", "0")
+    dask = request.getfixturevalue("dask")
     dask.worker()
-    said = on_words({"lost its last worker": dask.worker})
-    grid = {"receiver": ["mrc", "travels:kills_its_host"]}
-    with pytest.warns(UserWarning, match=r"Dask worker\(s\) died") as caught:
-        airgrad.sweep(SMALL, "out", grid=grid, scheduler=dask.address)
-    assert "version" not in str(caught[-1].message)
+    with pytest.raises(airgrad.RunError, match=r"Dask worker\(s\) died") as caught:
+        airgrad.sweep(SMALL, receiver="travels:kills_its_host", scheduler=dask.address)
+    assert "version" not in str(caught.value)
 
+
+@pytest.mark.slow
+def test_the_loss_of_the_last_worker_is_named_and_costs_no_cell(dask, on_words):
     worker = dask.worker()
-    on_words({"Cell 1/": worker.terminate})
+    said = on_words({"Cell 1/": worker.kill, "lost its last worker": dask.worker})
     assert airgrad.sweep(SMALL, seeds=20, scheduler=dask.address).summary().seeds[0] == 20
     assert any("lost its last worker" in message for message in said)
 
@@ -202,13 +202,14 @@ def layouts(tmp_path):
     (work / "measured").mkdir()
     for name in ("h2", "h10", "other"):
         np.save(work / "measured" / name, rng.normal(size=(4, 2, 2, 3, 2)) @ [1, 1j])
+    axes = ["snapshot", "antenna", "device", "delay"]
     channels = ("measured", "measured/h*.npy", "measured/h2.npy")
     return [
         *({"dataset": "folder", "data": data} for data in ("flat", "split")),
         *({"data": data} for data in ("flat", "idx", "bare", "set.npz", "set.csv")),
         *({"dataset": name, "data": "torchvision"} for name in ("mnist", "fashion_mnist")),
         {"dataset": "travels:load", "data": "my data"},
-        *({"data": "set.npz", "channel.file": file} for file in channels),
+        *({"data": "set.npz", "channel": {"file": file, "axes": axes}} for file in channels),
     ]
 
 
