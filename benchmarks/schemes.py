@@ -1,0 +1,175 @@
+"""What the schemes are worth: `aircomp` on one antenna, accuracy for airtime, and a large model."""
+
+import argparse
+import sys
+import time
+from collections.abc import Sequence
+from contextlib import ExitStack
+from pathlib import Path
+
+import numpy as np
+from matplotlib.figure import Figure
+from torch import nn
+
+import fl.models
+from benchmarks.accuracy import AS_IN_A_LAB, CNN, Keys, Runs, mean_and_error, spread
+from benchmarks.tables import heading, row, verdict
+from testbed.config import load_config
+from testbed.errors import InputError
+from testbed.round import Rounds
+from testbed.setup.task import load_task
+
+AIRCOMP: Keys = {"scheme": "aircomp", "antennas": 1}
+SEPARATE: Keys = {"receiver": "cs", "antennas": 23}
+UNSCORED: Keys = {"network": {"score": False}}  # the same training, sooner
+WIDE: Keys = CNN | AS_IN_A_LAB | UNSCORED | {"model": "benchmarks.schemes:wide_cnn", "rounds": 120}
+WIDE |= {"learning": {"partition": "dirichlet", "rate": 0.002}}
+RESNET: Keys = WIDE | {"model": "resnet18", "devices": 8, "batch": 16, "rounds": 30}
+RESNET |= {"learning": {"partition": "iid", "rate": 0.001}}
+BUDGETS: dict[str, list[Keys]] = {
+    "separate": [{"keep": 0.1}, {}],
+    "aircomp": [{}],
+    "digital": [{"uses": 0.1}, {}],
+    "factors": [{"uses": 0.06}, {"uses": 0.1}, {}],
+}
+
+
+def wide_cnn(input_shape: tuple[int, ...], classes: int) -> nn.Module:
+    """The convolutions of `cnn`, and then dense layers of 128 and 10: 207,178 weights."""
+    *body, _ = fl.models.cnn(input_shape, classes)
+    return nn.Sequential(*body, nn.Linear(32 * 7 * 7, 128), nn.ReLU(), nn.Linear(128, classes))
+
+
+def aircomp(runs: Runs, args: argparse.Namespace) -> bool:
+    """200 devices at batch 1, on the `paper` preset."""
+    heading("scheme", "antennas", "accuracy", "behind error-free", "NMSE of the mean", "airtime")
+    best = runs.over_seeds({"devices": 200}, receiver="perfect")["accuracy"]
+    row("error-free", "", spread(best), "", "", "")
+    ours, theirs = (runs.over_seeds({"devices": 200}, **keys) for keys in (AIRCOMP, SEPARATE))
+    for name, antennas, found in [("`aircomp`", 1, ours), ("`separate`, `cs`", 23, theirs)]:
+        accuracies = spread(found["accuracy"]), mean_and_error(best - found["accuracy"])
+        row(name, antennas, *accuracies, spread(found["mean"], " dB"), _airtime(found))
+    return verdict(
+        ours["mean"].mean() <= -12.5
+        and np.mean(best - ours["accuracy"]) <= 1
+        and ours["airtime_s"].mean() <= 0.65 * theirs["airtime_s"].mean(),
+        "-12.5 dB, within a point of error-free, in 0.65 of the airtime of `separate`",
+    )
+
+
+def speed(runs: Runs, args: argparse.Namespace) -> bool:
+    """The same two, a round of each in turn, on all cores."""
+    seconds: list[list[float]] = [[], []]
+    with ExitStack() as stack:
+        configs = [
+            load_config("paper", keys | {"devices": 200, "data": args.data})
+            for keys in (AIRCOMP, SEPARATE)
+        ]
+        links = [stack.enter_context(Rounds(config)) for config in configs]
+        for link, config in zip(links, configs, strict=True):
+            link.attach(task := load_task(config))
+        weights = task.server().parameters()
+        for number in range(1, 16):
+            for link, taken in zip(links, seconds, strict=True):
+                started = time.perf_counter()
+                link.exchange(number, weights)
+                taken.append(time.perf_counter() - started)
+    ours, theirs = np.median(seconds, axis=1)
+    return verdict(
+        ours <= theirs,
+        f"a round of `aircomp` is no slower than one of `cs`. It takes {ours / theirs:.2f} of "
+        f"{theirs * 1e3:.0f} ms",
+    )
+
+
+def airtime(runs: Runs, args: argparse.Namespace) -> bool:
+    """The wide CNN, with each scheme at some budgets. `separate` decodes by `lmmse`."""
+    heading("scheme", "options", "airtime", "of `separate`", "accuracy", "behind error-free")
+    best = runs.over_seeds(WIDE, receiver="perfect")["accuracy"]
+    row("error-free", "", "", "", spread(best), "")
+    curves: dict[str, list[dict[str, np.ndarray]]] = {}
+    for scheme, budgets in BUDGETS.items():
+        keys = WIDE | {"scheme": scheme} | ({"receiver": "lmmse"} if scheme == "separate" else {})
+        curves[scheme] = [runs.over_seeds(keys, options=options) for options in budgets]
+        whole = curves["separate"][-1]["airtime_s"].mean()
+        for options, found in zip(budgets, curves[scheme], strict=True):
+            set_to = ", ".join(f"`{key}: {value}`" for key, value in options.items())
+            costs = _airtime(found), f"{found['airtime_s'].mean() / whole:.2f}"
+            behind = mean_and_error(best - found["accuracy"])
+            row(f"`{scheme}`", set_to, *costs, spread(found["accuracy"]), behind)
+    if args.figure:
+        _draw(curves, best).savefig(args.figure, dpi=130)
+    usual = curves["factors"][-1]
+    return verdict(
+        np.mean(best - usual["accuracy"]) <= 1 and usual["airtime_s"].mean() <= 0.45 * whole,
+        "`factors` is within a point of error-free in 0.45 of the airtime of `separate`",
+    )
+
+
+def _draw(curves: dict[str, list[dict[str, np.ndarray]]], best: np.ndarray) -> Figure:
+    figure = Figure(figsize=(6, 3.6), layout="constrained")
+    axes = figure.add_subplot(xscale="log", xlabel="Airtime of a round (ms)", ylabel="Accuracy (%)")
+    axes.axhline(best.mean(), color="0.3", linestyle="--", linewidth=1, label="error-free")
+    for (scheme, points), marker in zip(curves.items(), "s^Do", strict=True):
+        accuracy = np.array([point["accuracy"] for point in points])
+        error = accuracy.std(axis=1, ddof=1) / np.sqrt(accuracy.shape[1])
+        times_ms = [1e3 * point["airtime_s"].mean() for point in points]
+        axes.errorbar(
+            times_ms, accuracy.mean(axis=1), error, marker=marker, capsize=3, label=scheme
+        )
+    axes.set_xticks([10, 20, 50, 100], ["10", "20", "50", "100"])
+    axes.grid(alpha=0.3)
+    axes.legend(loc="center left", bbox_to_anchor=(1, 0.5), frameon=False)
+    return figure
+
+
+def resnet(runs: Runs, args: argparse.Namespace) -> bool:
+    """ResNet-18 on 8 devices: the training loss, as a mean over each five rounds."""
+    spans = range(0, RESNET["rounds"], 5)
+    heading("", "airtime", *(f"{at + 1}-{at + 5}" for at in spans), "accuracy")
+    best, ours = (
+        runs.over_seeds(RESNET, receiver="perfect"),
+        runs.over_seeds(RESNET, scheme="factors"),
+    )
+    for name, found in [("error-free", best), ("`factors`", ours)]:
+        losses = (f"{found['losses'][:, at : at + 5].mean():.2f}" for at in spans)
+        row(name, _airtime(found), *losses, spread(found["accuracy"]))
+    ratio = ours["losses"][:, -5:].mean() / best["losses"][:, -5:].mean()
+    return verdict(
+        ours["airtime_s"].max() < 0.5 and ratio <= 1.1,
+        f"under 0.5 s a round, at a loss within 10% of error-free. It is {ratio:.2f} of that",
+    )
+
+
+def _airtime(found: dict[str, np.ndarray]) -> str:
+    return f"{1e3 * found['airtime_s'].mean():.1f} ms"
+
+
+PARTS = {part.__name__: part for part in (aircomp, speed, airtime, resnet)}
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Print the tables. The status is 1 if a target is missed."""
+    parser = argparse.ArgumentParser(prog="python -m benchmarks.schemes", description=__doc__)
+    parser.add_argument("--data", type=Path, metavar="DIR", required=True, help="full MNIST")
+    parser.add_argument("--fashion", type=Path, metavar="DIR", required=True, help="Fashion-MNIST")
+    parser.add_argument("--only", choices=PARTS, help="run this part alone")
+    parser.add_argument("--seeds", type=int, help="by default 5, and 2 for resnet")
+    parser.add_argument("--keep", type=Path, metavar="FILE", help="of finished runs, to go on from")
+    parser.add_argument("--figure", type=Path, metavar="FILE", help="of accuracy against airtime")
+    args = parser.parse_args(argv)
+    if args.seeds is not None and args.seeds < 2:
+        parser.error(f"--seeds is {args.seeds}; a spread takes 2 or more")
+    data, met = {"mnist": args.data, "fashion_mnist": args.fashion}, []
+    try:
+        for name in [args.only] if args.only else PARTS:
+            seeds = args.seeds or (2 if name == "resnet" else 5)
+            met.append(PARTS[name](Runs(data, args.keep, seeds), args))
+    except InputError as error:
+        parser.error(str(error))
+    print("The gradients were real; the channel and the noise were simulated.")
+    return 0 if all(met) else 1
+
+
+if __name__ == "__main__":
+    sys.exit(main())
