@@ -26,6 +26,9 @@ radio:
   rx_gain_db: 30
   simulated_devices: 0  # to put these four among twenty: 16 here, and devices: 20
 
+sync:
+  kalman: true  # real crystals flicker
+
 frame:
   subcarriers: 800  # DC and the band edges stay empty
   prefix: 64  # this and the window leave room for the radios' filters and what remains of delays

@@ -18,6 +18,9 @@ radio:
   tx_gain_db: -30
   rx_gain_db: 30
 
+sync:
+  kalman: true  # real crystals flicker
+
 frame:
   subcarriers: 800  # DC and the band edges stay empty
   prefix: 64  # this and the window leave room for the radios' filters and what remains of delays

@@ -20,6 +20,9 @@ radio:
   capture_buffers: 32  # 0.8 s, for the pauses of the host
   adaptive_lead: true
 
+sync:
+  kalman: true  # real crystals flicker
+
 frame:
   subcarriers: 800  # DC and the band edges stay empty
   prefix: 64

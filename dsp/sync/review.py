@@ -278,13 +278,14 @@ class Reviewer:
             if radio.locked:
                 errors.append((radio, delay, -cfo))
         for stream, samples, cfo in errors:
+            correct = stream.filter if self._settings.kalman else stream.nudge
             if not self._settings.shared_clock:
-                stream.nudge(middle, samples, cfo / self._carrier_cycles, self._sample_rate_hz)
+                correct(middle, samples, cfo / self._carrier_cycles, self._sample_rate_hz)
             elif plan.kind == "sounding":
                 if abs(samples) > _HELD_SAMPLES:
                     stream.release()
                 if stream.held_gain_db is None:
-                    stream.nudge(middle, samples, 0.0, self._sample_rate_hz)
+                    correct(middle, samples, 0.0, self._sample_rate_hz)
         return delays, frequencies
 
     def _middle_of_burst(self, plan: Plan) -> float:

@@ -24,6 +24,8 @@ class Settings:
     """Corrections older than this are refreshed by a sounding, even within a round."""
     max_drift_rad: float = 0.35
     """A frame during which a device's phase turns further than this is sent again."""
+    kalman: bool = False
+    """Forecast each crystal by `dsp.sync.forecast`, and not by a line through two measurements."""
     tries: int = 2
     """Rangings that may fail in a round before a stream is given up until the next."""
     shared_clock: bool = False

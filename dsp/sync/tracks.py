@@ -10,6 +10,7 @@ from dsp.sync import forecast
 from dsp.sync.transmit import tone
 
 _TRUSTED_S = 2.0  # how far ahead a drift is followed, unless measurements lie further apart
+_TREND_S = 0.5  # over less, a change of frequency is mostly the noise of measuring it
 
 
 @dataclass
@@ -25,6 +26,8 @@ class Track:
     uncertainty: float | None
     """How far from `offset` to look for the stream. None once it has been found."""
     rate: float = 0.0
+    trend: list[float] = field(default_factory=list)
+    """Without filters: the reference count and rate from which the next `drift` is measured."""
     filters: list[forecast.Filter] = field(default_factory=list)
     """They forecast `rate` and `drift` from what was measured since it was found."""
     drift: float = 0.0
@@ -47,10 +50,9 @@ class Track:
 
     @classmethod
     def from_state(cls, state: dict[str, Any]) -> "Track":
-        """The inverse of `asdict`. Older checkpoints have a `trend` in place of the filters."""
-        fields = {key: value for key, value in state.items() if key != "trend"}
-        fields["filters"] = [forecast.Filter(**each) for each in state.get("filters", [])]
-        return cls(**fields)
+        """The inverse of `asdict`. A checkpoint may have no filters."""
+        filters = [forecast.Filter(**each) for each in state.get("filters", [])]
+        return cls(**state | {"filters": filters})
 
     @property
     def locked(self) -> bool:
@@ -85,7 +87,20 @@ class Track:
         self.uncertainty = None
 
     def nudge(self, reference: float, samples: float, rate: float, sample_rate_hz: float) -> None:
-        """Add measured errors to its count and rate at a reference count."""
+        """Add measured errors to its count and rate at a reference count.
+
+        The drift is the slope between this rate and an earlier one.
+        """
+        self.lock(reference, self.count_at(reference) + samples, self.rate_at(reference) + rate)
+        since, earlier = self.trend or (self.anchor, self.rate)
+        if self.anchor - since >= _TREND_S * sample_rate_hz:
+            self.drift_span = self.anchor - since
+            self.drift = (self.rate - earlier) / self.drift_span
+            since, earlier = self.anchor, self.rate
+        self.trend = [since, earlier]
+
+    def filter(self, reference: float, samples: float, rate: float, sample_rate_hz: float) -> None:
+        """As `nudge`, but rate and drift are those that the Kalman filters believe."""
         measured = float(self.rate_at(reference) + rate)
         gap_s = max(0.0, float(reference - self.anchor)) / sample_rate_hz
         for each in self.filters:
@@ -99,7 +114,7 @@ class Track:
     def unlock(self, reference: float, uncertainty: float) -> None:
         """Look for it again, around where it should be at a reference count."""
         self.offset, self.anchor = self.count_at(reference) - reference, float(reference)
-        self.uncertainty, self.filters = float(uncertainty), []
+        self.uncertainty, self.trend, self.filters = float(uncertainty), [], []
         self.release()
 
     def release(self) -> None:

@@ -294,7 +294,7 @@ CONDITIONS: list[tuple[str, Condition]] = [
     ("impairments.round_trip_s impairments.real_time impairments.underflow_bit", _EMULATED),
     # sync
     ("sync", _FREE_RUNNING),
-    ("sync.refresh_s sync.max_drift_rad", _CORRECTING),
+    ("sync.refresh_s sync.max_drift_rad sync.kalman", _CORRECTING),
     # network
     ("network.nodes network.timeout_s network.join_timeout_s", _PROCESSES),
     ("network.host network.port network.keys", _SERVER),

@@ -36,6 +36,11 @@ class Sync(Section):
     max_drift_rad: float = Field(
         0.35, gt=0, description="A frame in which a device's phase turns further is sent again."
     )
+    kalman: bool = Field(
+        False,
+        description="Forecast each crystal by Kalman filters, which average its flicker out. "
+        "Off, by a line through two measurements.",
+    )
 
     def settings(self, shared_clock: bool = False) -> "Settings":
         """These keys, and `radio.shared_clock`, as `dsp.sync` takes them."""

@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 
 from dsp.sync import forecast
+from dsp.sync.tracks import Track
 
 GAP_S = 0.6
 
@@ -25,3 +26,10 @@ def test_noise_is_averaged_rather_than_extrapolated():
 def test_a_wandering_crystal_is_followed_closely(period_s):
     rates = 1e-6 * np.sin(2 * np.pi * GAP_S * np.arange(400) / period_s)
     assert forecast_errors(rates) < 1.3 * np.sqrt(np.mean(np.diff(rates, 2) ** 2))
+
+
+def test_without_filters_the_forecast_is_a_line_through_two_measurements():
+    track = Track(offset=0.0, anchor=0.0, uncertainty=None)
+    for second, rate in enumerate([1e-6, 5e-6, 4e-6]):
+        track.nudge(second * 1e6, 0.0, rate - track.rate_at(second * 1e6), 1e6)
+    assert track.rate_at(2.5e6) == pytest.approx(3.5e-6)

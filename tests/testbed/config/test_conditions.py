@@ -78,7 +78,7 @@ OTHER = {
     },
     "sync": {
         **{"correct": False, "power_control": False, "backoff_db": 18, "max_offset_ppm": 100},
-        **{"max_search_s": 0.1, "refresh_s": 0.01, "max_drift_rad": 1e-3},
+        **{"max_search_s": 0.1, "refresh_s": 0.01, "max_drift_rad": 1e-3, "kalman": True},
     },
     "network": {
         **{"nodes": 2, "threads": 2, "timeout_s": 99, "join_timeout_s": 999, "score": False},
