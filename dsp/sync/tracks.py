@@ -51,8 +51,9 @@ class Track:
     @classmethod
     def from_state(cls, state: dict[str, Any]) -> "Track":
         """The inverse of `asdict`. A checkpoint may have no filters."""
-        filters = [forecast.Filter(**each) for each in state.get("filters", [])]
-        return cls(**state | {"filters": filters})
+        track = cls(**state)
+        track.filters = [forecast.Filter(**each) for each in state.get("filters", [])]
+        return track
 
     @property
     def locked(self) -> bool:
