@@ -12,6 +12,12 @@ from testbed.runs.summary import figure
 _PLAIN_LINES = 100  # at most this many for a whole run
 
 
+def in_notebook() -> bool:
+    """Whether this runs in a Jupyter kernel, which having imported one does not show."""
+    ipython = sys.modules.get("IPython")
+    return hasattr(ipython and ipython.get_ipython(), "kernel")
+
+
 class Progress:
     """Writes to standard error, so that standard output holds only the closing summary."""
 
@@ -30,7 +36,7 @@ class Progress:
                 warnings.warn(note.removeprefix("Warning: "), stacklevel=2)
 
     def start(self, done: int) -> None:
-        if self._shown and (sys.stderr.isatty() or "ipykernel" in sys.modules):
+        if self._shown and (sys.stderr.isatty() or in_notebook()):
             self._bar = tqdm(total=self._rounds, initial=done, unit="round", dynamic_ncols=True)
 
     def advance(self, line: dict[str, Any]) -> None:

@@ -1,7 +1,6 @@
 """Running an experiment from Python, and its results as an object."""
 
 import contextlib
-import sys
 import tempfile
 import warnings
 from collections.abc import Iterator, Mapping
@@ -10,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 from testbed.config import load_config
 from testbed.errors import InputError
+from testbed.progress import in_notebook
 from testbed.runs.reading import StoredRun, read_run
 from testbed.system import require_posix
 
@@ -80,7 +80,7 @@ def run(
 
     settings, shown = load_config(config, keys), progress
     if shown is None:
-        shown = "ipykernel" in sys.modules
+        shown = in_notebook()
     for warning in settings.warnings("run") if not shown else ():
         warnings.warn(warning, stacklevel=2)
     if out is None and (resume or record):

@@ -11,6 +11,7 @@ from typing import Protocol
 from tqdm import tqdm
 
 from testbed.errors import InputError
+from testbed.progress import in_notebook
 from testbed.study.cells import Cell, Json
 from testbed.study.cluster import ClusterPool
 from testbed.study.earlier import former_data_files, may_have_been_misread
@@ -98,7 +99,7 @@ def _not_adopted(cells: list[Cell], store: Store) -> list[Cell]:
 
 def _bar(total: int, done: int, progress: bool) -> tqdm:
     """Shown on a terminal and in a notebook."""
-    shown = progress and (sys.stderr.isatty() or "ipykernel" in sys.modules)
+    shown = progress and (sys.stderr.isatty() or in_notebook())
     # Cells differ much in length, so the time left is taken from the average, not the latest.
     return tqdm(total=total, initial=done, unit="cell", smoothing=0, disable=not shown)
 
