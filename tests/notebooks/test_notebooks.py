@@ -30,6 +30,7 @@ def execute(notebook, folder, venv=None, environment=os.environ):
     return printed, sum("image/png" in output.get("data", ()) for output in outputs)
 
 
+@pytest.mark.slow
 def test_a_frame_decodes_nearly_as_well_as_the_equation(tmp_path):
     printed, pictures = execute(read("one_frame"), tmp_path)
     linear, equation, samples, mean, uplink = map(float, re.findall(r"(\S+) dB", printed))

@@ -34,11 +34,12 @@ class ForkedStation(subprocess.Popen):
 
     def __init__(self, command, **options):
         if "testbed.links.iq" in command:
-            options["preexec_fn"] = self._become_a_station
+            options["preexec_fn"] = functools.partial(self._become_a_station, command[-1])
         super().__init__(command, **options)
 
     @staticmethod
-    def _become_a_station():
+    def _become_a_station(parent):
+        sys.argv[1:] = [parent]
         os.closerange(3, 1024)
         sys.stdin = os.fdopen(0)
         try:
