@@ -5,7 +5,7 @@ import itertools
 import json
 import math
 import sys
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -46,10 +46,12 @@ RANGES = (  # batch, partition, devices and antennas: those of the lab presets, 
 
 
 class Runs:
-    """Trains on the `paper` preset with other keys. A run that `kept` holds is not made again."""
+    """Trains on the `paper` preset with other keys. A run in --keep's file is not made again."""
 
-    def __init__(self, data: dict[str, Path], kept: Path | None, seeds: int) -> None:
-        self._data, self._kept, self.seeds = data, kept, range(FIRST_SEED, FIRST_SEED + seeds)
+    def __init__(self, args: argparse.Namespace, seeds: int) -> None:
+        self.args, self.seeds = args, range(FIRST_SEED, FIRST_SEED + seeds)
+        self._data = {"mnist": args.data, "fashion_mnist": args.fashion}
+        self._kept = kept = args.keep
         lines = kept.read_text().splitlines() if kept and kept.exists() else []
         self._done: dict[str, Keys] = dict(map(json.loads, lines))
 
@@ -185,26 +187,35 @@ PARTS = {
 }
 
 
-def main(argv: Sequence[str] | None = None) -> int:
-    """Print the tables. The status is 1 if a target is missed."""
-    parser = argparse.ArgumentParser(prog="python -m benchmarks.accuracy", description=__doc__)
+def run_parts(
+    parser: argparse.ArgumentParser,
+    parts: Mapping[str, tuple[Callable[[Runs], bool], int]],
+    argv: Sequence[str] | None,
+) -> int:
+    """Print each part's table, over its usual count of seeds. The status is 1 if one misses."""
+    usual = ", ".join(f"{seeds} for {name}" for name, (_, seeds) in parts.items())
     parser.add_argument("--data", type=Path, metavar="DIR", required=True, help="full MNIST")
     parser.add_argument("--fashion", type=Path, metavar="DIR", required=True, help="Fashion-MNIST")
-    parser.add_argument("--only", choices=PARTS, help="run this part alone")
-    parser.add_argument("--seeds", type=int, help="by default 20 for the headlines, and else 5")
+    parser.add_argument("--only", choices=parts, help="run this part alone")
+    parser.add_argument("--seeds", type=int, help=f"by default {usual}")
     parser.add_argument("--keep", type=Path, metavar="FILE", help="of finished runs, to go on from")
     args = parser.parse_args(argv)
     if args.seeds is not None and args.seeds < 2:
         parser.error(f"--seeds is {args.seeds}; a spread takes 2 or more")
-    data, met = {"mnist": args.data, "fashion_mnist": args.fashion}, []
+    met = []
     try:
-        for name in [args.only] if args.only else PARTS:
-            part, seeds = PARTS[name]
-            met.append(part(Runs(data, args.keep, args.seeds or seeds)))
+        for name in [args.only] if args.only else parts:
+            part, seeds = parts[name]
+            met.append(part(Runs(args, args.seeds or seeds)))
     except InputError as error:
         parser.error(str(error))
     print("The gradients were real; the channel and the noise were simulated.")
     return 0 if all(met) else 1
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    parser = argparse.ArgumentParser(prog="python -m benchmarks.accuracy", description=__doc__)
+    return run_parts(parser, PARTS, argv)
 
 
 if __name__ == "__main__":

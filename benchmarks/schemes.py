@@ -12,10 +12,9 @@ from matplotlib.figure import Figure
 from torch import nn
 
 import fl.models
-from benchmarks.accuracy import AS_IN_A_LAB, CNN, Keys, Runs, mean_and_error, spread
+from benchmarks.accuracy import AS_IN_A_LAB, CNN, Keys, Runs, mean_and_error, run_parts, spread
 from benchmarks.tables import heading, row, verdict
 from testbed.config import load_config
-from testbed.errors import InputError
 from testbed.round import Rounds
 from testbed.setup.task import load_task
 
@@ -40,7 +39,7 @@ def wide_cnn(input_shape: tuple[int, ...], classes: int) -> nn.Module:
     return nn.Sequential(*body, nn.Linear(32 * 7 * 7, 128), nn.ReLU(), nn.Linear(128, classes))
 
 
-def aircomp(runs: Runs, args: argparse.Namespace) -> bool:
+def aircomp(runs: Runs) -> bool:
     """200 devices at batch 1, on the `paper` preset."""
     heading("scheme", "antennas", "accuracy", "behind error-free", "NMSE of the mean", "airtime")
     best = runs.over_seeds({"devices": 200}, receiver="perfect")["accuracy"]
@@ -57,12 +56,12 @@ def aircomp(runs: Runs, args: argparse.Namespace) -> bool:
     )
 
 
-def speed(runs: Runs, args: argparse.Namespace) -> bool:
+def speed(runs: Runs) -> bool:
     """The same two, a round of each in turn, on all cores."""
     seconds: list[list[float]] = [[], []]
     with ExitStack() as stack:
         configs = [
-            load_config("paper", keys | {"devices": 200, "data": args.data})
+            load_config("paper", keys | {"devices": 200, "data": runs.args.data})
             for keys in (AIRCOMP, SEPARATE)
         ]
         links = [stack.enter_context(Rounds(config)) for config in configs]
@@ -82,7 +81,7 @@ def speed(runs: Runs, args: argparse.Namespace) -> bool:
     )
 
 
-def airtime(runs: Runs, args: argparse.Namespace) -> bool:
+def airtime(runs: Runs) -> bool:
     """The wide CNN, with each scheme at some budgets. `separate` decodes by `lmmse`."""
     heading("scheme", "options", "airtime", "of `separate`", "accuracy", "behind error-free")
     best = runs.over_seeds(WIDE, receiver="perfect")["accuracy"]
@@ -97,8 +96,8 @@ def airtime(runs: Runs, args: argparse.Namespace) -> bool:
             costs = _airtime(found), f"{found['airtime_s'].mean() / whole:.2f}"
             behind = mean_and_error(best - found["accuracy"])
             row(f"`{scheme}`", set_to, *costs, spread(found["accuracy"]), behind)
-    if args.figure:
-        _draw(curves, best).savefig(args.figure, dpi=130)
+    if runs.args.figure:
+        _draw(curves, best).savefig(runs.args.figure, dpi=130)
     usual = curves["factors"][-1]
     return verdict(
         np.mean(best - usual["accuracy"]) <= 1 and usual["airtime_s"].mean() <= 0.45 * whole,
@@ -123,7 +122,7 @@ def _draw(curves: dict[str, list[dict[str, np.ndarray]]], best: np.ndarray) -> F
     return figure
 
 
-def resnet(runs: Runs, args: argparse.Namespace) -> bool:
+def resnet(runs: Runs) -> bool:
     """ResNet-18 on 8 devices: the training loss, as a mean over each five rounds."""
     spans = range(0, RESNET["rounds"], 5)
     heading("", "airtime", *(f"{at + 1}-{at + 5}" for at in spans), "accuracy")
@@ -145,30 +144,18 @@ def _airtime(found: dict[str, np.ndarray]) -> str:
     return f"{1e3 * found['airtime_s'].mean():.1f} ms"
 
 
-PARTS = {part.__name__: part for part in (aircomp, speed, airtime, resnet)}
+PARTS = {
+    "aircomp": (aircomp, 5),
+    "speed": (speed, 1),
+    "airtime": (airtime, 5),
+    "resnet": (resnet, 2),
+}
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    """Print the tables. The status is 1 if a target is missed."""
     parser = argparse.ArgumentParser(prog="python -m benchmarks.schemes", description=__doc__)
-    parser.add_argument("--data", type=Path, metavar="DIR", required=True, help="full MNIST")
-    parser.add_argument("--fashion", type=Path, metavar="DIR", required=True, help="Fashion-MNIST")
-    parser.add_argument("--only", choices=PARTS, help="run this part alone")
-    parser.add_argument("--seeds", type=int, help="by default 5, and 2 for resnet")
-    parser.add_argument("--keep", type=Path, metavar="FILE", help="of finished runs, to go on from")
     parser.add_argument("--figure", type=Path, metavar="FILE", help="of accuracy against airtime")
-    args = parser.parse_args(argv)
-    if args.seeds is not None and args.seeds < 2:
-        parser.error(f"--seeds is {args.seeds}; a spread takes 2 or more")
-    data, met = {"mnist": args.data, "fashion_mnist": args.fashion}, []
-    try:
-        for name in [args.only] if args.only else PARTS:
-            seeds = args.seeds or (2 if name == "resnet" else 5)
-            met.append(PARTS[name](Runs(data, args.keep, seeds), args))
-    except InputError as error:
-        parser.error(str(error))
-    print("The gradients were real; the channel and the noise were simulated.")
-    return 0 if all(met) else 1
+    return run_parts(parser, PARTS, argv)
 
 
 if __name__ == "__main__":
