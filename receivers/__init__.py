@@ -10,12 +10,13 @@ Every receiver solves y = Hx + z for real x and is called as `receiver(y, h, noi
 
 from receivers.linear import lmmse, mrc
 from receivers.lowrank import lowrank, lowrank_mean
-from receivers.side import Layer, Receiver, SideInfo
+from receivers.side import Layer, Receiver, Recovery, SideInfo
 from receivers.sparse import cs, cs_paper
 
 __all__ = [
     "Layer",
     "Receiver",
+    "Recovery",
     "SideInfo",
     "cs",
     "cs_paper",

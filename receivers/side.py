@@ -67,7 +67,23 @@ class SideInfo:
         return to_grid(self.scrambling.apply(gradients), subcarriers).transpose(1, 2, 0)
 
 
-Receiver = Callable[[np.ndarray, np.ndarray, float, SideInfo], np.ndarray]
+@dataclass(frozen=True)
+class Recovery:
+    """What a receiver may return in place of the bare symbols.
+
+    x: real (symbols, subcarriers, devices), each device's symbols at unit mean power.
+    mean: real (entries,), its own estimate of Σₖ shareₖ · gradientₖ, in the gradient's order and at
+        the gradients' scale. By default the server takes the weighted mean of `x`.
+    error: (devices,), the error variance that it expects in each device's symbols, which is their
+        NMSE. The run warns if that is large.
+    """
+
+    x: np.ndarray
+    mean: np.ndarray | None = None
+    error: np.ndarray | None = None
+
+
+Receiver = Callable[[np.ndarray, np.ndarray, float, SideInfo], np.ndarray | Recovery]
 """`receiver(y, h, noise_var, side)`, called once a frame.
 
 y: complex (symbols, subcarriers, antennas). h: complex (subcarriers, antennas, devices).

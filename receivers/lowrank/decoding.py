@@ -1,6 +1,6 @@
 """The receiver: message passing, checked against what is known for certain."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import cache
 
 import numpy as np
@@ -12,19 +12,10 @@ from receivers.lowrank.channel import Channel
 from receivers.lowrank.exchange import Estimate, exchange
 from receivers.lowrank.mean import weighted_sum
 from receivers.lowrank.sparse import TINY
-from receivers.side import SideInfo
+from receivers.side import Recovery, SideInfo
 
 _FULL_TRUST = 0.99
 _DOUBTFUL_ERROR = 0.3  # in a channel estimate, of its power
-
-
-@dataclass(frozen=True)
-class Recovery:
-    """All that `lowrank_mean` makes of a frame."""
-
-    x: np.ndarray  # float32 (symbols, subcarriers, devices), as from `lowrank`
-    mean: np.ndarray  # float32 (entries,): Σₖ shareₖ · gradientₖ, at the gradients' own scale
-    error: np.ndarray  # (devices,), 0 to 1: each device's NMSE in `x`, as the receiver expects it
 
 
 def lowrank(y: np.ndarray, h: np.ndarray, noise_var: float, side: SideInfo) -> np.ndarray:

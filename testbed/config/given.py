@@ -103,6 +103,11 @@ def is_given(reference: object) -> bool:
     return isinstance(reference, str) and bool(_REFERENCE.fullmatch(reference))
 
 
+def is_users(reference: str | None) -> bool:
+    """Whether a key's value names the user's own code or object, and not a built-in part."""
+    return ":" in (reference or "")
+
+
 def title(reference: str) -> str:
     """A key's value as a message shows it: an object goes by its own name."""
     return f"your {reference.partition(':')[2]}" if is_given(reference) else reference

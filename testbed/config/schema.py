@@ -85,9 +85,29 @@ class Config(Section):
     _written: Written = Written()
 
     @property
+    def error_free(self) -> bool:
+        """Whether the server gets the devices' true gradients, and nothing is transmitted."""
+        return self.receiver == "perfect"
+
+    @property
+    def on_radios(self) -> bool:
+        """Whether samples stream through a radio driver, to hardware or to the emulator."""
+        return self.link == "pluto"
+
+    @property
+    def on_emulator(self) -> bool:
+        """Whether the run starts an emulated bench of radios for itself."""
+        return self.on_radios and self.radio.emulate
+
+    @property
+    def on_own_bench(self) -> bool:
+        """Whether the radios are the user's own, so that airgrad sets neither channel nor noise."""
+        return self.on_radios and not self.radio.emulate
+
+    @property
     def free_running(self) -> bool:
         """Whether the radios, real or simulated, share no clock and have to be synchronised."""
-        return self.link == "pluto" or (self.link == "zmq" and self.impairments.enabled)
+        return self.on_radios or (self.link == "zmq" and self.impairments.enabled)
 
     @property
     def devices_per_round(self) -> int:
