@@ -55,8 +55,8 @@ class Tensors:
 
 
 @dataclass(frozen=True)
-class Message:
-    """What `expand` turns into a gradient."""
+class Factorisation:
+    """A gradient as low-rank factors, from which `expand` reconstructs it."""
 
     values: np.ndarray  # float32, at a mean power of 1 or all zero
     ranks: np.ndarray  # of each matrix
@@ -87,7 +87,7 @@ def compress(
     length: int,
     directions: list[np.ndarray | None],
     rng: np.random.Generator,
-) -> tuple[Message, list[np.ndarray]]:
+) -> tuple[Factorisation, list[np.ndarray]]:
     """The best message of `length` values, and where the next power iteration should start.
 
     raised: an `emphasis`. length: at least `tensors.values(1)`.
@@ -117,7 +117,7 @@ def _message(
     worths: list[np.ndarray],
     ranks: np.ndarray,
     length: int,
-) -> Message:
+) -> Factorisation:
     """A piece of l values and worth w gets the energy √(w l), which minimises the noise's cost."""
     pieces, scales = [], []
     for start, end in tensors.vectors:
@@ -134,10 +134,10 @@ def _message(
     values[: sum(map(len, pieces))] = np.concatenate(pieces)
     rms = _norm(values) / np.sqrt(length) or 1.0
     factors = np.where(np.arange(len(scales)) < len(tensors.vectors), rms, rms**2)
-    return Message((values / rms).astype(np.float32), ranks, np.array(scales) * factors)
+    return Factorisation((values / rms).astype(np.float32), ranks, np.array(scales) * factors)
 
 
-def expand(message: Message, tensors: Tensors, raised: np.ndarray, out: np.ndarray) -> None:
+def expand(message: Factorisation, tensors: Tensors, raised: np.ndarray, out: np.ndarray) -> None:
     """Multiply the factors out, into the flat gradient `out`."""
     at, scales = 0, iter(message.scales)
     for start, end in tensors.vectors:

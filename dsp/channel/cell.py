@@ -8,7 +8,7 @@ from dsp.seeds import stream
 
 
 @dataclass(frozen=True)
-class Cell:
+class PathLossModel:
     """A ring around the antennas. At distance d the loss is 10·exponent·log₁₀(d / reference) dB."""
 
     radius_m: float

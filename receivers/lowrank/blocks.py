@@ -9,7 +9,7 @@ from receivers.lowrank.outer import OuterProduct
 from receivers.side import Layer, SideInfo
 
 
-class Block:
+class MatrixPrior:
     """Some of a frame's entries, arranged as a matrix, and what is assumed of them.
 
     `entries` is (rows, columns): positions in the frame, in gradient order. `ranks` is the rank
@@ -34,7 +34,7 @@ class Block:
         self._factors.denoise(seen, belief, self.general)
 
 
-def cut(side: SideInfo) -> list[Block]:
+def cut(side: SideInfo) -> list[MatrixPrior]:
     """A block for the whole rows of each layer, and a single row of all that is left over."""
     unbounded = np.zeros_like(side.batch_sizes)
     free = np.ones(side.entries, bool)
@@ -44,9 +44,11 @@ def cut(side: SideInfo) -> list[Block]:
         if min(entries.shape) >= 2 and free[entries].all():
             free[entries] = False
             ranks = side.batch_sizes if layer.kind == "dense" else unbounded
-            blocks.append(Block(entries, ranks, entries.shape[1] > math.prod(layer.shape[1:])))
+            blocks.append(
+                MatrixPrior(entries, ranks, entries.shape[1] > math.prod(layer.shape[1:]))
+            )
     if free.any():
-        blocks.append(Block(np.flatnonzero(free)[None], unbounded))
+        blocks.append(MatrixPrior(np.flatnonzero(free)[None], unbounded))
     return blocks
 
 

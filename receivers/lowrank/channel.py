@@ -31,7 +31,7 @@ _PRIOR_DIMENSIONS = 12  # what the priors' word on a resource's power is worth a
 _TERMS = 4  # of a sum that are added up in registers
 
 
-class Channel:
+class LmmseStage:
     """A frame in the real domain, scaled to unit mean gain so that units do not matter."""
 
     def __init__(

@@ -8,8 +8,8 @@ from threadpoolctl import ThreadpoolController
 
 from receivers.arguments import checked
 from receivers.linear import lmmse
-from receivers.lowrank.channel import Channel
-from receivers.lowrank.exchange import Estimate, exchange
+from receivers.lowrank.channel import LmmseStage
+from receivers.lowrank.exchange import SymbolBeliefs, exchange
 from receivers.lowrank.mean import weighted_sum
 from receivers.lowrank.sparse import TINY
 from receivers.side import Recovery, SideInfo
@@ -54,7 +54,7 @@ def lowrank_mean(
     error = (side.norms > 0).astype(np.float64)
     if side.entries and heard.size:
         found = lowrank_mean(y, h[:, :, heard], noise_var, _only(side, heard), shares[heard])
-        x[:, :, heard], mean, error[heard] = found.x, found.mean, found.error
+        x[:, :, heard], mean[:], error[heard] = found.x, found.mean, found.error
     return Recovery(x, mean, error)
 
 
@@ -62,7 +62,7 @@ def _recover(
     y: np.ndarray, h: np.ndarray, noise_var: float, side: SideInfo, shares: np.ndarray
 ) -> Recovery:
     sign_flips = bool(side.scrambling.signs.min() < 0)
-    channel = Channel(y, h, noise_var, side.channel_error, sign_flips)
+    channel = LmmseStage(y, h, noise_var, side.channel_error, sign_flips)
     estimate = exchange(channel, side, *y.shape[:2])
     trust = _trust(estimate, side.entries) * _trust_in_channel(h, side.channel_error * noise_var)
     mean = weighted_sum(estimate.blocks, shares * side.norms / np.sqrt(side.entries), trust)
@@ -77,7 +77,7 @@ def _recover(
     return Recovery(x, mean, 1 - trust * (1 - estimate.doubt / (estimate.power + TINY)))
 
 
-def _trust(estimate: Estimate, entries: int) -> np.ndarray:
+def _trust(estimate: SymbolBeliefs, entries: int) -> np.ndarray:
     """How far to prefer each device's estimate to LMMSE's, from 0 to 1.
 
     It is halved where the power is off by a factor of two, and where the evidence is

@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from receivers.lowrank.blocks import Block, cut
-from receivers.lowrank.channel import Channel
+from receivers.lowrank.blocks import MatrixPrior, cut
+from receivers.lowrank.channel import LmmseStage
 from receivers.lowrank.mean import Posterior
 from receivers.lowrank.routing import Route, routes
 from receivers.lowrank.tiles import from_tiles, to_tiles
@@ -22,7 +22,7 @@ _DAMPING = 0.6  # of the step, at each setback
 
 
 @dataclass(frozen=True)
-class Estimate:
+class SymbolBeliefs:
     """The symbols, and for each device what the exchange itself believes about them."""
 
     x: np.ndarray  # (symbols, subcarriers, devices)
@@ -32,7 +32,7 @@ class Estimate:
     blocks: list[Posterior]
 
 
-def exchange(channel: Channel, side: SideInfo, symbols: int, subcarriers: int) -> Estimate:
+def exchange(channel: LmmseStage, side: SideInfo, symbols: int, subcarriers: int) -> SymbolBeliefs:
     """The estimate from the pass whose priors explained y best."""
     blocks = cut(side)
     branches = list(map(_Branch, blocks, routes(side.scrambling, blocks, symbols, subcarriers)))
@@ -50,13 +50,13 @@ def exchange(channel: Channel, side: SideInfo, symbols: int, subcarriers: int) -
     kept = [branch.kept for branch in branches]
     energy, doubt, evidence = np.sum([(k.energy, k.doubt, k.evidence) for k in kept], axis=0)
     power = (energy + doubt) / side.entries
-    return Estimate(from_tiles(x, subcarriers), power, doubt / side.entries, evidence, kept)
+    return SymbolBeliefs(from_tiles(x, subcarriers), power, doubt / side.entries, evidence, kept)
 
 
 class _Branch:
     """One block's side of the exchange. Its arrays end in (devices, rows, columns)."""
 
-    def __init__(self, block: Block, route: Route) -> None:
+    def __init__(self, block: MatrixPrior, route: Route) -> None:
         self._block, self._route = block, route
         self._seen, self._belief = np.zeros((2, 2, len(block.ranks), *block.entries.shape), "f4")
         self.kept = Posterior(block)
@@ -77,7 +77,11 @@ class _Branch:
 
 
 def _iterate(
-    channel: Channel, branches: list[_Branch], prior: np.ndarray, seen: np.ndarray, tolerance: float
+    channel: LmmseStage,
+    branches: list[_Branch],
+    prior: np.ndarray,
+    seen: np.ndarray,
+    tolerance: float,
 ) -> None:
     """A reply leaves out its own observation, so fitting the noise does not lower the misfit."""
     best, last_change, setbacks = np.inf, np.inf, 0

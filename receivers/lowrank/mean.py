@@ -13,7 +13,7 @@ from functools import partial
 import numpy as np
 
 from receivers.kernels.threads import share_out
-from receivers.lowrank.blocks import Block
+from receivers.lowrank.blocks import MatrixPrior
 from receivers.lowrank.compiled import compiled
 from receivers.lowrank.sparse import TINY
 
@@ -26,7 +26,7 @@ _MEMORY_ROUNDS = 10  # over which an optimiser averages the noise, like a moment
 class Posterior:
     """What one pass found in one block. Arrays have a row for each device, at unit power."""
 
-    def __init__(self, block: Block) -> None:
+    def __init__(self, block: MatrixPrior) -> None:
         self._block, self.entries = block, block.entries.ravel()
         self.mean = np.zeros((len(block.ranks), self.entries.size), np.float32)
         self.left = np.zeros_like(self.mean)  # added to `mean`, it gives an unbiased estimate

@@ -12,7 +12,7 @@ import numpy as np
 from dsp.payload import Scrambling
 from receivers.kernels.threads import share_out
 from receivers.lowrank import tiles
-from receivers.lowrank.blocks import Block
+from receivers.lowrank.blocks import MatrixPrior
 from receivers.lowrank.compiled import compiled
 
 # A slope near 1 means that the prior knows almost nothing, and dividing by the rest is unstable.
@@ -49,7 +49,7 @@ class Route:
 
 
 def routes(
-    scrambling: Scrambling, blocks: list[Block], symbols: int, subcarriers: int
+    scrambling: Scrambling, blocks: list[MatrixPrior], symbols: int, subcarriers: int
 ) -> list[Route]:
     """Each block's route."""
     devices, entries = scrambling.order.shape

@@ -86,28 +86,28 @@ def _channel(config: "Config", path: Path, out: Path, sized: bool) -> None:
     """Unless the run is `sized`, it is taken to have as many antennas and devices as the file."""
     from testbed.report import inspection
     from testbed.setup.channel_files import needs_axes, read_responses, read_unexplained
-    from testbed.setup.channel_variables import Account
+    from testbed.setup.channel_variables import FileNotes
     from testbed.setup.channels import played
 
-    account, rate_hz, kind = Account(), config.radio.sample_rate_hz, out.suffix[1:].lower()
+    notes, rate_hz, kind = FileNotes(), config.radio.sample_rate_hz, out.suffix[1:].lower()
     last: list[str] = []
     try:
         if config.channel.axes or not needs_axes(path):
-            responses = read_responses(path, config.channel, rate_hz, account)
+            responses = read_responses(path, config.channel, rate_hz, notes)
             # Drawn first: the picture shows why a response does not fit the frame.
             _write(out, inspection.channel(responses, rate_hz, path.name, kind))
             last = [f"Drew it in {out}."]
             sizes = dict(zip(("antennas", "devices"), responses.shape[2:], strict=True))
-            played(config if sized else config.model_copy(update=sizes), responses, account)
-        elif (values := read_unexplained(path, config.channel.variable, account)) is not None:
-            _write(out, inspection.along_each_axis(values, account.facts["Variable"], kind))
+            played(config if sized else config.model_copy(update=sizes), responses, notes)
+        elif (values := read_unexplained(path, config.channel.variable, notes)) is not None:
+            _write(out, inspection.along_each_axis(values, notes.facts["Variable"], kind))
             last = [f"Drew its power along each axis in {out}.", _ASK_FOR_AXES]
         else:
             last = ["Say which is the channel with --set channel.variable=NAME."]
     except ValueError as error:
         raise InputError(f"{path}: {error}") from error
     finally:
-        _print(account.facts, [*(f"Warning: {warning}." for warning in account.warnings), *last])
+        _print(notes.facts, [*(f"Warning: {warning}." for warning in notes.warnings), *last])
 
 
 def _data(config: "Config", out: Path) -> None:

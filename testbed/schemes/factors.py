@@ -104,7 +104,9 @@ class Factors(Scheme):
         for row, (device, header) in enumerate(zip(block.devices, block.headers, strict=True)):
             sent = unpack(symbols[row] * np.sqrt(2), 2 * self._symbols)
             values = self._scrambling(block.round, device).undo(sent[None])[0]
-            message = factors.Message(values, header[:matrices].astype(np.intp), header[matrices:])
+            message = factors.Factorisation(
+                values, header[:matrices].astype(np.intp), header[matrices:]
+            )
             factors.expand(message, self._tensors, block.kept["raised"], gradients[row])
         mean = block.shares.astype(np.float32) @ gradients
         latest = factors.line_powers(mean, self._tensors)

@@ -6,10 +6,10 @@ from dsp.channel.gaps import empty_bins, odd_bins, partly_empty_bins
 from dsp.channel.measured import impulse_responses, unit_power
 from testbed.config.channel import Channel
 from testbed.setup.arrays import check_size
-from testbed.setup.channel_variables import Account, listed
+from testbed.setup.channel_variables import FileNotes, listed
 
 
-def from_subcarriers(responses: np.ndarray, channel: Channel, account: Account) -> np.ndarray:
+def from_subcarriers(responses: np.ndarray, channel: Channel, notes: FileNotes) -> np.ndarray:
     """(bins, snapshots, antennas, devices) to taps, which are 1 / (the bins' span) apart."""
     bins = _indices(channel.bins, len(responses))
     check_size((int(np.ptp(bins)) + 1, *responses.shape[1:]))
@@ -24,9 +24,9 @@ def from_subcarriers(responses: np.ndarray, channel: Channel, account: Account) 
     responses = unit_power(np.where(marked[:, None, None, None], 0, responses))
     used = ~empty_bins(responses)
     if not used.all():
-        account.facts["Unused bins"] = f"{_ranges(bins[~used])}; filled in from their neighbours"
-        _check_order(bins, used, channel, account)
-    _check_used(responses[used], bins[used], channel, account)
+        notes.facts["Unused bins"] = f"{_ranges(bins[~used])}; filled in from their neighbours"
+        _check_order(bins, used, channel, notes)
+    _check_used(responses[used], bins[used], channel, notes)
     return impulse_responses(responses, bins, used)
 
 
@@ -41,27 +41,27 @@ def _indices(layout: str | tuple[int, ...], count: int) -> np.ndarray:
     return np.fft.ifftshift(rising) if layout == "fft" else rising
 
 
-def _check_order(bins: np.ndarray, used: np.ndarray, channel: Channel, account: Account) -> None:
+def _check_order(bins: np.ndarray, used: np.ndarray, channel: Channel, notes: FileNotes) -> None:
     """Guard bands around DC, and none at the edges, are those of the other order."""
     guard_at_dc = not used[np.abs(bins) <= 2].any()
     if guard_at_dc and used[bins.argmax()] and channel.bins in ("centred", "fft"):
         other = "fft" if channel.bins == "centred" else "centred"
-        account.warn(
+        notes.warn(
             f"with channel.bins: {channel.bins} its empty subcarriers lie around DC, and not at "
             f"the band's edges; the order is probably channel.bins: {other}"
         )
 
 
-def _check_used(values: np.ndarray, bins: np.ndarray, channel: Channel, account: Account) -> None:
+def _check_used(values: np.ndarray, bins: np.ndarray, channel: Channel, notes: FileNotes) -> None:
     if (odd := odd_bins(values, bins)).any():
         proposed = sorted({*channel.unused_bins, *bins[odd].tolist()})
-        account.warn(
+        notes.warn(
             f"the values in {'bins' if odd.sum() > 1 else 'bin'} {_ranges(bins[odd])} (0 is DC) "
             "do not look like a channel's, and are played as they are; if they are no "
             f"measurement, set channel.unused_bins: [{listed(proposed, 64)}]"
         )
     if (partly := partly_empty_bins(values)).any():
-        account.warn(
+        notes.warn(
             f"bins {_ranges(bins[partly])} are zero on some links only, which then have notches "
             "there; keep the snapshots of one bandwidth, or list those bins in channel.unused_bins"
         )

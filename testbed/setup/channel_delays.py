@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from testbed.setup.arrays import Contents
-from testbed.setup.channel_variables import Account, described, listed, names_delays, parts_of
+from testbed.setup.channel_variables import FileNotes, described, listed, names_delays, parts_of
 
 # Sionna's `a` is [batch,] receiver, its antenna, transmitter, its antenna, path, time step.
 _SIONNA_AXES = ("snapshot", "antenna", "antenna", "device", "device", "delay", "snapshot")
@@ -48,16 +48,16 @@ def find_delays(contents: Contents, beside: str, variable: str | None) -> str | 
     return names[0] if names else None
 
 
-def warn_of_unused_timing(contents: Contents, beside: str, paths: int, account: Account) -> None:
+def warn_of_unused_timing(contents: Contents, beside: str, paths: int, notes: FileNotes) -> None:
     """For taps that are played one sample apart, though a variable may say how far they are."""
     for name, array in contents.arrays.items():
         own, apart = name.rpartition(".")[2], "taps are played one sample apart"
         if paths == 1 or array.is_complex or name in parts_of(beside):
             continue
         if array.size == 1 and _RATE.fullmatch(own):
-            account.warn(f"{apart}; if {name} is their rate, set channel.bandwidth_hz to it")
+            notes.warn(f"{apart}; if {name} is their rate, set channel.bandwidth_hz to it")
         elif paths in array.shape and re.search("delay|tau|toa", own.lower()):
-            account.warn(f"{apart}; if {name} holds their delays, set channel.delay_variable")
+            notes.warn(f"{apart}; if {name} holds their delays, set channel.delay_variable")
 
 
 def delay_shape(name: str, own: Sequence[int], shape: Sequence[int], paths: int) -> list[int]:

@@ -17,7 +17,7 @@ from testbed.setup.arrays.tree import from_halves
 from testbed.setup.channel_bins import from_subcarriers
 from testbed.setup.channel_paths import channel_paths, names_several, passed_over
 from testbed.setup.channel_variables import (
-    Account,
+    FileNotes,
     check_first_axis,
     choose,
     described,
@@ -42,33 +42,33 @@ class _Part:
 
 
 def read_responses(
-    path: Path, channel: Channel, sample_rate_hz: float, account: Account
+    path: Path, channel: Channel, sample_rate_hz: float, notes: FileNotes
 ) -> np.ndarray:
     """Impulse responses, (taps, snapshots, antennas, devices) in any unit, or a ValueError.
 
-    `account` is told what was understood, also if the rest then fails.
+    `notes` records how the file was interpreted, also if the rest then fails.
     """
-    whole = _read_all(path, channel, account)
+    whole = _read_all(path, channel, notes)
     values, delays_s = whole.values, whole.delays_s
     padding = nan_padding(values, "frequency" in channel.axes)
     if padding.any() and not padding.all():
-        account.warn(f"{padding.sum():,} NaNs are taken for padding, as zeros would be")
+        notes.warn(f"{padding.sum():,} NaNs are taken for padding, as zeros would be")
         values = np.where(padding, 0, values)
     if "frequency" in channel.axes:
-        values = from_subcarriers(values, channel, account)
+        values = from_subcarriers(values, channel, notes)
     else:
         values = unit_power(values)
     taps = np.arange(len(values))
     if delays_s is not None:
-        account.facts["Delay spread"] = _spread(values, delays_s, 0, "s")
+        notes.facts["Delay spread"] = _spread(values, delays_s, 0, "s")
         values = _sampled(values, delays_s * sample_rate_hz)
     else:
         floor, rate_hz = _FLOOR * ("frequency" in channel.axes), channel.bandwidth_hz
         spacing = taps[:, None, None, None] / (rate_hz or 1)
-        account.facts["Delay spread"] = _spread(values, spacing, floor, "s" if rate_hz else "taps")
+        notes.facts["Delay spread"] = _spread(values, spacing, floor, "s" if rate_hz else "taps")
         if rate_hz:
             values = _sampled(values, taps * sample_rate_hz / rate_hz)
-    return _unpadded(values, account)
+    return _unpadded(values, notes)
 
 
 def needs_axes(path: Path) -> bool:
@@ -77,50 +77,50 @@ def needs_axes(path: Path) -> bool:
         return not channel_delays.sionna_axes(contents)
 
 
-def read_unexplained(path: Path, variable: str | None, account: Account) -> np.ndarray | None:
+def read_unexplained(path: Path, variable: str | None, notes: FileNotes) -> np.ndarray | None:
     """The (first) file's channel as it is stored, or None if several arrays could be it."""
     files = channel_paths(path)
     if names_several(path):
-        account.facts["Files"] = f"{len(files)}, of which this is the first, {files[0].name}"
+        notes.facts["Files"] = f"{len(files)}, of which this is the first, {files[0].name}"
     with opened(files[0]) as contents:
-        account.facts["Holds"] = listed(described(contents), 100) or "nothing"
+        notes.facts["Holds"] = listed(described(contents), 100) or "nothing"
         try:
-            name, array = choose(contents, variable, 0, account)
+            name, array = choose(contents, variable, 0, notes)
         except ValueError:
             if variable or not contents.arrays:
                 raise
             return None
-        account.facts["Variable"] = name
+        notes.facts["Variable"] = name
         kind = "complex" if array.is_complex else "real"
-        account.facts["Shape"] = f"{' × '.join(map(str, array.shape)) or 1}, {kind}"
+        notes.facts["Shape"] = f"{' × '.join(map(str, array.shape)) or 1}, {kind}"
         return np.array(array.read())
 
 
-def _read_all(path: Path, channel: Channel, account: Account) -> _Part:
+def _read_all(path: Path, channel: Channel, notes: FileNotes) -> _Part:
     files = channel_paths(path)
     if not names_several(path):
-        return _read(path, channel, account, one_of_several=False)
-    account.facts["Files"] = ""  # comes first
+        return _read(path, channel, notes, one_of_several=False)
+    notes.facts["Files"] = ""  # comes first
     if pair := next(halves(file.name for file in files), None):
         raise ValueError(f"{pair[1]} and {pair[2]} are halves; save them as one complex array")
     parts: list[_Part] = []
     largest = 0
     for file in files:
         try:
-            own = Account(warnings=account.warnings) if parts else account
+            own = FileNotes(warnings=notes.warnings) if parts else notes
             parts.append(_read(file, channel, own, one_of_several=True))
         except ValueError as error:
             raise ValueError(f"in {file.name}, {error}") from error
         largest = max(largest, parts[-1].values.size)
         check_size((len(files) if len(parts) == 1 else len(parts), largest))
     names = f"{files[0].name} to {files[-1].name}" if len(files) > 1 else files[0].name
-    account.facts["Files"] = f"{len(files)}, {names}, joined as {parts[0].role}s"
+    notes.facts["Files"] = f"{len(files)}, {names}, joined as {parts[0].role}s"
     if others := passed_over(path):
-        account.facts["Files skipped"] = listed(others)
-    return _joined(parts, files, "frequency" in channel.axes, account)
+        notes.facts["Files skipped"] = listed(others)
+    return _joined(parts, files, "frequency" in channel.axes, notes)
 
 
-def _read(path: Path, channel: Channel, account: Account, one_of_several: bool) -> _Part:
+def _read(path: Path, channel: Channel, notes: FileNotes, one_of_several: bool) -> _Part:
     with opened(path) as contents:
         axes, variable, role = list[str](channel.axes), channel.variable, "snapshot"
         if (
@@ -129,25 +129,25 @@ def _read(path: Path, channel: Channel, account: Account, one_of_several: bool) 
             and (sionna := channel_delays.sionna_axes(contents))
         ):
             axes, variable = list(sionna), "a"
-        name, array = choose(contents, variable, len(axes), account)
-        account.facts["Variable"] = name
+        name, array = choose(contents, variable, len(axes), notes)
+        notes.facts["Variable"] = name
         own_axes = 1 if array.matlab and array.size in array.shape else len(array.shape)
         if one_of_several and own_axes < len(axes):
             check_first_axis(axes, "files")
             role, *axes = axes
-        array, axes = fit_axes(array, axes, account)
-        account.facts["Shape"] = shape_in_words(array.shape, axes)
+        array, axes = fit_axes(array, axes, notes)
+        notes.facts["Shape"] = shape_in_words(array.shape, axes)
         if array.empty_cells:
-            account.facts["Cells skipped"] = f"{array.empty_cells} without numbers"
-        values, axes = _complex(array.read(), axes, name, account)
+            notes.facts["Cells skipped"] = f"{array.empty_cells} without numbers"
+        values, axes = _complex(array.read(), axes, name, notes)
         delays = None
         if "delay" in axes:
-            delays = _delays(contents, name, values.shape, axes.index("delay"), channel, account)
+            delays = _delays(contents, name, values.shape, axes.index("delay"), channel, notes)
         used = {*parts_of(name), delays and delays[0]}
         rest = {key: a for key, a in contents.arrays.items() if key not in used}
         rest = {key: a for key, a in rest.items() if not fnmatchcase(key, name)}
         if skipped := described(replace(contents, arrays=rest)):
-            account.facts["Skipped"] = listed(skipped)
+            notes.facts["Skipped"] = listed(skipped)
     if delays is None:
         return _Part(arrange(values, axes), None, role)
     delays_s = arrange(np.broadcast_to(delays[1], values.shape), axes)
@@ -155,7 +155,7 @@ def _read(path: Path, channel: Channel, account: Account, one_of_several: bool) 
 
 
 def _complex(
-    values: np.ndarray, axes: list[str], name: str, account: Account
+    values: np.ndarray, axes: list[str], name: str, notes: FileNotes
 ) -> tuple[np.ndarray, list[str]]:
     """The values with their phase, and the axes that remain."""
     if "real-imag" in axes:
@@ -177,7 +177,7 @@ def _complex(
     if not values.imag.any() and len(np.unique(values.real)) > 3:  # fewer make a test pattern
         if values.size > 20 and (values.real < 0).all():
             raise ValueError(f"all values of {name} are negative, as levels in dB are; {remedy}")
-        account.warn(
+        notes.warn(
             f"its values are real, and are played as amplitudes without a phase; if they are "
             f"powers, dB or one half of the channel, {remedy}"
         )
@@ -190,13 +190,13 @@ def _delays(
     shape: tuple[int, ...],
     paths: int,
     channel: Channel,
-    account: Account,
+    notes: FileNotes,
 ) -> tuple[str, np.ndarray] | None:
     """The name of the paths' delays, and those in seconds, broadcastable to `shape`."""
     name = channel_delays.find_delays(contents, beside, channel.delay_variable)
     if name is None:
         if not channel.bandwidth_hz:
-            channel_delays.warn_of_unused_timing(contents, beside, shape[paths], account)
+            channel_delays.warn_of_unused_timing(contents, beside, shape[paths], notes)
         return None
     delays = channel_delays.in_seconds(name, contents.arrays[name].read())
     steps = np.diff(delays.ravel())
@@ -205,12 +205,12 @@ def _delays(
         if counts_taps or (channel.bandwidth_hz and np.allclose(steps, steps[0], 1e-3, 0)):
             return None
     if channel.bandwidth_hz:
-        account.warn(f"channel.bandwidth_hz is not used, since {name} gives the paths' delays")
-    account.facts["Path delays"] = name
+        notes.warn(f"channel.bandwidth_hz is not used, since {name} gives the paths' delays")
+    notes.facts["Path delays"] = name
     return name, delays.reshape(channel_delays.delay_shape(name, delays.shape, shape, paths))
 
 
-def _joined(parts: Sequence[_Part], files: Sequence[Path], bins: bool, account: Account) -> _Part:
+def _joined(parts: Sequence[_Part], files: Sequence[Path], bins: bool, notes: FileNotes) -> _Part:
     """Files may differ in their number of snapshots, and of taps or paths."""
     first, along = parts[0], _ROLES.index(parts[0].role)
     fixed = [axis for axis in (0, 2, 3) if axis != along and (axis or bins)]
@@ -224,7 +224,7 @@ def _joined(parts: Sequence[_Part], files: Sequence[Path], bins: bool, account: 
     taps, counts = max(len(part.values) for part in parts), [p.values.shape[1] for p in parts]
     snapshots = max(counts) if first.role == "snapshot" else min(counts)
     if snapshots < max(counts):
-        account.facts["Snapshots cut"] = f"to the {snapshots} of the shortest file"
+        notes.facts["Snapshots cut"] = f"to the {snapshots} of the shortest file"
 
     def join(arrays: list[np.ndarray]) -> np.ndarray:
         padded = [np.pad(a[:, :snapshots], [(0, taps - len(a)), *[(0, 0)] * 3]) for a in arrays]
@@ -252,14 +252,14 @@ def _sampled(gains: np.ndarray, delays_samples: np.ndarray) -> np.ndarray:
     return to_taps(gains, delays_samples)
 
 
-def _unpadded(responses: np.ndarray, account: Account) -> np.ndarray:
+def _unpadded(responses: np.ndarray, notes: FileNotes) -> np.ndarray:
     responses, padding = without_padding(responses)
     gone = {"device": padding.devices, "antenna": padding.antennas, "snapshot": padding.snapshots}
     parts = [f"{role}{'s' * (len(at) > 1)} {listed(at)}" for role, at in gone.items() if at]
     if parts:
-        account.warn(f"zeros are taken for padding, which leaves out {'; '.join(parts)}")
+        notes.warn(f"zeros are taken for padding, which leaves out {'; '.join(parts)}")
     if padding.pooled:
-        account.warn(
+        notes.warn(
             "most snapshots have zeros for some device, which is padding and left out; each "
             "measurement that remains counts as a snapshot of one device"
         )

@@ -28,8 +28,8 @@ _DELAYS = re.compile(
 
 
 @dataclass
-class Account:
-    """What was understood of a file, for its user: rows of facts, and what may be a mistake."""
+class FileNotes:
+    """How a channel file was interpreted, for its user: labelled facts, and warnings."""
 
     facts: dict[str, str] = field(default_factory=dict)
     warnings: list[str] = field(default_factory=list)
@@ -72,10 +72,10 @@ def parts_of(name: str) -> list[str]:
 
 
 def choose(
-    contents: Contents, variable: str | None, axes: int, account: Account
+    contents: Contents, variable: str | None, axes: int, notes: FileNotes
 ) -> tuple[str, Stored]:
     """The channel's name and array: `variable`, or the only one that it can be. Else ValueError."""
-    arrays, aliases = _with_halves_joined(contents.arrays, account)
+    arrays, aliases = _with_halves_joined(contents.arrays, notes)
     wanted = variable if variable in arrays else (variable or "").strip("/").replace("/", ".")
     wanted = aliases.get(wanted, wanted)
     if wanted in arrays:
@@ -98,7 +98,7 @@ def choose(
     outermost = [name for name in names if "." not in name and not inside[name].stacked]
     if len(names) > 1 and len(outermost) == 1:
         others = listed(name for name in names if name not in outermost)
-        account.warn(f"{outermost[0]} is taken, not {others}; set channel.variable to choose")
+        notes.warn(f"{outermost[0]} is taken, not {others}; set channel.variable to choose")
         names = outermost
     if len(names) != 1 or doubtful:
         raise ValueError(f"it holds {held}; set channel.variable to one of them")
@@ -106,7 +106,7 @@ def choose(
 
 
 def _with_halves_joined(
-    arrays: dict[str, Stored], account: Account
+    arrays: dict[str, Stored], notes: FileNotes
 ) -> tuple[dict[str, Stored], dict[str, str]]:
     """Each pair as one array, and the names that now stand for it."""
     joined, aliases = dict(arrays), dict[str, str]()
@@ -118,25 +118,25 @@ def _with_halves_joined(
     for stem, name in pairs:
         parts = parts_of(name)
         if all(part in joined for part in parts) and max(arrays[p].size for p in parts) > 1:
-            joined[name] = _joined(joined.pop(parts[0]), joined.pop(parts[1]), name, account)
+            joined[name] = _joined(joined.pop(parts[0]), joined.pop(parts[1]), name, notes)
             aliases |= {alias: name for alias in (*parts, stem) if alias and alias not in joined}
     return joined, aliases
 
 
-def _joined(real: Stored, imag: Stored, name: str, account: Account) -> Stored:
+def _joined(real: Stored, imag: Stored, name: str, notes: FileNotes) -> Stored:
     def load() -> np.ndarray:
         if real.shape != imag.shape:
             raise Refused(
                 f"the halves of {name} have shapes {real.shape} and {imag.shape}; save both whole"
             )
         if " ∠ " in name:
-            return _from_polar(real.read(), imag.read(), name, account)
+            return _from_polar(real.read(), imag.read(), name, notes)
         return from_halves(real.read(), imag.read())
 
     return replace(real, is_complex=True, load=load)
 
 
-def _from_polar(sizes: np.ndarray, phases: np.ndarray, name: str, account: Account) -> np.ndarray:
+def _from_polar(sizes: np.ndarray, phases: np.ndarray, name: str, notes: FileNotes) -> np.ndarray:
     size, phase = parts_of(name)
     in_db, in_degrees = size.lower().endswith("db"), phase.lower().endswith("deg")
     if not in_db and (sizes < 0).any():
@@ -144,7 +144,7 @@ def _from_polar(sizes: np.ndarray, phases: np.ndarray, name: str, account: Accou
     if not _UNIT.search(phase) and (np.abs(phases) > 2.001 * np.pi).any():
         raise Refused(f"{phase} has values beyond 2π; end its name in _deg or _rad")
     if not in_db:
-        account.warn(f"{size} is read as amplitudes; if it is in dB, end its name in _db")
+        notes.warn(f"{size} is read as amplitudes; if it is in dB, end its name in _db")
     sizes = 10 ** (sizes / 20) if in_db else sizes
     return sizes * np.exp(1j * (np.radians(phases) if in_degrees else phases))
 
@@ -168,7 +168,7 @@ def names_delays(name: str) -> bool:
     return bool(_DELAYS.fullmatch(name.rpartition(".")[2]))
 
 
-def fit_axes(array: Stored, axes: Sequence[str], account: Account) -> tuple[Stored, list[str]]:
+def fit_axes(array: Stored, axes: Sequence[str], notes: FileNotes) -> tuple[Stored, list[str]]:
     """The array in a shape that has the named axes, and a role for each of its axes.
 
     Cells are the first axis. If no axis is named for them, they are snapshots.
@@ -190,7 +190,7 @@ def fit_axes(array: Stored, axes: Sequence[str], account: Account) -> tuple[Stor
         check_first_axis(roles, "cells")
     if dropped:
         shape += (1,) * len(dropped)
-        account.warn(
+        notes.warn(
             f"its array has shape {array.shape}, and is read as {shape_in_words(shape, roles)}, "
             "since MATLAB drops last axes of length 1; if squeeze() removed another one, leave "
             "that out of channel.axes"

@@ -9,7 +9,7 @@ from typing import Protocol
 import numpy as np
 
 from dsp.channel import Fading, Profile
-from dsp.channel.cell import Cell
+from dsp.channel.cell import PathLossModel
 from dsp.channel.interference import Interference, Interferer, covers
 from dsp.channel.measured import Measured, shorten, unit_power
 from dsp.seeds import stream
@@ -17,7 +17,7 @@ from testbed.config import Config
 from testbed.config.channel import Channel
 from testbed.errors import InputError
 from testbed.setup.channel_files import read_responses
-from testbed.setup.channel_variables import Account
+from testbed.setup.channel_variables import FileNotes
 
 _NOMINAL_DELAY_SPREAD_S = 100e-9  # TR 38.901, Table 7.7.3-1
 _TIMING_MARGIN_TAPS = 4  # of the window, for what remains of free-running radios' delays
@@ -74,16 +74,16 @@ def channel_source(config: Config) -> ChannelSource:
     path = config.channel.file
     if not path:
         return ChannelSource(config, _fading(config))
-    account = Account()
+    notes = FileNotes()
     try:
-        measured = measured_channel(config, path, account)
+        measured = measured_channel(config, path, notes)
     except InputError as error:  # what was doubtful may be the cause
-        for warning in account.warnings:
+        for warning in notes.warnings:
             error.add_note(f"Also: {warning}.")
         raise
-    facts = "; ".join(f"{key.lower()}: {fact}" for key, fact in account.facts.items())
+    facts = "; ".join(f"{key.lower()}: {fact}" for key, fact in notes.facts.items())
     log.info("channel.file %s: %s", path.name, facts)
-    for warning in account.warnings:
+    for warning in notes.warnings:
         log.warning("Warning: channel.file %s: %s", path.name, warning)
     return ChannelSource(config, measured)
 
@@ -127,7 +127,7 @@ def _path_loss_db(config: Config) -> np.ndarray:
     """(devices,)."""
     channel, given = config.channel, config.channel.path_loss_db
     if channel.cell_radius_m is not None:
-        cell = Cell(
+        cell = PathLossModel(
             channel.cell_radius_m,
             channel.min_distance_m,
             channel.reference_distance_m,
@@ -174,21 +174,21 @@ def _interferer(config: Config, devices: SmallScale) -> Interferer | None:
     return Interferer(fading, 10 ** (channel.interferer_db / 10), band, channel.interferer_duty)
 
 
-def measured_channel(config: Config, path: Path, account: Account) -> Measured:
-    """The file's channels as a run plays them. `account` is told what was understood."""
+def measured_channel(config: Config, path: Path, notes: FileNotes) -> Measured:
+    """The file's channels as a run plays them. `notes` records how the file was interpreted."""
     try:
-        whole = read_responses(path, config.channel, config.radio.sample_rate_hz, account)
-        return played(config, whole, account)
+        whole = read_responses(path, config.channel, config.radio.sample_rate_hz, notes)
+        return played(config, whole, notes)
     except ValueError as error:
         raise InputError(f"channel.file {path}: {error}") from error
 
 
-def played(config: Config, whole: np.ndarray, account: Account) -> Measured:
+def played(config: Config, whole: np.ndarray, notes: FileNotes) -> Measured:
     """A set of responses, cut to the run and to its frame. ValueError if that loses too much."""
     channel, each_device = config.channel, config.channel.normalise == "each-device"
     longest = max(1, _longest(config) - (_TIMING_MARGIN_TAPS if config.free_running else 0))
     _, snapshots, antennas, devices = whole.shape
-    account.facts["Set"] = f"{snapshots} snapshot(s), {antennas} antenna(s), {devices} device(s)"
+    notes.facts["Set"] = f"{snapshots} snapshot(s), {antennas} antenna(s), {devices} device(s)"
     if antennas >= config.antennas and devices >= config.devices:
         whole = whole[:, :, : config.antennas, : config.devices]
     responses, kept = shorten(unit_power(whole, each_device=each_device), longest)
@@ -201,13 +201,13 @@ def played(config: Config, whole: np.ndarray, account: Account) -> Measured:
     source = Measured(
         unit_power(responses, each_device=each_device), config.antennas, config.devices, config.seed
     )
-    account.facts["Played"] = (
+    notes.facts["Played"] = (
         f"{'combined at random' if source.composed else 'in order'} for {config.antennas} "
         f"antenna(s) and {config.devices} device(s); {source.taps} tap(s) keep {kept:.1%} of the "
         "energy"
     )
     if config.devices > snapshots * devices:
-        account.warn(
+        notes.warn(
             f"it has {snapshots * devices} measurements for {config.devices} devices, so some "
             "devices share one, and are harder to tell apart than real ones"
         )

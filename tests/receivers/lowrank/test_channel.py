@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from dsp.seeds import complex_normal
-from receivers.lowrank.channel import Channel
+from receivers.lowrank.channel import LmmseStage
 from receivers.lowrank.exact import observe_exactly
 from receivers.lowrank.tiles import LANES, from_tiles, to_tiles
 
@@ -38,7 +38,7 @@ def test_reported_noise_is_the_real_error_whatever_the_priors_claim(devices, ant
     guess = x + rng.normal(size=x.shape)
     prior = np.stack([to_tiles(v.transpose(1, 2, 0)) for v in (guess, np.full(x.shape, claimed))])
     seen = np.empty_like(prior)
-    Channel(y, h, 4.0, 0.0).observe(prior, seen)
+    LmmseStage(y, h, 4.0, 0.0).observe(prior, seen)
     value, noise = (from_tiles(part, 70) for part in seen)
     assert np.mean((value - x) ** 2) == pytest.approx(noise.mean(), rel=0.1)
     assert abs(np.mean((value - x) * (guess - x))) < 0.05  # its own prior does not leak in
