@@ -24,7 +24,7 @@ import psutil
 from testbed import RunError, Uplink
 from testbed.config import Config, load_config
 from testbed.emulator import start_bench
-from testbed.radios.doctor import examine
+from testbed.pluto.doctor.checks import examine
 from testbed.radios.pauses import short_pauses
 from testbed.setup.task import load_task
 
@@ -90,7 +90,7 @@ def measure(keys: Keys, rounds: int, overrides: Sequence[str]) -> np.ndarray:
     first, *later = _gradients(1 + rounds, tuple(overrides))
     nmse, airtime_s = [], []
     with contextlib.ExitStack() as stack:
-        if config.link == "pluto":
+        if config.on_radios:
             config = (bench := stack.enter_context(start_bench(config))).config
         try:
             uplink = stack.enter_context(Uplink(config.model_dump(mode="json")))

@@ -31,7 +31,7 @@ def main(args: argparse.Namespace) -> int:
     from testbed.net.sockets import Spoke, public_access
     from testbed.setup.roster import name_devices, remote_devices
 
-    if config.link == "model" or (config.link == "pluto" and config.radio.emulate):
+    if config.link == "model" or config.on_emulator:
         raise InputError(
             "link: model and radio.emulate: true run on one host; use `airgrad run`, or give the "
             "server and the devices link: zmq, or link: pluto with the radios' URIs"

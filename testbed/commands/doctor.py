@@ -36,7 +36,7 @@ def main(args: argparse.Namespace) -> int:
     from testbed.config import load_config
 
     config = load_config(args.config, args.set)
-    if config.link != "pluto":
+    if not config.on_radios:
         raise InputError(
             f"link is {config.link}, which uses no radios; give a configuration with link: pluto, "
             "or try `airgrad doctor pluto-emulated`"
@@ -52,11 +52,11 @@ def main(args: argparse.Namespace) -> int:
         raise InputError("--twin needs every radio to be measured; leave out --radio")
 
     from testbed.emulator import start_bench
-    from testbed.radios.doctor import examine
-    from testbed.radios.library import versions
+    from testbed.pluto.doctor.checks import examine
+    from testbed.pluto.doctor.survey import Survey
+    from testbed.pluto.doctor.twin import channels_path, check_free, write_twin
+    from testbed.pluto.library import versions
     from testbed.radios.pauses import short_pauses
-    from testbed.radios.survey import Survey
-    from testbed.radios.twin import channels_path, check_free, write_twin
 
     if args.twin:
         check_free(args.twin)
@@ -68,7 +68,7 @@ def main(args: argparse.Namespace) -> int:
     with contextlib.ExitStack() as stack:
         bench = stack.enter_context(start_bench(config)).config if config.radio.emulate else config
         # The findings sum up what the streams would log, on a bad bench many times a second.
-        streams = logging.getLogger("testbed.radios")
+        streams = logging.getLogger("testbed.pluto")
         stack.callback(streams.setLevel, streams.level)
         streams.setLevel(logging.ERROR)
         stack.enter_context(short_pauses())  # as in a run's processes

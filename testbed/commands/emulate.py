@@ -24,7 +24,7 @@ def main(args: argparse.Namespace) -> int:
     from threadpoolctl import threadpool_limits
 
     from testbed.config import load_config
-    from testbed.emulator.bench import Bench
+    from testbed.pluto.emulator.bench import Bench
 
     config = load_config(args.config, args.set)
     with threadpool_limits(1), Bench(config, listed_ports=True) as bench:

@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Self
 
 import numpy as np
 
@@ -26,6 +26,22 @@ class Delivery:
     records: list[FrameRecord] = field(default_factory=list)  # its frames
     headers: dict[int, np.ndarray] = field(default_factory=dict)  # by device
     truth: dict[int, np.ndarray] = field(default_factory=dict)  # the side path, for the scorer
+    arrived: list[int] = field(init=False)  # the devices that were in every frame so far
+
+    def __post_init__(self) -> None:
+        self.arrived = self.block.devices
+
+    def add(self, record: FrameRecord | None) -> None:
+        """Take in the block's next frame, or None if nobody was heard in it."""
+        heard = set(record.manifest.devices if record else [])
+        self.arrived = [device for device in self.arrived if device in heard]
+        self.records += [record] if record else []
+
+    def completed(self) -> Self:
+        """After the last frame: cut the block down to the devices that arrived, with headers."""
+        headers = padded([self.headers[device] for device in self.arrived])
+        self.block = self.block.only(self.arrived).model_copy(update={"headers": headers})
+        return self
 
 
 class Link(ABC):
@@ -44,15 +60,11 @@ class Link(ABC):
 
     def carry(self, blocks: Iterable[Block], ledger: Ledger) -> Iterator[Delivery]:
         """Have each block encoded and sent. A device that misses one of its frames is not in it."""
-        for block in blocks:
-            delivery, arrived = Delivery(block), block.devices
-            for manifest in self._manifests(block):
-                record = self._send(manifest.only(arrived), delivery, ledger) if arrived else None
-                arrived = record.manifest.devices if record else []
-                delivery.records += [record] if record else []
-            headers = padded([delivery.headers[device] for device in arrived])
-            delivery.block = block.only(arrived).model_copy(update={"headers": headers})
-            yield delivery
+        for delivery in map(Delivery, blocks):
+            for manifest in self._manifests(delivery.block):
+                if delivery.arrived:
+                    delivery.add(self._send(manifest.only(delivery.arrived), delivery, ledger))
+            yield delivery.completed()
 
     @abstractmethod
     def prepare(self, request: Compute, ledger: Ledger) -> list[Ready]:

@@ -12,10 +12,10 @@ from testbed.errors import InputError
 
 def antennas_per_radio(config: Config) -> list[int]:
     """The number of antennas on each receiving radio; the first radio is the reference."""
-    if config.link == "pluto" and config.radio.receivers:
+    if config.on_radios and config.radio.receivers:
         return [radio.channels for radio in config.radio.receivers]
     channels = config.impairments.channels_per_radio
-    if config.link == "pluto":
+    if config.on_radios:
         channels = min(channels, 2)
     return [min(channels, config.antennas - m) for m in range(0, config.antennas, channels)]
 

@@ -15,7 +15,7 @@ from testbed.errors import InputError, RunError
 from testbed.links.iq.pipeline import Pipeline
 from testbed.links.iq.supervisor import Supervisor
 from testbed.net.messages import Burst, Schedule
-from testbed.radios.library import load_libiio
+from testbed.pluto.library import load_libiio
 from testbed.training import run
 
 try:

@@ -22,7 +22,7 @@ def work(orders: Any) -> None:
     """Work until the server goes. An error is reported to it, to be shown there."""
     global _grace_s
     launch = Launch.model_validate(orders)
-    if launch.config.link == "pluto":
+    if launch.config.on_radios:
         _grace_s = children.GRACE_S
     server = Spoke(launch.access, launch.port, launch.name)
     try:

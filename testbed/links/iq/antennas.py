@@ -1,53 +1,22 @@
-"""Where the receiver's samples come from, and the simulated antennas of the air process."""
+"""The simulated antennas of the air process."""
 
 from collections import Counter
 from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import Protocol
-
-import numpy as np
 
 from dsp.sync import Synchroniser
 from testbed.config import Config
 from testbed.errors import RunError
-from testbed.net.messages import Collect, Heard, Listen, Manifest, StreamReport
+from testbed.net.messages import Collect, Heard, Json, Listen, Manifest, StreamReport
 from testbed.net.sockets import Access, Spoke
+from testbed.radios.driver import Captures, Windows
 from testbed.setup.framing import Framing
 from testbed.setup.impairments import antennas_per_radio
 
-Windows = Sequence[tuple[int, int]]  # (first count, samples) for each receiving radio
-
-
-@dataclass(frozen=True)
-class Captures:
-    """What the receiving radios got of a burst."""
-
-    samples: Sequence[np.ndarray | None]  # None for a radio that failed
-    late: bool = False  # a window had begun before it was asked for
-    slipped: Sequence[int] = ()  # the radios that have lost samples since the burst was planned
-
-
-class Antennas(Protocol):
-    """Receiving radios that share no clock with the transmitters."""
-
-    def survey(self, sync: Synchroniser, streams: Sequence[StreamReport]) -> set[int]:
-        """Tell `sync` of the streams that are new or have slipped. Returns the transmitters."""
-
-    def now(self) -> int:
-        """The first radio's sample count, or 0 if time passes only in bursts."""
-
-    def arm(self, windows: Windows) -> None:
-        """Keep these windows when they come."""
-
-    def disarm(self, windows: Windows) -> None:
-        """These windows will not be asked for."""
-
-    def capture(self, manifest: Manifest, request: Collect, windows: Windows) -> Captures:
-        """Wait for the armed windows."""
-
 
 class AirAntennas:
-    """The receiver's connection to the air process."""
+    """The receiver's connection to the air process, and the `Antennas` of simulated radios."""
+
+    real_time = False
 
     def __init__(self, config: Config, access: Access) -> None:
         self._config, self._access, self.framing = config, access, Framing(config)
@@ -90,7 +59,11 @@ class AirAntennas:
         self._dropped, self._seconds = Counter(), 0.0
         return account
 
-    def survey(self, sync: Synchroniser, streams: Sequence[StreamReport]) -> set[int]:
+    def identities(self) -> list[Json]:
+        """Simulated radios have none."""
+        return []
+
+    def register_streams(self, sync: Synchroniser, streams: Sequence[StreamReport]) -> set[int]:
         """Simulated streams never slip. All that is known is how late they may have started."""
         config = self._config
         if not sync.state()["transmitters"]:

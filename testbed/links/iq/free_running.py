@@ -13,9 +13,10 @@ from dsp.sync import Digest, Plan, Synchroniser
 from dsp.sync.leaks import find_tones, remove_tones
 from testbed.config import Config
 from testbed.errors import InputError
-from testbed.links.iq.antennas import AirAntennas, Antennas, Captures
+from testbed.links.iq.antennas import AirAntennas
 from testbed.links.iq.lead import Lead
 from testbed.net.messages import Burst, Collect, Collected, FrameRecord, Json, Manifest, Schedule
+from testbed.radios.driver import Antennas, Captures
 from testbed.setup.framing import Framing
 from testbed.setup.impairments import antennas_per_radio
 from testbed.setup.roster import name_devices, real_devices, transmitter_of
@@ -32,7 +33,7 @@ class _Frame:
 
     manifest: Manifest
     turns: list[list[int]]
-    simulated: list[int]  # of `link: pluto`; they are added after the last turn
+    simulated: list[int]  # beside those on radios; they are added after the last turn
     antennas: set[int]
     samples: np.ndarray | None = None
     found: list[int] = field(default_factory=list)
@@ -56,7 +57,7 @@ class _Flight:
 
 
 class FreeRunningReception:
-    """Drives a `Synchroniser`, with simulated radios or with Plutos."""
+    """Drives a `Synchroniser`, with simulated radios or with those of a driver."""
 
     def __init__(self, config: Config, antennas: Antennas, air: AirAntennas) -> None:
         self._config, self._antennas, self._air = config, antennas, air
@@ -66,8 +67,7 @@ class FreeRunningReception:
         self._flight: deque[_Flight] = deque()
         self._streaming: set[int] = set()  # transmitters
         self._round = self._free_from = 0
-        self._on_plutos = config.link == "pluto"
-        self._lead = Lead(config.radio, self._on_plutos)
+        self._lead = Lead(config.radio, antennas.real_time)
         self._level: float | None = None  # the real devices' mean received power
 
     def schedule(self, request: Schedule) -> Burst:
@@ -81,7 +81,7 @@ class FreeRunningReception:
             self._flight.append(_Flight(frame))
             return Burst(manifest=manifest, devices=frame.simulated, last=True)
         if not self._flight:
-            self._streaming = self._antennas.survey(self._sync, request.streams)
+            self._streaming = self._antennas.register_streams(self._sync, request.streams)
         carried = self._carried(frame, set(turns[0]) - set(request.absent))
         now = self._antennas.now()
         plan = self._sync.plan(carried, self._earliest(now), manifest.symbols, request.coherent)
@@ -139,7 +139,7 @@ class FreeRunningReception:
             self._lead.new_round()
             self._sync.new_round()
         if manifest.key not in self._frames:
-            on_radios = real_devices(config) if self._on_plutos else range(config.devices)
+            on_radios = real_devices(config) or range(config.devices)
             sending = [device for device in manifest.devices if device in on_radios]
             simulated = [device for device in manifest.devices if device not in on_radios]
             turns = [[device] for device in sending] if config.access == "sequential" else [sending]
@@ -158,14 +158,14 @@ class FreeRunningReception:
         return dict(sorted(carried.items()))
 
     def _earliest(self, now: int) -> int:
-        if self._on_plutos:
+        if self._antennas.real_time:
             return max(now + self._lead.samples, self._free_from)
         return self._free_from + self._lead.samples  # simulated time passes in the same steps
 
     def _has_room(self) -> bool:
         """Whether to plan further ahead: corrections age, and samples take memory."""
         config, plans = self._config, [each.plan for each in self._flight if each.plan]
-        if not (self._on_plutos and plans):
+        if not (self._antennas.real_time and plans):
             return False
         span_s = (plans[-1].end - plans[0].start) / config.radio.sample_rate_hz
         held = sum((p.end - p.start) * (len(p.devices) + config.antennas) for p in plans)
@@ -184,7 +184,7 @@ class FreeRunningReception:
         if (request.late or captures.late) and self._lead.lengthen():
             return "a burst came too late and is sent again; if this repeats, raise radio.lead_s"
         silent = set(plan.devices.values()) - set(request.devices)
-        withheld = silent if self._on_plutos and plan.kind == "data" else set()
+        withheld = silent if self._antennas.real_time and plan.kind == "data" else set()
         if not (captures.slipped or withheld) or frame.repeats >= _MAX_REPEATS:
             return None
         frame.repeats += 1
@@ -217,7 +217,7 @@ class FreeRunningReception:
         )
 
     def _clipping(self, digest: Digest) -> list[str]:
-        if digest.samples is None or self._config.link != "pluto":
+        if digest.samples is None or not self._config.on_radios:
             return []
         share = digest.clipped_samples / digest.samples.size
         note = f"{share:.1%} of a frame's samples were clipped; lower radio.rx_gain_db"

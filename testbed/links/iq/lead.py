@@ -17,8 +17,8 @@ class Lead:
     that radio's queue. All numbers are samples.
     """
 
-    def __init__(self, radio: Radio, on_plutos: bool) -> None:
-        self._radio, self._adapts = radio, radio.adaptive_lead and on_plutos
+    def __init__(self, radio: Radio, real_time: bool) -> None:
+        self._radio, self._adapts = radio, radio.adaptive_lead and real_time
         self._needed: deque[int] = deque(maxlen=_REMEMBERED)
         self._factor = 1
 

@@ -8,7 +8,6 @@ import numpy as np
 
 from dsp.sync import burst
 from testbed.links.iq.launch import Launch
-from testbed.links.iq.pluto_transmitters import PlutoTransmitters
 from testbed.links.iq.serving import noting, serve
 from testbed.links.sender import Sender
 from testbed.net.messages import (
@@ -29,7 +28,7 @@ from testbed.net.messages import (
     Welcome,
 )
 from testbed.net.sockets import Spoke
-from testbed.radios.pauses import short_pauses
+from testbed.radios.driver import Bursts, Transmitters, driver_of
 from testbed.setup.roster import name_devices, real_devices, shared_settings
 
 if TYPE_CHECKING:
@@ -37,30 +36,26 @@ if TYPE_CHECKING:
 
 _MESSAGE_BYTES = 1 << 26  # of samples for the air at a time, so that a node's memory is bounded
 
-Bursts = dict[int, tuple[int, np.ndarray]]
-
 log = logging.getLogger(__name__)
 
 
 def run(launch: Launch, server: Spoke, patience_s: float | None = None) -> None:
     """Serve until the run is over. The radios are silenced on every way out."""
-    config, task = launch.config, None
+    config, task, radios = launch.config, None, None
     with noting() as new_notes, contextlib.ExitStack() as stack:
         if launch.learning:
             from testbed.setup.task import load_task
 
             task = load_task(config)
         # Only now: importing torch would starve the threads that feed the radios.
-        real = [device for device in launch.devices if device in real_devices(config)]
-        if real:
-            stack.enter_context(short_pauses())
-        plutos = stack.enter_context(PlutoTransmitters(config, real))
-        node = stack.enter_context(contextlib.closing(Node(launch, task, plutos)))
+        if real := [device for device in launch.devices if device in real_devices(config)]:
+            radios = stack.enter_context(driver_of(config).open_transmitters(config, real))
+        node = stack.enter_context(contextlib.closing(Node(launch, task, radios)))
         hello = Hello(
             role="node",
             devices=launch.devices,
             settings=shared_settings(config, task.size if task else 0),
-            radios=plutos.identities(),
+            radios=radios.identities() if radios else [],
         )
         serve(server, hello, node.answer, new_notes, patience_s)
 
@@ -68,8 +63,8 @@ def run(launch: Launch, server: Spoke, patience_s: float | None = None) -> None:
 class Node:
     """The same for every link but `model`: only where the samples go differs."""
 
-    def __init__(self, launch: Launch, task: "Task | None", plutos: PlutoTransmitters) -> None:
-        self._launch, self._plutos = launch, plutos
+    def __init__(self, launch: Launch, task: "Task | None", radios: Transmitters | None) -> None:
+        self._launch, self._radios = launch, radios
         self._sender = Sender(launch.config, launch.devices, task)
         self._framing = self._sender.framing
         self._air: Spoke | None = None
@@ -84,12 +79,12 @@ class Node:
                     self._air = Spoke(self._launch.access, request.air_port)
             case Compute():
                 return self._sender.compute(request)
-            case Report():
-                return Clocks(streams=self._plutos.report())
+            case Report() if self._radios:
+                return Clocks(streams=self._radios.report())
             case Burst():
                 return self._send(request)
-            case Confirm():
-                return self._plutos.confirm(request.burst, request.devices)
+            case Confirm() if self._radios:
+                return self._radios.confirm(request.burst, request.devices)
             case Reveal():
                 gradients = self._sender.truth(request.start, request.entries, request.devices)
                 return Truth(devices=request.devices, gradients=np.stack(gradients))
@@ -104,9 +99,9 @@ class Node:
 
     def _send(self, request: Burst) -> Sent:
         """Modulate, and hand the samples to the radios or to the air, a few devices at a time."""
-        on_radios = request.devices[0] in real_devices(self._launch.config)
+        radios = self._radios if request.devices[0] in real_devices(self._launch.config) else None
         step = max(1, _MESSAGE_BYTES // (8 * self._framing.length(request.manifest)))
-        step = len(request.devices) if on_radios else step
+        step = len(request.devices) if radios else step
         sent: list[int] = []
         late: list[int] = []
         encodings: list[Encoded] = []
@@ -116,8 +111,8 @@ class Node:
             frames, encoded = self._frames(request, slice(at, at + step))
             bursts = self._corrected(request, devices, frames) if request.corrections else {}
             reply = (
-                self._plutos.queue(request.ticket, bursts)
-                if on_radios
+                radios.queue(request.ticket, bursts)
+                if radios
                 else self._to_air(request, devices, frames, bursts)
             )
             if reply is None:

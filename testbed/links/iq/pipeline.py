@@ -1,6 +1,6 @@
 """The server's part in getting frames across: bursts are scheduled, sent, and later collected.
 
-The receiver says what is to be sent next. On Plutos it lets the server schedule further bursts
+The receiver says what is to be sent next. On radios it lets the server schedule further bursts
 while earlier ones are still on their way, so that nodes modulate, radios send and the server
 decodes at the same time. If a burst has to be repeated, so have those behind it.
 """
@@ -98,7 +98,7 @@ class Pipeline:
     def _transmit(self, frame: Outgoing) -> bool:
         """Have the frame's next burst sent. Returns whether another may follow it at once."""
         ledger, delivery, supervisor = self._ledger, frame.delivery, self._hosts.supervisor
-        ask_counts = self._config.link == "pluto" and not self._flight
+        ask_counts = self._config.on_radios and not self._flight
         schedule = Schedule(
             manifest=frame.manifest,
             streams=self._streams(frame.manifest) if ask_counts else [],

@@ -43,7 +43,7 @@ class Propagation(Protocol):
 
 def open_propagation(config: Config) -> Propagation:
     """The propagation of a configuration."""
-    return FreeRunning(config) if config.link == "zmq" and config.free_running else OneClock(config)
+    return FreeRunning(config) if config.free_running and not config.on_radios else OneClock(config)
 
 
 class _Simulated:
@@ -79,7 +79,7 @@ class OneClock(_Simulated):
         """What the antennas pick up."""
         if not sent.devices:
             return Heard(captures=[])
-        if self._config.link == "pluto":  # to be added to a real capture, which brings the noise
+        if self._config.on_radios:  # to be added to a real capture, which brings the noise
             taps = self._taps(request.manifest)[:, :, sent.devices]
             return Heard(captures=[superpose(sent.samples, taps)[:, : sent.samples.shape[1]]])
         if self._bridge and self._bridge.replaces_air:

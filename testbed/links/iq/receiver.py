@@ -9,11 +9,9 @@ from typing import Protocol
 
 import numpy as np
 
-from testbed.config import Config
-from testbed.links.iq.antennas import AirAntennas, Antennas
+from testbed.links.iq.antennas import AirAntennas
 from testbed.links.iq.free_running import FreeRunningReception
 from testbed.links.iq.launch import Launch
-from testbed.links.iq.pluto_antennas import PlutoAntennas
 from testbed.links.iq.serving import noting, serve
 from testbed.net.messages import (
     Burst,
@@ -29,7 +27,7 @@ from testbed.net.messages import (
     Welcome,
 )
 from testbed.net.sockets import Spoke
-from testbed.radios.pauses import short_pauses
+from testbed.radios.driver import Antennas, driver_of
 
 
 class Reception(Protocol):
@@ -53,18 +51,14 @@ def run(launch: Launch, server: Spoke) -> None:
     config = launch.config
     with noting() as new_notes, contextlib.ExitStack() as stack:
         air = stack.enter_context(contextlib.closing(AirAntennas(config, launch.access)))
-        radios: list[Json] = []
         antennas: Antennas = air
-        if config.link == "pluto":
-            stack.enter_context(short_pauses())
-            antennas = plutos = stack.enter_context(PlutoAntennas(config))
-            radios = plutos.identities()
-        receiver = Receiver(_reception(config, antennas, air), air)
-        serve(server, Hello(role="receiver", radios=radios), receiver.answer, new_notes)
-
-
-def _reception(config: Config, antennas: Antennas, air: AirAntennas) -> Reception:
-    return FreeRunningReception(config, antennas, air) if config.free_running else OneBurst(air)
+        if config.on_radios:
+            antennas = stack.enter_context(driver_of(config).open_antennas(config))
+        reception: Reception = OneBurst(air)
+        if config.free_running:
+            reception = FreeRunningReception(config, antennas, air)
+        hello = Hello(role="receiver", radios=antennas.identities())
+        serve(server, hello, Receiver(reception, air).answer, new_notes)
 
 
 class Receiver:

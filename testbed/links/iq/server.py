@@ -1,4 +1,4 @@
-"""`link: zmq` and `link: pluto`: the server conducts nodes, a receiver and perhaps an air."""
+"""The links of IQ samples: the server conducts nodes, a receiver and perhaps an air."""
 
 import contextlib
 import secrets
@@ -27,8 +27,8 @@ from testbed.net.messages import (
     Welcome,
 )
 from testbed.net.sockets import Access, public_access
+from testbed.radios.driver import driver_of
 from testbed.schemes import Block, Scheme
-from testbed.schemes.returns import padded
 from testbed.setup.channels import channel_source
 from testbed.setup.roster import local_nodes, real_devices, shared_settings
 
@@ -49,8 +49,15 @@ class IqLink(Link):
             channel_source(config)
         if config.free_running:
             synchroniser(config)
+        if config.on_emulator and listen:
+            raise InputError(
+                "radio.emulate is true, but devices on other hosts could not reach that bench; "
+                "start `airgrad emulate`, and give the server and the devices the URIs that it "
+                "prints"
+            )
         with contextlib.ExitStack() as stack:
-            self._config = config = _with_bench(stack, config, listen)
+            if config.on_emulator:
+                self._config = config = stack.enter_context(driver_of(config).emulate(config))
             port = config.network.port if listen else 0
             access = public_access(config) if listen else Access("127.0.0.1", secrets.token_hex(8))
             self._supervisor = supervisor = stack.enter_context(
@@ -97,8 +104,8 @@ class IqLink(Link):
         return replies
 
     def carry(self, blocks: Iterable[Block], ledger: Ledger) -> Iterator[Delivery]:
-        """On Plutos, later blocks are on the air while the caller decodes an earlier one."""
-        if self._config.link != "pluto":
+        """On radios, later blocks are on the air while the caller decodes an earlier one."""
+        if not self._config.on_radios:
             yield from super().carry(blocks, ledger)
             return
         frames = (
@@ -106,18 +113,12 @@ class IqLink(Link):
             for delivery in map(Delivery, blocks)
             for manifest in list(self._manifests(delivery.block))
         )
-        arrived: set[int] = set()
         for frame, record in Pipeline(self._config, self._hosts, self._receiver, frames, ledger):
-            delivery, part = cast(Delivery, frame.delivery), frame.manifest.part
-            block = delivery.block
-            arrived = arrived if part else set(block.devices)
-            arrived &= set(record.manifest.devices if record else [])
-            delivery.records += [record] if record else []
-            if part + 1 == len(self._framing.pieces(self._scheme.resources(block.entries))):
-                block = block.only(arrived)
-                headers = padded([delivery.headers[device] for device in block.devices])
-                delivery.block = block.model_copy(update={"headers": headers})
-                yield delivery
+            delivery = cast(Delivery, frame.delivery)
+            delivery.add(record)
+            resources = self._scheme.resources(delivery.block.entries)
+            if frame.manifest.part + 1 == len(self._framing.pieces(resources)):
+                yield delivery.completed()
 
     def _send(
         self, manifest: Manifest, delivery: Delivery | None, ledger: Ledger
@@ -133,7 +134,7 @@ class IqLink(Link):
         """The devices' error feedback, and the clocks of simulated radios."""
         config = self._config
         keepers = list(self._supervisor.nodes) if self._remembers else []
-        if config.free_running and config.link == "zmq":  # real streams start anew with each run
+        if config.free_running and not config.on_radios:  # real streams start anew with each run
             keepers.append(self._receiver)
         if keepers:
             for reply in self._supervisor.ask(dict.fromkeys(keepers, Save())).values():
@@ -162,17 +163,3 @@ class IqLink(Link):
             layers=list(self._scheme.layers),
             state={key: v for key, v in self._state.items() if (key == "sync") == for_receiver},
         )
-
-
-def _with_bench(stack: contextlib.ExitStack, config: Config, listen: bool) -> Config:
-    """Start an emulated bench if the configuration asks for one, and point it there."""
-    if not (config.link == "pluto" and config.radio.emulate):
-        return config
-    if listen:
-        raise InputError(
-            "radio.emulate is true, but devices on other hosts could not reach that bench; start "
-            "`airgrad emulate`, and give the server and the devices the URIs that it prints"
-        )
-    from testbed.emulator import start_bench
-
-    return stack.enter_context(start_bench(config)).config

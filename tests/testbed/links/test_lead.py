@@ -6,7 +6,7 @@ GIVEN, SPARE = 600_000, 76_800  # samples: `lead_s`, and a buffer and a half
 
 
 def after(needs, radio=RADIO):
-    lead = Lead(radio, on_plutos=True)
+    lead = Lead(radio, real_time=True)
     for need in needs:
         lead.measured(GIVEN, GIVEN - need)
     return lead

@@ -1,0 +1,262 @@
+"""One connection to a Pluto: settings that are checked and read back, and raw buffers."""
+
+import errno
+import random
+import re
+import time
+from typing import Any, Literal
+
+import numpy as np
+
+from testbed.config.radio import TX_GAIN_RANGE_DB, Radio, explicit_uri
+from testbed.errors import InputError, RunError
+from testbed.pluto.claim import claimed
+from testbed.pluto.library import load_libiio
+from testbed.radios.errors import RadioLost
+
+Side = Literal["rx", "tx"]
+
+STATUS_REGISTER = 0x80000088
+"""In the FPGA's ADC and DAC cores. A bit stays set until it is written back."""
+LOSS_BITS = {"rx": 0b100, "tx": 0b001}
+
+_SYNTHESISER = {"rx": "altvoltage0", "tx": "altvoltage1"}
+_DEVICES = ("ad9361-phy", "cf-ad9361-lpc", "cf-ad9361-dds-core-lpc")
+_CARRIER_TOLERANCE_HZ = 10  # the synthesisers have steps of a few hertz
+_RATE_TOLERANCE_HZ = 4
+_RATE_ATTEMPTS = 6
+
+
+class Pluto:
+    """One side of the radio at `uri`. The two sides share the sample rate and the FIR filters.
+
+    Methods raise OSError when the connection fails. Use it from one thread, and always `close` it:
+    Python crashes at exit if a buffer is still alive.
+    """
+
+    def __init__(self, uri: str, side: Side) -> None:
+        self.uri, self.side = uri, side
+        iio, adi = load_libiio()
+        context = _connect(iio, uri)
+        self._phy, adc, dac = (context.find_device(name) for name in _DEVICES)
+        if not (self._phy and adc and dac):
+            raise InputError(f"{uri} answers, but has no AD936x and is no Pluto; check the address")
+        self._core = adc if side == "rx" else dac
+        self.channels = 2 if adc.find_channel("voltage2") else 1
+        self._sdr = (adi.ad9361 if self.channels == 2 else adi.Pluto)(context)
+        self._streaming = False
+        self._rails = 2
+        self.reports_losses = "direct_reg_access" in self._core.debug_attrs
+        facts = context.attrs
+        self.identity: dict[str, Any] = {
+            "uri": uri,
+            "model": facts.get("hw_model", "unknown"),
+            "serial": facts.get("hw_serial", "unknown"),
+            "firmware": facts.get("fw_version", "unknown"),
+            "emulated": "emulator" in facts,
+        }
+        if trim := self._phy.attrs.get("xo_correction"):
+            self.identity["xo_correction"] = int(trim.value)
+
+    def set_up_tx(self, radio: Radio) -> None:
+        """Tune the transmitter, and leave it muted."""
+        self.mute()
+        self._power("tx", True)
+        # The receiver of a radio in both roles loads the filters; doing it twice breaks its stream.
+        self._tune(radio, load_filters=all(rx.uri != self.uri for rx in radio.receivers))
+        self._core.set_kernel_buffers_count(radio.kernel_buffers)
+        self._sdr.tx_enabled_channels = [0]
+
+    def set_up_rx(self, radio: Radio, channels: int) -> None:
+        """Tune the receiver, with manual gain. A radio that only receives stops its carrier."""
+        if channels > self.channels:
+            raise InputError(
+                f"channels is {channels} for {self.uri}, which has one; set channels: 1, or put a "
+                "rev C or D into 2r2t mode as the lab guide describes"
+            )
+        sends = self.uri in radio.transmitters or claimed(self.uri, "tx")
+        if not sends:
+            self.mute()
+        self._power("tx", True)  # tuning calibrates, which some firmware refuses without it
+        self._power("rx", True)
+        try:
+            self._tune(radio, load_filters=True)
+        finally:
+            if not sends:
+                self._power("tx", False)
+        self._core.set_kernel_buffers_count(radio.rx_buffers)
+        self._rails = 2 * channels
+        for channel in range(channels):
+            self._check("rx_gain_db", radio.rx_gain_db, f"voltage{channel}", "hardwaregain")
+            setattr(self._sdr, f"gain_control_mode_chan{channel}", "manual")  # or gain is ignored
+            self._set("rx_gain_db", f"rx_hardwaregain_chan{channel}", radio.rx_gain_db, 1)
+        self._sdr.rx_enabled_channels = list(range(channels))
+        self._sdr.rx_buffer_size = radio.buffer_samples
+
+    def set_tx_gain(self, gain_db: float) -> None:
+        """Let the first channel send, and calibrate its quadrature and leakage at that gain."""
+        self._check("tx_gain_db", gain_db, "voltage0", "hardwaregain")
+        self._set("tx_gain_db", "tx_hardwaregain_chan0", gain_db, 0.25)
+        if calibration := self._phy.attrs.get("calib_mode"):
+            calibration.value = "tx_quad"
+
+    def mute(self) -> None:
+        """Attenuate every TX channel fully, and switch the tone generators off."""
+        for channel in range(self.channels):
+            setattr(self._sdr, f"tx_hardwaregain_chan{channel}", TX_GAIN_RANGE_DB[0])
+        self._sdr.disable_dds()
+
+    def push(self, codes: np.ndarray) -> None:
+        """Queue one buffer of DAC codes, int16 (samples, 2); blocks while the queue is full."""
+        if self._streaming:
+            self._sdr._txbuf.write(bytearray(codes))
+            self._sdr._txbuf.push()
+        else:
+            self._sdr.tx(codes[:, 0] + 1j * codes[:, 1])  # which sets the buffer up
+            self._streaming = True
+
+    def refill(self) -> None:
+        """Fetch the next buffer; blocks until the radio has it."""
+        if self._streaming:
+            self._sdr._rxbuf.refill()
+        else:
+            self._sdr.rx()  # which sets the buffer up
+            self._streaming = True
+
+    def codes(self) -> np.ndarray:
+        """The buffer that was fetched last: int16 (samples, I and Q of each channel).
+
+        Under iiod the host's time adds to the transfer's, and pyadi-iio's conversion would take
+        ten times as long as this copy.
+        """
+        return np.frombuffer(self._sdr._rxbuf.read(), "<i2").reshape(-1, self._rails)
+
+    def sample_rate_hz(self) -> int:
+        """As the radio states it, which takes one request."""
+        return int(self._phy.find_channel("voltage0").attrs["sampling_frequency"].value)
+
+    def lost_samples(self) -> bool:
+        """Whether the converter has underflowed or overflowed since the last call."""
+        if not self.reports_losses:
+            return False
+        status = self._core.reg_read(STATUS_REGISTER)
+        if status:
+            self._core.reg_write(STATUS_REGISTER, status)
+        return bool(status & LOSS_BITS[self.side])
+
+    def stop(self) -> None:
+        """Destroy the buffers, and with them every sample that is still queued."""
+        self._streaming = False
+        self._sdr.tx_destroy_buffer()
+        self._sdr.rx_destroy_buffer()
+
+    def close(self, for_good: bool = True) -> bool:
+        """Silence the radio, stop and disconnect. False if it could not be told to be silent.
+
+        A receiver does so only `for_good`, and leaves it to a transmitter that holds the radio.
+        """
+        try:
+            if self.side == "tx" or (for_good and not claimed(self.uri, "tx")):
+                self.mute()
+                self._power("tx", False)
+        except OSError:
+            return False
+        finally:
+            self.stop()
+            del self._sdr, self._phy, self._core
+        return True
+
+    def _power(self, side: Side, on: bool) -> None:
+        """Switch a synthesiser. That for TX runs from power-up, and its carrier leaks."""
+        if switch := self._phy.find_channel(_SYNTHESISER[side], True).attrs.get("powerdown"):
+            switch.value = "0" if on else "1"
+
+    def _tune(self, radio: Radio, load_filters: bool) -> None:
+        synthesiser, sending = _SYNTHESISER[self.side], self.side == "tx"
+        bandwidth_hz = radio.bandwidth_hz or radio.sample_rate_hz
+        self._check("carrier_hz", radio.carrier_hz, synthesiser, "frequency")
+        self._check("bandwidth_hz", bandwidth_hz, "voltage0", "rf_bandwidth")
+        self._set_rate(round(radio.sample_rate_hz), load_filters)
+        # Other programs leave the FPGA's own filter by 8 on.
+        rate = self._core.find_channel("voltage0", sending).attrs.get("sampling_frequency")
+        if rate and int(rate.value) < radio.sample_rate_hz / 2:
+            rate.value = str(self._sdr.sample_rate)
+        self._set("carrier_hz", f"{self.side}_lo", round(radio.carrier_hz), _CARRIER_TOLERANCE_HZ)
+        self._set("bandwidth_hz", f"{self.side}_rf_bandwidth", round(bandwidth_hz), 1)
+
+    def _set_rate(self, rate_hz: int, load_filters: bool) -> None:
+        """Set the rate, which loads pyadi-iio's filters and breaks the other side's stream.
+
+        A radio does not show which taps it has, so only loading them rules out another program's.
+        The other side's process may be taking the same steps at this moment, so they are retried.
+        """
+        filter_on = self._phy.find_channel("out").attrs["voltage_filter_fir_en"]
+        for attempt in range(_RATE_ATTEMPTS + 1):
+            found_hz = self._sdr.sample_rate
+            right = abs(found_hz - rate_hz) <= _RATE_TOLERANCE_HZ and int(filter_on.value)
+            if right and not load_filters:
+                return
+            time.sleep(random.uniform(0, 0.05 * attempt))
+            if attempt < _RATE_ATTEMPTS:
+                load_filters &= not self._accepts("sample_rate", rate_hz)
+        raise InputError(
+            f"radio.sample_rate_hz is {rate_hz}, but {self.uri} stays at {found_hz}; a Pluto "
+            "accepts 521e3 to 61.44e6, or to 30.72e6 with two channels"
+        )
+
+    def _check(self, key: str, value: float, channel: str, attribute: str) -> None:
+        """Refuse a value outside the range that the radio states, if it states one."""
+        output = self.side == "tx" or channel.startswith("alt")
+        stated = self._phy.find_channel(channel, output).attrs.get(f"{attribute}_available")
+        if stated is None:
+            return
+        low, _, high = (float(word) for word in stated.value.strip("[] ").split())
+        if not low <= value <= high:
+            where = f" at {self._sdr.rx_lo / 1e6:g} MHz" if key == "rx_gain_db" else ""
+            raise InputError(
+                f"radio.{key} is {value:g}; {self.uri} accepts {low:g} to {high:g}{where}; "
+                "choose a value in that range"
+            )
+
+    def _set(self, key: str, name: str, value: float, tolerance: float) -> None:
+        """Write one of pyadi-iio's properties and read it back."""
+        if not self._accepts(name, value):
+            raise InputError(
+                f"radio.{key} is {value:g}, which {self.uri} refuses; "
+                f"`iio_info -u {self.uri}` lists what it accepts"
+            )
+        found = getattr(self._sdr, name)
+        if abs(found - value) > tolerance:
+            raise RunError(
+                f"radio.{key} is {value:.10g}, but {self.uri} reads back {found:.10g}; "
+                "close any other program that uses this radio"
+            )
+
+    def _accepts(self, name: str, value: float) -> bool:
+        try:
+            setattr(self._sdr, name, value)
+        except OSError as error:
+            if error.errno != errno.EINVAL:
+                raise
+            return False
+        return True
+
+
+def _connect(iio: Any, uri: str) -> Any:
+    # An older libiio takes the port for part of a host's name, and searches the network for it.
+    if iio.version[:2] < (0, 24) and re.fullmatch(r"ip:.*:\d+", uri):
+        raise RunError(
+            f"{uri} has a port, which libiio {iio.version[0]}.{iio.version[1]} cannot read; "
+            "install libiio 0.24 to 0.26, as Debian 12 and Ubuntu 24.04 have it"
+        )
+    try:
+        return iio.Context(explicit_uri(uri))
+    except ValueError as error:
+        raise InputError(str(error)) from error
+    except OSError as error:
+        remedy = {
+            errno.EBUSY: "another program holds its USB interface: close it, or use the ip: URI",
+            errno.EACCES: "this user may not open it: install Analog Devices' udev rules",
+        }.get(error.errno or 0, "check its cable and address, and give it 15 s to start")
+        cause = f" ({error.strerror})" if error.errno else ""
+        raise RadioLost(f"{uri} does not answer{cause}; {remedy}") from error

@@ -1,0 +1,240 @@
+"""The checks of `airgrad doctor`: what each radio does, and what to do about it."""
+
+import contextlib
+import time
+from collections.abc import Collection, Generator, Iterator, Sequence
+
+import numpy as np
+
+from testbed.config.radio import Radio
+from testbed.config.schema import Config
+from testbed.errors import AirgradError
+from testbed.pluto.doctor import penalties, probes
+from testbed.pluto.doctor.survey import Sender, Survey, Surveyor
+from testbed.pluto.rx_stream import Capture, PlutoReceiver
+from testbed.pluto.stream import Stream
+from testbed.pluto.tx_stream import PlutoTransmitter
+from testbed.radios.finding import Finding
+
+__all__ = ["Finding", "examine"]
+
+_WATCH_S = 2.0
+_SUSTAINED = 0.9  # of the configured rate; a count moves a whole buffer at a time
+_NOISE_DBFS = (-68.0, -30.0)  # below, the ADC's own -74 dBFS counts; above, no room for a signal
+_SNR_DB = (3.0, penalties.POOR_SNR_DB)  # unusable, and poor
+_PEAK_ROOM_DB = 10.0
+_CRYSTALS_PPM = 50.0
+_SHARED_PPM = 1e-4  # at 915 MHz, a phase turns by 0.2 rad in the 0.3 s from a sounding to a frame
+_SPREAD_DB = 20.0
+_QUEUE_USED = 0.7  # by the host's longest pause, from which the next may be too long
+
+
+def examine(
+    config: Config, only: Collection[str] = (), survey: Survey | None = None
+) -> Generator[Finding, None, None]:
+    """Open the radios of `config`, or those among `only`, and measure them. It transmits.
+
+    `survey` is filled with the numbers behind the findings.
+    """
+    radio, survey = config.radio, survey or Survey()
+    wanted: list[Stream] = [PlutoReceiver(rx.uri, rx.channels, radio) for rx in radio.receivers]
+    wanted += [PlutoTransmitter(uri, radio) for uri in radio.transmitters]
+    streams = []
+    with contextlib.ExitStack() as stack, contextlib.ExitStack() as first:
+        for stream in wanted:
+            first.callback(stream.begin_closing)  # one that hangs must keep no other on the air
+            if only and stream.uri not in only:
+                continue
+            try:
+                streams.append(stack.enter_context(stream))
+            except AirgradError as error:
+                yield _failure(_name(stream), "answers", error)
+            else:
+                yield _identity(stream)
+        yield from _distinct(streams)
+        yield from _rates(streams, radio)
+        yield from _loss_bits(streams)
+        try:
+            yield from _signals(config, streams, survey)
+        except AirgradError as error:
+            yield _failure("bench", "signal", error)
+    yield from _capture_paths(config, streams, survey)
+    yield from _pauses(streams, survey)
+
+
+def _failure(subject: str, check: str, error: Exception) -> Finding:
+    problem, _, remedy = str(error).rpartition("; ")
+    return Finding(subject, check, problem or remedy, "FAIL", remedy)
+
+
+def _name(stream: Stream) -> str:
+    return f"{stream.side.upper()} {stream.uri}"
+
+
+def _identity(stream: Stream) -> Finding:
+    text = "{model}, firmware {firmware}, serial {serial}".format(**stream.identity)
+    return Finding(_name(stream), "answers", text + " (emulated)" * stream.identity["emulated"])
+
+
+def _distinct(streams: Sequence[Stream]) -> Iterator[Finding]:
+    seen: dict[tuple[str, str], str] = {}
+    for stream in streams:
+        serial = stream.identity["serial"]
+        first = seen.setdefault((stream.side, serial), stream.uri)
+        if first != stream.uri and serial not in ("", "unknown"):
+            remedy = "give every Pluto an address of its own, on a subnet of its own"
+            yield Finding(_name(stream), "serial", f"the same radio as {first}", "FAIL", remedy)
+
+
+def _rates(streams: Sequence[Stream], radio: Radio) -> Iterator[Finding]:
+    """With all of them streaming at once, as they do in a run."""
+    if not streams:
+        return
+    rate_hz = radio.sample_rate_hz
+    before = [(stream.count, stream.epoch) for stream in streams]
+    started_s = time.monotonic()
+    time.sleep(max(_WATCH_S, 30 * radio.buffer_s))
+    after = [(stream.count, stream.epoch) for stream in streams]
+    elapsed_s = time.monotonic() - started_s
+    remedy = "lower radio.sample_rate_hz, give it a USB port of its own, or free the processor"
+    for stream, (count, epoch), (new_count, new_epoch) in zip(streams, before, after, strict=True):
+        sustained_hz = (new_count - count) / elapsed_s
+        text = f"{sustained_hz / 1e6:.2f} of {rate_hz / 1e6:g} MS/s"
+        losses = "none lost" if stream.loss_bit == "working" else "losses unknown"
+        if new_epoch != epoch:
+            yield Finding(_name(stream), "rate", f"{text}, with samples lost", "FAIL", remedy)
+        elif sustained_hz < _SUSTAINED * rate_hz:
+            yield Finding(_name(stream), "rate", f"{text}, {losses}", "warn", remedy)
+        else:
+            yield Finding(_name(stream), "rate", f"{text}, {losses}")
+
+
+def _loss_bits(streams: Sequence[Stream]) -> Iterator[Finding]:
+    remedy = "try other firmware; until then the pilots find a gap, at the cost of a frame"
+    for state in ("missing", "dead", "stuck"):
+        if blind := [_name(stream) for stream in streams if stream.loss_bit == state]:
+            bit = "status register" if state == "missing" else "underflow bit"
+            text = f"the {bit} is {state} on {', '.join(blind)}"
+            yield Finding("bench", "underflow", text, "warn", remedy)
+
+
+def _capture_paths(config: Config, streams: Sequence[Stream], survey: Survey) -> Iterator[Finding]:
+    """Once the streams are closed, because these measurements lose samples on purpose."""
+    answered = {stream.uri for stream in streams if stream.side == "rx"}
+    for receiver in config.radio.receivers:
+        if receiver.uri in answered:
+            try:
+                survey.paths[receiver.uri] = probes.time_capture(receiver, config.radio)
+            except (AirgradError, OSError) as error:
+                remedy = "check its cable, and run the doctor again"
+                yield Finding(f"RX {receiver.uri}", "capture", str(error), "FAIL", remedy)
+            else:
+                yield penalties.capture_margin(config, receiver.uri, survey)
+
+
+def _pauses(streams: Sequence[Stream], survey: Survey) -> Iterator[Finding]:
+    """The host's longest absence from any stream, against what that radio can queue."""
+    if not streams:
+        return
+    worst = max(streams, key=lambda stream: stream.backlog.longest_s / stream.queue_s)
+    pause_s, room_s = worst.backlog.longest_s, worst.queue_s
+    text = f"the host fell behind by up to {1e3 * pause_s:.0f} ms, of {1e3 * room_s:.0f} queued"
+    if worst.identity["emulated"] and not any(stream.slips for stream in streams):
+        # An emulator's own arithmetic stops its clock, which looks the same to the host.
+        waits = not any(path.overflows for path in survey.paths.values())
+        yield Finding("bench", "pauses", "these radios wait for their host" if waits else "no loss")
+    elif pause_s < _QUEUE_USED * room_s:
+        yield Finding("bench", "pauses", text)
+    else:
+        keys = "kernel_buffers and radio.lead_s" if worst.side == "tx" else "capture_buffers"
+        remedy = f"a radio does not wait for its host: raise radio.{keys}, or free the processor"
+        yield Finding("bench", "pauses", text, "warn", remedy)
+
+
+def _signals(config: Config, streams: Sequence[Stream], survey: Survey) -> Iterator[Finding]:
+    receivers = [stream for stream in streams if isinstance(stream, PlutoReceiver)]
+    transmitters = [stream for stream in streams if isinstance(stream, PlutoTransmitter)]
+    if not receivers:
+        if transmitters:
+            remedy = "run the doctor where a receiver can be reached too"
+            yield Finding("bench", "signal", "no receiver, so not measured", "warn", remedy)
+        return
+    surveyor = Surveyor(config, receivers, survey)
+    surveyor.measure_quiet()
+    yield from map(_noise, receivers, [10 * np.log10(power) for power in survey.noise])
+    for transmitter in transmitters:
+        sender = surveyor.measure(transmitter)
+        yield _level(sender, survey)
+        yield _clock(config.radio, transmitter, sender.rates[0], receivers[0])
+    for index, receiver in enumerate(receivers[1:], 1):
+        yield _clock(config.radio, receiver, survey.radio_rate(index), receivers[0])
+    if transmitters:
+        yield from _spread([10 * np.log10(survey.snr(sender)) for sender in survey.senders])
+        signals = [(tx, probes.wideband(index)) for index, tx in enumerate(transmitters)]
+        yield from map(_clipping, receivers, surveyor.listen(signals))
+    yield from penalties.signal_vices(config, survey)
+    yield penalties.filters(config, survey)
+
+
+def _noise(receiver: PlutoReceiver, noise_dbfs: np.ndarray) -> Finding:
+    found = (_name(receiver), "noise", _listed(noise_dbfs) + " dBFS")
+    if noise_dbfs.min() < _NOISE_DBFS[0]:
+        return Finding(*found, "warn", "the ADC's rounding adds to it; raise radio.rx_gain_db")
+    if noise_dbfs.max() > _NOISE_DBFS[1]:
+        remedy = "lower radio.rx_gain_db, or move radio.carrier_hz away from an interferer"
+        return Finding(*found, "warn", remedy)
+    return Finding(*found)
+
+
+def _level(sender: Sender, survey: Survey) -> Finding:
+    name = f"TX {sender.uri}"
+    if all(rate is None for rate in sender.rates):
+        remedy = "check the cables, attenuators and antennas, then raise radio.tx_gain_db by 10"
+        return Finding(name, "signal", "no receiver hears it", "FAIL", remedy)
+    level_dbfs = 10 * np.log10(sender.level + np.concatenate(survey.noise))
+    snr_db = 10 * np.log10(survey.snr(sender))
+    found = (name, "signal", f"{_listed(level_dbfs)} dBFS, SNR {snr_db:.0f} dB")
+    if snr_db >= _SNR_DB[1]:
+        return Finding(*found)
+    remedy = f"raise its radio.tx_gain_db by {_SNR_DB[1] + 5 - snr_db:.0f}, or use less attenuation"
+    return Finding(*found, "FAIL" if snr_db < _SNR_DB[0] else "warn", remedy)
+
+
+def _clock(radio: Radio, stream: Stream, rate: float | None, reference: Stream) -> Finding:
+    if rate is None:
+        text = f"unknown, as no tone reaches both it and {reference.uri}"
+        if stream.side == "tx":
+            text = f"unknown, as {reference.uri} does not hear it"
+        return Finding(_name(stream), "clock", text, "FAIL", "check that receiver's cables")
+    digits = 5 if radio.shared_clock else 2
+    found = (_name(stream), "clock", f"{1e6 * rate:+.{digits}f} ppm against {reference.uri}")
+    if radio.shared_clock and abs(1e6 * rate) > _SHARED_PPM:
+        remedy = "it does not run from the shared reference: see the lab guide"
+        return Finding(*found, "FAIL", f"{remedy}, or set radio.shared_clock: false")
+    if abs(1e6 * rate) <= _CRYSTALS_PPM:
+        return Finding(*found)
+    remedy = f"multiply its xo_correction by {1 + rate:.7f}"
+    if trim_hz := stream.identity.get("xo_correction"):
+        remedy = f"change its xo_correction from {trim_hz} to {round(trim_hz * (1 + rate))}"
+    return Finding(*found, "warn", f"{remedy}; see the lab guide")
+
+
+def _spread(snrs_db: Sequence[float]) -> Iterator[Finding]:
+    if (spread_db := np.ptp(snrs_db)) > _SPREAD_DB:
+        remedy = "even them out with one radio.tx_gain_db for each transmitter"
+        yield Finding("bench", "spread", f"levels differ by {spread_db:.0f} dB", "warn", remedy)
+
+
+def _clipping(receiver: PlutoReceiver, capture: Capture) -> Finding:
+    """With every transmitter on."""
+    room_db = -float(probes.power_dbfs(capture.samples).max())
+    share = capture.clipped / capture.samples.size
+    text = f"{share:.2%} of samples, at {-room_db:.0f} dBFS with all transmitters on"
+    if room_db >= _PEAK_ROOM_DB and not capture.clipped:
+        return Finding(_name(receiver), "clipping", text)
+    remedy = f"lower radio.rx_gain_db by {max(3, _PEAK_ROOM_DB + 5 - room_db):.0f} or more"
+    return Finding(_name(receiver), "clipping", text, "FAIL" if share > 1e-3 else "warn", remedy)
+
+
+def _listed(values: np.ndarray) -> str:
+    return ", ".join(f"{value:.0f}" for value in values)

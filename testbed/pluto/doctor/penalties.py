@@ -1,0 +1,148 @@
+"""What each vice that a `Survey` has measured costs, and whether it is past its margin.
+
+A vice in the signal adds an error to each device's gradient. Its cost is how far that raises the
+NMSE which the bench's noise leaves, and its margin is a cost of 3 dB. The factors below are fitted
+to `cs` on MNIST gradients, in frames of full length. Sparser gradients or a better receiver leave
+less noise and so pay more, which is why the doctor warns at half the margin.
+"""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from dsp import probing
+from dsp.impairments import NOMINAL_DBFS
+from testbed.config.schema import Config
+from testbed.pluto.doctor.survey import Sender, Survey
+from testbed.radios.finding import Finding
+from testbed.setup.framing import frame_format
+
+POOR_SNR_DB = 15.0
+
+_WARN_DB = 1.5
+_BEST_NMSE = 3e-4  # what phase noise and mirror images leave
+_NOISE_FELT = 0.75
+_LEAK_REMOVAL = 6e-5  # each tone that is taken out takes this share of a frame with it
+_LEAK_LEFT = 3e-5  # the share of a tone that phase noise spreads too far to be taken out
+_DROWNING = 6.0  # leaks this much stronger than a device may hide it from ranging
+_DISTORTION_FELT = 1.1
+_DRIFT_FELT = 0.25
+_THIN_MARGIN = 0.1  # of a buffer's length
+
+
+def signal_vices(config: Config, survey: Survey) -> Iterator[Finding]:
+    """Leak, compression and instability, over the transmitters that were heard."""
+    heard = [sender for sender in survey.senders if sender.allan_deviation is not None]
+    if heard:
+        snrs = np.array([survey.snr(sender) for sender in heard])
+        usual = _BEST_NMSE + _NOISE_FELT * float(np.mean(1 / snrs)) / len(heard[0].level)
+        yield _leak(config, heard, usual)
+        yield _compression(config, heard, usual)
+        yield _stability(config, heard, usual)
+
+
+def filters(config: Config, survey: Survey) -> Finding:
+    """Whether the shifted subcarriers stay where the FIR is flat, and its 6 dB can be spared."""
+    if survey.flat_cycles >= 0.5:
+        return Finding("bench", "filter", "flat over the whole band")
+    rates = [abs(rate) for sender in survey.senders for rate in sender.rates if rate is not None]
+    shift = max(rates, default=0.0) * config.radio.carrier_hz / config.radio.sample_rate_hz
+    ofdm = frame_format(config).ofdm
+    needed = np.abs(np.fft.fftfreq(ofdm.fft_size)[ofdm.bins]).max() + shift
+    text = f"the FIR is flat to {survey.flat_cycles:.2f} of the sample rate; {needed:.2f} is used"
+    text += "; it takes 6 dB of the TX level"
+    if needed <= survey.flat_cycles:
+        if all(survey.snr(sender) >= 10 ** (POOR_SNR_DB / 10) for sender in survey.senders):
+            return Finding("bench", "filter", text)
+        return Finding("bench", "filter", text, "warn", "give them back with radio.tx_gain_db")
+    fit = int(2 * (survey.flat_cycles - shift) * ofdm.fft_size)
+    remedy = f"lower frame.subcarriers to {fit}, or raise radio.sample_rate_hz or bandwidth_hz"
+    return Finding("bench", "filter", text, "warn", remedy)
+
+
+def capture_margin(config: Config, uri: str, survey: Survey) -> Finding:
+    """Whether a buffer can be fetched in less time than the next one takes to fill."""
+    radio, path = config.radio, survey.paths[uri]
+    channels = next(rx.channels for rx in radio.receivers if rx.uri == uri)
+    transfer_s = path.transfer_s * (1 + (uri in radio.transmitters) / channels)
+    buffer_s = radio.buffer_samples / radio.sample_rate_hz
+    spare_s = buffer_s - transfer_s - path.request_s - path.host_s
+    text = (
+        f"{1e3 * spare_s:.1f} ms to spare in a buffer of {1e3 * buffer_s:.1f}: USB takes "
+        f"{1e3 * transfer_s:.1f}, the request {1e3 * path.request_s:.1f}, the host "
+        f"{1e3 * path.host_s:.1f}"
+    )
+    if spare_s >= _THIN_MARGIN * buffer_s:
+        return Finding(f"RX {uri}", "capture", text)
+    remedy = "USB is the limit: lower radio.sample_rate_hz, or use one channel of each radio"
+    if path.request_s + path.host_s > transfer_s:
+        remedy = "request and reply take too long: raise radio.buffer_s, or use a faster network"
+    text += "; frames will be lost" * (spare_s < 0)
+    return Finding(f"RX {uri}", "capture", text, "FAIL" if spare_s < 0 else "warn", remedy)
+
+
+def _priced(check: str, text: str, error: float, usual: float, remedy: str) -> Finding:
+    cost_db = 10 * np.log10(1 + error / usual)
+    text += f"; costs {cost_db:.1f} dB of an NMSE near {10 * np.log10(usual):.0f} dB"
+    if cost_db < _WARN_DB:
+        return Finding("bench", check, text)
+    return Finding("bench", check, text, "warn", remedy)
+
+
+def _leak(config: Config, senders: Sequence[Sender], usual: float) -> Finding:
+    leaking = [(sender, sender.leak_dbfs) for sender in senders if sender.leak_dbfs is not None]
+    if not leaking:
+        return Finding("bench", "leak", "on the receivers' DC, where it costs nothing")
+    arriving = np.array(
+        [s.level.mean() * 10 ** ((dbfs - NOMINAL_DBFS) / 10) for s, dbfs in leaking]
+    )
+    gain = 10 ** ((-config.sync.backoff_db - NOMINAL_DBFS) / 10)
+    left_in = arriving.sum() * np.mean([1 / (gain * sender.level.mean()) for sender in senders])
+    error = min(left_in, _LEAK_REMOVAL * len(leaking) + _LEAK_LEFT * left_in)
+    worst = leaking[int(arriving.argmax())][0]
+    remedy = (
+        f"the carrier leak of {worst.uri} arrives strongest: lower its radio.tx_gain_db, or lower "
+        "sync.backoff_db, which raises the signal and not the leak"
+    )
+    text = _listed([sender.leak_dbfs for sender in senders], "{:.0f}") + " dBFS"
+    if arriving.sum() > _DROWNING * gain * min(sender.level.mean() for sender in senders):
+        text += "; together they drown the weakest device, which may be lost"
+        return Finding("bench", "leak", text, "warn", remedy)
+    return _priced("leak", text, error, usual, remedy)
+
+
+def _compression(config: Config, senders: Sequence[Sender], usual: float) -> Finding:
+    points = {s.uri: s.compression_dbfs for s in senders if s.compression_dbfs is not None}
+    if not points:
+        remedy = "lower radio.rx_gain_db by 10, and run the doctor again"
+        return Finding("bench", "compression", "unknown, as the receivers clip", "warn", remedy)
+    worst = min(points, key=lambda uri: points[uri])
+    if np.isinf(points[worst]):
+        return Finding("bench", "compression", "none up to full scale")
+    errors = [probing.distortion(point, -config.sync.backoff_db) for point in points.values()]
+    remedy = (
+        f"the amplifier of {worst} compresses first: set sync.backoff_db to "
+        f"{max(12 - points[worst], config.sync.backoff_db + 3):.0f}, and raise radio.tx_gain_db "
+        "by as much as that adds"
+    )
+    text = (
+        "1 dB at " + _listed([sender.compression_dbfs for sender in senders], "{:z.0f}") + " dBFS"
+    )
+    return _priced("compression", text, _DISTORTION_FELT * float(np.mean(errors)), usual, remedy)
+
+
+def _stability(config: Config, senders: Sequence[Sender], usual: float) -> Finding:
+    deviations = np.array([sender.allan_deviation for sender in senders], float)
+    samples = frame_format(config).length(config.frame.max_symbols)
+    cycles = config.radio.carrier_hz * samples / config.radio.sample_rate_hz
+    error = _DRIFT_FELT * float(np.mean((2 * np.pi * cycles * deviations) ** 2))
+    remedy = (
+        f"the crystal of {senders[int(deviations.argmax())].uri} is the least stable: halve "
+        "frame.max_symbols, lower radio.carrier_hz, keep draughts off the radios, or share a clock"
+    )
+    text = f"Allan deviation {_listed(list(deviations), '{:.0e}')} against a receiver"
+    return _priced("stability", text, error, usual, remedy)
+
+
+def _listed(values: Sequence[float | None], form: str) -> str:
+    return ", ".join("-" if v is None or np.isinf(v) else form.format(v) for v in values)

@@ -1,0 +1,106 @@
+"""Sending test signals between open radios, and timing the way in which samples are fetched."""
+
+import contextlib
+import time
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from dsp.probing import PERIOD, TONE_CYCLES, tone, tone_cycles, wideband
+from testbed.config.radio import Radio, ReceivingRadio
+from testbed.pluto.claim import claim
+from testbed.pluto.connection import Pluto
+from testbed.pluto.rx_stream import Capture, PlutoReceiver
+from testbed.pluto.tx_stream import PlutoTransmitter
+
+__all__ = [
+    "PERIOD",
+    "CapturePath",
+    "clock_error_ppm",
+    "listen",
+    "power_dbfs",
+    "time_capture",
+    "tone",
+    "wideband",
+]
+
+_TIMINGS = 7  # of which the shortest counts: the others also hold what else the host did
+_SHORT_QUEUE = 3
+
+
+@dataclass(frozen=True)
+class CapturePath:
+    """What one buffer of a receiving radio costs. Under iiod, the three times add up."""
+
+    request_s: float
+    transfer_s: float
+    host_s: float
+    overflows: bool
+    """Whether the radio flagged lost samples when its host stayed away."""
+
+
+def listen(
+    radio: Radio,
+    receivers: Sequence[PlutoReceiver],
+    signals: Sequence[tuple[PlutoTransmitter, np.ndarray]] = (),
+    periods: int = 1,
+) -> list[Capture]:
+    """So many periods at each receiver, while each transmitter repeats its signal."""
+    count, windows = periods * PERIOD, []
+    with contextlib.ExitStack() as sending:
+        for transmitter, signal in signals:
+            sending.enter_context(transmitter.repeating(signal))
+        # By then the transmitters' queues have let out what they held before.
+        queued = (radio.kernel_buffers + 1) * radio.buffer_samples
+        for receiver in receivers:
+            windows.append(sum(receiver.now()) + queued)
+            receiver.arm(windows[-1], count)
+        return [rx.capture(first, count) for rx, first in zip(receivers, windows, strict=True)]
+
+
+def power_dbfs(samples: np.ndarray) -> np.ndarray:
+    """The power of each channel of (channels, count), without its DC."""
+    return 10 * np.log10(np.var(samples, axis=-1) + 1e-20)
+
+
+def clock_error_ppm(samples: np.ndarray, radio: Radio) -> float | None:
+    """How fast the sender of `tone` runs against the receiver of `samples`; None if unheard."""
+    cycles = tone_cycles(samples)
+    return None if cycles is None else 1e6 * rate_of(cycles, radio)
+
+
+def rate_of(cycles: float, radio: Radio) -> float:
+    """The relative error of the crystal whose `tone` arrives at this frequency."""
+    offset = (cycles - TONE_CYCLES + 0.5) % 1 - 0.5
+    return offset / (radio.carrier_hz / radio.sample_rate_hz + TONE_CYCLES)
+
+
+def time_capture(receiver: ReceivingRadio, radio: Radio) -> CapturePath:
+    """Time the calls that a run makes for each buffer. The radio must not be streaming."""
+    buffer_s = radio.buffer_samples / radio.sample_rate_hz
+    with claim(receiver.uri, "rx"):
+        pluto = Pluto(receiver.uri, "rx")
+        try:
+            short = radio.model_copy(update={"capture_buffers": _SHORT_QUEUE})
+            pluto.set_up_rx(short, receiver.channels)
+            pluto.refill()
+            request_s = _shortest_s(pluto.sample_rate_hz)
+            # After a pause the next buffer is full, so the wait is for the transfer alone.
+            fetch_s = _shortest_s(pluto.refill, pause_s=1.2 * buffer_s)
+            host_s = _shortest_s(lambda: pluto.codes().copy())
+            time.sleep((_SHORT_QUEUE + 1) * buffer_s)
+            overflows = pluto.lost_samples()
+        finally:
+            pluto.close()
+    return CapturePath(request_s, max(fetch_s - request_s, 1e-5), host_s, overflows)
+
+
+def _shortest_s(call: Callable[[], object], pause_s: float = 0.0) -> float:
+    times_s = []
+    for _ in range(_TIMINGS):
+        time.sleep(pause_s)
+        began_s = time.perf_counter()
+        call()
+        times_s.append(time.perf_counter() - began_s)
+    return min(times_s)

@@ -1,0 +1,170 @@
+"""Measuring a bench: numbers only. The doctor judges them, and a twin is made of them."""
+
+import contextlib
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from dsp import probing
+from dsp.sync.leaks import find_tones, remove_tones
+from testbed.config.schema import Config
+from testbed.pluto.doctor import probes
+from testbed.pluto.rx_stream import Capture, PlutoReceiver
+from testbed.pluto.stream import LossBit
+from testbed.pluto.tx_stream import PlutoTransmitter
+from testbed.radios.errors import Slipped
+
+_TRIES = 3
+_LONG_TONE_S = 0.5
+_PERIODS = (8, 64)  # of that tone, at least and at most
+_SPARE_TAPS = 8  # of the pilot window, which a run needs for what remains of the delays
+_ON_DC_BINS = 3  # a leak nearer than this to a receiver's DC cannot be told from it
+
+
+@dataclass
+class Sender:
+    """One transmitter. Levels are relative to the full scale of the samples that it is given."""
+
+    uri: str
+    loss_bit: LossBit
+    rates: list[float | None]
+    """For each receiving radio, how fast the crystal runs against it; None if it is not heard."""
+    level: np.ndarray
+    """(antennas,): the power that its wideband signal adds."""
+    taps: np.ndarray
+    """(taps, antennas): from its samples to the receivers', at the gains that are configured."""
+    allan_deviation: float | None = None
+    """Of its crystal and a receiver's together."""
+    compression_dbfs: float | None = None
+    """The 1 dB point: infinite if it is out of reach, and None if every receiver clipped."""
+    leak_dbfs: float | None = None
+    """None if it lies on every receiver's DC, where it does no harm."""
+
+
+@dataclass
+class Survey:
+    """What has been measured so far."""
+
+    noise: list[np.ndarray] = field(default_factory=list)
+    """For each receiving radio, its antennas' noise power without tones."""
+    flat_cycles: float = 0.5
+    """The share of the sample rate, either way, up to which the receivers' noise is flat."""
+    senders: list[Sender] = field(default_factory=list)
+    paths: dict[str, probes.CapturePath] = field(default_factory=dict)
+
+    def snr(self, sender: Sender) -> float:
+        """Averaged over the antennas."""
+        return max(float(np.mean(sender.level / np.concatenate(self.noise))), 0.01)
+
+    def radio_rate(self, radio: int) -> float | None:
+        """How fast a receiving radio's crystal runs against the first one's."""
+        pairs = [(sender.rates[0], sender.rates[radio]) for sender in self.senders]
+        both = [first - own for first, own in pairs if first is not None and own is not None]
+        return float(np.median(both)) if both else None
+
+
+class Surveyor:
+    """Sends test signals between radios that are streaming, and fills in a `Survey`."""
+
+    def __init__(self, config: Config, receivers: Sequence[PlutoReceiver], survey: Survey) -> None:
+        self._radio, self._receivers, self._survey = config.radio, receivers, survey
+        self._carrier_cycles = config.radio.carrier_hz / config.radio.sample_rate_hz
+        self._length = max(1, min(config.frame.pilot_window, config.frame.prefix) - _SPARE_TAPS)
+        self._tones: list[np.ndarray] = []  # for each radio: its DC, leaks and spurs
+
+    def listen(
+        self, signals: Sequence[tuple[PlutoTransmitter, np.ndarray]], periods: int = 1
+    ) -> list[Capture]:
+        """As `probes.listen`, but again after a hitch. Slipped if that does not help."""
+        for _ in range(_TRIES - 1):
+            with contextlib.suppress(Slipped):
+                return self._whole(signals, periods)
+        return self._whole(signals, periods)
+
+    def measure_quiet(self) -> None:
+        """The receivers' noise and filters, and the tones that are there while nobody sends."""
+        quiet = [capture.samples for capture in self.listen([])]
+        self._tones = [find_tones(samples, [0.0])[0] for samples in quiet]
+        shapes = [probing.noise_shape(self._cleaned(r, samples)) for r, samples in enumerate(quiet)]
+        self._survey.noise = [power for power, _ in shapes]
+        self._survey.flat_cycles = min(flat for _, flat in shapes)
+
+    def measure(self, transmitter: PlutoTransmitter) -> Sender:
+        """One transmitter's crystal, channel, leak and amplifier. `measure_quiet` comes first."""
+        periods = np.clip(_LONG_TONE_S * self._radio.sample_rate_hz / probing.PERIOD, *_PERIODS)
+        tones = [c.samples for c in self.listen([(transmitter, probing.tone())], round(periods))]
+        found = [probing.tone_cycles(*pair) for pair in zip(tones, self._tones, strict=True)]
+        followed = {
+            radio: probing.follow_tone(tones[radio], cycles, self._carrier_cycles)
+            for radio, cycles in enumerate(found)
+            if cycles is not None
+        }
+        cycles = {radio: mean for radio, (mean, _) in followed.items()}
+        rates = [
+            probes.rate_of(cycles[radio], self._radio) if radio in cycles else None
+            for radio in range(len(tones))
+        ]
+        level, taps = self._channel(transmitter, rates)
+        sender = Sender(transmitter.uri, transmitter.loss_bit, rates, level, np.hstack(taps))
+        if followed:
+            sender.allan_deviation = float(np.median([adev for _, adev in followed.values()]))
+            sender.leak_dbfs = self._leak_dbfs(tones, cycles, taps)
+            sender.compression_dbfs = self._compression_dbfs(transmitter, cycles)
+        self._survey.senders.append(sender)
+        return sender
+
+    def _whole(
+        self, signals: Sequence[tuple[PlutoTransmitter, np.ndarray]], periods: int
+    ) -> list[Capture]:
+        captures = probes.listen(self._radio, self._receivers, signals, periods)
+        for receiver, capture in zip(self._receivers, captures, strict=True):
+            if not capture.intact:
+                raise Slipped(f"{receiver.uri} lost samples; lower radio.sample_rate_hz")
+        return captures
+
+    def _channel(
+        self, transmitter: PlutoTransmitter, rates: Sequence[float | None]
+    ) -> tuple[np.ndarray, list[np.ndarray]]:
+        """The power that it adds at each antenna, and its taps at each radio."""
+        sent = probing.wideband(len(self._survey.senders))
+        levels, taps = [], []
+        for radio, capture in enumerate(self.listen([(transmitter, sent)])):
+            clean, rate = self._cleaned(radio, capture.samples), rates[radio]
+            levels.append(np.maximum(clean.var(axis=1) - self._survey.noise[radio], 1e-20))
+            if rate is None:
+                taps.append(np.zeros((self._length, len(clean)), complex))
+            else:
+                offset = rate * self._carrier_cycles
+                taps.append(probing.impulse_response(clean, sent, offset, rate, self._length))
+        return np.concatenate(levels), taps
+
+    def _leak_dbfs(
+        self, tones: Sequence[np.ndarray], cycles: dict[int, float], taps: Sequence[np.ndarray]
+    ) -> float | None:
+        """The carrier beside the test tone, over the channel's gain at its frequency."""
+        heard = gain = 0.0
+        apart = _ON_DC_BINS / probing.PERIOD
+        for radio, tone in cycles.items():
+            carrier = probes.rate_of(tone, self._radio) * self._carrier_cycles
+            if abs(carrier) > apart:
+                others = [other for other in self._tones[radio] if abs(other - carrier) > apart]
+                capture = tones[radio][:, : probing.PERIOD]
+                powers = find_tones(capture, [carrier, tone, *others], least_power=np.inf)[1]
+                response = np.exp(-2j * np.pi * carrier * np.arange(self._length)) @ taps[radio]
+                heard, gain = heard + powers[0], gain + np.mean(np.abs(response) ** 2)
+        return float(10 * np.log10(heard / gain + 1e-20)) if gain else None
+
+    def _compression_dbfs(
+        self, transmitter: PlutoTransmitter, cycles: dict[int, float]
+    ) -> float | None:
+        captures = self.listen([(transmitter, probing.staircase())])
+        usable = [radio for radio in cycles if not captures[radio].clipped]
+        if not usable:
+            return None
+        best = max(usable, key=lambda radio: captures[radio].samples.var())
+        return probing.compression_dbfs(captures[best].samples, cycles[best])
+
+    def _cleaned(self, radio: int, samples: np.ndarray) -> np.ndarray:
+        cycles = list(self._tones[radio])
+        return remove_tones(samples, cycles, np.ones(len(cycles)).tolist(), drift_rad=1.0)

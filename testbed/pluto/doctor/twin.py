@@ -1,0 +1,112 @@
+"""A bench's twin: a configuration that puts what the doctor measured into the emulator."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import yaml
+
+from dsp.impairments import NOMINAL_DBFS
+from testbed.config.radio import Radio
+from testbed.config.schema import Config
+from testbed.errors import InputError, RunError
+from testbed.pluto.doctor.survey import Survey
+from testbed.setup.roster import real_devices
+
+_HEADER = """\
+# The twin of a bench, as `airgrad doctor --twin` measured it. It needs no radio: the addresses are
+# not opened. Keep it together with {channels}, which holds the channels.
+"""
+_REFERENCE = Radio.model_validate({})  # the emulator's levels hold at the default gains
+_USUAL_LEAK_DBFS = -55.0  # less is covered by the default of `impairments.dc_offset_dbfs`
+
+
+def channels_path(path: Path) -> Path:
+    """Where the channels of the twin at `path` go."""
+    return path.with_name(f"{path.stem}-channels.npy")
+
+
+def check_free(path: Path) -> None:
+    """InputError unless a twin can be written there without replacing anything."""
+    if not path.parent.is_dir():
+        raise InputError(f"--twin is {path}, but {path.parent} is no folder; make it first")
+    for file in (path, channels_path(path)):
+        if file.exists():
+            raise InputError(f"--twin would replace {file}; remove it, or give another name")
+
+
+def write_twin(path: Path, config: Config, survey: Survey) -> None:
+    """Write `config` with the measured bench in place of its radios, and the channels beside it."""
+    unheard = [sender.uri for sender in survey.senders if sender.rates[0] is None]
+    transmitters = len(config.radio.transmitters) or (
+        len(real_devices(config)) if config.access == "simultaneous" else 1
+    )
+    antennas = sum(len(noise) for noise in survey.noise)
+    if unheard or len(survey.senders) < transmitters or antennas < config.antennas:
+        raise RunError(
+            "no twin was written, because not every radio could be measured; "
+            "mend what failed above, and run the doctor again"
+        )
+    noise = np.concatenate(survey.noise)
+    taps = _taps(config, survey, noise)
+    values = config.model_dump(mode="json", exclude_defaults=True)
+    values["radio"] = values.get("radio", {}) | {"emulate": True}
+    values["channel"] = {"file": channels_path(path).name, "axes": ["delay", "antenna", "device"]}
+    values["impairments"] = _levels(config, noise, taps) | _vices(config, survey)
+    text = yaml.safe_dump({"version": config.version} | values, sort_keys=False)
+    try:
+        np.save(channels_path(path), taps.astype(np.complex64))
+        path.write_text(_HEADER.format(channels=repr(channels_path(path).name)) + text, "utf-8")
+    except OSError as error:
+        raise RunError(f"cannot write {path}: {error.strerror}; give another --twin") from error
+
+
+def _taps(config: Config, survey: Survey, noise: np.ndarray) -> np.ndarray:
+    """(taps, antennas, devices) at the default TX gain, over each antenna's own noise."""
+    taps = np.stack([sender.taps for sender in survey.senders], axis=2) / np.sqrt(noise)[:, None]
+    gains_db = np.subtract(config.radio.tx_gain_db, _REFERENCE.tx_gain_db)
+    taps = taps * 10 ** (-gains_db / 20)
+    # Devices beyond the transmitters take turns on them, or are simulated. Those get the measured
+    # power at each delay with phases of their own, or no receiver could tell them apart.
+    profile = np.sqrt(np.mean(np.abs(taps) ** 2, axis=(1, 2), keepdims=True))
+    shape = (*taps.shape[:2], config.devices - taps.shape[2])
+    phases = np.exp(2j * np.pi * np.random.default_rng(0).random(shape))
+    return np.concatenate([taps, profile * phases], axis=2)
+
+
+def _levels(config: Config, noise: np.ndarray, taps: np.ndarray) -> dict[str, Any]:
+    snr_db = 10 * np.log10(np.mean(np.sum(np.abs(taps) ** 2, axis=0))) + NOMINAL_DBFS
+    floor_dbfs = 10 * np.log10(noise.mean()) - config.radio.rx_gain_db + _REFERENCE.rx_gain_db
+    return {
+        "snr_db": round(float(snr_db), 2),
+        "noise_floor_dbfs": round(min(0.0, float(floor_dbfs)), 2),
+        "path_loss_spread_db": 0,  # the channels hold the path loss and the antennas' noise
+        "noise_spread_db": 0,
+    }
+
+
+def _vices(config: Config, survey: Survey) -> dict[str, Any]:
+    """The FIR is not among them: the measured channels and levels include it."""
+    senders, paths = survey.senders, list(survey.paths.values())
+    rates = [survey.radio_rate(radio) for radio in range(len(survey.noise))]
+    rates += [sender.rates[0] for sender in senders]
+    pairs = np.array([sender.allan_deviation for sender in senders], float)
+    found: dict[str, Any] = {
+        "clock_errors_ppm": [round(1e6 * float(rate or 0), 3) for rate in rates],
+        "allan_deviation": min(1e-6, float(f"{np.sqrt(np.mean(pairs**2) / 2):.2g}")),
+    }
+    leaks_dbfs = [sender.leak_dbfs for sender in senders if sender.leak_dbfs is not None]
+    if leaks_dbfs and max(leaks_dbfs) > _USUAL_LEAK_DBFS:
+        found["carrier_leak_dbfs"] = round(min(0.0, max(leaks_dbfs)), 1)
+    points = [s.compression_dbfs for s in senders if s.compression_dbfs is not None]
+    if points and np.isfinite(np.median(points)):
+        found["compression_dbfs"] = round(float(np.median(points)), 1)
+    if len(paths) == len(survey.noise):
+        samples = [len(noise) * config.radio.buffer_samples for noise in survey.noise]
+        slowest_hz = min(n / path.transfer_s for n, path in zip(samples, paths, strict=True))
+        found["usb_rate_hz"] = float(f"{slowest_hz:.3g}")
+        found["round_trip_s"] = round(min(1.0, max(path.request_s for path in paths)), 5)
+        found["real_time"] = any(path.overflows for path in paths)
+    if blind := [sender.loss_bit for sender in senders if sender.loss_bit != "working"]:
+        found["underflow_bit"] = "stuck" if "stuck" in blind else "dead"
+    return found

@@ -1,0 +1,264 @@
+"""A thread that keeps one side of a Pluto streaming, and reconnects when the radio comes back."""
+
+import atexit
+import contextlib
+import errno
+import logging
+import threading
+import time
+import traceback
+from abc import ABC, abstractmethod
+from collections.abc import Iterator, Mapping
+from typing import Any, Generic, Literal, NamedTuple, Self, TypeVar
+
+from testbed.config.radio import Radio
+from testbed.errors import AirgradError, InputError
+from testbed.pluto.backlog import Backlog
+from testbed.pluto.claim import claim
+from testbed.pluto.connection import Pluto, Side
+from testbed.radios.errors import RadioLost, StreamFailed
+from testbed.radios.pauses import short_pauses
+
+_RETRY_S = 0.25
+_WATCH_S = 0.25  # between looks at the status register while nothing is due
+
+_BLIND = {
+    "missing": "cannot report lost samples",
+    "dead": "has firmware that flags no underflow",
+    "stuck": "has firmware that always flags an underflow",
+}
+
+S = TypeVar("S", bound="Stream")
+LossBit = Literal["working", "missing", "dead", "stuck"]
+
+log = logging.getLogger(__name__)
+
+
+class Now(NamedTuple):
+    """The count that is on the air, give or take `uncertainty` samples."""
+
+    sample: int
+    uncertainty: int
+
+
+class Stream(ABC):
+    """Streams without a break while it is entered, so that its sample count is a clock.
+
+    `count` is the first sample that can still be asked for; it never goes back. `epoch` rises
+    whenever the count may have slipped against the air, after which earlier timing is void;
+    `slips` counts the times that this was for lost samples.
+    `identity` holds `uri`, `model`, `serial`, `firmware` and `emulated`, as the radio states them.
+    `loss_bit` says whether the radio's flag for lost samples can be trusted, `queue_s` how
+    long the host may stay away, and `backlog` how far behind it is.
+    """
+
+    side: Side
+
+    def __init__(self, uri: str, radio: Radio) -> None:
+        self.uri = uri
+        self.count = 0
+        self.epoch = 0
+        self.slips = 0
+        self.connected = False
+        self.identity: dict[str, Any] = {}
+        self.loss_bit: LossBit = "working"
+        buffer_s = radio.buffer_samples / radio.sample_rate_hz
+        buffers = radio.kernel_buffers if self.side == "tx" else radio.rx_buffers
+        self.queue_s = (buffers - 1) * buffer_s
+        self.backlog = Backlog(buffer_s, self.queue_s)
+        self._stepped_s = time.monotonic()
+        self._radio = radio
+        self._size = radio.buffer_samples
+        self._changed = threading.Condition()
+        self._closing = threading.Event()
+        self._failure: Exception | None = None
+        self._watched = 0
+        self._thread = threading.Thread(target=self._run, name=f"{self.side} {uri}", daemon=True)
+
+    def __enter__(self) -> Self:
+        """Returns once samples flow. InputError or RunError if the radio cannot be set up."""
+        self.begin_opening()
+        try:
+            with self._changed:
+                self._changed.wait_for(lambda: self.identity or self._failure)
+            if self._failure:
+                raise self._failure
+        except BaseException:
+            self.close()
+            raise
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def begin_opening(self) -> None:
+        """Entering without the wait. `close` has to follow."""
+        if self._thread.ident is None:
+            atexit.register(self.close)
+            self._thread.start()
+
+    def begin_closing(self) -> None:
+        """`close` without the wait, which for a radio that has gone lasts up to 15 s."""
+        self._closing.set()
+
+    def close(self) -> None:
+        """Silence the radio, destroy its buffers and disconnect."""
+        self.begin_closing()
+        if self._thread.ident is not None:
+            self._thread.join()
+        atexit.unregister(self.close)  # only now: an interrupted join must be taken up again
+
+    def now(self) -> Now:
+        """A coarse reading of the clock, good to a buffer and a half while the host keeps up."""
+        behind_s = self.backlog.at_most_s(time.monotonic() - self._stepped_s)
+        half = round(behind_s * self._radio.sample_rate_hz / 2)
+        return Now(self.count - self._ahead() + half, 3 * self._size // 2 + half)
+
+    def check(self) -> None:
+        """Raise RunError, with the cause, if an exception has ended the stream's thread."""
+        if (cause := self._failure) is not None:
+            kind = "" if isinstance(cause, AirgradError) else f"{type(cause).__name__}: "
+            text = f"the {self.side.upper()} stream of {self.uri} failed: {kind}{cause}"
+            raise StreamFailed(text) from cause
+
+    @abstractmethod
+    def _ahead(self) -> int:
+        """How far `count` runs ahead of the air."""
+
+    @abstractmethod
+    def _start(self, pluto: Pluto) -> None:
+        """Set the radio up and bring the stream to its steady state."""
+
+    @abstractmethod
+    def _step(self, pluto: Pluto) -> None:
+        """Move one buffer."""
+
+    @abstractmethod
+    def _recover(self, pluto: Pluto) -> None:
+        """Bring the stream back to its steady state after it has lost samples."""
+
+    def _require_radio(self) -> None:
+        self.check()
+        if not self.connected:
+            raise RadioLost(f"{self.uri} is not streaming; it is used again once it answers")
+
+    def _slipped(self, pluto: Pluto, urgent: bool) -> bool:
+        """Look for lost samples, if it is urgent or time to, and begin a new epoch after any."""
+        if not urgent and self.count - self._watched < _WATCH_S * self._radio.sample_rate_hz:
+            return False
+        self._watched = self.count
+        if self.loss_bit == "stuck" or not pluto.lost_samples():
+            return False
+        log.warning(
+            "%s lost samples (%s); if this repeats, raise %s, or lower radio.sample_rate_hz",
+            self.uri,
+            "TX underflow" if self.side == "tx" else "RX overflow",
+            "radio.kernel_buffers and radio.lead_s"
+            if self.side == "tx"
+            else "radio.capture_buffers",
+        )
+        self._recover(pluto)  # first, or the new epoch's count would be read while it is unsure
+        with self._changed:
+            self.epoch += 1
+            self.slips += 1
+            self._changed.notify_all()
+        return True
+
+    def _run(self) -> None:
+        try:
+            with claim(self.uri, self.side):
+                self._keep_streaming()
+        except Exception as error:
+            self._fail(error)
+
+    def _keep_streaming(self) -> None:
+        refusal = ""
+        while not self._failure and not self._closing.is_set():
+            try:
+                self._session()
+            except (OSError, AirgradError) as error:
+                if not self.identity:
+                    self._fail(self._explained(error))
+                elif isinstance(error, InputError) and str(error) != refusal:
+                    refusal = str(error)
+                    log.warning("%s", refusal)
+                self._closing.wait(_RETRY_S)
+
+    def _session(self) -> None:
+        """From one connection to its end."""
+        pluto = Pluto(self.uri, self.side)
+        try:
+            self.loss_bit = "working" if pluto.reports_losses else "missing"
+            self._start(pluto)
+            self._came_up(pluto)
+            while not self._closing.is_set():
+                self._step(pluto)
+                began_s, self._stepped_s = self._stepped_s, time.monotonic()
+                self.backlog.add(self._stepped_s - began_s)
+        except Exception as error:
+            traceback.clear_frames(error.__traceback__)  # they would keep libiio's buffer alive
+            if self.connected and isinstance(error, OSError):
+                log.warning("%s stopped answering (%s); reconnecting", self.uri, error.strerror)
+            elif not isinstance(error, OSError | AirgradError):
+                self._failure = error  # before anyone wakes, and takes it for a pulled cable
+            raise
+        finally:
+            with self._changed:
+                self.epoch += self.connected
+                self.connected = False
+                self._changed.notify_all()
+            for_good = self._closing.is_set() or self._failure is not None or not self.identity
+            if not pluto.close(for_good) and self._closing.is_set():
+                log.error("%s could not be muted; unplug it if it is still powered", self.uri)
+
+    def _came_up(self, pluto: Pluto) -> None:
+        pluto.lost_samples()  # whatever the register holds is from before the stream
+        self._stepped_s = time.monotonic()
+        if self.identity:
+            log.warning("%s is back (serial %s)", self.uri, pluto.identity["serial"])
+        elif blind := _BLIND.get(self.loss_bit):
+            log.warning("%s %s; only the pilots will show a gap", self.uri, blind)
+        with self._changed:
+            self.epoch += bool(self.identity)
+            self.identity, self.connected = pluto.identity, True
+            self._changed.notify_all()
+
+    def _fail(self, error: Exception) -> None:
+        with self._changed:
+            self._failure = error
+            self._changed.notify_all()
+
+    def _explained(self, error: Exception) -> Exception:
+        if not isinstance(error, OSError):
+            return error
+        busy = error.errno == errno.EBUSY
+        remedy = "stop the program that streams with it" if busy else "run `airgrad doctor`"
+        explained = RadioLost(f"{self.uri} would not stream ({error.strerror}); {remedy}")
+        explained.__cause__ = error
+        return explained
+
+
+class StreamGroup(Generic[S]):
+    """The streams of one process, by their number among the radios that have this `role`."""
+
+    def __init__(self, role: str, radios: Mapping[int, S]) -> None:
+        self._role, self._radios = role, radios
+
+    @contextlib.contextmanager
+    def streaming(self) -> Iterator[Self]:
+        """They open and close side by side, so one that hangs keeps no other on the air."""
+        with short_pauses(), contextlib.ExitStack() as stack:
+            try:
+                for radio in self._radios.values():
+                    stack.callback(radio.close)
+                    radio.begin_opening()
+                for radio in self._radios.values():
+                    stack.enter_context(radio)
+                yield self
+            finally:
+                for radio in self._radios.values():
+                    radio.begin_closing()
+
+    def identities(self) -> list[dict[str, Any]]:
+        """Each radio's role and `identity`."""
+        return [{"role": f"{self._role} {n}", **r.identity} for n, r in self._radios.items()]

@@ -1,0 +1,192 @@
+"""A Pluto that sends zeros without a break, and bursts at given sample counts."""
+
+import contextlib
+import time
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from dsp.impairments.frontend import quantise
+from testbed.config.radio import Radio
+from testbed.errors import InputError
+from testbed.pluto.connection import Pluto
+from testbed.pluto.stream import Stream
+from testbed.radios.errors import Late, Slipped
+
+_DAC_BITS = 12
+_FULL_SCALE = 2**15  # the DAC takes the top 12 bits of an int16
+_STARVE_S = 0.75  # how long a radio that gets no samples has, to flag that
+_STUCK_LOOKS = 4
+
+
+@dataclass(eq=False)
+class Queued:
+    """A burst that waits for its time."""
+
+    first: int
+    codes: np.ndarray
+    epoch: int
+    clipped: int
+    """How many of its samples were clipped."""
+    sent: bool = False
+
+
+class PlutoTransmitter(Stream):
+    """The first TX channel of the Pluto at `uri`, muted but while it is entered."""
+
+    side = "tx"
+
+    def __init__(self, uri: str, radio: Radio) -> None:
+        super().__init__(uri, radio)
+        self._gain_db = _gain_db(uri, radio)
+        self._silence = np.zeros((self._size, 2), np.int16)
+        self._pending: list[Queued] = []
+        self._repeated: np.ndarray | None = None
+
+    def send(self, first: int, samples: np.ndarray, epoch: int | None = None) -> int:
+        """Send a burst from the count `first` on, and block until the radio has all of it.
+
+        samples: complex (length,), full scale 1. Returns how many of them were clipped. Raises Late
+        if `first` has passed, RadioLost while the radio is away, and Slipped if `.epoch` is not
+        `epoch` or rises meanwhile; what remains of such a burst is withheld.
+        """
+        burst = self.queue(first, samples, epoch)
+        self.wait(burst)
+        return burst.clipped
+
+    def queue(self, first: int, samples: np.ndarray, epoch: int | None = None) -> Queued:
+        """The first half of `send`, which does not block. Bursts must not overlap."""
+        samples = np.asarray(samples)
+        if samples.ndim != 1 or not samples.size or not np.isfinite(samples).all():
+            raise InputError(
+                f"a burst has shape {samples.shape} or a value that is not finite; "
+                "send one row of finite samples"
+            )
+        clipped = np.count_nonzero(np.maximum(abs(samples.real), abs(samples.imag)) > 1)
+        epoch = self.epoch if epoch is None else epoch
+        burst = Queued(int(first), _codes(samples), epoch, int(clipped))
+        with self._changed:
+            self._require_radio()
+            if burst.epoch == self.epoch and first < self.count:
+                late_ms = 1e3 * (self.count - first) / self._radio.sample_rate_hz
+                raise Late(f"a burst came {late_ms:.0f} ms late for {self.uri}; raise radio.lead_s")
+            self._pending = [each for each in self._pending if self._waits(each)] + [burst]
+        return burst
+
+    def wait(self, burst: Queued) -> None:
+        """The second half of `send`."""
+        with self._changed:
+            try:
+                self._changed.wait_for(lambda: not self._waits(burst))
+            finally:
+                self.withdraw(burst)
+            if not burst.sent:
+                self._require_radio()
+                raise Slipped(f"{self.uri} lost samples, so it has to be ranged again")
+
+    def withdraw(self, burst: Queued) -> None:
+        """Withhold what the radio does not yet have of a burst."""
+        with self._changed:
+            self._pending = [each for each in self._pending if each is not burst]
+
+    @contextlib.contextmanager
+    def repeating(self, samples: np.ndarray) -> Iterator[None]:
+        """Send these samples again and again, from `queue_s` after this is entered at the latest.
+
+        Slipped at the end if they were interrupted.
+        """
+        epoch, self._repeated = self.epoch, _codes(samples)
+        try:
+            begun = self.count + 2 * self._size  # by then the radio has taken a buffer of them
+            while self.count < begun and self.connected:
+                time.sleep(self._radio.buffer_s / 4)
+            self._require_radio()
+            yield
+        finally:
+            self._repeated = None
+        if self.epoch != epoch:
+            raise Slipped(f"{self.uri} lost samples; raise radio.kernel_buffers and radio.lead_s")
+
+    def _waits(self, burst: Queued) -> bool:
+        return burst.epoch == self.epoch and not burst.sent
+
+    def _ahead(self) -> int:
+        return (self._radio.kernel_buffers - 1) * self._size
+
+    def _start(self, pluto: Pluto) -> None:
+        pluto.set_up_tx(self._radio)
+        if pluto.reports_losses and not self._flags_an_underflow(pluto):
+            self.loss_bit = "dead"
+        self._fill_queue(pluto)
+        pluto.set_tx_gain(self._gain_db)  # only now is the DAC known to be fed with zeros
+        self._fill_queue(pluto)
+        if pluto.reports_losses and not self._stops_flagging(pluto):
+            self.loss_bit = "stuck"
+
+    def _recover(self, pluto: Pluto) -> None:
+        """The next buffers fill the queue again."""
+
+    def _flags_an_underflow(self, pluto: Pluto) -> bool:
+        """Give the muted radio one buffer, and then none. Some firmware never notices."""
+        pluto.push(self._silence)
+        pluto.lost_samples()
+        deadline_s = time.monotonic() + self._radio.buffer_s + _STARVE_S
+        while time.monotonic() < deadline_s:
+            time.sleep(self._radio.buffer_s / 2)
+            if pluto.lost_samples():
+                return True
+        return pluto.lost_samples()
+
+    def _stops_flagging(self, pluto: Pluto) -> bool:
+        """Whether the flag can be cleared while the radio is fed. Some firmware's cannot."""
+        for _ in range(_STUCK_LOOKS):
+            pluto.lost_samples()
+            if not pluto.lost_samples():
+                return True
+            self._fill_queue(pluto)
+        return False
+
+    def _fill_queue(self, pluto: Pluto) -> None:
+        for _ in range(self._radio.kernel_buffers):
+            pluto.push(self._silence)
+
+    def _step(self, pluto: Pluto) -> None:
+        with self._changed:
+            first, self.count = self.count, self.count + self._size
+            due = [each for each in self._pending if each.first < self.count and self._waits(each)]
+        # A misplaced burst would spoil the other devices' frames too, so look before sending.
+        if self._slipped(pluto, urgent=bool(due)):
+            due = []
+        if (repeated := self._repeated) is not None:
+            pluto.push(repeated[np.arange(first, self.count) % len(repeated)])
+        else:
+            pluto.push(self._compose(first, due) if due else self._silence)
+        done = [burst for burst in due if burst.first + len(burst.codes) <= self.count]
+        if done and not self._slipped(pluto, urgent=True):
+            with self._changed:
+                for burst in done:
+                    burst.sent = True
+                self._changed.notify_all()
+
+    def _compose(self, first: int, bursts: list[Queued]) -> np.ndarray:
+        buffer = self._silence.copy()
+        for burst in bursts:
+            start = max(0, burst.first - first)
+            part = burst.codes[first + start - burst.first :][: self._size - start]
+            buffer[start : start + len(part)] = part
+        return buffer
+
+
+def _codes(samples: np.ndarray) -> np.ndarray:
+    """int16 (length, 2). They are clipped first, because a cast would wrap."""
+    rails = quantise(samples, _DAC_BITS).view(np.float32).reshape(-1, 2)
+    return (rails * _FULL_SCALE).astype(np.int16)
+
+
+def _gain_db(uri: str, radio: Radio) -> float:
+    if not isinstance(radio.tx_gain_db, tuple):
+        return radio.tx_gain_db
+    if uri not in radio.transmitters:
+        raise InputError(f"radio.tx_gain_db has no value for {uri}; add it to radio.transmitters")
+    return radio.tx_gain_db[radio.transmitters.index(uri)]

@@ -1,0 +1,96 @@
+"""The interface between the testbed and one kind of radio, and the driver of each `link`.
+
+A radio streams without a break, so its sample count is a clock, and a burst is placed at a count.
+The interface is internal until a second kind of radio has tried it.
+"""
+
+from collections.abc import Mapping, Sequence
+from contextlib import AbstractContextManager
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+
+from dsp.sync import Synchroniser
+from testbed.config import Config
+from testbed.errors import InputError
+from testbed.net.messages import Collect, Json, Manifest, Sent, StreamReport
+
+Bursts = Mapping[int, tuple[int, np.ndarray]]  # by device: (its own count at the start, samples)
+Windows = Sequence[tuple[int, int]]  # (first count, samples) for each receiving radio
+
+
+@dataclass(frozen=True)
+class Captures:
+    """What the receiving radios got of a burst."""
+
+    samples: Sequence[np.ndarray | None]  # None for a radio that failed
+    late: bool = False  # a window had begun before it was asked for
+    slipped: Sequence[int] = ()  # the radios that have lost samples since the burst was planned
+
+
+class Transmitters(Protocol):
+    """The radios through which one node's devices send."""
+
+    def identities(self) -> list[Json]:
+        """Each radio's role, URI, model, serial number and firmware, and whether it is emulated."""
+
+    def report(self) -> list[StreamReport]:
+        """The sample count of each radio that is streaming. Bursts are planned from these."""
+
+    def queue(self, ticket: int, bursts: Bursts) -> Sent:
+        """Hand each device's burst to its radio, without waiting for it to be sent."""
+
+    def confirm(self, ticket: int, devices: Sequence[int]) -> Sent:
+        """Wait until the radios have taken those bursts. One that lost samples withholds it."""
+
+
+class Antennas(Protocol):
+    """Receiving radios that share no clock with the transmitters. The first is the reference."""
+
+    real_time: bool  # their counts follow the wall clock; otherwise time passes only in bursts
+
+    def identities(self) -> list[Json]:
+        """As `Transmitters.identities`."""
+
+    def register_streams(self, sync: Synchroniser, streams: Sequence[StreamReport]) -> set[int]:
+        """Give `sync` the coarse offset of each new or slipped stream. Returns who can transmit."""
+
+    def now(self) -> int:
+        """The reference radio's sample count, or 0 unless `real_time`."""
+
+    def arm(self, windows: Windows) -> None:
+        """Keep the samples of these windows when they come."""
+
+    def disarm(self, windows: Windows) -> None:
+        """Release armed windows that will not be captured."""
+
+    def capture(self, manifest: Manifest, request: Collect, windows: Windows) -> Captures:
+        """Wait for the armed windows, and return their samples."""
+
+
+class Driver(Protocol):
+    """One kind of radio. Radios stream within the `with` block, and are silenced on leaving it."""
+
+    def open_transmitters(
+        self, config: Config, devices: Sequence[int]
+    ) -> AbstractContextManager[Transmitters]:
+        """The radios of these devices."""
+
+    def open_antennas(self, config: Config) -> AbstractContextManager[Antennas]:
+        """The receiving radios."""
+
+    def emulate(self, config: Config) -> AbstractContextManager[Config]:
+        """Emulate the radios in a child process. Gives `config` with their URIs in it."""
+
+
+def driver_of(config: Config) -> Driver:
+    """The driver that `link` names. It is imported only here, so other links load none of it."""
+    if config.link == "pluto":
+        from testbed.pluto import driver
+
+        return driver
+    raise InputError(
+        f"link is {config.link}, which uses no radios; give a configuration with link: pluto, "
+        "such as the preset pluto-emulated"
+    )
