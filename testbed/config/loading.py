@@ -8,13 +8,14 @@ from typing import Any
 
 from pydantic import BaseModel, ValidationError
 
-from testbed.config import given, presets
+from testbed.config import presets
 from testbed.config.document import MAX_DEPTH, Document, Keys, Place, parse_value, read_yaml
 from testbed.config.idle import Written
 from testbed.config.kinds import Kind, Kinds, inside, keys_of, tidy
 from testbed.config.problems import explain
 from testbed.config.schema import Config
 from testbed.errors import InputError
+from testbed.parts import given
 
 MAX_EXTENDS = 8
 _STORED_KEYS = 101  # a stored configuration lists every key, and no version had fewer

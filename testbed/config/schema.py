@@ -81,7 +81,7 @@ class Config(Section):
     sync: Sync = Field(default_factory=Sync)
     network: Network = Field(default_factory=Network)
     gnuradio: GnuRadio = Field(default_factory=GnuRadio)
-    _given: tuple[Any, ...] = ()  # keeps the caller's objects alive; see testbed.config.given
+    _given: tuple[Any, ...] = ()  # keeps the caller's objects alive; see testbed.parts.given
     _written: Written = Written()
 
     @property

@@ -18,8 +18,8 @@ import numpy as np
 
 from testbed.config import Config
 from testbed.config.document import dump_yaml
-from testbed.config.given import is_given
 from testbed.errors import RunError
+from testbed.parts.given import is_given
 from testbed.runs import contents, files
 from testbed.runs.checkpoint import Checkpoint
 from testbed.runs.claiming import claimed

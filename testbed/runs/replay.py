@@ -11,10 +11,10 @@ from threadpoolctl import threadpool_limits
 
 from testbed.config import Config, load_config
 from testbed.config.document import Document, Place
-from testbed.config.given import is_given
 from testbed.errors import InputError
 from testbed.links.decoding import Decoder
 from testbed.links.scoring import Scorer, decibels
+from testbed.parts.given import is_given
 from testbed.runs import contents, files
 from testbed.runs.reading import read_lines, read_meta, recorded_frames
 from testbed.runs.recording import Recording, digest_of, gradients_of, read_blocks

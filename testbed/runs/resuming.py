@@ -11,8 +11,8 @@ from typing import Any
 
 from testbed.config import Config, load_config
 from testbed.config.document import Document, Place
-from testbed.config.given import is_given
 from testbed.errors import InputError
+from testbed.parts.given import is_given
 from testbed.runs import contents
 from testbed.runs.checkpoint import Checkpoint
 from testbed.runs.files import parse_json, read_bytes

@@ -16,8 +16,8 @@ from fl.data.table import load_table
 from fl.data.walking import walk
 from fl.seeds import seeded_globals, stream
 from testbed.config import Config
-from testbed.config.given import is_given, title
 from testbed.errors import InputError
+from testbed.parts.given import is_given, title
 from testbed.setup.plugins import call_plugin
 
 DATASETS = ("auto", "mnist", "fashion_mnist", "cifar10", "folder", "npz", "csv")

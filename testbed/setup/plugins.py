@@ -11,8 +11,8 @@ from typing import Any
 
 from fl.hooks import copy_with_hooks
 from testbed import namesakes
-from testbed.config.given import given_for, is_given
 from testbed.errors import AirgradError, InputError, RunError
+from testbed.parts.given import given_for, is_given
 
 _OURS = (os.path.dirname(os.path.dirname(__file__)) + os.sep, contextlib.__file__)
 

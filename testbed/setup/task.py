@@ -16,8 +16,8 @@ from fl.seeds import seeded_globals, stream
 from fl.sparsify import TopK
 from receivers.side import Layer
 from testbed.config import Config
-from testbed.config.given import title
 from testbed.errors import InputError
+from testbed.parts.given import title
 from testbed.setup.datasets import load_data
 from testbed.setup.plugins import call_plugin, resolve
 

@@ -9,7 +9,8 @@ from functools import cache, cached_property
 from importlib import metadata
 from typing import Any
 
-from testbed.config import Config, given
+from testbed.config import Config
+from testbed.parts import given
 from testbed.study.earlier import naming_dump
 from testbed.study.inputs import Input, Inputs
 from testbed.study.sweep_file import Sweep, look_up

@@ -11,8 +11,8 @@ from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
-from testbed.config.given import is_given
 from testbed.errors import InputError, RunError
+from testbed.parts.given import is_given
 from testbed.study.cells import Cell, Json
 from testbed.study.inputs import Input
 from testbed.study.on_dask import release

@@ -10,8 +10,9 @@ from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
-from testbed.config import Config, given
+from testbed.config import Config
 from testbed.errors import InputError
+from testbed.parts import given
 from testbed.setup.channel_paths import channel_paths
 from testbed.setup.datasets import data_files
 from testbed.study import sources

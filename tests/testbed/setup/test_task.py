@@ -9,8 +9,8 @@ import pytest
 from torch import nn
 
 from testbed.config import load_config
-from testbed.config.given import Given, given_for
 from testbed.errors import InputError
+from testbed.parts.given import Given, given_for
 from testbed.setup.plugins import load_plugin
 from testbed.setup.task import load_task
 from testbed.training import run

@@ -1,0 +1,1 @@
+"""The replaceable parts of an experiment, and the one loader for built-in ones and for users'."""
