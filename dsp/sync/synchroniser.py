@@ -37,7 +37,7 @@ class Synchroniser:
                 break
 
     The loop always ends: what keeps failing is given up until the next round. Before the first
-    plan, `forget` and `forget_radio` must say roughly where each stream is.
+    plan, `set_coarse_offset` and `set_radio_coarse_offset` must say roughly where each stream is.
     """
 
     def __init__(
@@ -77,14 +77,18 @@ class Synchroniser:
             )
         self._knowledge = knowledge
 
-    def forget(self, device: int, offset_samples: float, uncertainty_samples: float) -> None:
+    def set_coarse_offset(
+        self, device: int, offset_samples: float, uncertainty_samples: float
+    ) -> None:
         """A transmitter is new or has slipped: its count is now the reference's plus the offset."""
         known = self._knowledge.transmitters.get(device)
         self._knowledge.transmitters[device] = self._told(
             known, offset_samples, uncertainty_samples
         )
 
-    def forget_radio(self, radio: int, offset_samples: float, uncertainty_samples: float) -> None:
+    def set_radio_coarse_offset(
+        self, radio: int, offset_samples: float, uncertainty_samples: float
+    ) -> None:
         """The same for a receiving radio. For radio 0 the offset is how far its count jumped."""
         knowledge = self._knowledge
         told = self._told(knowledge.radios[radio], offset_samples, uncertainty_samples)
@@ -133,7 +137,9 @@ class Synchroniser:
         carried = dict(devices) if isinstance(devices, Mapping) else {d: d for d in devices}
         streams = self._knowledge.transmitters
         if unknown := sorted(carried.keys() - streams.keys()):
-            raise ValueError(f"transmitter {unknown[0]} has no coarse offset; give it by `forget`")
+            raise ValueError(
+                f"transmitter {unknown[0]} has no coarse offset; give it by `set_coarse_offset`"
+            )
         unreachable = {n: streams[n].trouble for n in carried if self._given_up(streams[n])}
         if coherent:
             antennas_moved = any(radio.moved for radio in self._knowledge.radios)

@@ -1,5 +1,1 @@
 """IQ streams in the format of GNU Radio's ZMQ blocks. GNU Radio itself is not needed here."""
-
-from testbed.gnuradio.bridge import Bridge
-
-__all__ = ["Bridge"]

@@ -44,7 +44,7 @@ class PlutoAntennas(StreamGroup[PlutoReceiver]):
             if self._radio_epochs.get(number) != radio.epoch:
                 self._radio_epochs[number] = radio.epoch
                 count, uncertainty = radio.now()
-                sync.forget_radio(number, count - now, uncertainty + doubt)
+                sync.set_radio_coarse_offset(number, count - now, uncertainty + doubt)
         for stream in streams:
             self._place(sync, stream, stream.count + age - now, stream.uncertainty + doubt)
         return {stream.transmitter for stream in streams}
@@ -90,7 +90,7 @@ class PlutoAntennas(StreamGroup[PlutoReceiver]):
             widest = round(self._config.sync.max_search_s * self._config.radio.sample_rate_hz)
             doubt += min(moved, widest)
         self._told[number] = (stream.epoch, offset, doubt)
-        sync.forget(number, offset, doubt)
+        sync.set_coarse_offset(number, offset, doubt)
 
     def _await_reference(self) -> float:
         """Nothing can be scheduled without the reference. Returns the seconds spent waiting."""

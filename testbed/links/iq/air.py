@@ -7,7 +7,7 @@ from collections import Counter
 import numpy as np
 
 from testbed.links.iq.launch import Launch
-from testbed.links.iq.propagation import Propagation, Transmission, open_propagation
+from testbed.links.iq.propagation import Propagation, open_propagation
 from testbed.links.iq.serving import noting
 from testbed.net.messages import Heard, Hello, Iq, Listen, Message, Sent
 from testbed.net.sockets import Hub, Spoke
@@ -92,10 +92,10 @@ class Air:
         )
 
 
-def _gathered(parts: list[Iq], wanted: list[int]) -> Transmission:
+def _gathered(parts: list[Iq], wanted: list[int]) -> Iq:
     """The wanted devices' rows in their order, so that sums do not depend on who came first."""
     if len(parts) == 1 and parts[0].devices == wanted:
-        return Transmission(wanted, parts[0].samples, parts[0].firsts)
+        return parts[0]
     places = {device: (iq, row) for iq in parts for row, device in enumerate(iq.devices)}
     devices = [device for device in wanted if device in places]
     length = max((iq.samples.shape[1] for iq in parts), default=0)
@@ -104,4 +104,4 @@ def _gathered(parts: list[Iq], wanted: list[int]) -> Transmission:
         iq, row = places[device]
         padded[: iq.samples.shape[1]] = iq.samples[row]
         firsts += iq.firsts[row : row + 1]
-    return Transmission(devices, samples, firsts)
+    return Iq.model_construct(devices=devices, samples=samples, firsts=firsts)  # checked already

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from dsp.sync import Synchroniser
 from testbed.config import Config
 from testbed.errors import RunError
-from testbed.net.messages import Collect, Heard, Json, Listen, Manifest, StreamReport
+from testbed.net.messages import Collect, Collected, Heard, Json, Listen, Manifest, StreamReport
 from testbed.net.sockets import Access, Spoke
 from testbed.radios.driver import Captures, Windows
 from testbed.setup.framing import Framing
@@ -53,11 +53,11 @@ class AirAntennas:
         self._seconds += heard.seconds
         return heard
 
-    def settle(self) -> tuple[dict[str, int], float]:
-        """The messages that the air dropped, and the time that it spent, since the last call."""
-        account = dict(self._dropped), self._seconds
-        self._dropped, self._seconds = Counter(), 0.0
-        return account
+    def settle(self, collected: Collected) -> Collected:
+        """Add the messages that the air dropped, and its processing time, since the last call."""
+        seconds = collected.seconds | ({"air": self._seconds} if self._seconds else {})
+        dropped, self._dropped, self._seconds = dict(self._dropped), Counter(), 0.0
+        return collected.model_copy(update={"dropped": dropped, "seconds": seconds})
 
     def identities(self) -> list[Json]:
         """Simulated radios have none."""
@@ -69,9 +69,9 @@ class AirAntennas:
         if not sync.state()["transmitters"]:
             uncertainty = config.impairments.start_delay_s * config.radio.sample_rate_hz
             for device in range(config.devices):
-                sync.forget(device, 0, uncertainty)
+                sync.set_coarse_offset(device, 0, uncertainty)
             for radio in range(1, len(antennas_per_radio(config))):
-                sync.forget_radio(radio, 0, uncertainty)
+                sync.set_radio_coarse_offset(radio, 0, uncertainty)
         return set(range(config.devices))
 
     def now(self) -> int:

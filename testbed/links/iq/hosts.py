@@ -80,10 +80,11 @@ class Hosts:
         """Move what the supervisor has noted into the round's ledger."""
         supervisor = self.supervisor
         ledger.events += supervisor.notes
-        ledger.dropped += supervisor.take_dropped()
+        ledger.dropped += supervisor.hub.dropped
         traffic = supervisor.hub.traffic
         ledger.control_bytes += sum(n for kind, n in traffic.items() if kind not in _NOT_CONTROL)
         supervisor.notes.clear()
+        supervisor.hub.dropped.clear()
         traffic.clear()
 
     def _hosts(self, devices: Iterable[int]) -> dict[Member, list[int]]:

@@ -1,7 +1,6 @@
 """What lies between the devices and the antennas. The true channel lives here, and stays here."""
 
-from dataclasses import dataclass
-from typing import Protocol
+from abc import ABC, abstractmethod
 
 import numpy as np
 
@@ -19,44 +18,28 @@ _LATEST_START = 256  # samples of silence, at most, in which the receiver has to
 _INTERFERER_DBFS = -20.0
 
 
-@dataclass(frozen=True)
-class Transmission:
-    """One burst of all devices that sent."""
+class Propagation(ABC):
+    """Turns the devices' samples into those at the antennas, through the configured channel."""
 
-    devices: list[int]
-    samples: np.ndarray  # (devices, n)
-    firsts: list[int]  # each device's own count at the start, if it has a clock of its own
-
-
-class Propagation(Protocol):
-    """Turns what was sent into what is heard."""
-
-    def accepts(self, request: Listen, iq: Iq) -> bool:
-        """Whether these samples can be part of this burst."""
-
-    def hear(self, request: Listen, sent: Transmission) -> Heard:
-        """What the antennas pick up."""
-
-    def close(self) -> None:
-        """Release whatever is held."""
-
-
-def open_propagation(config: Config) -> Propagation:
-    """The propagation of a configuration."""
-    return FreeRunning(config) if config.free_running and not config.on_radios else OneClock(config)
-
-
-class _Simulated:
     def __init__(self, config: Config) -> None:
         self._config = config
         self._channel = channel_source(config)
         self._bridge = None
         if config.gnuradio.enabled:
-            from testbed.gnuradio import Bridge
+            from testbed.gnuradio.bridge import Bridge
 
             self._bridge = Bridge(config)
 
+    @abstractmethod
+    def accepts(self, request: Listen, iq: Iq) -> bool:
+        """Whether these samples can be part of this burst."""
+
+    @abstractmethod
+    def hear(self, request: Listen, sent: Iq) -> Heard:
+        """What the antennas pick up of one burst. `sent` has a row for each device in it."""
+
     def close(self) -> None:
+        """Free the ports of a GNU Radio bridge."""
         if self._bridge:
             self._bridge.close()
 
@@ -64,7 +47,12 @@ class _Simulated:
         return self._channel.draw(manifest.round, sounding=not manifest.entries)
 
 
-class OneClock(_Simulated):
+def open_propagation(config: Config) -> Propagation:
+    """The propagation of a configuration. Simulated devices beside radios have ideal clocks."""
+    return FreeRunning(config) if config.free_running and not config.on_radios else OneClock(config)
+
+
+class OneClock(Propagation):
     """All devices start together and on one frequency: convolve, add up, add noise."""
 
     def __init__(self, config: Config) -> None:
@@ -75,8 +63,7 @@ class OneClock(_Simulated):
         """A frame of the right length."""
         return iq.samples.shape[1] == self._framing.length(request.manifest) and not iq.firsts
 
-    def hear(self, request: Listen, sent: Transmission) -> Heard:
-        """What the antennas pick up."""
+    def hear(self, request: Listen, sent: Iq) -> Heard:
         if not sent.devices:
             return Heard(captures=[])
         if self._config.on_radios:  # to be added to a real capture, which brings the noise
@@ -92,7 +79,7 @@ class OneClock(_Simulated):
             self._bridge.watch(heard.captures[0])
         return heard
 
-    def _propagate(self, request: Listen, sent: Transmission) -> Heard:
+    def _propagate(self, request: Listen, sent: Iq) -> Heard:
         config, manifest = self._config, request.manifest
         noise_power = config.channel.noise_var
         taps = self._taps(request.manifest)[:, :, sent.devices]
@@ -115,7 +102,7 @@ class OneClock(_Simulated):
         return Heard(captures=[samples[:, start:]], known=known)
 
 
-class FreeRunning(_Simulated):
+class FreeRunning(Propagation):
     """Every radio has its own crystal and front end."""
 
     def __init__(self, config: Config) -> None:
@@ -126,7 +113,7 @@ class FreeRunning(_Simulated):
         """Samples that say when they start."""
         return bool(iq.firsts)
 
-    def hear(self, request: Listen, sent: Transmission) -> Heard:
+    def hear(self, request: Listen, sent: Iq) -> Heard:
         """Each receiving radio's window, on its own clock."""
         bursts = [
             Waveform(*row) for row in zip(sent.devices, sent.firsts, sent.samples, strict=True)

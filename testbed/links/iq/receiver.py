@@ -5,7 +5,7 @@ It knows its samples and what the server tells it, and nothing else.
 
 import contextlib
 import json
-from typing import Protocol
+from functools import partial
 
 import numpy as np
 
@@ -19,7 +19,6 @@ from testbed.net.messages import (
     Collected,
     FrameRecord,
     Hello,
-    Json,
     Message,
     Save,
     Schedule,
@@ -30,22 +29,6 @@ from testbed.net.sockets import Spoke
 from testbed.radios.driver import Antennas, driver_of
 
 
-class Reception(Protocol):
-    """Gets a frame's samples in, over as many bursts as it takes."""
-
-    def schedule(self, request: Schedule) -> Burst:
-        """What is to be sent next."""
-
-    def collect(self, request: Collect) -> Collected:
-        """Take the oldest burst in. Once `done`, `record` holds the frame if anyone was heard."""
-
-    def state(self) -> Json:
-        """What a checkpoint has to hold."""
-
-    def restore(self, state: Json) -> None:
-        """Go on from a checkpoint."""
-
-
 def run(launch: Launch, server: Spoke) -> None:
     """Serve until the run is over."""
     config = launch.config
@@ -54,41 +37,31 @@ def run(launch: Launch, server: Spoke) -> None:
         antennas: Antennas = air
         if config.on_radios:
             antennas = stack.enter_context(driver_of(config).open_antennas(config))
-        reception: Reception = OneBurst(air)
-        if config.free_running:
-            reception = FreeRunningReception(config, antennas, air)
+        reception = (
+            FreeRunningReception(config, antennas, air) if config.free_running else OneBurst(air)
+        )
         hello = Hello(role="receiver", radios=antennas.identities())
-        serve(server, hello, Receiver(reception, air).answer, new_notes)
+        serve(server, hello, partial(_answer, reception, air), new_notes)
 
 
-class Receiver:
-    """Answers the server with what its reception brings in."""
-
-    def __init__(self, reception: Reception, air: AirAntennas) -> None:
-        self._reception, self._air = reception, air
-
-    def answer(self, request: Message) -> Message | None:
-        """Do what the server asks."""
-        match request:
-            case Welcome():
-                if request.air_port:
-                    self._air.connect(request.air_port)
-                if "sync" in request.state:
-                    self._reception.restore(json.loads(request.state["sync"].tobytes()))
-            case Schedule():
-                return self._reception.schedule(request)
-            case Collect():
-                return self._collect(request)
-            case Save():
-                text = json.dumps(self._reception.state()).encode()
-                return State(arrays={"sync": np.frombuffer(text, np.uint8)})
-        return None
-
-    def _collect(self, request: Collect) -> Collected:
-        collected = self._reception.collect(request)
-        dropped, air_s = self._air.settle()
-        seconds = collected.seconds | ({"air": air_s} if air_s else {})
-        return collected.model_copy(update={"dropped": dropped, "seconds": seconds})
+def _answer(
+    reception: "FreeRunningReception | OneBurst", air: AirAntennas, request: Message
+) -> Message | None:
+    """Do what the server asks. Only a free-running reception has state for a checkpoint."""
+    match request:
+        case Welcome():
+            if request.air_port:
+                air.connect(request.air_port)
+            if "sync" in request.state and isinstance(reception, FreeRunningReception):
+                reception.restore(json.loads(request.state["sync"].tobytes()))
+        case Schedule():
+            return reception.schedule(request)
+        case Collect():
+            return air.settle(reception.collect(request))
+        case Save() if isinstance(reception, FreeRunningReception):
+            text = json.dumps(reception.state()).encode()
+            return State(arrays={"sync": np.frombuffer(text, np.uint8)})
+    return None
 
 
 class OneBurst:
@@ -118,10 +91,3 @@ class OneBurst:
         return Collected(
             done=True, record=record, airtime_samples=self._air.framing.length(arrived)
         )
-
-    def state(self) -> Json:
-        """Nothing lasts from one frame to the next."""
-        return {}
-
-    def restore(self, state: Json) -> None:
-        """Nothing lasts from one frame to the next."""

@@ -3,7 +3,6 @@
 import logging
 import secrets
 import time
-from collections import Counter
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 
@@ -162,11 +161,6 @@ class Supervisor:
                 "if it is only slow, raise network.join_timeout_s"
             )
         return call.replies
-
-    def take_dropped(self) -> Counter[str]:
-        """The messages that were dropped since the last call, by reason."""
-        dropped, self.hub.dropped = self.hub.dropped, Counter()
-        return dropped
 
     def close(self) -> None:
         """Stop everyone."""

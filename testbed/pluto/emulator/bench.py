@@ -4,12 +4,12 @@ import contextlib
 import ipaddress
 import math
 import threading
-from typing import Any, Self
+from typing import Self
 
 from testbed.config.schema import Config
 from testbed.errors import InputError, RunError
-from testbed.pluto.emulator.chip import RX, TX
-from testbed.pluto.emulator.dma import RxDma, Stall
+from testbed.pluto.emulator.chip import RX
+from testbed.pluto.emulator.dma import RxDma
 from testbed.pluto.emulator.iiod import Iiod
 from testbed.pluto.emulator.medium import Medium
 from testbed.pluto.emulator.pluto import EmulatedPluto
@@ -66,37 +66,8 @@ class Bench:
             server.shutdown()
             server.server_close()
 
-    def state(self, uri: str) -> dict[str, Any]:
-        """What an instrument would show of one radio."""
-        pluto = self._server(uri).pluto
-        with self._time.lock:
-            return {
-                "time_s": self._time.now(),
-                "sending": TX in pluto.streams,
-                "receiving": RX in pluto.streams,
-                "tx_gain_db": list(pluto.chip.tx_gain_db),
-                "tx_powered": not pluto.chip.powered_down[TX],
-                "calibrated_at_db": pluto.chip.calibrated_at_db,
-                "losses": pluto.losses,
-            }
-
-    def stall(self, uri: str, sending: bool, gap_s: float, flagged: bool, in_burst: bool) -> None:
-        """Make one stream lose `gap_s` of samples; see `Stall`."""
-        with self._time.lock:
-            dma = self._server(uri).pluto.streams.get(TX if sending else RX)
-            if dma is None:
-                raise InputError(f"{uri} has no such stream open; start it before the fault")
-            dma.stall = Stall(gap_s, flagged, in_burst)
-
-    def unplug(self, uri: str, hang_up: bool) -> None:
-        """Pull a radio's USB cable; see `Iiod.unplug`."""
-        self._server(uri).unplug(hang_up)
-
-    def plug_in(self, uri: str) -> None:
-        """Put it back."""
-        self._server(uri).plug_in()
-
-    def _server(self, uri: str) -> Iiod:
+    def server(self, uri: str) -> Iiod:
+        """The server of the radio at `uri`."""
         for server in self.servers:
             if server.uri == uri:
                 return server

@@ -11,13 +11,15 @@ _running: list[Bench] = []
 
 
 def answer(request: list[Any]) -> dict[str, Any]:
-    """["start", configuration], or the name of a method of the bench and its arguments."""
-    name, *arguments = request
+    """["start", configuration], or a method of a radio or of its server, its URI and arguments."""
+    name, target, *arguments = request
     try:
-        if name != "start":
-            return {"value": getattr(_running[0], name)(*arguments)}
-        _running.append(Bench(Config.model_validate(*arguments)).__enter__())
-        return {"value": [server.uri for server in _running[0].servers]}
+        if name == "start":
+            _running.append(Bench(Config.model_validate(target)).__enter__())
+            return {"value": [server.uri for server in _running[0].servers]}
+        server = _running[0].server(target)
+        owner = server if name in ("unplug", "plug_in") else server.pluto
+        return {"value": getattr(owner, name)(*arguments)}
     except AirgradError as error:
         return {"error": str(error), "bad_input": isinstance(error, InputError)}
 

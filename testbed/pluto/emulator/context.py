@@ -19,8 +19,8 @@ _GRAMMAR = {
 
 
 @dataclass(frozen=True)
-class Channel:
-    """`scan` is the index and sample format of a channel that can stream."""
+class IioChannel:
+    """A channel of an IIO device. If it can stream, `scan` is its index and sample format."""
 
     id: str
     output: bool
@@ -30,12 +30,12 @@ class Channel:
 
 
 @dataclass(frozen=True)
-class Device:
-    """`side` is RX or TX for a device that streams."""
+class IioDevice:
+    """A device of the IIO context. If it streams, `side` is RX or TX."""
 
     id: str
     name: str
-    channels: Sequence[Channel]
+    channels: Sequence[IioChannel]
     attributes: Mapping[str, Attribute] = field(default_factory=dict)
     debug_attributes: Mapping[str, Attribute] = field(default_factory=dict)
     side: int | None = None
@@ -54,7 +54,7 @@ class Device:
         raise KeyError(path)
 
 
-def describe(facts: Mapping[str, str], devices: Sequence[Device]) -> str:
+def describe(facts: Mapping[str, str], devices: Sequence[IioDevice]) -> str:
     """The context's XML, with `facts` as its attributes."""
     root = Element("context", name="local", description="An ADALM-Pluto emulated by airgrad")
     for name, value in facts.items():
@@ -71,7 +71,7 @@ def describe(facts: Mapping[str, str], devices: Sequence[Device]) -> str:
     return f'<?xml version="1.0"?><!DOCTYPE context [{grammar}]>{tostring(root, "unicode")}'
 
 
-def _channel_element(channel: Channel) -> Element:
+def _channel_element(channel: IioChannel) -> Element:
     node = Element("channel", id=channel.id, type="output" if channel.output else "input")
     if channel.name:
         node.set("name", channel.name)

@@ -17,7 +17,7 @@ from testbed.pluto.emulator import fir
 from testbed.pluto.emulator.fir import Fir
 from testbed.pluto.emulator.wiring import Wiring
 from testbed.setup.channels import channel_source
-from testbed.setup.impairments import impaired_air
+from testbed.setup.impairments import antennas_per_radio, impaired_air
 
 _REFERENCE = Radio.model_validate({})  # `impairments.snr_db` holds at the default gains
 _ADC_FULL_SCALE = 2048
@@ -66,11 +66,7 @@ class Medium:
     def __init__(self, config: Config, radios: Sequence[Wiring]) -> None:
         self._config = config
         self._radios = radios
-        self._antennas = [
-            radio.channels
-            for radio in sorted(radios, key=lambda radio: radio.receiver or 0)
-            if radio.receiver is not None
-        ]
+        self._antennas = antennas_per_radio(config)
         self._transmitters = sum(radio.transmitter is not None for radio in radios)
         self._emissions: list[Emission] = []
         self._carriers: dict[int, Tuning] = {}

@@ -2,14 +2,16 @@
 
 import errno
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from functools import partial
+from typing import Any
 
 from testbed.config.radio import Impairments
+from testbed.errors import InputError
 from testbed.pluto.connection import LOSS_BITS, STATUS_REGISTER
 from testbed.pluto.emulator.chip import RX, TX, Attribute, Chip, inert
-from testbed.pluto.emulator.context import Channel, Device, describe
-from testbed.pluto.emulator.dma import Dma, RxDma, TxDma
+from testbed.pluto.emulator.context import IioChannel, IioDevice, describe
+from testbed.pluto.emulator.dma import Dma, RxDma, Stall, TxDma
 from testbed.pluto.emulator.medium import Medium, Tuning
 from testbed.pluto.emulator.sample_time import SampleTime
 from testbed.pluto.emulator.usb import UsbPort
@@ -24,11 +26,16 @@ class EmulatedPluto:
     """What iiod acts on. Refusals are OSErrors with the driver's errno."""
 
     def __init__(
-        self, serial: str, wiring: Wiring, time: SampleTime, medium: Medium, vices: Impairments
+        self,
+        serial: str,
+        wiring: Wiring,
+        time: SampleTime,
+        medium: Medium,
+        impairments: Impairments,
     ) -> None:
         self.serial, self.wiring = serial, wiring
-        self._time, self._medium, self._vices = time, medium, vices
-        self.port = UsbPort(vices.usb_rate_hz, vices.round_trip_s)
+        self._time, self._medium, self._impairments = time, medium, impairments
+        self.port = UsbPort(impairments.usb_rate_hz, impairments.round_trip_s)
         self.streams: dict[int, Dma] = {}
         self.losses = 0
         """How often samples had been lost when a client asked."""
@@ -42,23 +49,43 @@ class EmulatedPluto:
             self.chip = Chip(self.wiring.channels)
             self._kernel_buffers = {RX: 4, TX: 4}
             self._address, self._status = {RX: 0, TX: 0}, {RX: 0, TX: 0}
-            self._devices = [self._phy(), self._converter(TX), self._converter(RX)]
+            self._deimpairments = [self._phy(), self._converter(TX), self._converter(RX)]
             self._medium.set_carrier(self.wiring, self._tuning(TX))
+
+    def state(self) -> dict[str, Any]:
+        """What an instrument would show of this radio."""
+        with self._time.lock:
+            return {
+                "time_s": self._time.now(),
+                "sending": TX in self.streams,
+                "receiving": RX in self.streams,
+                "tx_gain_db": list(self.chip.tx_gain_db),
+                "tx_powered": not self.chip.powered_down[TX],
+                "calibrated_at_db": self.chip.calibrated_at_db,
+                "losses": self.losses,
+            }
+
+    def stall(self, sending: bool, gap_s: float, flagged: bool, in_burst: bool) -> None:
+        """Make one stream lose `gap_s` of samples; see `Stall`."""
+        with self._time.lock:
+            if (dma := self.streams.get(TX if sending else RX)) is None:
+                raise InputError(f"{self.serial} has no such stream; start it before the fault")
+            dma.stall = Stall(gap_s, flagged, in_burst)
 
     def xml(self) -> str:
         """The description that PRINT returns."""
         facts = {
-            "hw_model": "Analog Devices PlutoSDR Rev.C (Z7010-AD9363A)",
+            "hw_model": "Analog Deimpairments PlutoSDR Rev.C (Z7010-AD9363A)",
             "hw_serial": self.serial,
             "fw_version": "v0.38",
             "ad9361-phy,model": "ad9363a",
             "emulator": "airgrad",
         }
-        return describe(facts, self._devices)
+        return describe(facts, self._deimpairments)
 
-    def device(self, name: str) -> Device:
+    def device(self, name: str) -> IioDevice:
         """The device with this id or name."""
-        for device in self._devices:
+        for device in self._deimpairments:
             if name in (device.id, device.name):
                 return device
         raise OSError(errno.ENODEV, name)
@@ -102,7 +129,7 @@ class EmulatedPluto:
         with self._time.lock:
             if side in self.streams:
                 raise OSError(errno.EBUSY, "another client is streaming")
-            kind: Callable[..., Dma] = TxDma if side == TX else RxDma
+            kind = TxDma if side == TX else RxDma
             tuning = partial(self._tuning, side)
             queue = (samples, self._kernel_buffers[side], rails)
             dma = kind(self._time, self._medium, self.wiring, self.port, tuning, *queue)
@@ -124,7 +151,7 @@ class EmulatedPluto:
         gains_db: Sequence[float] = chip.tx_gain_db if side == TX else chip.rx_gain_db
         if side == TX and chip.powered_down[TX]:
             gains_db = [-math.inf]
-        fir = chip.fir(side) if self._vices.fir else None
+        fir = chip.fir(side) if self._impairments.fir else None
         return Tuning(chip.sample_rate_hz, chip.carrier_hz[side], tuple(gains_db), fir)
 
     def _side(self, device: str) -> int:
@@ -139,31 +166,31 @@ class EmulatedPluto:
         except KeyError:
             raise OSError(errno.ENOENT, " ".join(path)) from None
 
-    def _phy(self) -> Device:
+    def _phy(self) -> IioDevice:
         chip = self.chip
         channels = [
-            Channel("altvoltage0", True, chip.synthesiser_attributes(RX), "RX_LO"),
-            Channel("altvoltage1", True, chip.synthesiser_attributes(TX), "TX_LO"),
-            Channel("out", False, chip.filter_attributes()),
+            IioChannel("altvoltage0", True, chip.synthesiser_attributes(RX), "RX_LO"),
+            IioChannel("altvoltage1", True, chip.synthesiser_attributes(TX), "TX_LO"),
+            IioChannel("out", False, chip.filter_attributes()),
         ]
         for index in range(chip.channels):
-            channels.append(Channel(f"voltage{index}", False, chip.rx_attributes(index)))
-            channels.append(Channel(f"voltage{index}", True, chip.tx_attributes(index)))
-        return Device("iio:device0", "ad9361-phy", channels, chip.device_attributes())
+            channels.append(IioChannel(f"voltage{index}", False, chip.rx_attributes(index)))
+            channels.append(IioChannel(f"voltage{index}", True, chip.tx_attributes(index)))
+        return IioDevice("iio:device0", "ad9361-phy", channels, chip.device_attributes())
 
-    def _converter(self, side: int) -> Device:
+    def _converter(self, side: int) -> IioDevice:
         rate = {"sampling_frequency": Attribute(lambda: str(self.chip.sample_rate_hz))}
         form = "le:S16/16>>0" if side == TX else "le:S12/16>>0"
         rails = range(2 * self.chip.channels)
-        channels = [Channel(f"voltage{n}", side == TX, rate, scan=(n, form)) for n in rails]
+        channels = [IioChannel(f"voltage{n}", side == TX, rate, scan=(n, form)) for n in rails]
         register = Attribute(partial(self._read_register, side), partial(self._select, side))
         debug = {"direct_reg_access": register}
         if side == RX:
-            return Device("iio:device3", "cf-ad9361-lpc", channels, {}, debug, RX)
+            return IioDevice("iio:device3", "cf-ad9361-lpc", channels, {}, debug, RX)
         for tone in range(2 * len(rails)):
             attributes = {name: inert("0") for name in ("frequency", "phase", "raw", "scale")}
-            channels.append(Channel(f"altvoltage{tone}", True, attributes))
-        return Device("iio:device2", "cf-ad9361-dds-core-lpc", channels, {}, debug, TX)
+            channels.append(IioChannel(f"altvoltage{tone}", True, attributes))
+        return IioDevice("iio:device2", "cf-ad9361-dds-core-lpc", channels, {}, debug, TX)
 
     def _read_register(self, side: int) -> str:
         if self._address[side] != STATUS_REGISTER:
@@ -171,8 +198,8 @@ class EmulatedPluto:
         if side in self.streams and self.streams[side].take_loss():
             self._status[side] |= _STATUS_BIT[side]
             self.losses += 1
-        if side == TX and self._vices.underflow_bit != "working":
-            self._status[TX] = _STATUS_BIT[TX] * (self._vices.underflow_bit == "stuck")
+        if side == TX and self._impairments.underflow_bit != "working":
+            self._status[TX] = _STATUS_BIT[TX] * (self._impairments.underflow_bit == "stuck")
         return f"0x{self._status[side]:X}"
 
     def _select(self, side: int, text: str) -> None:

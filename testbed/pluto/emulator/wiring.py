@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 from testbed.config.schema import Config
 from testbed.errors import InputError
+from testbed.radios.driver import driver_of
 from testbed.setup.impairments import antennas_per_radio
 
 MAX_RADIOS = 64
@@ -22,11 +23,7 @@ class Wiring:
 
 def wiring_of(config: Config) -> list[Wiring]:
     """The radios that `config` lists or, if it lists none, those that its `access` needs."""
-    if not config.on_radios:
-        raise InputError(
-            f"link is {config.link}, which uses no radios; emulate a configuration with "
-            "link: pluto, such as the preset pluto-emulated"
-        )
+    driver_of(config)  # refuses a link without radios
     channels = antennas_per_radio(config)
     listed = bool(config.radio.transmitters)
     if listed:

@@ -78,9 +78,9 @@ class Loop:
         self._arguments = (self.format, antennas, RATE_HZ, carrier_hz, Settings(**settings or {}))
         self.sync = self.new_synchroniser()
         for number in range(transmitters):
-            self.sync.forget(number, 0, uncertainty_s * RATE_HZ)
+            self.sync.set_coarse_offset(number, 0, uncertainty_s * RATE_HZ)
         for radio in range(1, len(antennas)):
-            self.sync.forget_radio(radio, 0, uncertainty_s * RATE_HZ)
+            self.sync.set_radio_coarse_offset(radio, 0, uncertainty_s * RATE_HZ)
         self.now = self.rounds = self.latency = 0
         self.on_air = []
         # (own count, samples): silence that a transmitter put in, or samples that a radio dropped.

@@ -110,7 +110,7 @@ def test_a_long_unannounced_gap_costs_that_device_one_round(loop):
 
 def test_an_announced_gap_of_any_length_costs_one_ranging(loop):
     loop.underflows[1].append((-(10**9), 7_000_000))
-    loop.sync.forget(1, -7_000_000, 12_000)
+    loop.sync.set_coarse_offset(1, -7_000_000, 12_000)
     outcome = loop.round()
     assert_whole(outcome)
     assert outcome.kinds.count("r") == 1
@@ -119,7 +119,7 @@ def test_an_announced_gap_of_any_length_costs_one_ranging(loop):
 @pytest.mark.parametrize("radio", [0, 1])
 def test_an_announced_jump_of_a_receiving_radio(loop, radio):
     loop.overflows[radio].append((-(10**9), 7_000_000))
-    loop.sync.forget_radio(radio, -7_000_000, 12_000)
+    loop.sync.set_radio_coarse_offset(radio, -7_000_000, 12_000)
     if radio == 0:
         loop.now -= 7_000_000
     assert_whole(loop.round())

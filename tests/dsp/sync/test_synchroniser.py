@@ -110,8 +110,8 @@ def test_misuse_is_named():
     with pytest.raises(ValueError, match="no coarse offset"):
         sync.plan([0], 0, 1)
     with pytest.raises(ValueError, match="must be finite"):
-        sync.forget(0, np.nan, 1)
-    sync.forget(0, 0, 100)
+        sync.set_coarse_offset(0, np.nan, 1)
+    sync.set_coarse_offset(0, 0, 100)
     plan = sync.plan([0], 0, 1)
     with pytest.raises(ValueError, match="0 captures for 1"):
         sync.digest(plan, [], [0])

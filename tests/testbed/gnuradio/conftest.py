@@ -4,7 +4,7 @@ import socket
 import pytest
 
 from testbed.config import load_config
-from testbed.gnuradio import Bridge
+from testbed.gnuradio.bridge import Bridge
 
 
 @pytest.fixture
