@@ -10,8 +10,6 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from scipy import fft, ndimage, optimize, special
 
-__all__ = ["Detection", "Detector"]
-
 _FALSE_ALARM = 1e-12  # of one lag and one frequency, in white noise
 _COLOUR_MARGIN = 1.4  # noise that fills only 70% of the band correlates this much better
 _BLOCK_LENGTHS = 16  # a block's transform, in sequence lengths

@@ -13,6 +13,7 @@ from dsp.impairments.frontend import compress
 from dsp.resample import resample
 from dsp.seeds import complex_normal, stream
 from dsp.sync import transmit
+from dsp.sync.leaks import peak_cycles
 
 PERIOD = 2**15
 TONE_CYCLES = 1 / 16
@@ -51,12 +52,7 @@ def tone_cycles(capture: np.ndarray, others: np.ndarray | None = None) -> float 
     for cycles in (0.0, *(() if others is None else others)):
         power[(round(cycles * PERIOD) + np.arange(-_TONE_BINS, _TONE_BINS)) % PERIOD] = floor
     peak = int(power.argmax())
-    if not power[peak] > floor * 10 ** (_TONE_FOUND_DB / 10):
-        return None
-    left, top, right = np.log(power[[peak - 1, peak, (peak + 1) % PERIOD]])
-    return float(
-        ((peak + (left - right) / (2 * (left - 2 * top + right))) / PERIOD + 0.5) % 1 - 0.5
-    )
+    return peak_cycles(power, peak) if power[peak] > floor * 10 ** (_TONE_FOUND_DB / 10) else None
 
 
 def follow_tone(capture: np.ndarray, cycles: float, carrier_cycles: float) -> tuple[float, float]:

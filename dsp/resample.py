@@ -10,8 +10,6 @@ from functools import cache
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-__all__ = ["REACH", "interpolate", "resample"]
-
 REACH = 16
 """An output depends on the inputs at most this many samples from its position."""
 

@@ -2,6 +2,6 @@
 
 from dsp.impairments.air import NOMINAL_DBFS, ImpairedAir, Waveform
 from dsp.impairments.clock import Clock
-from dsp.impairments.settings import Impairments
+from dsp.impairments.settings import RfImpairments
 
-__all__ = ["NOMINAL_DBFS", "Clock", "ImpairedAir", "Impairments", "Waveform"]
+__all__ = ["NOMINAL_DBFS", "Clock", "ImpairedAir", "RfImpairments", "Waveform"]

@@ -11,12 +11,12 @@ from dsp.impairments.blocks import BlockSum
 from dsp.impairments.clock import Clock, draw_clock
 from dsp.impairments.frontend import compress, draw_mixer, quantise, rotor
 from dsp.impairments.noise import phase_noise, white_noise
-from dsp.impairments.settings import Impairments
+from dsp.impairments.settings import RfImpairments
 from dsp.resample import REACH, interpolate
 from dsp.seeds import stream
 
 NOMINAL_DBFS = -12.0
-"""The level at the DAC for which `Impairments.snr_db` holds."""
+"""The level at the DAC for which `RfImpairments.snr_db` holds."""
 
 _ADC_LOAD_DBFS = -18.0  # noise and all devices at the nominal level; the rest is for peaks
 _KNOT_SPACING = 4096  # the clocks are straight lines over this many samples
@@ -57,7 +57,7 @@ class ImpairedAir:
         antennas: Sequence[int],
         sample_rate_hz: float,
         carrier_hz: float,
-        impairments: Impairments,
+        impairments: RfImpairments,
         transceivers: Mapping[int, int] | None = None,
     ) -> None:
         if devices < 1 or not antennas or min(antennas) < 1:

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
-from dsp.impairments.settings import Impairments
+from dsp.impairments.settings import RfImpairments
 
 _WANDER_TONES = 6
 _WANDER_PERIODS_S = (60.0, 600.0)
@@ -51,17 +51,17 @@ class Clock:
         return time_s
 
 
-def draw_clock(rng: np.random.Generator, sample_rate_hz: float, limits: Impairments) -> Clock:
+def draw_clock(rng: np.random.Generator, sample_rate_hz: float, levels: RfImpairments) -> Clock:
     """One radio's clock."""
-    error = rng.uniform(-1, 1) * limits.crystal_ppm * 1e-6
-    start_s = rng.uniform() * limits.start_delay_s
-    size = np.full(_WANDER_TONES, limits.wander_ppm * 1e-6 * np.sqrt(2 / _WANDER_TONES))
+    error = rng.uniform(-1, 1) * levels.crystal_ppm * 1e-6
+    start_s = rng.uniform() * levels.start_delay_s
+    size = np.full(_WANDER_TONES, levels.wander_ppm * 1e-6 * np.sqrt(2 / _WANDER_TONES))
     shortest_s, longest_s = _WANDER_PERIODS_S
     period_s = shortest_s * (longest_s / shortest_s) ** rng.random(_WANDER_TONES)
     phase = rng.uniform(0, 2 * np.pi, _WANDER_TONES)
     wander = np.stack([size, 2 * np.pi / period_s, phase])
-    if limits.allan_deviation:
-        wander = np.hstack([wander, _flicker(rng, limits.allan_deviation)])
+    if levels.allan_deviation:
+        wander = np.hstack([wander, _flicker(rng, levels.allan_deviation)])
     return Clock(sample_rate_hz, start_s, error, wander)
 
 

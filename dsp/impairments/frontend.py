@@ -1,29 +1,20 @@
 """A radio's converters, quadrature mixer and amplifier."""
 
-from dataclasses import dataclass
+from collections.abc import Callable
 
 import numpy as np
 
-from dsp.impairments.settings import Impairments
+from dsp.impairments.settings import RfImpairments
 
 
-@dataclass(frozen=True)
-class Mixer:
-    """y = x + image·conj(x) + dc."""
-
-    image: complex
-    dc: complex
-
-    def __call__(self, samples: np.ndarray) -> np.ndarray:
-        return samples + self.image * samples.conj() + self.dc
-
-
-def draw_mixer(rng: np.random.Generator, limits: Impairments) -> Mixer:
-    """A mixer with the image and DC levels of `limits`, at random phases."""
+def draw_mixer(
+    rng: np.random.Generator, levels: RfImpairments
+) -> Callable[[np.ndarray], np.ndarray]:
+    """A quadrature mixer y = x + image·conj(x) + dc, with these levels at random phases."""
     image, dc = np.exp(2j * np.pi * rng.uniform(size=2))
-    image *= 0 if limits.image_rejection_db is None else 10 ** (-limits.image_rejection_db / 20)
-    dc *= 0 if limits.dc_offset_dbfs is None else 10 ** (limits.dc_offset_dbfs / 20)
-    return Mixer(complex(image), complex(dc))
+    image *= 0 if levels.image_rejection_db is None else 10 ** (-levels.image_rejection_db / 20)
+    dc *= 0 if levels.dc_offset_dbfs is None else 10 ** (levels.dc_offset_dbfs / 20)
+    return lambda samples: samples + complex(image) * samples.conj() + complex(dc)
 
 
 def compress(samples: np.ndarray, compression_dbfs: float | None) -> np.ndarray:

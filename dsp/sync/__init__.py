@@ -3,18 +3,9 @@
 The receiving side holds a `Synchroniser`; a transmitting node calls `burst`.
 """
 
-from dsp.sync.plans import Correction, Digest, Kind, Plan
-from dsp.sync.settings import Settings
+from dsp.sync.plans import BurstResult, Correction, Kind, Plan
+from dsp.sync.settings import SyncSettings
 from dsp.sync.synchroniser import Synchroniser
-from dsp.sync.transmit import burst, precorrect
+from dsp.sync.transmit import burst
 
-__all__ = [
-    "Correction",
-    "Digest",
-    "Kind",
-    "Plan",
-    "Settings",
-    "Synchroniser",
-    "burst",
-    "precorrect",
-]
+__all__ = ["BurstResult", "Correction", "Kind", "Plan", "SyncSettings", "Synchroniser", "burst"]

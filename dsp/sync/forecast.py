@@ -17,7 +17,7 @@ _PAUSE_S = 2.0  # an error after a much longer gap says nothing of the next fore
 
 
 @dataclass
-class Filter:
+class RateFilter:
     """A rate whose drift takes a random walk. All fields are plain numbers, for a checkpoint."""
 
     memory_s: float
@@ -41,12 +41,12 @@ class Filter:
         self.error = _REMEMBERED * self.error + surprise**2 / (1 + (gap_s / _PAUSE_S) ** 4)
 
 
-def start(rate: float) -> list[Filter]:
+def start(rate: float) -> list[RateFilter]:
     """The filters after a first measurement."""
-    return [Filter(memory_s, rate, 0.0, [[1.0, 0.0], [0.0, 1.0]]) for memory_s in _MEMORIES_S]
+    return [RateFilter(memory_s, rate, 0.0, [[1.0, 0.0], [0.0, 1.0]]) for memory_s in _MEMORIES_S]
 
 
-def best(filters: list[Filter]) -> Filter:
-    """The one to believe."""
+def best(filters: list[RateFilter]) -> RateFilter:
+    """The filter with the long memory, unless the other has lately forecast clearly better."""
     quick, calm = filters
     return quick if quick.error < _CLEARLY * calm.error else calm

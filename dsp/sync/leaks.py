@@ -65,6 +65,13 @@ def remove_tones(
     return rest
 
 
+def peak_cycles(power: np.ndarray, peak: int) -> float:
+    """The frequency of a power spectrum's peak, refined by a parabola through three bins in dB."""
+    size = len(power)
+    left, top, right = np.log(power[[peak - 1, peak, (peak + 1) % size]], dtype=float)
+    return float(((peak + (left - right) / (2 * (left - 2 * top + right))) / size + 0.5) % 1 - 0.5)
+
+
 def _tones(cycles: Sequence[float], count: int) -> np.ndarray:
     return np.array([tone(each, count) for each in cycles], np.complex64).reshape(-1, count)
 
@@ -78,8 +85,7 @@ def _strongest(rest: np.ndarray, taken: Sequence[float], least_power: float) -> 
     peaks = (power > np.roll(power, 1)) & (power >= np.roll(power, -1))
     peaks &= power > max(_STANDS_OUT * np.median(power), least_power)
     for peak in sorted(np.flatnonzero(peaks), key=lambda index: -power[index]):
-        left, top, right = np.log(power[[peak - 1, peak, (peak + 1) % size]], dtype=float)
-        found = ((peak + (left - right) / (2 * (left - 2 * top + right))) / size + 0.5) % 1 - 0.5
+        found = peak_cycles(power, int(peak))
         if all(abs(found - other) * count > _SAME_TONE_BINS for other in taken):
-            return float(found)
+            return found
     return None

@@ -1,4 +1,4 @@
-"""What the synchroniser asks for and what it gives back.
+"""The synchroniser's plan for a burst, and the result of processing that burst's captures.
 
 A transmitter is known by a number. It is the device's own unless devices take turns on it.
 """
@@ -49,8 +49,8 @@ class Plan:
 
 
 @dataclass(frozen=True)
-class Digest:
-    """What came of a burst. Until `samples` is there, ask for the next plan."""
+class BurstResult:
+    """The result of one burst. Until `samples` is there, ask for the next plan."""
 
     samples: np.ndarray | None = None
     """An accepted data frame on the reference clock, complex64 (antennas, frame length)."""

@@ -6,23 +6,19 @@ Every decibel taken off is lost against the thermal noise, which calls for a hig
 
 import numpy as np
 
-from dsp.sync.settings import Settings
-
+_NEAR_FAR = 10.0  # a device is turned down to 10 dB above the weakest...
+_ENOUGH_SNR = 100.0  # ...but not to an SNR below 20 dB, unless an ADC would clip
 _ADC_LOAD = 10 ** (-13 / 10)  # mean power at which I and Q lie six deviations below full scale
 _RAIL = 0.999  # the largest code of a 12-bit converter is 2047/2048
 
 
-def cuts_db(
-    powers: np.ndarray, weakest: float, noise: float, crest: float, settings: Settings
-) -> np.ndarray:
+def cuts_db(powers: np.ndarray, weakest: float, noise: float, crest: float) -> np.ndarray:
     """By how much to turn down transmitters that would arrive together with these mean powers.
 
     `weakest` is the least power among all that are to be decoded with them, and `crest` the power
     at the busiest antenna over the mean.
     """
-    cap = max(
-        weakest * 10 ** (settings.near_far_db / 10), noise * 10 ** (settings.enough_snr_db / 10)
-    )
+    cap = max(weakest * _NEAR_FAR, noise * _ENOUGH_SNR)
     # The cap at which the sum just fills the ADC, if the weakest n stay as they are, for every n.
     rising = np.sort(powers)
     filling = (_ADC_LOAD / crest - np.cumsum(rising) + rising) / np.arange(len(powers), 0, -1)

@@ -18,13 +18,13 @@ _TAG_GAIN = (0.7, 1.3)
 
 
 @dataclass(frozen=True)
-class Links:
+class LinkQuality:
     """The measurements of one burst. Arrays are (transmitters, radios) unless they say so."""
 
     good: np.ndarray
-    """In place."""
+    """The link is in place, as the module's docstring defines it."""
     broken: np.ndarray
-    """Something is plainly there, but not what should be."""
+    """The link has a strong signal, but is not in place."""
     changed: np.ndarray
     """The two pilot blocks differ."""
     weight: np.ndarray
@@ -42,14 +42,14 @@ class Links:
 
 
 @dataclass(frozen=True)
-class Errors:
-    """A link's error is its transmitter's plus its radio's; that of the first radio is zero."""
+class ClockErrors:
+    """Timing or CFO errors. A link's is its transmitter's plus its radio's (0 for radio 0)."""
 
     transmitters: np.ndarray
     radios: np.ndarray
 
     @classmethod
-    def fit(cls, values: np.ndarray, weight: np.ndarray) -> "Errors":
+    def fit(cls, values: np.ndarray, weight: np.ndarray) -> "ClockErrors":
         """Weighted least squares over (transmitters, radios). Whoever has no weight gets zero."""
         share = weight / np.maximum(weight.sum(axis=1, keepdims=True), 1e-30)
         means = (share * values).sum(axis=1)
@@ -62,12 +62,12 @@ class Errors:
 
     @property
     def links(self) -> np.ndarray:
-        """(transmitters, radios)."""
+        """The error of each link: (transmitters, radios)."""
         return self.transmitters[:, None] + self.radios
 
 
-class Meter:
-    """Measures bursts of one frame format. `rows` holds each radio's antennas."""
+class LinkMeter:
+    """Measures the links in a burst. `rows` holds each radio's antennas."""
 
     def __init__(self, frame_format: FrameFormat, rows: Sequence[slice]) -> None:
         self._format, self._rows = frame_format, rows
@@ -80,7 +80,7 @@ class Meter:
         taper = 0.54 + 0.46 * np.cos(np.pi * frequency / max(np.abs(frequency).max(), 1e-9))
         self._to_taps = (ofdm.steering(np.arange(pilots.window)).conj().T * taper) @ pilots.basis
 
-    def measure(self, samples: np.ndarray, tags: Mapping[int, np.ndarray]) -> Links:
+    def measure(self, samples: np.ndarray, tags: Mapping[int, np.ndarray]) -> LinkQuality:
         """samples: (antennas, frame and tag). `tags` has the tag of each device that sent."""
         ofdm, pilots = self._format.ofdm, self._format.pilots
         symbols = samples.reshape(len(samples), -1, ofdm.symbol_length)
@@ -104,7 +104,7 @@ class Meter:
         tagged = (size > _TAG_GAIN[0] - 2 * doubt) & (size < _TAG_GAIN[1] + 2 * doubt)
         good = (energy > _AUDIBLE * noise) & ~changed & tagged & (np.abs(gain) > 4 * doubt)
         strangers = np.maximum(each.sum(axis=0) - each[list(tags)].sum(axis=0), 0)
-        return Links(
+        return LinkQuality(
             good=good,
             broken=(energy > _PLAIN * noise) & ~good,
             changed=changed,
@@ -116,13 +116,13 @@ class Meter:
             unexplained=fit.noise + strangers / ofdm.used,
         )
 
-    def frequencies(self, links: Links, data_symbols: int) -> Errors:
+    def frequencies(self, links: LinkQuality, data_symbols: int) -> ClockErrors:
         """Offsets in cycles a sample: the tag counts whole turns, the pilots give the rest."""
         block, symbol = self._format.pilots.block_length, self._format.ofdm.symbol_length
         far, near = (block + data_symbols) * symbol, (block + 1) / 2 * symbol
-        rough = Errors.fit(links.tag_turn_rad * far / near, links.weight).links
+        rough = ClockErrors.fit(links.tag_turn_rad * far / near, links.weight).links
         turn_rad = rough + np.angle(np.exp(1j * (links.turn_rad - rough)))
-        return Errors.fit(turn_rad / (2 * np.pi * far), links.weight)
+        return ClockErrors.fit(turn_rad / (2 * np.pi * far), links.weight)
 
     def prefix_noise(self, samples: np.ndarray) -> tuple[np.ndarray, int]:
         """The power (antennas, symbols) of what does not repeat in the prefixes; from how many.

@@ -1,4 +1,4 @@
-"""What is known of one radio's sample count, against the reference count."""
+"""The estimate of one radio's sample clock: its offset, rate and drift against the reference."""
 
 from dataclasses import dataclass, field
 from typing import Any
@@ -28,7 +28,7 @@ class Track:
     rate: float = 0.0
     trend: list[float] = field(default_factory=list)
     """Without filters: the reference count and rate from which the next `drift` is measured."""
-    filters: list[forecast.Filter] = field(default_factory=list)
+    filters: list[forecast.RateFilter] = field(default_factory=list)
     """They forecast `rate` and `drift` from what was measured since it was found."""
     drift: float = 0.0
     """The change of `rate` a sample, as a crystal warms or cools..."""
@@ -41,7 +41,7 @@ class Track:
     faults: int = 0
     """Bursts in which it was out of place since its last good frame of this round."""
     trouble: str = ""
-    """What went wrong last."""
+    """The reason for the latest miss or fault, for the log."""
     held_gain_db: float | None = None
     """On a shared clock, once it has been in a frame of this round: the gain that it keeps, as it
     does its timing. A receiving radio's is 0."""
@@ -52,16 +52,16 @@ class Track:
     def from_state(cls, state: dict[str, Any]) -> "Track":
         """The inverse of `asdict`. A checkpoint may have no filters."""
         track = cls(**state)
-        track.filters = [forecast.Filter(**each) for each in state.get("filters", [])]
+        track.filters = [forecast.RateFilter(**each) for each in state.get("filters", [])]
         return track
 
     @property
     def locked(self) -> bool:
-        """Whether ranging has found it."""
+        """Whether ranging has found the stream."""
         return self.uncertainty is None
 
     def count_at(self, reference: float) -> float:
-        """Its own count at a reference count."""
+        """The stream's own sample count at a reference count."""
         return reference + self.offset + self.rate * (reference - self.anchor)
 
     def rate_at(self, reference: float) -> float:
@@ -72,23 +72,21 @@ class Track:
         """The inverse of `count_at`."""
         return self.anchor + (count - self.anchor - self.offset) / (1 + self.rate)
 
-    def reach(self, reference: float, max_rate: float) -> float:
-        """How far `count_at` may be off."""
+    def search_radius(self, reference: float, max_rate: float) -> float:
+        """The largest error of `count_at`, in samples, for crystals up to `max_rate` apart."""
         if self.uncertainty is None:
             return 0.0
         return self.uncertainty + max_rate * abs(reference - self.anchor)
 
     def lock(self, reference: float, count: float, rate: float) -> None:
-        """Take a measurement of its count and rate at a reference count."""
-        self.anchor, self.offset, self.rate = (
-            float(reference),
-            float(count - reference),
-            float(rate),
-        )
-        self.uncertainty = None
+        """Set the stream's count and rate to those measured at a reference count."""
+        self.anchor, self.offset = float(reference), float(count - reference)
+        self.rate, self.uncertainty = float(rate), None
 
-    def nudge(self, reference: float, samples: float, rate: float, sample_rate_hz: float) -> None:
-        """Add measured errors to its count and rate at a reference count.
+    def update_linear(
+        self, reference: float, samples: float, rate: float, sample_rate_hz: float
+    ) -> None:
+        """Add the measured errors in count and rate at a reference count.
 
         The drift is the slope between this rate and an earlier one.
         """
@@ -100,8 +98,10 @@ class Track:
             since, earlier = self.anchor, self.rate
         self.trend = [since, earlier]
 
-    def filter(self, reference: float, samples: float, rate: float, sample_rate_hz: float) -> None:
-        """As `nudge`, but rate and drift are those that the Kalman filters believe."""
+    def update_kalman(
+        self, reference: float, samples: float, rate: float, sample_rate_hz: float
+    ) -> None:
+        """As `update_linear`, but the Kalman filters estimate the rate and the drift."""
         measured = float(self.rate_at(reference) + rate)
         gap_s = max(0.0, float(reference - self.anchor)) / sample_rate_hz
         for each in self.filters:
@@ -113,13 +113,13 @@ class Track:
         self.drift_span = max(gap_s, _TRUSTED_S) * sample_rate_hz
 
     def unlock(self, reference: float, uncertainty: float) -> None:
-        """Look for it again, around where it should be at a reference count."""
+        """Have ranging search for the stream again, within `uncertainty` of its predicted count."""
         self.offset, self.anchor = self.count_at(reference) - reference, float(reference)
         self.uncertainty, self.trend, self.filters = float(uncertainty), [], []
         self.release()
 
     def release(self) -> None:
-        """Let its timing and gain change again within this round."""
+        """Let the stream's timing and gain change again within this round."""
         self.moved |= self.held_gain_db is not None
         self.held_gain_db = None
 

@@ -13,10 +13,10 @@ from dsp.sync.plans import Correction, Kind
 SOUNDING_SYMBOLS = 8
 """Silent symbols in a sounding: a baseline for the frequency, and a look at noise and DC."""
 
-SWEEP_BAND = 0.6
+CHIRP_BAND = 0.6
 """The share of the sample rate that a ranging burst fills."""
 
-SWEEP_LENGTH = 2048
+CHIRP_LENGTH = 2048
 SIGNATURE_LENGTH = 1024
 
 _FULL_SCALE = 0.999  # a two's-complement converter stops one step short of 1
@@ -38,7 +38,7 @@ def burst(
     ofdm = frame_format.ofdm
     if kind == "ranging":
         level = math.sqrt(ofdm.used / ofdm.fft_size)  # that of a frame
-        waveform = np.concatenate([sweep(), signature(device, correction)])
+        waveform = np.concatenate([chirp(), signature(device, correction)])
         return precorrect(level * waveform, correction)
     if kind == "sounding":
         silence = np.zeros((1, SOUNDING_SYMBOLS, ofdm.used), np.float32)
@@ -47,6 +47,11 @@ def burst(
         raise ValueError(f"a {kind} burst has no frame; pass the device's samples as `frame`")
     last = ofdm.modulate(tag(ofdm, device, correction)[None])
     return precorrect(np.concatenate([frame, last]), correction)
+
+
+def burst_length(frame_format: FrameFormat, data_symbols: int) -> int:
+    """The samples in a sounding or a data burst: the frame and its tag."""
+    return frame_format.length(data_symbols) + frame_format.ofdm.symbol_length
 
 
 def precorrect(waveform: np.ndarray, correction: Correction) -> tuple[int, np.ndarray]:
@@ -76,15 +81,15 @@ def tone(cycles: float, count: int) -> np.ndarray:
     return np.outer(coarse, fine).ravel()[:count]
 
 
-def sweep() -> np.ndarray:
+def chirp() -> np.ndarray:
     """A linear chirp. A frequency offset only moves its correlation peak: one filter finds it."""
-    time = np.arange(SWEEP_LENGTH) - SWEEP_LENGTH / 2
-    return np.exp(1j * np.pi * SWEEP_BAND / SWEEP_LENGTH * time**2).astype(np.complex64)
+    time = np.arange(CHIRP_LENGTH) - CHIRP_LENGTH / 2
+    return np.exp(1j * np.pi * CHIRP_BAND / CHIRP_LENGTH * time**2).astype(np.complex64)
 
 
 def signature(device: int, correction: Correction) -> np.ndarray:
     """The noise-like, unit-power second part of a ranging burst."""
-    inside = np.abs(np.fft.fftfreq(SIGNATURE_LENGTH)) < SWEEP_BAND / 2
+    inside = np.abs(np.fft.fftfreq(SIGNATURE_LENGTH)) < CHIRP_BAND / 2
     spectrum = inside * _phases(device, correction, SIGNATURE_LENGTH) / np.sqrt(inside.mean())
     return np.fft.ifft(spectrum, norm="ortho").astype(np.complex64)
 

@@ -1,26 +1,20 @@
 """Judging a sounding or a data burst: who is out of place, and whether the rest can be used."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 
 import numpy as np
 
-from dsp.sync.tracking import Links
+from dsp.sync.tracking import LinkQuality
 
 _DISTORTION = 0.01  # share of the received power that may go unexplained beyond the known noise
 
 
-@dataclass(frozen=True)
-class Absent:
-    """What was not in place."""
+def missing_streams(
+    links: LinkQuality, transmitters: Sequence[int], radios: Sequence[int]
+) -> tuple[dict[int, str], list[int]]:
+    """The transmitters that were out of place, each with the reason, and the radios that were.
 
-    transmitters: dict[int, str]
-    radios: list[int]
-
-
-def absent(links: Links, transmitters: Sequence[int], radios: Sequence[int]) -> Absent:
-    """Blame a radio that has none of the transmitters that another has, else the transmitter.
-
+    A radio is at fault if it has none of the transmitters that another radio has.
     `transmitters` names the rows of `links`; `radios` are those that were to listen.
     """
     hearing = links.good.sum(axis=0) > 0
@@ -36,16 +30,17 @@ def absent(links: Links, transmitters: Sequence[int], radios: Sequence[int]) -> 
             lost[transmitter] = "the pilots in its place were not its own"
         elif not links.good[row].any():
             lost[transmitter] = "its pilots were not in their place"
-    return Absent(lost, deaf)
+    return lost, deaf
 
 
-def intruded(
-    links: Links, prefix_noise: np.ndarray, prefix_samples: int, usual: np.ndarray
+def has_interference(
+    links: LinkQuality, prefix_noise: np.ndarray, prefix_samples: int, sounded: Sequence[float]
 ) -> bool:
-    """Whether the pilots, or any one symbol, hold more than the sounding left unexplained.
+    """Whether the pilots, or any one symbol, have more noise and interference than the sounding.
 
-    prefix_noise: (antennas, symbols), each from `prefix_samples` samples. usual: (antennas,).
+    prefix_noise: (antennas, symbols), each from `prefix_samples` samples. sounded: (antennas,).
     """
+    usual = np.array(sounded)
     live = usual > 0
     if not live.any():
         return False

@@ -1,13 +1,8 @@
 """The `sync` section."""
 
-from typing import TYPE_CHECKING
-
 from pydantic import Field
 
 from testbed.config.fields import Decibels, Seconds, Section
-
-if TYPE_CHECKING:
-    from dsp.sync import Settings
 
 
 class Sync(Section):
@@ -41,9 +36,3 @@ class Sync(Section):
         description="Forecast each crystal by Kalman filters, which average its flicker out. "
         "Off, by a line through two measurements.",
     )
-
-    def settings(self, shared_clock: bool = False) -> "Settings":
-        """These keys, and `radio.shared_clock`, as `dsp.sync` takes them."""
-        from dsp.sync import Settings  # SciPy, which a configuration error should not wait for
-
-        return Settings(**self.model_dump(), shared_clock=shared_clock)

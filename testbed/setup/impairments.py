@@ -2,10 +2,8 @@
 
 from collections.abc import Mapping
 from dataclasses import fields
-from typing import Any
 
-from dsp.impairments import ImpairedAir, Impairments
-from dsp.impairments.air import NOMINAL_DBFS
+from dsp.impairments import NOMINAL_DBFS, ImpairedAir, RfImpairments
 from testbed.config.schema import Config
 from testbed.errors import InputError
 
@@ -20,15 +18,13 @@ def antennas_per_radio(config: Config) -> list[int]:
     return [min(channels, config.antennas - m) for m in range(0, config.antennas, channels)]
 
 
-def impairments_of(config: Config) -> Impairments:
+def _levels(config: Config) -> RfImpairments:
     """The `impairments` section as the signal processing takes it."""
-    values: dict[str, Any] = dict(config.impairments) | {"shared_clock": config.radio.shared_clock}
+    values = config.impairments.model_dump(include={field.name for field in fields(RfImpairments)})
     if (snr_db := config.channel.snr_db) is not None:  # it holds at the devices' own back-off
         values |= {"snr_db": snr_db + config.sync.backoff_db + NOMINAL_DBFS, "snr_is_mean": True}
-    limits = Impairments(
-        **{k.name: values[k.name] for k in fields(Impairments) if k.name in values}
-    )
-    return limits.with_ideal_clocks() if config.impairments.ideal_clocks else limits
+    levels = RfImpairments(**values, shared_clock=config.radio.shared_clock)
+    return levels.with_ideal_clocks() if config.impairments.ideal_clocks else levels
 
 
 def impaired_air(
@@ -39,6 +35,6 @@ def impaired_air(
     size = (transmitters or config.devices, antennas_per_radio(config))
     tuning = (radio.sample_rate_hz, radio.carrier_hz)
     try:
-        return ImpairedAir(config.seed, *size, *tuning, impairments_of(config), transceivers)
+        return ImpairedAir(config.seed, *size, *tuning, _levels(config), transceivers)
     except ValueError as error:
         raise InputError(f"in the section `impairments`, {error}") from error

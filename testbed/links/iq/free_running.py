@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from dsp.estimation import estimate
-from dsp.sync import Digest, Plan, Synchroniser
+from dsp.sync import BurstResult, Plan, Synchroniser, SyncSettings
 from dsp.sync.leaks import find_tones, remove_tones
 from testbed.config import Config
 from testbed.errors import InputError
@@ -111,7 +111,7 @@ class FreeRunningReception:
         if request.spare_samples is not None and plan.kind != "ranging":
             self._lead.measured(oldest.lead, request.spare_samples)
         turns = len(frame.turns)
-        collected = self._digest(frame, plan, request)
+        collected = self._process(frame, plan, request)
         if len(frame.turns) == turns and self._flight:
             wasted = {"airtime_samples": collected.airtime_samples + self._flush(), "flushed": True}
             collected = collected.model_copy(update=wasted)
@@ -179,7 +179,9 @@ class FreeRunningReception:
             self._antennas.disarm(plan.windows)
         return sum(plan.end - plan.start for plan in plans if plan.devices)
 
-    def _hitch(self, frame: _Frame, plan: Plan, request: Collect, captures: Captures) -> str | None:
+    def _repeat_reason(
+        self, frame: _Frame, plan: Plan, request: Collect, captures: Captures
+    ) -> str | None:
         """Why a burst is to be sent again unjudged, if it is. The devices are not at fault."""
         if (request.late or captures.late) and self._lead.lengthen():
             return "a burst came too late and is sent again; if this repeats, raise radio.lead_s"
@@ -192,45 +194,45 @@ class FreeRunningReception:
             return f"receiving radio {captures.slipped[0]} lost samples, so a burst is sent again"
         return f"{name_devices(withheld)} could not send, so the frame is sent again"
 
-    def _digest(self, frame: _Frame, plan: Plan, request: Collect) -> Collected:
+    def _process(self, frame: _Frame, plan: Plan, request: Collect) -> Collected:
         captures = self._antennas.capture(frame.manifest, request, plan.windows)
         began = time.perf_counter()
         airtime = plan.end - plan.start if request.devices else 0
-        if note := self._hitch(frame, plan, request, captures):
-            self._sync.abandon()
+        if note := self._repeat_reason(frame, plan, request, captures):
+            self._sync.cancel_plan()
             return Collected(done=False, airtime_samples=airtime, notes=[note])
         sent = [number for number, device in plan.devices.items() if device in request.devices]
-        digest = self._sync.digest(plan, captures.samples, sent)
+        result = self._sync.process(plan, captures.samples, sent)
         if 0 in captures.slipped:
             frame.blame = "the first receiving radio kept losing samples"
-            digest = replace(digest, events=[frame.blame])
-        if digest.samples is not None:
-            self._end_turn(frame, plan, digest)
+            result = replace(result, events=[frame.blame])
+        if result.samples is not None:
+            self._end_turn(frame, plan, result)
             if frame.only_noise:
-                self._add_noise(frame, captures.samples, digest.samples.shape[1])
+                self._add_noise(frame, captures.samples, result.samples.shape[1])
         return Collected(
             done=False,
             airtime_samples=airtime,
-            clipped=digest.clipped_samples,
-            notes=digest.events + self._clipping(digest),
+            clipped=result.clipped_samples,
+            notes=result.events + self._clipping(result),
             seconds={"synchronise": time.perf_counter() - began},
         )
 
-    def _clipping(self, digest: Digest) -> list[str]:
-        if digest.samples is None or not self._config.on_radios:
+    def _clipping(self, result: BurstResult) -> list[str]:
+        if result.samples is None or not self._config.on_radios:
             return []
-        share = digest.clipped_samples / digest.samples.size
+        share = result.clipped_samples / result.samples.size
         note = f"{share:.1%} of a frame's samples were clipped; lower radio.rx_gain_db"
         return [note] if share > _CLIPPED_SHARE else []
 
-    def _end_turn(self, frame: _Frame, plan: Plan, digest: Digest) -> None:
-        assert digest.samples is not None
+    def _end_turn(self, frame: _Frame, plan: Plan, result: BurstResult) -> None:
+        assert result.samples is not None
         frame.turns.pop(0)
         frame.repeats = 0
-        frame.lost |= {plan.devices[number]: reason for number, reason in digest.lost.items()}
-        if digest.found:
-            frame.add(digest.samples, [plan.devices[number] for number in digest.found])
-            frame.antennas &= set(digest.antennas)
+        frame.lost |= {plan.devices[number]: reason for number, reason in result.lost.items()}
+        if result.found:
+            frame.add(result.samples, [plan.devices[number] for number in result.found])
+            frame.antennas &= set(result.antennas)
 
     def _add_noise(self, frame: _Frame, captures: Sequence[np.ndarray | None], length: int) -> None:
         """Give the simulated devices the radios' own noise. It needs no aligning."""
@@ -277,16 +279,10 @@ class FreeRunningReception:
 
 def synchroniser(config: Config) -> Synchroniser:
     """A configuration's synchroniser. InputError if the frame or the radios do not suit one."""
-    radio = config.radio
+    radio, frame_format = config.radio, Framing(config).format
+    settings = SyncSettings(**config.sync.model_dump(), shared_clock=radio.shared_clock)
+    tuning = (radio.sample_rate_hz, radio.carrier_hz)
     try:
-        return Synchroniser(
-            Framing(config).format,
-            antennas_per_radio(config),
-            radio.sample_rate_hz,
-            radio.carrier_hz,
-            config.sync.settings(radio.shared_clock),
-        )
-    except InputError:
-        raise
+        return Synchroniser(frame_format, antennas_per_radio(config), *tuning, settings)
     except ValueError as error:
         raise InputError(f"in the sections `frame` and `radio`, {error}") from error

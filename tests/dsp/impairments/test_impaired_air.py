@@ -1,13 +1,14 @@
-from dataclasses import replace
+from dataclasses import asdict, replace
 from itertools import pairwise
 
 import numpy as np
 import pytest
 
-from dsp.impairments import NOMINAL_DBFS, ImpairedAir, Impairments, Waveform
+from dsp.impairments import NOMINAL_DBFS, ImpairedAir, RfImpairments, Waveform
+from testbed.config import load_config
 
 RATE, CARRIER = 2e6, 915e6
-CLEAN = Impairments(0, 0, 0, 0, None, None, None, 150, 0, 0)
+CLEAN = RfImpairments(0, 0, 0, 0, None, None, None, 150, 0, 0)
 FLAT = np.ones((1, 1, 1), np.complex64)
 
 
@@ -63,7 +64,7 @@ def test_wander_has_its_rms_and_the_count_is_its_integral():
 
 def test_any_chunking_gives_the_same_samples():
     rng = np.random.default_rng(0)
-    air = ImpairedAir(1, 3, [2, 2], RATE, CARRIER, Impairments(bits=None))
+    air = ImpairedAir(1, 3, [2, 2], RATE, CARRIER, RfImpairments(bits=None))
     taps = rng.normal(size=(4, 4, 3)) / 2
     bursts = [Waveform(k, 900, tone(0.1 * k, 12_000)) for k in range(3)]
     edges = [-12_000, -1, 0, 1, *range(700, 30_000, 1531), 30_000]
@@ -74,8 +75,8 @@ def test_any_chunking_gives_the_same_samples():
 
 def test_ideal_clocks_leave_everything_else_as_drawn():
     real, ideal = (
-        ImpairedAir(5, 8, [2, 2], RATE, CARRIER, limits)
-        for limits in (Impairments(), Impairments().with_ideal_clocks())
+        ImpairedAir(5, 8, [2, 2], RATE, CARRIER, levels)
+        for levels in (RfImpairments(), RfImpairments().with_ideal_clocks())
     )
     silence = (1, 0, 1000, [], np.ones((1, 4, 8)))
     np.testing.assert_array_equal(real.capture(*silence), ideal.capture(*silence))
@@ -127,6 +128,11 @@ def test_a_transceiver_hears_itself_without_offset():
 
 def test_bad_settings_are_named():
     with pytest.raises(ValueError, match="crystal_ppm is -1"):
-        Impairments(crystal_ppm=-1)
+        load_config("impaired", {"impairments.crystal_ppm": -1})
     with pytest.raises(ValueError, match="taps has shape"):
         one_link().capture(0, 0, 1, [], np.ones((1, 2, 1)))
+
+
+def test_the_levels_have_the_defaults_of_their_keys():
+    keys = load_config({}).impairments.model_dump() | {"snr_is_mean": False, "shared_clock": False}
+    assert asdict(RfImpairments()).items() <= keys.items()

@@ -9,11 +9,11 @@ import pytest
 import receivers
 from dsp.estimation import estimate, whiten
 from dsp.frame import FrameFormat
-from dsp.impairments import ImpairedAir, Impairments, Waveform
+from dsp.impairments import ImpairedAir, RfImpairments, Waveform
 from dsp.ofdm import Ofdm, centred_subcarriers
 from dsp.pilots import Pilots
 from dsp.seeds import complex_normal, stream
-from dsp.sync import Settings, Synchroniser, burst
+from dsp.sync import Synchroniser, SyncSettings, burst
 
 RATE_HZ = 2e6
 
@@ -22,7 +22,7 @@ RATE_HZ = 2e6
 class Outcome:
     sent: np.ndarray  # (devices, symbols, subcarriers)
     plans: list = field(default_factory=list)
-    digests: list = field(default_factory=list)
+    results: list = field(default_factory=list)
     errors: dict = field(default_factory=dict)  # device -> NMSE, not in dB
 
     @property
@@ -32,7 +32,7 @@ class Outcome:
 
     @property
     def events(self):
-        return "\n".join(event for digest in self.digests for event in digest.events)
+        return "\n".join(event for result in self.results for event in result.events)
 
     @property
     def heard(self):
@@ -70,12 +70,18 @@ class Loop:
         fft_size, prefix, subcarriers, window = numerology
         ofdm = Ofdm(fft_size, prefix, centred_subcarriers(subcarriers))
         self.format = FrameFormat(Pilots(ofdm, devices, window, blocks=2))
-        limits = Impairments(**impairments)
-        limits = limits.with_ideal_clocks() if ideal else limits
+        levels = RfImpairments(**impairments)
+        levels = levels.with_ideal_clocks() if ideal else levels
         transmitters = transmitters or devices
-        self.air = ImpairedAir(seed, transmitters, antennas, RATE_HZ, carrier_hz, limits)
+        self.air = ImpairedAir(seed, transmitters, antennas, RATE_HZ, carrier_hz, levels)
         self.shape = (taps, sum(antennas), transmitters)
-        self._arguments = (self.format, antennas, RATE_HZ, carrier_hz, Settings(**settings or {}))
+        self._arguments = (
+            self.format,
+            antennas,
+            RATE_HZ,
+            carrier_hz,
+            SyncSettings(**settings or {}),
+        )
         self.sync = self.new_synchroniser()
         for number in range(transmitters):
             self.sync.set_coarse_offset(number, 0, uncertainty_s * RATE_HZ)
@@ -111,8 +117,8 @@ class Loop:
 
     def round(self):
         outcome = self.begin()
-        digest = self.frame(outcome, self.devices)
-        return self.decode(outcome, digest.samples[digest.antennas], digest.found)
+        result = self.frame(outcome, self.devices)
+        return self.decode(outcome, result.samples[result.antennas], result.found)
 
     def frame(self, outcome, devices):
         frames = self.format.build(self.devices, outcome.sent)
@@ -130,13 +136,13 @@ class Loop:
                 self.receive(plan, radio, self._capture(radio, *window))
                 for radio, window in enumerate(plan.windows)
             ]
-            digest = self.sync.digest(plan, captures, sent)
+            result = self.sync.process(plan, captures, sent)
             self.now = plan.end
             self.on_air = self.on_air[-3 * len(self.devices) :]  # late ones fall into the next
             outcome.plans.append(plan)
-            outcome.digests.append(digest)
-            if digest.samples is not None:
-                return digest
+            outcome.results.append(result)
+            if result.samples is not None:
+                return result
         raise AssertionError(f"no frame after {outcome.kinds}:\n{outcome.events}")
 
     def decode(self, outcome, samples, found):

@@ -31,5 +31,5 @@ def test_a_wandering_crystal_is_followed_closely(period_s):
 def test_without_filters_the_forecast_is_a_line_through_two_measurements():
     track = Track(0.0, 0.0, anchor=0.0, offset=0.0, uncertainty=None)
     for second, rate in enumerate([1e-6, 5e-6, 4e-6]):
-        track.nudge(second * 1e6, 0.0, rate - track.rate_at(second * 1e6), 1e6)
+        track.update_linear(second * 1e6, 0.0, rate - track.rate_at(second * 1e6), 1e6)
     assert track.rate_at(2.5e6) == pytest.approx(3.5e-6)

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from dsp.seeds import complex_normal, stream
-from dsp.sync import review
+from dsp.sync import analysis
 from dsp.sync.leaks import find_tones
 
 
@@ -23,7 +23,7 @@ def test_leaks_are_taken_out_and_would_otherwise_spoil_the_frame(make_loop, monk
         return outcome.nmse_db
 
     clean, leaking = nmse_db(), nmse_db(carrier_leak_dbfs=-32)
-    monkeypatch.setattr(review, "_LEAK_SHARE", np.inf)
+    monkeypatch.setattr(analysis, "_LEAK_SHARE", np.inf)
     # Each of the four leaks, and the DC, may take one of the frame's 16 × 800 dimensions with it.
     assert 10 ** (leaking / 10) - 10 ** (clean / 10) < 5 / (16 * 800)
     assert nmse_db(carrier_leak_dbfs=-32) > clean + 6

@@ -96,7 +96,7 @@ def test_a_long_pause_costs_no_round(make_loop, pause_s):
     loop = make_loop(2, (2, 1), pause_s=pause_s)
     first, second = loop.round(), loop.round()
     assert second.heard == [0, 1]
-    assert second.digests[-1].antennas == [0, 1, 2]
+    assert second.results[-1].antennas == [0, 1, 2]
     assert second.nmse_db < first.nmse_db + 3
 
 
@@ -128,9 +128,9 @@ def test_devices_take_turns_on_one_transmitter(make_loop):
 def test_a_frame_without_data_symbols(make_loop):
     loop = make_loop(symbols=0)
     for _ in range(2):
-        digest = loop.frame(loop.begin(), loop.devices)
-        assert digest.found == [0, 1, 2]
-        assert digest.samples.shape == (4, loop.format.length(0))
+        result = loop.frame(loop.begin(), loop.devices)
+        assert result.found == [0, 1, 2]
+        assert result.samples.shape == (4, loop.format.length(0))
 
 
 def test_one_device_on_one_fading_antenna(make_loop):

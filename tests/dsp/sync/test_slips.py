@@ -58,7 +58,7 @@ def overflow(loop, radio, place, samples):
 
 def assert_whole(outcome):
     assert outcome.heard == EVERYONE
-    assert outcome.digests[-1].antennas == ALL_ANTENNAS
+    assert outcome.results[-1].antennas == ALL_ANTENNAS
     assert outcome.worst_db < ALIGNED_DB
 
 
@@ -172,7 +172,7 @@ def test_a_lost_receiving_radio_is_left_out_and_comes_back(make_loop, failure):
     loop.receive = receive
     outcome = loop.round()
     assert outcome.heard == EVERYONE
-    assert outcome.digests[-1].antennas == [0, 1, 2]
+    assert outcome.results[-1].antennas == [0, 1, 2]
     assert outcome.worst_db < ALIGNED_DB
     assert "receiving radio 1" in outcome.events
     loop.receive = healthy

@@ -1,7 +1,7 @@
 """Saved state, power control and bad arguments."""
 
 import json
-from dataclasses import replace
+from dataclasses import asdict, replace
 
 import numpy as np
 import pytest
@@ -9,7 +9,10 @@ import pytest
 from dsp.frame import FrameFormat
 from dsp.ofdm import Ofdm, centred_subcarriers
 from dsp.pilots import Pilots
-from dsp.sync import Correction, Settings, Synchroniser, burst, precorrect
+from dsp.sync import Correction, Synchroniser, SyncSettings, burst
+from dsp.sync.transmit import precorrect
+from testbed.config import load_config
+from testbed.config.sync import Sync
 
 
 def frame_format(subcarriers=800, prefix=64, blocks=2):
@@ -18,7 +21,7 @@ def frame_format(subcarriers=800, prefix=64, blocks=2):
 
 
 def synchroniser(antennas=(2,), carrier_hz=915e6, **numerology):
-    return Synchroniser(frame_format(**numerology), antennas, 2e6, carrier_hz)
+    return Synchroniser(frame_format(**numerology), antennas, 2e6, carrier_hz, SyncSettings())
 
 
 def test_restored_before_every_burst_it_changes_no_bit(make_loop):
@@ -36,7 +39,7 @@ def test_restored_before_every_burst_it_changes_no_bit(make_loop):
                 loop.underflows[1].append((loop.now, 3000))
         one, other = unbroken.round(), resumed.round()
         assert one.plans == other.plans
-        assert one.digests[-1].samples.tobytes() == other.digests[-1].samples.tobytes()
+        assert one.results[-1].samples.tobytes() == other.results[-1].samples.tobytes()
     assert unbroken.sync.state() == resumed.sync.state()
 
 
@@ -67,7 +70,7 @@ def test_power_control_takes_the_adc_out_of_clipping(make_loop):
     def last_digest(power_control):
         loop = make_loop(settings={"power_control": power_control})
         loop.air.path_gain[:] = 1.5
-        return loop.round().digests[-1]
+        return loop.round().results[-1]
 
     assert last_digest(False).clipped_samples > 100
     assert last_digest(True).clipped_samples == 0
@@ -114,10 +117,14 @@ def test_misuse_is_named():
     sync.set_coarse_offset(0, 0, 100)
     plan = sync.plan([0], 0, 1)
     with pytest.raises(ValueError, match="0 captures for 1"):
-        sync.digest(plan, [], [0])
+        sync.process(plan, [], [0])
     with pytest.raises(ValueError, match="its window asks for"):
-        sync.digest(plan, [np.zeros((2, 5))], [0])
+        sync.process(plan, [np.zeros((2, 5))], [0])
     with pytest.raises(ValueError, match="has no frame"):
         burst(frame_format(), "data", 0, plan.corrections[0])
-    with pytest.raises(ValueError, match="tries is 0"):
-        Settings(tries=0)
+    with pytest.raises(ValueError, match="max_search_s is 0"):
+        load_config("impaired", {"sync.max_search_s": 0})
+
+
+def test_the_settings_are_the_keys_of_the_section_with_their_defaults():
+    assert asdict(SyncSettings()) == Sync().model_dump() | {"shared_clock": False}

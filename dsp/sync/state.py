@@ -1,4 +1,4 @@
-"""All that the synchroniser remembers of the radios."""
+"""The synchroniser's state. Its field names, and those of `Track`, are a checkpoint's keys."""
 
 from dataclasses import asdict, dataclass, field
 from typing import Any
@@ -9,7 +9,7 @@ _VERSION = 1
 
 
 @dataclass
-class Knowledge:
+class SyncState:
     """Plain numbers only, so that JSON keeps every bit. Lists have an item for each antenna."""
 
     radios: list[Track]
@@ -35,21 +35,21 @@ class Knowledge:
 
     @property
     def followers(self) -> list[Track]:
-        """Every stream but the reference."""
+        """Every stream but the reference, which is receiving radio 0."""
         return [*self.radios[1:], *self.transmitters.values()]
 
-    def distrust(self) -> None:
-        """Have a sounding come before the next frame."""
+    def invalidate_sounding(self) -> None:
+        """Require a new sounding before the next data frame."""
         self.sounded, self.just_sounded = [], False
 
     def state(self) -> dict[str, Any]:
-        """A copy that JSON can hold."""
+        """A copy as plain numbers, with its format version, that JSON can hold."""
         state = asdict(self)
         state["transmitters"] = {str(key): value for key, value in state["transmitters"].items()}
         return {"version": _VERSION, **state}
 
     @classmethod
-    def from_state(cls, state: dict[str, Any]) -> "Knowledge":
+    def from_state(cls, state: dict[str, Any]) -> "SyncState":
         """The inverse of `state`."""
         fields = dict(state)
         if (version := fields.pop("version", None)) != _VERSION:

@@ -1,15 +1,15 @@
-"""Each vice has the level that its key states."""
+"""Each RF impairment has the level that its key states."""
 
 from dataclasses import replace
 
 import numpy as np
 import pytest
 
-from dsp.impairments import NOMINAL_DBFS, ImpairedAir, Impairments, Waveform
+from dsp.impairments import NOMINAL_DBFS, ImpairedAir, RfImpairments, Waveform
 from dsp.probing import wideband
 
 RATE, CARRIER = 2e6, 915e6
-CLEAN = Impairments(0, 0, 0, 0, None, None, None, 150, 0, 0)
+CLEAN = RfImpairments(0, 0, 0, 0, None, None, None, 150, 0, 0)
 FLAT = np.ones((1, 1, 1), np.complex64)
 
 
@@ -55,8 +55,8 @@ def test_a_shared_clock_holds_the_phase_and_leaves_the_start_delays():
 @pytest.mark.parametrize("errors_ppm", [(-20, 25, 0), (100, -100, 99)])
 @pytest.mark.parametrize("first", [0, 7_000_000_000])
 def test_a_quick_capture_agrees_with_the_exact_one(errors_ppm, first):
-    limits = replace(CLEAN, clock_errors_ppm=errors_ppm, start_delay_s=1e-3)
-    air = ImpairedAir(0, 2, [2], RATE, CARRIER, limits)
+    levels = replace(CLEAN, clock_errors_ppm=errors_ppm, start_delay_s=1e-3)
+    air = ImpairedAir(0, 2, [2], RATE, CARRIER, levels)
     taps = np.random.default_rng(0).normal(size=(9, 2, 4)).view(complex)
     time_s = air.radio_clocks[0].time_of(first)
     starts = [round(float(clock.count_at(time_s))) + 500 for clock in air.device_clocks]
