@@ -1,15 +1,15 @@
 """Running an experiment from Python, and its results as an object."""
 
 import contextlib
-import tempfile
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from testbed.config import load_config
 from testbed.errors import InputError
 from testbed.progress import in_notebook
+from testbed.runs.folder import kept_or_temporary
 from testbed.runs.reading import StoredRun, read_run
 from testbed.system import require_posix
 
@@ -39,16 +39,16 @@ class Run:
     def plot(
         self, x: str = "round", y: str | None = None, *, file: str | Path | None = None
     ) -> "Figure":
-        """A figure of each round, as wide as a journal's column.
+        """A plot of one metric in each round, as wide as a journal's column.
 
         x: "round", or "airtime_s", "energy" or "seconds" so far.
         y: a column of `table` that holds a number. By default the accuracy, or else the loss.
         file: also save it, as .pdf, .svg or .png.
         """
+        from testbed.report.runs import table_of_runs
         from testbed.study.from_python import Study
-        from testbed.study.reading import as_sweep
 
-        return Study(as_sweep([self._stored]), self.path).plot(x, y, file=file)
+        return Study(table_of_runs([self._stored]), self.path).plot(x, y, file=file)
 
     def __repr__(self) -> str:
         where = f" in {self.path}" if self.path else ""
@@ -85,7 +85,7 @@ def run(
         warnings.warn(warning, stacklevel=2)
     if out is None and (resume or record):
         raise InputError("resuming and recording need a run folder; give one as `out`")
-    with _folder(out) as folder:
+    with kept_or_temporary(out) as folder:
         port = None if live is True else live
         with contextlib.nullcontext() if live is False else following(folder, port):
             train(settings, folder, resume=resume, record=record, progress=shown)
@@ -103,16 +103,3 @@ def load(path: str | Path) -> "Run | Study":
     from testbed.study.reading import read_sweep
 
     return Study(read_sweep(folder), folder)
-
-
-@contextlib.contextmanager
-def _folder(out: str | Path | None) -> Iterator[Path]:
-    if out is not None:
-        yield Path(out).expanduser()
-        return
-    with tempfile.TemporaryDirectory(prefix="airgrad-") as scratch:
-        try:
-            yield Path(scratch)
-        except BaseException as error:  # the folder goes, and with it the advice to resume there
-            error.__notes__ = [n for n in getattr(error, "__notes__", []) if "are kept" not in n]
-            raise

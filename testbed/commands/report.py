@@ -1,4 +1,4 @@
-"""`airgrad report`: one HTML page for runs or for a sweep, or one figure of it."""
+"""`airgrad report`: one HTML page for runs or for a sweep, or one plot of it."""
 
 import argparse
 import os
@@ -7,7 +7,7 @@ from typing import Any
 
 from testbed.errors import InputError
 
-HELP = "Write one self-contained HTML page for runs or a sweep, or one figure as PDF or SVG."
+HELP = "Write one self-contained HTML page for runs or a sweep, or one plot as PDF or SVG."
 _CHOICES = ("x", "y", "by", "where", "against")
 _PICTURES = (".pdf", ".svg", ".png")
 
@@ -20,29 +20,35 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--out",
         metavar="FILE",
         help="the page (default: FOLDER.html or comparison.html, here); "
-        "a name in .pdf, .svg or .png gives one figure, as wide as a journal's column",
+        "a name in .pdf, .svg or .png gives one plot, as wide as a journal's column",
     )
-    figure = parser.add_argument_group("one figure of a sweep")
-    figure.add_argument(
+    plot = parser.add_argument_group("one plot of a sweep")
+    plot.add_argument(
         "--x", metavar="KEY", help="a key that varies, or round, airtime_s, energy or seconds"
     )
-    figure.add_argument(
-        "--y", metavar="FIGURE", help="a column of results.csv (default: accuracy, or else loss)"
+    plot.add_argument(
+        "--y", metavar="METRIC", help="a column of results.csv (default: accuracy, or else loss)"
     )
-    figure.add_argument("--by", metavar="KEY[,KEY]", help="a curve for each value of these keys")
-    figure.add_argument(
+    plot.add_argument("--by", metavar="KEY[,KEY]", help="a curve for each value of these keys")
+    plot.add_argument(
         "--where",
         action="append",
         metavar="KEY=VALUE",
         help="only the cells with this value, or with one of [A, B]; may be repeated",
     )
-    figure.add_argument(
+    plot.add_argument(
         "--against", metavar="CURVE", help="draw the differences from this curve, paired by seed"
     )
 
 
 def main(args: argparse.Namespace) -> int:
-    from testbed.report.markup import write_page
+    from testbed.report import markup, style
+    from testbed.report.page import runs_page
+    from testbed.report.runs import table_of_runs
+    from testbed.runs.reading import read_run
+    from testbed.study.page import plot_page, sweep_page
+    from testbed.study.panels import column_plot, panels
+    from testbed.study.reading import read_sweep
     from testbed.study.store import is_sweep
 
     given = {os.path.realpath(os.path.expanduser(folder)): folder for folder in args.runs}
@@ -51,56 +57,23 @@ def main(args: argparse.Namespace) -> int:
     name = os.path.basename(os.path.abspath(folders[0])) if len(folders) == 1 else "comparison"
     out = Path(os.path.expanduser(args.out or "."))
     out = out / f"{name}.html" if os.path.isdir(out) else out
-    chosen = {key: value for key in _CHOICES if (value := getattr(args, key)) is not None}
+    chosen = any(getattr(args, key) is not None for key in _CHOICES)
     if len(folders) > 1 and (sweep := next(filter(is_sweep, folders), None)):
         raise InputError(f"{sweep} is a sweep, which has a page to itself; give it alone")
+    if chosen and out.suffix.lower() not in (*_PICTURES, ".html", ".htm"):
+        raise InputError(f"{out}: a plot is saved as .pdf, .svg, .png or .html; choose one")
+    runs = [] if is_sweep(folders[0]) else [read_run(folder) for folder in folders]
     if chosen or out.suffix.lower() in _PICTURES:
-        _write_figure(folders, chosen, out)
+        table = table_of_runs(runs) if runs else read_sweep(folders[0])
+        found = panels(table, args.x, args.y, args.by, _conditions(args.where or []), args.against)
+        if out.suffix.lower() in _PICTURES:
+            style.save(column_plot(found), out)
+        else:
+            markup.write_page(out, plot_page(table, found))
     else:
-        write_page(out, _page(folders))
+        markup.write_page(out, runs_page(runs) if runs else sweep_page(read_sweep(folders[0])))
     print(out)
     return 0
-
-
-def _page(folders: list[Path]) -> str:
-    from testbed.report.page import page
-    from testbed.report.series import MAX_RUNS
-    from testbed.runs.reading import read_run
-    from testbed.study.page import sweep_page
-    from testbed.study.reading import read_sweep
-    from testbed.study.store import is_sweep
-
-    if is_sweep(folders[0]):
-        return sweep_page(read_sweep(folders[0]))
-    if len(folders) > MAX_RUNS:
-        raise InputError(
-            f"{len(folders)} runs were given, and a page can tell {MAX_RUNS} apart; "
-            "give fewer, or compare them with `airgrad sweep`"
-        )
-    return page([read_run(folder) for folder in folders])
-
-
-def _write_figure(folders: list[Path], chosen: dict[str, Any], out: Path) -> None:
-    from testbed.report import markup, style
-    from testbed.runs.reading import read_run
-    from testbed.study.curves import panels
-    from testbed.study.figures import column_figure
-    from testbed.study.page import figure_page
-    from testbed.study.reading import as_sweep, read_sweep
-    from testbed.study.store import is_sweep
-
-    if out.suffix.lower() not in (*_PICTURES, ".html", ".htm"):
-        raise InputError(f"{out}: a figure is saved as .pdf, .svg, .png or .html; choose one")
-    if is_sweep(folders[0]):
-        sweep = read_sweep(folders[0])
-    else:
-        sweep = as_sweep([read_run(folder) for folder in folders])
-    chosen["where"] = _conditions(chosen.get("where", []))
-    found = panels(sweep, **chosen)
-    if out.suffix.lower() in _PICTURES:
-        style.save(column_figure(found), out)
-    else:
-        markup.write_page(out, figure_page(sweep, found))
 
 
 def _conditions(texts: list[str]) -> dict[str, Any]:

@@ -6,7 +6,7 @@ from pathlib import Path
 
 from testbed.commands.sweep import add_pool_arguments
 
-HELP = "Reproduce the paper: its figures, the numbers behind them, and each claim beside ours."
+HELP = "Reproduce the paper: its plots, the numbers behind them, and each claim beside ours."
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

@@ -5,107 +5,109 @@ from typing import Any
 
 import numpy as np
 
-from testbed.report.series import Series, known_mean, mapping, number
+from testbed.report.runs import ShownRun
+from testbed.report.untrusted import items, mapping, number
 
 NONE = "–"
 
 
-def outcome(series: Series) -> dict[str, str]:
-    """The figures that a comparison starts from."""
-    settings, accuracy = series.settings, series.figure("accuracy")
+def outcome(run: ShownRun) -> dict[str, str]:
+    """The set-up and the metrics that a comparison starts from."""
+    settings = run.settings
     method = "receiver" if settings.get("scheme", "separate") == "separate" else "scheme"
     devices, antennas, link, name, csi = (
         settings.get(key, "?") for key in ("devices", "antennas", "link", method, "csi")
     )
     return {
         "Set-up": f"K = {devices}, M = {antennas}, link {link}, {method} {name}, CSI {csi}",
-        "Rounds": f"{len(accuracy)} of {settings.get('rounds', '?')}",
-        "Last accuracy": _text(_last(accuracy), "{:.1%}"),
-        "Last loss": _text(_last(series.figure("loss")), "{:.4g}"),
-        "Last metric": _text(_last(series.figure("metric")), "{:.4g}"),
-        "Devices' NMSE": _text(known_mean(series.figure("nmse_db")), "{:.1f} dB"),
-        "Mean's NMSE": _text(known_mean(series.figure("mean_nmse_db")), "{:.1f} dB"),
-        "Mean SNR": _text(known_mean(series.figure("snr_db")), "{:z.1f} dB"),
-        "Airtime": _text(_total(series.figure("airtime_s")), "{:.3g} s"),
-        "Time": _text(_total(series.figure("seconds")), "{:,.1f} s"),
+        "Rounds": f"{len(run.stored.rounds)} of {settings.get('rounds', '?')}",
+        "Last accuracy": _of_run(run, "accuracy", "{:.1%}"),
+        "Last loss": _of_run(run, "loss", "{:.4g}"),
+        "Last metric": _of_run(run, "metric", "{:.4g}"),
+        "Devices' NMSE": _of_run(run, "nmse_db", "{:.1f} dB"),
+        "Mean's NMSE": _of_run(run, "mean_nmse_db", "{:.1f} dB"),
+        "Mean SNR": _of_run(run, "snr_db", "{:z.1f} dB"),
+        "Airtime": _text(_total(run, "airtime_s"), "{:.3g} s"),
+        "Time": _text(_total(run, "seconds"), "{:,.1f} s"),
     }
 
 
-def caution(series: Series) -> str | None:
+def caution(run: ShownRun) -> str | None:
     """Why this run's plots may end early."""
-    meta = series.run.meta
+    meta = run.stored.meta
     if meta.get("status") == "finished":
         return None
     state = {"failed": "failed", "interrupted": "was interrupted"}.get(
         str(meta.get("status")), "is still going, or was killed,"
     )
     cause = f" The cause: {meta['error']}" if meta.get("error") else ""
-    return f"This run {state} after {len(series.rounds)} round(s).{cause}"
+    return f"This run {state} after {len(run.stored.rounds)} round(s).{cause}"
 
 
-def reality(series: Series) -> dict[str, str]:
+def reality(run: ShownRun) -> dict[str, str]:
     """What was real and what was simulated, as the run recorded it."""
-    meta = series.run.meta
+    meta = run.stored.meta
     provenance = mapping(meta.get("provenance"))
-    starts = (mapping(mapping(start).get("provenance")) for start in _items(meta.get("starts")))
+    starts = (mapping(mapping(start).get("provenance")) for start in items(meta.get("starts")))
     # A resumed run may have had other radios before.
-    summaries = dict.fromkeys(_words(each.get("summary")) for each in (*starts, provenance))
-    radios = [_words(radio) for radio in _items(provenance.get("radios"))]
+    summaries = dict.fromkeys(in_words(each.get("summary")) for each in (*starts, provenance))
+    radios = [in_words(radio) for radio in items(provenance.get("radios"))]
     return {
         "In short": " ".join(text for text in summaries if text != NONE) or "Not recorded.",
-        "Real": _words(provenance.get("real")),
-        "Simulated": _words(provenance.get("simulated")),
-        "Access": _words(provenance.get("access")),
-        "Data": _words(meta.get("data")),
+        "Real": in_words(provenance.get("real")),
+        "Simulated": in_words(provenance.get("simulated")),
+        "Access": in_words(provenance.get("access")),
+        "Data": in_words(meta.get("data")),
         "Radios": "\n".join(radios) or "none",
     }
 
 
-def costs(series: Series) -> dict[str, str]:
+def costs(run: ShownRun) -> dict[str, str]:
     """The run's totals."""
-    airtime_s = series.figure("airtime_s")
-    pilots_s = _total(airtime_s * series.figure("pilot_share"))
-    seconds = series.figure("seconds")
-    seconds = seconds[np.isfinite(seconds)]
+    column = run.table.column
+    pilots_s = column("airtime_s") * column("pilot_share")
+    pilots = np.nansum(pilots_s) / (_total(run, "airtime_s") or np.nan)
+    median_s = np.nanmedian(column("seconds")) if run.table.has("seconds") else np.nan
     return {
-        "Median round": _text(1e3 * np.median(seconds) if seconds.size else np.nan, "{:,.0f} ms"),
-        "Airtime a round": _text(1e3 * known_mean(airtime_s), "{:,.1f} ms"),
-        "Pilots": _text(pilots_s / (_total(airtime_s) or np.nan), "{:.1%} of the airtime"),
-        "A device's energy": _text(_total(series.figure("energy")), "{:.3g} budget·s in all"),
-        "Power over the budget": _text(known_mean(series.figure("power_db")), "{:z.1f} dB"),
-        "Peak-to-average ratio": _text(known_mean(series.figure("papr_db")), "{:.1f} dB"),
-        "Side information": _text(known_mean(series.figure("side_bytes")), "{:,.0f} bytes a round"),
-        "Control plane": _text(_total(series.figure("control_bytes")) / 1e6, "{:,.2f} MB in all"),
+        "Median round": _text(1e3 * median_s, "{:,.0f} ms"),
+        "Airtime a round": _text(1e3 * run.table.mean("airtime_s").mean, "{:,.1f} ms"),
+        "Pilots": _text(pilots, "{:.1%} of the airtime") if run.table.has("pilot_share") else NONE,
+        "A device's energy": _text(_total(run, "energy"), "{:.3g} budget·s in all"),
+        "Power over the budget": _of_run(run, "power_db", "{:z.1f} dB"),
+        "Peak-to-average ratio": _of_run(run, "papr_db", "{:.1f} dB"),
+        "Side information": _of_run(run, "side_bytes", "{:,.0f} bytes a round"),
+        "Control plane": _text(_total(run, "control_bytes") / 1e6, "{:,.2f} MB in all"),
     }
 
 
-def faults(series: Series) -> dict[str, str]:
+def faults(run: ShownRun) -> dict[str, str]:
     """What went wrong on the way."""
-    dropped = {why: int(n.sum()) for why, n in series.groups("dropped_messages").items()}
+    left_out = [str(why) for row in run.table.rows for why in mapping(row.get("left_out")).values()]
+    dropped = {why: int(n.sum()) for why, n in run.groups("dropped_messages").items()}
     return {
-        "Gradients left out": _counted(series.left_out()),
+        "Gradients left out": _counted(Counter(left_out)),
         "Messages dropped": _counted(Counter(dropped)),
-        "Samples clipped": _text(_total(series.figure("clipped_samples")), "{:,.0f}"),
+        "Samples clipped": _text(_total(run, "clipped_samples"), "{:,.0f}"),
     }
 
 
-def origin(series: Series) -> dict[str, str]:
+def origin(run: ShownRun) -> dict[str, str]:
     """What it takes to run this again."""
-    meta = series.run.meta
+    meta = run.stored.meta
     return {
-        "Folder": series.run.path.absolute().name,
-        "Started": _words(meta.get("created")),
+        "Folder": run.stored.path.absolute().name,
+        "Started": in_words(meta.get("created")),
         "Weights": _text(number(meta.get("weights")), "{:,.0f}"),
-        "Versions": _words(meta.get("versions")),
+        "Versions": in_words(meta.get("versions")),
     }
 
 
-def _last(values: np.ndarray) -> float:
-    return float(values[-1]) if len(values) else np.nan
+def _of_run(run: ShownRun, metric: str, template: str) -> str:
+    return _text(run.table.mean(metric).mean, template)
 
 
-def _total(values: np.ndarray) -> float:
-    return float(np.nansum(values)) if np.isfinite(values).any() else np.nan
+def _total(run: ShownRun, metric: str) -> float:
+    return float(np.nansum(run.table.column(metric))) if run.table.has(metric) else np.nan
 
 
 def _text(value: Any, template: str) -> str:
@@ -116,11 +118,8 @@ def _counted(counts: Counter[str]) -> str:
     return "\n".join(f"{count:,}: {why}" for why, count in counts.most_common(10)) or "none"
 
 
-def _items(value: Any) -> list[Any]:
-    return value if isinstance(value, list) else []
-
-
-def _words(value: Any) -> str:
+def in_words(value: Any) -> str:
+    """A stored mapping, list or single value as one line of text."""
     if isinstance(value, dict):
         return ", ".join(f"{key} {item}" for key, item in value.items()) or NONE
     if isinstance(value, list):

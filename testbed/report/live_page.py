@@ -8,9 +8,9 @@ import shlex
 from pathlib import Path
 
 from testbed.errors import InputError
-from testbed.report import facts, markup
-from testbed.report.charts import CHARTS, picture
-from testbed.report.series import Series, series_of
+from testbed.report import facts, markup, page
+from testbed.report.charts import CHARTS
+from testbed.report.runs import ShownRun, shown_runs
 from testbed.runs import contents
 from testbed.runs.reading import is_run, read_run
 
@@ -66,22 +66,18 @@ def stamp(folder: Path, last: bool) -> str:
 
 
 def _state(folder: Path, last: bool) -> str:
-    """The run's figures so far. `last` means that it has ended."""
+    """The run's metrics so far. `last` means that it has ended."""
     try:
         run = _read(folder)
     except InputError as error:
         return _headline(str(error), last)
     if run is None:
         return _headline("The run ended before its first round." if last else "Starting…", last)
-    outcome = {name: text for name, text in facts.outcome(run).items() if text != facts.NONE}
-    words = f"Round {outcome['Rounds']}."
+    words = f"Round {facts.outcome(run)['Rounds']}."
     if last:
         words = f"{facts.caution(run) or 'The run has finished.'} {_report_hint(folder)}"
-    return (
-        _headline(words, last)
-        + markup.table(list(outcome), [list(outcome.values())])
-        + markup.paragraph(facts.reality(run)["In short"])
-    )
+    reality = markup.paragraph(facts.reality(run)["In short"])
+    return _headline(words, last) + page.outcomes([run]) + reality
 
 
 def _charts(folder: Path, last: bool) -> str:
@@ -89,15 +85,11 @@ def _charts(folder: Path, last: bool) -> str:
         run = _read(folder)
     except InputError:  # which the state shows
         return ""
-    if run is None or not run.rounds.size:
+    if run is None or not run.stored.rounds:
         return ""
-    accuracy = facts.outcome(run)["Last accuracy"] != facts.NONE
-    titles = (f"{'Accuracy' if accuracy else 'Loss'} against rounds", *_SHOWN)
-    drawn = [(CHARTS[title], picture(CHARTS[title], [run], comparing=False)) for title in titles]
-    notes = [f"Drawn after round {run.rounds[-1]:.0f}."]
-    notes += [f"Not shown: {chart.title}: {chart.why_missing}." for chart, svg in drawn if not svg]
-    figures = (markup.figure(chart.title, svg, chart.caption) for chart, svg in drawn if svg)
-    return markup.gallery(figures) + markup.paragraph("\n".join(notes))
+    charts = [CHARTS[title] for title in (f"{run.table.score.title()} against rounds", *_SHOWN)]
+    note = markup.paragraph(f"Drawn after round {len(run.stored.rounds)}.")
+    return page.gallery(charts, [run]) + note
 
 
 def _events(folder: Path, last: bool) -> str:
@@ -109,12 +101,12 @@ def _events(folder: Path, last: bool) -> str:
     return "<h2>Events</h2>" + markup.paragraph("\n".join(lines), "log")
 
 
-# Each is fetched on its own, so that the figures and the events do not wait for the pictures.
+# Each is fetched on its own, so that the metrics and the events do not wait for the pictures.
 PARTS = {"state": _state, "charts": _charts, "events": _events}
 
 
-def _read(folder: Path) -> Series | None:
-    return series_of([read_run(folder)])[0] if is_run(folder) else None
+def _read(folder: Path) -> ShownRun | None:
+    return shown_runs([read_run(folder)])[0] if is_run(folder) else None
 
 
 def _headline(words: str, last: bool) -> str:

@@ -4,10 +4,12 @@ import base64
 import html
 import os
 import re
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 
 from testbed.errors import InputError
+from testbed.report.formats import Listing
+from testbed.report.untrusted import printable
 from testbed.runs.files import write_text
 
 # Also how `write_page` knows a file of its own, which it may replace.
@@ -15,6 +17,10 @@ START = '<!doctype html>\n<html lang="en" data-airgrad-report="1">\n'
 NO_SCRIPT = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 _SHORT = 24  # letters
 _STYLE = Path(__file__).with_name("page.css")
+
+
+class Html(str):
+    """Text that is HTML already, and that `text` leaves as it is."""
 
 
 def document(
@@ -40,7 +46,7 @@ def document(
     return "\n".join(parts)
 
 
-def figure(title: str, svg: bytes, caption: str, of: str = "", name: str = "") -> str:
+def picture(title: str, svg: bytes, caption: str, of: str = "", name: str = "") -> str:
     """A picture with a link that saves it. `of` is HTML that follows the title, `name` its text."""
     # As an image, an SVG can run nothing, and its ids cannot clash with another's.
     source = "data:image/svg+xml;base64," + base64.b64encode(svg).decode()
@@ -52,16 +58,16 @@ def figure(title: str, svg: bytes, caption: str, of: str = "", name: str = "") -
     )
 
 
-def gallery(figures: Iterable[str]) -> str:
-    """Figures side by side, as many as the window holds."""
-    return '<div class="charts">\n' + "\n".join(figures) + "</div>\n"
+def gallery(pictures: Iterable[str]) -> str:
+    """Pictures side by side, as many as the window holds."""
+    return '<div class="charts">\n' + "\n".join(pictures) + "</div>\n"
 
 
-def table(heading: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
-    """Plain text under a row of headings."""
-    top = "".join(f"<th>{text(name)}</th>" for name in heading)
-    body = "".join(f"<tr>{''.join(map(_cell, row))}</tr>\n" for row in rows)
-    return f'<div class="scroll"><table class="listing"><tr>{top}</tr>\n{body}</table></div>\n'
+def table(listing: Listing, kind: str = "listing") -> str:
+    """Rows of text under their heading. `kind` is a class of page.css."""
+    top = "".join(f"<th>{text(name)}</th>" for name in listing[0])
+    body = "".join(f"<tr>{''.join(map(_cell, row))}</tr>\n" for row in listing[1:])
+    return f'<div class="scroll"><table class="{kind}"><tr>{top}</tr>\n{body}</table></div>\n'
 
 
 def _cell(words: str) -> str:
@@ -81,12 +87,9 @@ def slug(words: str) -> str:
 
 def text(words: str) -> str:
     """Plain text as HTML."""
+    if isinstance(words, Html):
+        return words
     return "<br>".join(html.escape(printable(line)) for line in words.split("\n"))
-
-
-def printable(words: str) -> str:
-    """Without control characters and stray bytes, which neither SVG nor UTF-8 can hold."""
-    return "".join(letter if letter.isprintable() else "\ufffd" for letter in words)
 
 
 def write_page(path: Path, page: str) -> None:

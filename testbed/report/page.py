@@ -1,50 +1,67 @@
 """The report of one run or several. It has no script and loads nothing."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Sequence
 
+from testbed.errors import InputError
 from testbed.report import facts, markup
 from testbed.report.charts import SECTIONS, Chart, picture
-from testbed.report.markup import text
-from testbed.report.series import Series, differing, series_of
+from testbed.report.markup import Html, text
+from testbed.report.runs import ShownRun, shown_runs
+from testbed.report.untrusted import differing
 from testbed.runs.reading import StoredRun
 
-Facts = Callable[[Series], dict[str, str]]
+MAX_RUNS = 32
 
 
-def page(stored: Sequence[StoredRun]) -> str:
+def runs_page(stored: Sequence[StoredRun]) -> str:
     """One self-contained page for a run, or for a comparison of several."""
-    runs = series_of(stored)
-    title = runs[0].label if len(runs) == 1 else f"{len(runs)} runs compared"
-    tables = {"Link": facts.faults, "Cost": facts.costs}
-    sections = {"Real and simulated": _table(runs, facts.reality)}
-    for name, charts in SECTIONS.items():
-        sections[name] = _charts(charts, runs) + (
-            _table(runs, tables[name]) if name in tables else ""
+    if len(stored) > MAX_RUNS:
+        raise InputError(
+            f"{len(stored)} runs were given, and a page can tell {MAX_RUNS} apart; "
+            "give fewer, or compare them with `airgrad sweep`"
         )
+    runs = shown_runs(stored)
+    title = runs[0].label if len(runs) == 1 else f"{len(runs)} runs compared"
+    sections = {"Real and simulated": _side_by_side(runs, facts.reality)}
+    sections |= {name: gallery(charts, runs) for name, charts in SECTIONS.items()}
+    sections["Link"] += _side_by_side(runs, facts.faults)
+    sections["Cost"] += _side_by_side(runs, facts.costs)
     sections["Configuration"] = _configuration(runs)
-    return markup.document(
-        "report", title, "\n".join([*_cautions(runs), _outcomes(runs)]), sections
+    top = "".join(
+        markup.paragraph(Html(f"{_name(run)} {text(caution)}"), "caution")
+        for run in runs
+        if (caution := facts.caution(run))
     )
+    return markup.document("report", title, top + outcomes(runs), sections)
 
 
-def _cautions(runs: Sequence[Series]) -> Iterator[str]:
-    for run in runs:
-        if caution := facts.caution(run):
-            yield f'<p class="caution">{_name(run)} {text(caution)}</p>'
-
-
-def _outcomes(runs: Sequence[Series]) -> str:
-    found = [facts.outcome(run) for run in runs]
+def outcomes(runs: Sequence[ShownRun]) -> str:
+    """A row for each run, with the main metrics that any of them has."""
+    found = [{"Run": _name(run)} | facts.outcome(run) for run in runs]
     shown = [key for key in found[0] if any(own[key] != facts.NONE for own in found)]
-    heading = "".join(f"<th>{name}</th>" for name in ("Run", *shown))
-    rows = "".join(
-        f"<tr><th>{_name(run)}</th>{''.join(f'<td>{text(own[k])}</td>' for k in shown)}</tr>\n"
-        for run, own in zip(runs, found, strict=True)
-    )
-    return f'<div class="scroll"><table class="outcome"><tr>{heading}</tr>\n{rows}</table></div>'
+    return markup.table([shown, *([own[key] for key in shown] for own in found)], "outcome")
 
 
-def _table(runs: Sequence[Series], read: Facts) -> str:
+def gallery(charts: Iterable[Chart], runs: Sequence[ShownRun]) -> str:
+    """These charts of the runs, and why each of those that would be empty is not shown."""
+    shown, missing = [], []
+    for chart in charts:
+        apart = chart.each and len(runs) > 1
+        pictures = [
+            markup.picture(chart.title, svg, chart.caption, *(_name(run), run.label) * apart)
+            for run in (runs if apart else runs[:1])
+            if (svg := picture(chart, [run] if apart else runs))
+        ]
+        shown += pictures
+        if not pictures:
+            started = any(run.stored.rounds for run in runs)
+            why = chart.why_missing if started else "no round is done"
+            missing.append(f"<li>{text(chart.title)}: {text(why)}.</li>")
+    absent = f'<div class="missing">Not shown<ul>{"".join(missing)}</ul></div>' if missing else ""
+    return markup.gallery(shown) + absent
+
+
+def _side_by_side(runs: Sequence[ShownRun], read: Callable[[ShownRun], dict[str, str]]) -> str:
     """A column for each run. What all runs share is written once."""
     found = [read(run) for run in runs]
     varied, rows = differing(found), []
@@ -59,39 +76,16 @@ def _table(runs: Sequence[Series], read: Facts) -> str:
     return '<div class="scroll"><table>\n' + "\n".join(rows) + "</table></div>\n"
 
 
-def _configuration(runs: Sequence[Series]) -> str:
+def _configuration(runs: Sequence[ShownRun]) -> str:
     varied = differing([run.settings for run in runs])
 
-    def changed(run: Series) -> dict[str, str]:
-        return {key: value for key, value in run.settings.items() if key in varied}
+    def changed(run: ShownRun) -> dict[str, str]:
+        return {key: run.settings[key] for key in varied if key in run.settings} | facts.origin(run)
 
-    return (
-        _table(runs, lambda run: changed(run) | facts.origin(run))
-        + "<details><summary>Every key</summary>"
-        + _table(runs, lambda run: run.settings)
-        + "</details>"
-    )
+    every = _side_by_side(runs, lambda run: run.settings)
+    return f"{_side_by_side(runs, changed)}<details><summary>Every key</summary>{every}</details>"
 
 
-def _charts(charts: Sequence[Chart], runs: Sequence[Series]) -> str:
-    shown, missing = [], []
-    for chart in charts:
-        groups = [[run] for run in runs] if chart.each else [list(runs)]
-        drawn = [(picture(chart, group, len(group) > 1), group[0]) for group in groups]
-        named = chart.each and len(runs) > 1
-        figures = [_figure(chart, svg, run if named else None) for svg, run in drawn if svg]
-        shown += figures
-        if not figures:
-            why = chart.why_missing if any(run.rounds.size for run in runs) else "no round is done"
-            missing.append(f"<li>{text(chart.title)}: {text(why)}.</li>")
-    absent = f'<div class="missing">Not shown<ul>{"".join(missing)}</ul></div>' if missing else ""
-    return markup.gallery(shown) + absent
-
-
-def _figure(chart: Chart, svg: bytes, run: Series | None) -> str:
-    named = (_name(run), run.label) if run else ()
-    return markup.figure(chart.title, svg, chart.caption, *named)
-
-
-def _name(run: Series) -> str:
-    return f'<span class="run"><i style="background:{run.colour}"></i>{text(run.label)}</span>'
+def _name(run: ShownRun) -> str:
+    dot = f'<i style="background:{run.look["color"]}"></i>'
+    return Html(f'<span class="run">{dot}{text(run.label)}</span>')

@@ -3,7 +3,7 @@
 import contextlib
 import io
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +13,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from testbed.errors import InputError
+from testbed.report.table import ERROR_FREE_RECEIVER
 from testbed.runs.files import replacing
 
 # Okabe and Ito's palette, which stays distinct for colour-blind readers.
@@ -21,11 +22,23 @@ ORANGE, SKY, BLACK, GREY = "#E69F00", "#56B4E9", "#222222", "#888888"
 COLOURS = (BLUE, VERMILION, GREEN, PINK, ORANGE, SKY, BLACK, GREY)
 
 KINDS = ("pdf", "svg", "png")
+PAGE_INCHES = (4.6, 3.1)  # of a plot on an HTML page
+MARKED = 12  # a line with at most so many points has a marker on each
 
+Look = dict[str, Any]  # Matplotlib's keywords for a line: color, ls, marker and label
+
+# The usual palette, then some of Paul Tol's muted colours.
+_LINE_COLOURS = (*COLOURS[:6], "#332288", "#999933", "#882255", GREY, "#117733", "#8C510A")
+_DASHES = ("-", "--", "-.", (0, (1, 1)))
+_MARKERS = "os^Dv<>ph"
+_LABEL_LENGTH = 48
 _SETTINGS: dict[Any, Any] = {
     "font.size": 9,
     "axes.titlesize": 9.5,
     "legend.fontsize": 8.5,
+    "legend.columnspacing": 1.0,
+    "legend.handletextpad": 0.5,
+    "legend.handlelength": 2.4,
     "legend.frameon": False,
     "axes.spines.top": False,
     "axes.spines.right": False,
@@ -46,13 +59,28 @@ _UNDATED: dict[str, dict[str, None]] = {"pdf": {"CreationDate": None}, "svg": {"
 
 
 @contextlib.contextmanager
-def styled() -> Iterator[None]:
+def styled(settings: Mapping[Any, Any] | None = None) -> Iterator[None]:
     """Draw and render inside this. The user's matplotlibrc, which may call TeX, has no say."""
     with matplotlib.rc_context(), warnings.catch_warnings():
         matplotlib.rcdefaults()
-        matplotlib.rcParams.update(_SETTINGS)
+        matplotlib.rcParams.update(_SETTINGS | dict(settings or {}))
         warnings.filterwarnings("ignore", "Glyph .* missing")  # the browser has other fonts
         yield
+
+
+def looks(labels: Iterable[str]) -> dict[str, Look]:
+    """A look for each label. Neighbours differ in dashes and markers too, for print in grey."""
+    found: dict[str, Look] = {"": {"color": BLUE, "ls": "-", "marker": "o"}}
+    for label in ("error-free", ERROR_FREE_RECEIVER):
+        found[label] = {"color": BLACK, "ls": ":", "marker": "", "label": label}
+    for index, label in enumerate([label for label in dict.fromkeys(labels) if label not in found]):
+        found[label] = {
+            "color": _LINE_COLOURS[index % len(_LINE_COLOURS)],
+            "ls": _DASHES[(index + index // len(_LINE_COLOURS)) % len(_DASHES)],
+            "marker": _MARKERS[index % len(_MARKERS)],
+            "label": short(label),
+        }
+    return found
 
 
 class StyledFigure(Figure):
@@ -78,7 +106,7 @@ def save(figure: Figure, path: Path) -> None:
     """Write the figure in the format that the file's name ends in."""
     kind = path.suffix.lower().lstrip(".")
     if kind not in KINDS:
-        raise InputError(f"{path}: a figure is saved as .pdf, .svg or .png; end its name in one")
+        raise InputError(f"{path}: a plot is saved as .pdf, .svg or .png; end its name in one")
     content = render(figure, kind)
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
@@ -93,6 +121,14 @@ def literal(text: str) -> str:
     return ("\u200b" if text.startswith("_") else "") + text.replace("$", r"\$")
 
 
-def whole_numbers(axes: Axes) -> None:
-    """No tick between two rounds or two devices."""
+def short(text: str) -> str:
+    """A literal label, cut in its middle: long values are mostly paths, which differ at the end."""
+    if len(text) > _LABEL_LENGTH:
+        text = f"{text[:14]}…{text[15 - _LABEL_LENGTH :]}"
+    return literal(text)
+
+
+def whole_numbers(axes: Axes, **labels: str) -> None:
+    """Put no tick between two rounds or two devices, and set `xlabel` and `ylabel` if given."""
+    axes.set(**labels)
     axes.xaxis.set_major_locator(MaxNLocator(8, integer=True, min_n_ticks=1, steps=[1, 2, 5, 10]))

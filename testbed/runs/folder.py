@@ -8,6 +8,8 @@ import contextlib
 import json
 import platform
 import shlex
+import tempfile
+from collections.abc import Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from datetime import datetime
 from importlib import metadata
@@ -27,6 +29,30 @@ from testbed.runs.reading import is_run, read_meta, recorded_frames
 from testbed.runs.resuming import changes, config_as_run, leaves, resume_point
 
 _PACKAGES = ("airgrad", "numpy", "scipy", "numba", "torch", "torchvision", "pyzmq", "pyadi-iio")
+
+
+class ResumeNote(str):
+    """A note on an error that says how to go on in the same folder."""
+
+
+@contextlib.contextmanager
+def kept_or_temporary(out: str | Path | None, on_interrupt: str = "") -> Iterator[Path]:
+    """The folder `out` or, for None, one that is removed afterwards.
+
+    An error then loses its advice to resume there, and Ctrl-C gets the note `on_interrupt`.
+    """
+    if out is not None:
+        yield Path(out).expanduser()
+        return
+    with tempfile.TemporaryDirectory(prefix="airgrad-") as scratch:
+        try:
+            yield Path(scratch, "results")
+        except BaseException as error:
+            notes = getattr(error, "__notes__", [])
+            error.__notes__ = [note for note in notes if not isinstance(note, ResumeNote)]
+            if on_interrupt and isinstance(error, KeyboardInterrupt):
+                error.__notes__ = [on_interrupt]
+            raise
 
 
 class RunFolder:
@@ -67,7 +93,7 @@ class RunFolder:
                 command = (
                     f"airgrad.run, with resume=True and the same {' and '.join(self._objects)}"
                 )
-            error.add_note(f"The rounds so far are kept. Go on with: {command}")
+            error.add_note(ResumeNote(f"The rounds so far are kept. Go on with: {command}"))
             # The disk may be the cause, and that must not hide it.
             with contextlib.suppress(RunError):
                 self.flush()

@@ -14,12 +14,12 @@ from testbed.config.document import Document, Place
 from testbed.config.loading import Source
 from testbed.errors import InputError
 from testbed.report import style
+from testbed.report.drawing import draw
+from testbed.report.table import Table
 from testbed.schemes import BUILT_IN, make_scheme
 from testbed.study.cells import Cell, Json, names_of
-from testbed.study.figures import draw
 from testbed.study.inputs import Inputs
 from testbed.study.page import SNR, comparison_panels, sweep_page
-from testbed.study.reading import StoredSweep
 from testbed.study.sweep_file import MAX_CELLS
 
 PAGE, FIGURE = "compare.html", "compare.png"
@@ -103,7 +103,7 @@ def plan(
     return Comparison(cells, {"schemes": needs, "refused": refused, "snr_db": shown_db}, remarks)
 
 
-def figure(sweep: StoredSweep) -> bytes | None:
+def figure(sweep: Table) -> bytes | None:
     """The main curves in one picture. None if no cell has finished."""
     panels = comparison_panels(sweep)
     return style.render(draw(panels, (4.2, 3.0), columns=2), "png") if panels else None

@@ -8,7 +8,7 @@ from typing import Any
 from pydantic import BaseModel
 
 from testbed.config import Config
-from testbed.report.series import mapping
+from testbed.report.untrusted import mapping
 
 # The keys of the first release, by section. This list never grows.
 _FIRST_KEYS = {

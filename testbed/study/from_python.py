@@ -1,10 +1,8 @@
 """Sweeps and comparisons from Python, and their results as an object."""
 
-import contextlib
 import os
-import tempfile
 import warnings
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -14,15 +12,14 @@ from testbed.config import presets
 from testbed.config.document import Document, Keys, Place, read_yaml
 from testbed.errors import InputError, RunError
 from testbed.report import markup, style
-from testbed.report.quantities import QUANTITIES
+from testbed.report.table import Table
+from testbed.runs.folder import kept_or_temporary
 from testbed.study import compare as comparing
 from testbed.study import summaries
 from testbed.study.cells import Cell, cells_of
-from testbed.study.curves import over_seeds, panels
-from testbed.study.figures import column_figure
 from testbed.study.inputs import Inputs
 from testbed.study.page import sweep_page
-from testbed.study.reading import StoredSweep, grouped
+from testbed.study.panels import column_plot, panels
 from testbed.study.running import say
 from testbed.study.sweep import complete, failure_of, summary
 from testbed.study.sweep_file import expand
@@ -33,11 +30,13 @@ if TYPE_CHECKING:
 
 ConfigSource = str | Path | Mapping[str, Any] | None
 
+_NOTHING_KEPT = "Nothing is kept. To keep the finished cells, give `out`."
+
 
 class Study:
     """The results of a sweep or a comparison. Nothing that its folder names is imported."""
 
-    def __init__(self, stored: StoredSweep, path: Path | None) -> None:
+    def __init__(self, stored: Table, path: Path | None) -> None:
         self._stored = stored
         self.path = path  # None if nothing was kept
 
@@ -45,36 +44,21 @@ class Study:
         """As results.csv: a row for each round of each cell, and one for each cell that failed."""
         import pandas
 
-        rows = []
-        for cell in self._stored.cells:
-            own = cell.values | {"cell": cell.name, "error": cell.error}
-            own["provenance"] = cell.provenance
-            rows += [line | own for line in cell.rounds or [{}] * bool(cell.error)]
-        figures = ["round", *QUANTITIES]
-        columns = [*self._stored.keys, "seed", *figures, "cell", "provenance", "error"]
-        table = pandas.DataFrame(rows, columns=columns)
-        table[figures] = table[figures].apply(pandas.to_numeric, errors="coerce")
+        columns, rows = self._stored.exported()
+        table, numeric = pandas.DataFrame(rows, columns=columns), ["round", *self._stored.metrics]
+        table[numeric] = table[numeric].apply(pandas.to_numeric, errors="coerce")
         return table
 
     def summary(self) -> "pandas.DataFrame":
-        """A row for each set-up: its `seeds`, those `missing`, and each figure's mean over them.
+        """A row for each set-up: its `seeds`, those `missing`, and each metric's mean over them.
 
         Accuracy and loss are those after the last round; the others are means over the rounds.
         A column that ends in `_ci95` is half the width of the 95% confidence interval.
         """
         import pandas
 
-        stored, rows = self._stored, []
-        figures = list(filter(stored.has, QUANTITIES))
-        for values, cells in grouped(stored.cells, stored.keys).items():
-            seeds = sum(bool(cell.rounds) for cell in cells)
-            row: dict[str, Any] = dict(zip(stored.keys, values, strict=True))
-            row |= {"seeds": seeds, "missing": len(cells) - seeds}
-            for name in figures:
-                found = over_seeds(cells, name)
-                row[name], row[f"{name}_ci95"] = np.array([found.mean, found.margin], float)
-            rows.append(row)
-        return pandas.DataFrame(rows)
+        stored = self._stored
+        return pandas.DataFrame(stored.summary(list(filter(stored.has, stored.metrics))))
 
     def plot(
         self,
@@ -96,7 +80,7 @@ class Study:
         against: a curve to subtract from the others, seed by seed.
         file: also save it, as .pdf, .svg or .png.
         """
-        figure = column_figure(panels(self._stored, x, y, by, where, against))
+        figure = column_plot(panels(self._stored, x, y, by, where, against))
         if file is not None:
             style.save(figure, Path(file).expanduser())
         return figure
@@ -138,7 +122,7 @@ def sweep(
     expanded = expand(document, _layers(keys))
     if twice := [key for key in keys if key in (grid or ())]:
         raise InputError(f"{twice[0]} is both on the grid and set for every cell; keep one")
-    with _folder(out) as folder:
+    with kept_or_temporary(out, _NOTHING_KEPT) as folder:
         cells = cells_of(expanded, Inputs(folder))
         return _study(cells, folder, out, workers=workers, scheduler=scheduler, progress=progress)
 
@@ -163,7 +147,7 @@ def compare(
     snr_db, seeds, quick: as the options of `airgrad compare`. The rest is as for `sweep`.
     """
     levels = _plain(snr_db)
-    with _folder(out) as folder:
+    with kept_or_temporary(out, _NOTHING_KEPT) as folder:
         planned = comparing.plan(
             config,
             _layers(keys),
@@ -186,23 +170,10 @@ def _study(cells: Sequence[Cell], folder: Path, out: object, **options: Any) -> 
         raise InputError(f"workers is {workers!r}; give a whole number from 1, and no scheduler")
     stored = complete(cells, folder, **options)
     if failure := failure_of(stored):
-        if not any(cell.rounds for cell in stored.cells):
+        if not stored.finished:
             raise RunError(failure)
         warnings.warn(failure, stacklevel=3)
     return Study(stored, None if out is None else folder)
-
-
-@contextlib.contextmanager
-def _folder(out: str | Path | None) -> Iterator[Path]:
-    if out is not None:
-        yield Path(os.path.expanduser(out))
-        return
-    with tempfile.TemporaryDirectory(prefix="airgrad-") as scratch:
-        try:
-            yield Path(scratch, "sweep")
-        except KeyboardInterrupt as interrupt:
-            interrupt.__notes__ = ["Nothing is kept. To keep the finished cells, give `out`."]
-            raise
 
 
 def _sweep_document(config: ConfigSource, axes: dict[str, Any]) -> Document:

@@ -2,13 +2,12 @@
 
 from collections import Counter
 from collections.abc import Sequence
-from dataclasses import replace
 
-from testbed.report.quantities import QUANTITIES
-from testbed.study.curves import independent, over_seeds, shown
-from testbed.study.reading import StoredCell, StoredSweep, grouped
-
-Table = tuple[list[str], list[list[str]]]  # the heading and the rows
+from testbed.report.drawing import shown
+from testbed.report.formats import Listing
+from testbed.report.metrics import METRICS
+from testbed.report.table import Table
+from testbed.study.panels import independent
 
 _HEADINGS = {
     "accuracy": "last accuracy",
@@ -19,72 +18,57 @@ _HEADINGS = {
 }
 
 
-def outcomes(sweep: StoredSweep, figures: Sequence[str] = ()) -> Table:
+def outcomes(sweep: Table, metrics: Sequence[str] = ()) -> Listing:
     """A row for each set-up: its keys, how many seeds finished, and the means over those."""
-    figures = [name for name in figures or _main_figures(sweep) if sweep.has(name)]
-    rows = [
-        [*map(shown, values), _seeds(cells), *(text(cells, name) for name in figures)]
-        for values, cells in grouped(sweep.cells, sweep.keys).items()
-    ]
-    return [*sweep.keys, "seeds", *map(_heading, figures)], rows
+    metrics = list(filter(sweep.has, metrics or _main_metrics(sweep)))
+    rows = [[*sweep.keys, "seeds", *map(_heading, metrics)]]
+    for values, own in sweep.by(*sweep.keys).items():
+        means = (mean_text(own, name) for name in metrics)
+        rows.append([*map(shown, values), _count(len(own.finished), own), *means])
+    return rows
 
 
-def differences(sweep: StoredSweep, key: str) -> Table:
+def differences(sweep: Table, key: str) -> Listing:
     """Each set-up minus the one that has the first value of `key`, and is otherwise the same."""
-    rest, first = independent(sweep.cells, sweep.varied, [key]), sweep.cells[0].set_up([key])
-    bases = replace(sweep, cells=grouped(sweep.cells, [key])[first])
-    figures = [name for name in _main_figures(sweep) if bases.has(name)]
-    rows = []
-    for values, alike in grouped(sweep.cells, rest).items():
-        groups = grouped(alike, [key])
-        base = groups.pop(first, [])
-        for (value,), cells in groups.items() if base else ():
-            pairs = over_seeds(cells, sweep.score, base).seeds
-            leads = (text(cells, name, base) for name in figures)
-            rows.append([*map(shown, (*values, value)), _count(pairs, len(cells)), *leads])
-    return [*rest, key, "pairs", *map(_heading, figures)], rows
+    rest, first = independent(sweep, sweep.varied, [key]), (sweep.rows[0][key],)
+    metrics = list(filter(sweep.by(key)[first].has, _main_metrics(sweep)))
+    rows = [[*rest, key, "pairs", *map(_heading, metrics)]]
+    for values, alike in sweep.by(*rest).items():
+        groups = alike.by(key)
+        base = groups.pop(first, None)
+        for value, own in groups.items() if base else ():
+            pairs = _count(own.mean(sweep.score, base).seeds, own)
+            leads = (mean_text(own, name, base) for name in metrics)
+            rows.append([*map(shown, values + value), pairs, *leads])
+    return rows
 
 
-def provenance(sweep: StoredSweep) -> list[str]:
+def provenance(sweep: Table) -> list[str]:
     """What was real and what was simulated, in a sentence for each kind of cell."""
-    counts = Counter(cell.provenance for cell in sweep.cells if cell.provenance)
+    counts = Counter(cell["provenance"] for cell in sweep.finished if cell["provenance"])
     if len(counts) == 1:
         return list(counts)
     return [f"{count} cell(s): {sentence}" for sentence, count in counts.most_common()]
 
 
-def aligned(table: Table, limit: int) -> list[str]:
-    """For a terminal."""
-    rows = [table[0], *table[1][:limit]]
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    lines = ["  ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
-    return lines + [f"and {len(table[1]) - limit} more"] * (len(table[1]) > limit)
+def mean_text(set_up: Table, metric: str, minus: Table | None = None) -> str:
+    """A metric's mean over the seeds with its interval, or its paired difference from `minus`."""
+    found, finished = set_up.mean(metric, minus), len(set_up.finished)
+    words = METRICS[metric].text(found, "+" if minus else "")
+    # A loss that has diverged is unknown, and the mean of the rest would flatter.
+    fewer = not minus and 0 < found.seeds < finished
+    return f"{words} ({found.seeds} of {finished} seeds)" if fewer else words
 
 
-def _main_figures(sweep: StoredSweep) -> list[str]:
+def _main_metrics(sweep: Table) -> list[str]:
     return [sweep.score, "metric", "nmse_db", "mean_nmse_db"]
 
 
-def _heading(figure: str) -> str:
-    name = QUANTITIES[figure].name
-    return _HEADINGS.get(figure, name[0].lower() + name[1:])
+def _heading(metric: str) -> str:
+    name = METRICS[metric].name
+    return _HEADINGS.get(metric, name[0].lower() + name[1:])
 
 
-def _seeds(cells: Sequence[StoredCell]) -> str:
-    return _count(sum(bool(cell.rounds) for cell in cells), len(cells))
-
-
-def _count(some: int, total: int) -> str:
+def _count(some: int, set_up: Table) -> str:
+    total = len(set_up.cells.rows)
     return str(total) if some == total else f"{some} of {total}"
-
-
-def text(
-    cells: Sequence[StoredCell], figure: str, others: Sequence[StoredCell] | None = None
-) -> str:
-    """A figure's mean over the seeds with its interval, or its lead over `others`."""
-    found = over_seeds(cells, figure, others)
-    words = QUANTITIES[figure].text(found.mean, found.margin, "" if others is None else "+")
-    finished = sum(bool(cell.rounds) for cell in cells)
-    # A loss that has diverged is unknown, and the mean of the rest would flatter.
-    fewer = others is None and 0 < found.seeds < finished
-    return f"{words} ({found.seeds} of {finished} seeds)" if fewer else words

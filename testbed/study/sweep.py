@@ -7,14 +7,15 @@ from pathlib import Path
 
 from testbed.config.idle import sweep_warnings
 from testbed.errors import RunError
+from testbed.report.formats import Listing, as_columns, as_csv
+from testbed.report.table import Table
 from testbed.study import summaries
 from testbed.study.cells import Cell, Json, cells_of
 from testbed.study.inputs import Inputs
-from testbed.study.reading import StoredSweep, grouped, read_sweep
+from testbed.study.reading import read_sweep
 from testbed.study.running import run_cells
 from testbed.study.store import RESULTS, open_store
 from testbed.study.sweep_file import Sweep
-from testbed.study.table import sweep_csv
 
 _SHOWN = 40  # lines of the closing summary
 _WARNINGS_SHOWN = 5
@@ -38,8 +39,8 @@ def complete(
     scheduler: str | None,
     progress: bool = True,
     notes: Json | None = None,
-    outputs: Mapping[str, Callable[[StoredSweep], bytes | None]] | None = None,
-) -> StoredSweep:
+    outputs: Mapping[str, Callable[[Table], bytes | None]] | None = None,
+) -> Table:
     """Run the cells that `out` lacks, and write its CSV. A cell that fails stops no other.
 
     notes: kept for the report. outputs: more files to write, each with what makes its content.
@@ -60,33 +61,32 @@ def complete(
             on_start=lambda: store.save_index(cells, {}, notes or {}),
         )
         store.save_index(cells, failures, notes or {})
-        store.write(RESULTS, sweep_csv(cells, store, failures))
         stored = read_sweep(out)
+        store.write(RESULTS, [as_csv(*stored.exported())])
         for name, make in (outputs or {}).items():
             if content := make(stored):
                 store.write(name, [content])
     return stored
 
 
-def summary(sweep: StoredSweep, table: summaries.Table) -> str:
+def summary(sweep: Table, table: Listing) -> str:
     """The table for a terminal, and what in it was real and what was simulated."""
-    finished = [cell for cell in sweep.cells if cell.rounds]
-    if not finished:
+    if not sweep.finished:
         return "No cell finished."
-    lines = summaries.aligned(table, _SHOWN)
-    if len(grouped(finished, sweep.keys)) < len(finished):
+    lines = as_columns(table, _SHOWN)
+    if any(own.finished[1:] for own in sweep.cells.by(*sweep.keys).values()):
         lines.append("± is the 95% confidence interval over the seeds.")
     return "\n".join(lines + summaries.provenance(sweep))
 
 
-def failure_of(sweep: StoredSweep) -> str | None:
+def failure_of(sweep: Table) -> str | None:
     """What to tell the user if cells have failed."""
-    failed = [cell for cell in sweep.cells if cell.error is not None]
+    failed = [cell for cell in sweep.cells.rows if cell["error"] is not None]
     if not failed:
         return None
-    label = ", ".join(f"{key}={value}" for key, value in failed[0].values.items())
+    label = ", ".join(f"{key}={failed[0][key]}" for key in (*sweep.keys, "seed"))
     return (
-        f"{len(failed)} of {len(sweep.cells)} cell(s) failed, and the others are kept; the column "
-        f"`error` says why, and starting again retries them. The first is {label}: "
-        f"{failed[0].error}"
+        f"{len(failed)} of {len(sweep.cells.rows)} cell(s) failed, and the others are kept; "
+        f"the column `error` says why, and starting again retries them. The first is {label}: "
+        f"{failed[0]['error']}"
     )

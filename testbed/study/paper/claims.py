@@ -1,74 +1,72 @@
 """Each claim of the paper beside our measurement. Every verdict is computed, none is written in."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 from receivers.complexity import cs_multiplications, lmmse_multiplications
+from testbed.report.formats import as_markdown
+from testbed.report.metrics import METRICS, Interval, over_seeds
+from testbed.report.table import ERROR_FREE_RECEIVER, Table
 from testbed.study.paper.experiments import ANTENNAS_FOR_TARGET, RECEIVERS, TARGET
-from testbed.study.paper.figures import Numbers, batch_text
-from testbed.study.paper.numbers import Samples
-from testbed.study.statistics import Estimate, estimate
-from testbed.study.table import markdown
+from testbed.study.paper.plots import Tables, batch_text
+from testbed.study.summaries import mean_text
 
-Row = tuple[str, str, str]  # the claim, what we measured, the verdict
+Claim = tuple[str, str, str]  # the claim, what we measured, the verdict
 
 HOLDS, DIFFERS, UNDECIDED, OURS = "holds", "**differs**", "within the noise", "not in the paper"
 _LINEAR = ("lmmse", "mrc")
 
 
-def claims_table(numbers: Numbers, judged: bool) -> str:
+def claims_table(tables: Tables, judged: bool) -> str:
     """A run shorter than the paper's is not `judged`: its accuracies cannot be compared."""
     rows = [
-        *_sparsity(numbers["sparsity_active"]),
-        *_complexity(numbers["complexity"], numbers["learning"]),
-        *_learning(numbers["learning"]),
-        *_devices(numbers["devices"]),
-        *_antennas(numbers["antennas"]),
-        *_error_floor(numbers["error_floor"]),
+        *_sparsity(tables["sparsity_active"]),
+        *_complexity(tables["complexity"], tables["learning"]),
+        *_learning(tables["learning"]),
+        *_devices(tables["devices"]),
+        *_antennas(tables["antennas"]),
+        *_error_floor(tables["error_floor"]),
     ]
     shown = [row if judged else (*row[:2], "too short to judge") for row in rows]
-    return markdown(("Claim", "Measured", "Verdict"), shown)
+    return as_markdown([("Claim", "Measured", "Verdict"), *shown])
 
 
-def antenna_table(samples: Samples) -> str:
+def antenna_table(table: Table) -> str:
     """Accuracy and NMSE of each receiver at each number of antennas."""
     names = [*RECEIVERS, "lowrank"]
-    counts = sorted({row["antennas"] for row in samples.rows if row["receiver"] in names})
+    counts = sorted({row["antennas"] for row in table.rows if row["receiver"] in names})
     rows = [
-        (str(count), *(_both(samples.where(antennas=count, receiver=name)) for name in names))
+        (str(count), *(_both(table.where(antennas=count, receiver=name)) for name in names))
         for count in counts
     ]
-    return markdown(("M", *(f"`{name}`" for name in names)), rows)
+    return as_markdown([("M", *(f"`{name}`" for name in names)), *rows])
 
 
-def _sparsity(samples: Samples) -> Iterator[Row]:
-    share = estimate(
-        sum(row["share"] * row["active"] / row["devices"] for row in seed.rows)
-        for seed in samples.where(permuted=True).by("seed").values()
-    )
+def _sparsity(table: Table) -> Iterator[Claim]:
+    def share(permuted: bool, weight: Callable[[float], float]) -> Interval:
+        """The mean over the resources of a function of the fraction of devices that are active."""
+        return over_seeds(
+            sum(row["share"] * weight(row["active"] / row["devices"]) for row in seed.rows)
+            for seed in table.where(permuted=permuted).by("seed").values()
+        )
+
+    percent, sent = METRICS["accuracy"].text, share(True, lambda active: active)
     yield (
         "About a tenth of the sent symbols are non-zero (K = 100; we accept 5 to 15%)",
-        share.text("%", 100),
-        _verdict(None if share.mean is None else 0.05 <= share.mean <= 0.15),
+        percent(sent),
+        _verdict(0.05 <= sent.mean <= 0.15 if sent.seeds else None),
     )
-    crowded = [
-        estimate(
-            sum(row["share"] for row in seed.rows if row["active"] > row["devices"] / 4)
-            for seed in samples.where(permuted=permuted).by("seed").values()
-        )
-        for permuted in (True, False)
-    ]
-    with_it, without = (each.mean for each in crowded)
+    with_it, without = (share(each, lambda active: active > 1 / 4) for each in (True, False))
     yield (
         "The permutation is what makes each resource sparse",
         f"Resources on which over a quarter of the devices are non-zero: "
-        f"{crowded[0].text('%', 100)} with it, {crowded[1].text('%', 100)} without",
-        _verdict(None if with_it is None or without is None else with_it < without),
+        f"{percent(with_it)} with it, {percent(without)} without",
+        _verdict(with_it.mean < without.mean if with_it.seeds and without.seeds else None),
     )
 
 
-def _complexity(samples: Samples, learning: Samples) -> Iterator[Row]:
-    sizes = samples.where(receiver="cs_paper").by("devices", "antennas")
-    saved = {size: 1 - (seeds.mean("share_of_lmmse").mean or 0) for size, seeds in sizes.items()}
+def _complexity(table: Table, learning: Table) -> Iterator[Claim]:
+    sizes = table.where(receiver="cs_paper").by("devices", "antennas")
+    saved = {size: 1 - seeds.mean("share_of_lmmse").mean for size, seeds in sizes.items()}
     if not saved:
         yield "CS needs over 60% fewer multiplications than LMMSE", "n/a", _verdict(None)
         return
@@ -87,24 +85,24 @@ def _complexity(samples: Samples, learning: Samples) -> Iterator[Row]:
         _verdict(best == (200, 100)),
     )
     yield "The same count with larger batches", _mini_batch_counts(learning), OURS
-    yield "The same on the clock, where LMMSE shares its inverse", _times(samples), OURS
+    yield "The same on the clock, where LMMSE shares its inverse", _times(table), OURS
 
 
-def _mini_batch_counts(learning: Samples) -> str:
+def _mini_batch_counts(learning: Table) -> str:
     parts = []
     own = learning.where(receiver="cs_paper").by("devices", "antennas", "batch")
     for (k, m, batch), rounds in own.items():
-        if batch != 1 and (steps := rounds.mean("support_mean").mean):
+        if batch != 1 and (steps := rounds.mean("support_mean").mean) > 0:
             share = cs_multiplications(k, m, steps) / lmmse_multiplications(k, m)
             parts.append(f"{share:.0%} of LMMSE's at {_size(k, m)}, {batch_text(batch)}")
     return "; ".join(parts) or "n/a"
 
 
-def _times(samples: Samples) -> str:
+def _times(table: Table) -> str:
     ratios = {
-        size: (own.where(receiver="cs_paper").mean("seconds").mean or 0)
+        size: own.where(receiver="cs_paper").mean("seconds").mean
         / (own.where(receiver="lmmse").mean("seconds").mean or 1)
-        for size, own in samples.by("devices", "antennas").items()
+        for size, own in table.by("devices", "antennas").items()
     }
     least, most = (pick(ratios, key=ratios.__getitem__) for pick in (min, max))
     return (
@@ -113,93 +111,87 @@ def _times(samples: Samples) -> str:
     )
 
 
-def _learning(samples: Samples) -> Iterator[Row]:
-    for (k, m, batch), own in samples.by("devices", "antennas", "batch").items():
-        last = own.where(round=max(row["round"] for row in own.rows))
-        accuracy = {name: seeds.mean("accuracy") for (name,), seeds in last.by("receiver").items()}
-        nmse = {name: own.where(receiver=name).mean("nmse_db").mean for name in RECEIVERS}
-        figures = [
-            f"`{name}` {found.mean:.1%}" + (f" ({nmse[name]:.1f} dB)" if nmse.get(name) else "")
-            for name, found in accuracy.items()
+def _learning(table: Table) -> Iterator[Claim]:
+    for (k, m, batch), own in table.by("devices", "antennas", "batch").items():
+        outcomes = [
+            f"`{name}` {seeds.mean('accuracy').mean:.1%}"
+            + f" ({seeds.mean('nmse_db').mean:.1f} dB)" * seeds.has("nmse_db")
+            for (name,), seeds in own.by("receiver").items()
         ]
-        text, verdict = _leads(last)
+        text, verdict = _leads(own)
         claim = f"CS learns better than LMMSE and MRC at {_size(k, m)}, {batch_text(batch)}"
-        yield claim, f"{', '.join(figures)}. {text}", verdict
+        yield claim, f"{', '.join(outcomes)}. {text}", verdict
 
 
-def _devices(samples: Samples) -> Iterator[Row]:
-    sizes = list(samples.by("devices", "antennas").items())
+def _devices(table: Table) -> Iterator[Claim]:
+    sizes = list(table.by("devices", "antennas").items())
     for size, own in sizes[:1] + sizes[1:][-1:]:
         yield f"CS learns better than LMMSE and MRC at {_size(*size)}", *_leads(own)
 
 
-def _antennas(samples: Samples) -> Iterator[Row]:
+def _antennas(table: Table) -> Iterator[Claim]:
     for name, count in ANTENNAS_FOR_TARGET.items():
-        seeds = samples.where(receiver=name, antennas=count)
+        seeds = table.where(receiver=name, antennas=count)
         claim = f"`{name}` reaches {TARGET:.0%} with {count} antennas (K = 200)"
         yield claim, _both(seeds) or "n/a", _reaches(seeds.mean("accuracy"))
-    yield _needs(samples)
+    yield _needs(table)
     for count in (23, 8):
         claim = f"CS learns better than LMMSE and MRC at {_size(200, count)}"
-        yield claim, *_leads(samples.where(antennas=count))
+        yield claim, *_leads(table.where(antennas=count))
 
 
-def _reaches(accuracy: Estimate) -> str:
-    if accuracy.mean is None:
+def _reaches(accuracy: Interval) -> str:
+    if not accuracy.seeds:
         return _verdict(None)
     if accuracy.mean >= TARGET:
         return HOLDS
-    return UNDECIDED if accuracy.mean + (accuracy.margin or 0) >= TARGET else DIFFERS
+    return UNDECIDED if accuracy.mean + accuracy.margin >= TARGET else DIFFERS
 
 
-def _needs(samples: Samples) -> Row:
+def _needs(table: Table) -> Claim:
     """Whether the linear receivers miss the target with fewer antennas than the paper's."""
     with_fewer = {
         _reaches(seeds.mean("accuracy"))
-        for (name, count), seeds in samples.by("receiver", "antennas").items()
+        for (name, count), seeds in table.by("receiver", "antennas").items()
         if name in _LINEAR and count < ANTENNAS_FOR_TARGET[name]
     }
-    fewest = {name: _fewest(samples.where(receiver=name)) for name in [*RECEIVERS, "lowrank"]}
+    fewest = {name: _fewest(table.where(receiver=name)) for name in [*RECEIVERS, "lowrank"]}
     listed = ", ".join(f"`{name}` {count}" for name, count in fewest.items())
-    perfect = samples.where(receiver="perfect").mean("accuracy").text("%", 100)
+    best = mean_text(table.where(receiver=ERROR_FREE_RECEIVER), "accuracy")
     return (
         f"LMMSE and MRC need that many antennas for {TARGET:.0%}",
-        f"The fewest of those tried: {listed}. Error-free gradients give {perfect}",
+        f"The fewest of those tried: {listed}. Error-free gradients give {best}",
         DIFFERS if HOLDS in with_fewer else UNDECIDED if UNDECIDED in with_fewer else HOLDS,
     )
 
 
-def _error_floor(samples: Samples) -> Iterator[Row]:
-    quietest = min((row["noise_power"] for row in samples.rows), default=1)
-    at = samples.where(noise_power=quietest).by("receiver")
-    figures = ", ".join(f"`{name}` {s.mean('nmse_db').text(' dB')}" for (name,), s in at.items())
-    yield f"The error floor: NMSE at {_size(8, 8)}, noise power {quietest:g}", figures, OURS
+def _error_floor(table: Table) -> Iterator[Claim]:
+    quietest = min(table.values("noise_power"), default=1)
+    at = table.where(noise_power=quietest).by("receiver")
+    nmse = ", ".join(f"`{name}` {mean_text(own, 'nmse_db')}" for (name,), own in at.items())
+    yield f"The error floor: NMSE at {_size(8, 8)}, noise power {quietest:g}", nmse, OURS
 
 
-def _leads(samples: Samples) -> tuple[str, str]:
+def _leads(table: Table) -> tuple[str, str]:
     """How far `cs_paper` is ahead of the linear receivers in accuracy, and whether that is sure."""
-    own = samples.where(receiver="cs_paper")
-    leads = {name: own.lead(samples.where(receiver=name), "accuracy") for name in _LINEAR}
-    parts = [f"{lead.text('', 100, '+')} on `{name}`" for name, lead in leads.items()]
-    signs = {_sure_sign(lead) for lead in leads.values()}
-    verdict = DIFFERS if -1 in signs else HOLDS if signs == {1} else UNDECIDED
-    return f"Lead of `cs_paper`, in points: {', '.join(parts)}", verdict
+    own = table.where(receiver="cs_paper")
+    leads = {name: own.mean("accuracy", table.where(receiver=name)) for name in _LINEAR}
+    points = {name: METRICS["accuracy"].text(lead, "+").rstrip("%") for name, lead in leads.items()}
+    verdict = HOLDS if all(lead.mean > lead.margin for lead in leads.values()) else UNDECIDED
+    if any(lead.mean < -lead.margin for lead in leads.values()):
+        verdict = DIFFERS
+    listed = ", ".join(f"{lead} on `{name}`" for name, lead in points.items())
+    return f"Lead of `cs_paper`, in points: {listed}", verdict
 
 
-def _sure_sign(found: Estimate) -> int:
-    if found.mean is None or found.margin is None or abs(found.mean) <= found.margin:
-        return 0
-    return 1 if found.mean > 0 else -1
+def _fewest(table: Table) -> str:
+    enough = [count for count, found in table.curve("antennas", "accuracy") if found.mean >= TARGET]
+    return str(min(enough, default="none"))
 
 
-def _fewest(samples: Samples) -> str:
-    means = {count: s.mean("accuracy").mean or 0 for (count,), s in samples.by("antennas").items()}
-    return str(min((count for count, mean in means.items() if mean >= TARGET), default="none"))
-
-
-def _both(seeds: Samples) -> str:
-    nmse = seeds.mean("nmse_db").mean
-    return "" if nmse is None else f"{seeds.mean('accuracy').text('%', 100)}, {nmse:.1f} dB"
+def _both(seeds: Table) -> str:
+    nmse = seeds.mean("nmse_db")
+    return f"{mean_text(seeds, 'accuracy')}, {nmse.mean:.1f} dB" if nmse.seeds else ""
 
 
 def _size(devices: int, antennas: int) -> str:

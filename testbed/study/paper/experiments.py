@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 from testbed.config.document import Document, Place
 from testbed.config.presets import FOLDER
+from testbed.report.table import ERROR_FREE_RECEIVER
 from testbed.study.cells import Cell, Json, cells_of
 from testbed.study.inputs import Inputs
 from testbed.study.sweep_file import expand
@@ -55,14 +56,14 @@ QUICK = Scale(
 
 
 def experiments(scale: Scale, settings: Json, inputs: Inputs) -> dict[str, list[Cell]]:
-    """The cells of each figure. The longest come first, so that no core idles at the end."""
+    """The cells of each experiment. The longest come first, so that no core idles at the end."""
 
     def sweep(measure: str = "training", **file: object) -> list[Cell]:
         common = {"extends": str(FOLDER / "paper.yaml"), "seeds": scale.seeds}
         fixed = Document({"rounds": scale.rounds, **settings}, {(): Place("reproduce")})
         return cells_of(expand(Document(common | file), [fixed]), inputs, measure)
 
-    many, everyone = {"devices": scale.many_devices}, [*RECEIVERS, "perfect"]
+    many, everyone = {"devices": scale.many_devices}, [*RECEIVERS, ERROR_FREE_RECEIVER]
     sizes = [{"devices": k, "antennas": m} for k, m in scale.learning_sizes]
     square = {"devices": [*scale.complexity_devices], "antennas": [*scale.complexity_antennas]}
     noise = {"receiver": ["cs_paper", "cs", "lmmse"], "channel.noise_power": [*scale.noise_powers]}
@@ -72,7 +73,7 @@ def experiments(scale: Scale, settings: Json, inputs: Inputs) -> dict[str, list[
                 set=many | {"receiver": "lowrank"}, grid={"antennas": [*scale.lowrank_antennas]}
             ),
             *sweep(set=many, grid={"receiver": RECEIVERS, "antennas": [*scale.antennas]}),
-            *sweep(set=many | {"antennas": 25}, grid={"receiver": ["perfect"]}),
+            *sweep(set=many | {"antennas": 25}, grid={"receiver": [ERROR_FREE_RECEIVER]}),
         ],
         "complexity": sweep("complexity", grid=square),
         "learning": sweep(cases=sizes, grid={"batch": [1, MINI_BATCH], "receiver": everyone}),

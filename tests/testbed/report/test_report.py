@@ -15,7 +15,7 @@ from matplotlib.figure import Figure
 from testbed.cli import main
 from testbed.config import load_config
 from testbed.report.charts import CHARTS
-from testbed.report.series import series_of
+from testbed.report.runs import shown_runs
 from testbed.runs.files import write_arrays
 from testbed.runs.reading import read_run
 from testbed.training import run
@@ -64,7 +64,7 @@ def edit(path, **entries):
 
 def drawn(title, folder):
     axes = Figure().subplots()
-    assert CHARTS[title].draw(axes, series_of([read_run(folder)])[0])
+    assert CHARTS[title].draw(axes, shown_runs([read_run(folder)])[0])
     return axes
 
 
@@ -111,9 +111,9 @@ def test_compared_runs_are_labelled_by_what_differs(copy):
     one, two = copy("one"), copy("two")
     config = two / "config.yaml"
     config.write_text(config.read_text().replace("receiver: cs", "receiver: mrc"))
-    labels = [series.label for series in series_of([read_run(one), read_run(two)])]
+    labels = [run.label for run in shown_runs([read_run(one), read_run(two)])]
     assert labels == ["receiver cs", "receiver mrc"]
-    labels = [s.label for s in series_of([read_run(copy("a/run")), read_run(copy("b/run"))])]
+    labels = [s.label for s in shown_runs([read_run(copy("a/run")), read_run(copy("b/run"))])]
     assert labels == ["a/run", "b/run"]
 
 
@@ -146,7 +146,7 @@ def test_a_run_that_has_not_got_far_says_so(copy, tmp_path):
     assert not page.pictures
 
 
-def test_figures_that_are_missing_or_odd_are_left_out_and_named(copy, tmp_path):
+def test_metrics_that_are_missing_or_odd_are_left_out_and_named(copy, tmp_path):
     folder = copy("odd")
     edit(folder / "rounds.jsonl", nmse_db=None, loss="high", snr_db=10**400, heard=3, left_out=[])
     edit(folder / "rounds.jsonl", device_nmse_db=[None, [], "x"], support_counts={"a": 1})

@@ -24,8 +24,8 @@ def accuracy(config, round=3):
 
 
 def line(config, number):
-    figures = {"accuracy": accuracy(config, number), "loss": 1 / number, "mean_nmse_db": -number}
-    return figures | {"round": number, "airtime_s": 0.1 * config.antennas}
+    metrics = {"accuracy": accuracy(config, number), "loss": 1 / number, "mean_nmse_db": -number}
+    return metrics | {"round": number, "airtime_s": 0.1 * config.antennas}
 
 
 def make(folder, file=None, line=line, fails=lambda config: None):
@@ -125,7 +125,7 @@ def test_a_seed_whose_loss_diverged_is_not_dropped_in_silence(tmp_path):
     assert "(2 of 3 seeds)" in repr(study)
 
 
-def test_a_figure_is_as_wide_as_a_column_and_its_text_stays_text(tmp_path):
+def test_a_plot_is_as_wide_as_a_column_and_its_text_stays_text(tmp_path):
     make(tmp_path / "s")
     choice = ["--x", "antennas", "--y", "mean_nmse_db", "--by", "receiver"]
     for name in ("f.pdf", "f.svg", "f.html"):
@@ -145,7 +145,7 @@ def test_a_figure_is_as_wide_as_a_column_and_its_text_stays_text(tmp_path):
         ("--by seed", "seeds are averaged"),
         ("--x antennas --by antennas", "x and by are both antennas"),
         ("--y acuracy", "Did you mean accuracy?"),
-        ("--x energy", "no round has the figure energy"),
+        ("--x energy", "no round has the metric energy"),
         ("--where antennas=3", "no cell has antennas = 3; the sweep has 4, 2, 8"),
         ("--where antennas", "write KEY=VALUE"),
         ("--against mrc", "choose one of: cs; lmmse"),
@@ -154,7 +154,7 @@ def test_a_figure_is_as_wide_as_a_column_and_its_text_stays_text(tmp_path):
         (".", "give it alone"),
     ],
 )
-def test_a_figure_that_cannot_be_drawn_says_why(tmp_path, capsys, arguments, cause):
+def test_a_plot_that_cannot_be_drawn_says_why(tmp_path, capsys, arguments, cause):
     make(tmp_path / "s")
     assert main(["report", "s", *arguments.split()]) == 2
     assert cause in capsys.readouterr().err

@@ -8,10 +8,10 @@ import pytest
 
 from testbed.config import load_config
 from testbed.errors import InputError
+from testbed.report.formats import as_csv
 from testbed.study.cells import Cell
 from testbed.study.inputs import Inputs
 from testbed.study.store import open_store
-from testbed.study.table import csv_lines
 
 
 @pytest.fixture
@@ -125,7 +125,7 @@ def test_a_folder_is_neither_shared_nor_taken_from_its_owner(tmp_path):
 
 def test_text_stays_text_in_the_csv_and_numbers_stay_numbers():
     row = {"a": "=1+2", "b": 'x,"y"\nü', "c": -7.5, "d": [1, 30], "e": None, "f": " @SUM(A1)"}
-    text = b"".join(csv_lines(list(row), [row])).decode()
+    text = as_csv(list(row), [row]).decode()
     (read,) = csv.DictReader(text.splitlines(keepends=True))
     assert list(read.values()) == ["'=1+2", 'x,"y"\nü', "-7.5", "[1, 30]", "", "' @SUM(A1)"]
 

@@ -8,15 +8,15 @@ from scipy import stats
 
 from dsp.payload import Scrambling
 from testbed.config import load_config
+from testbed.report.metrics import METRICS, over_seeds
+from testbed.report.table import Table
 from testbed.setup.task import load_task
 from testbed.study import running
 from testbed.study.inputs import Inputs
 from testbed.study.paper import probes
 from testbed.study.paper.claims import claims_table
 from testbed.study.paper.experiments import FULL, QUICK, Scale, experiments
-from testbed.study.paper.numbers import Samples
 from testbed.study.paper.reproduce import reproduce
-from testbed.study.statistics import estimate
 
 TINY = Scale(
     seeds=2,
@@ -39,10 +39,10 @@ def read(path):
 
 def test_the_interval_is_students():
     values = [0.871, 0.866, 0.88, 0.859, 0.874]
-    found = estimate([*values, None])
+    found = over_seeds([*values, np.nan])
     low, high = stats.t.interval(0.95, 4, np.mean(values), stats.sem(values))
     assert (found.mean - found.margin, found.mean + found.margin) == pytest.approx((low, high))
-    assert estimate([0.5]).text("%", 100) == "50.0%"
+    assert METRICS["accuracy"].text(over_seeds([0.5])) == "50.0%"
 
 
 @pytest.mark.parametrize(("scale", "seeds"), [(FULL, 5), (QUICK, 2)])
@@ -84,11 +84,12 @@ def test_a_verdict_compares_the_receivers_seed_by_seed(lmmse, verdict):
     accuracies = {"cs_paper": [0.80, 0.86, 0.92], "lmmse": lmmse, "mrc": [0.70, 0.761, 0.819]}
     rows = [
         {"receiver": name, "antennas": 23, "seed": seed, "accuracy": accuracy, "nmse_db": -1}
+        | {"round": 30}
         for name, own in accuracies.items()
         for seed, accuracy in enumerate(own)
     ]
     names = ("sparsity_active", "complexity", "learning", "devices", "error_floor")
-    numbers = dict.fromkeys(names, Samples((), (), [])) | {"antennas": Samples((), (), rows)}
+    numbers = dict.fromkeys(names, Table([])) | {"antennas": Table(rows)}
     (line,) = (x for x in claims_table(numbers, True).splitlines() if "K = 200, M = 23" in x)
     assert line.endswith(f"| {verdict} |")
     assert "holds" not in claims_table(numbers, False)

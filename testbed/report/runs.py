@@ -1,0 +1,101 @@
+"""Stored runs as tables of results, each with the label and the line that stand for it."""
+
+import os
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from testbed.report import style
+from testbed.report.metrics import METRICS, Metric
+from testbed.report.table import Table, rows_of_cell
+from testbed.report.untrusted import (
+    LARGEST,
+    differing,
+    items,
+    key_value,
+    mapping,
+    number,
+    printable,
+    settings_of,
+)
+from testbed.runs.reading import StoredRun
+
+_LABEL_LENGTH = 44
+_MAX_COLUMNS = 4097  # the limit on devices, and a support of zero
+_METRICS = METRICS | {"control_bytes": Metric("Control plane a round", "kB", 1e-3)}
+
+
+@dataclass(frozen=True)
+class ShownRun:
+    """One run of a report. A row of its table joins a line of rounds.jsonl and of costs.jsonl."""
+
+    stored: StoredRun
+    table: Table
+    settings: dict[str, str]  # the configuration, by dotted key
+    label: str
+    look: style.Look
+
+    def lists(self, key: str) -> np.ndarray:
+        """(rounds, the longest list): a list of numbers in each round, such as one a device."""
+        rows = [items(row.get(key))[:_MAX_COLUMNS] for row in self.table.rows]
+        found = np.full((len(rows), max(map(len, rows))), np.nan, np.float32)
+        for index, row in enumerate(rows):
+            found[index, : len(row)] = np.clip([number(value) for value in row], -1e30, 1e30)
+        return found
+
+    def groups(self, key: str) -> dict[str, np.ndarray]:
+        """Name -> (rounds,), for a mapping in each round, such as the stages. Absent means 0."""
+        rows = [mapping(row.get(key)) for row in self.table.rows]
+        names = dict.fromkeys(name for row in rows for name in row)
+        return {name: np.nan_to_num([number(row.get(name)) for row in rows]) for name in names}
+
+    def snapshot(self, key: str, dimensions: int) -> np.ndarray | None:
+        """An array of the last round's snapshot, if it is there and can be drawn."""
+        array = self.stored.snapshot.get(key)
+        if array is None or array.ndim != dimensions or not array.size:
+            return None
+        if array.dtype.kind not in ("fc" if key == "cir" else "f"):
+            return None
+        return array if (np.abs(array).astype(float) < LARGEST).all() else None
+
+
+def shown_runs(runs: Sequence[StoredRun]) -> list[ShownRun]:
+    """Each run with its label and its line. A run that is alone needs no entry in a legend."""
+    settings = [settings_of(run.config) for run in runs]
+    labels = _labels(runs, settings)
+    looks = style.looks(labels) if len(runs) > 1 else {labels[0]: style.looks([])[""]}
+    return [
+        ShownRun(run, _table(run, label), own, label, looks[label])
+        for run, own, label in zip(runs, settings, labels, strict=True)
+    ]
+
+
+def table_of_runs(runs: Sequence[StoredRun]) -> Table:
+    """Runs as a sweep over the key `run`, whose values are their labels."""
+    rows = [row for run in shown_runs(runs) for row in run.table.rows]
+    return Table(rows, ("run",), title=", ".join(run.path.name for run in runs))
+
+
+def _table(run: StoredRun, label: str) -> Table:
+    costs, rounds = iter(run.costs), []
+    for line in run.rounds:
+        heard = len(line["heard"]) if isinstance(line.get("heard"), list) else None
+        rounds.append(next(costs, {}) | line | {"heard": heard})
+    shared = {"run": label, "seed": key_value(run.config.get("seed")), "config": run.config}
+    return Table(rows_of_cell(rounds, shared | {"error": None}), metrics=_METRICS)
+
+
+def _labels(runs: Sequence[StoredRun], settings: Sequence[dict[str, str]]) -> list[str]:
+    """The settings in which the runs differ, if that is short, and otherwise their folders."""
+    varied = [key for key in differing(settings) if key != "rounds"]
+    paths = [printable(os.path.abspath(run.path)) for run in runs]
+    names = [os.path.basename(path) for path in paths]
+    for labels in (
+        [printable(", ".join(f"{key} {own.get(key, '–')}" for key in varied)) for own in settings],
+        names,
+        [os.path.relpath(path, os.path.commonpath(paths)) for path in paths],
+    ):
+        if len(set(labels)) == len(runs) and all(0 < len(x) <= _LABEL_LENGTH for x in labels):
+            return labels
+    return [f"{index}: {name[-_LABEL_LENGTH:]}" for index, name in enumerate(names, 1)]

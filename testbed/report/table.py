@@ -1,0 +1,163 @@
+"""The tidy table of results, from which every plot, summary and CSV file is made.
+
+It has a row for each round of each cell, where a cell is one run: a set-up with one seed. A cell
+that has no result has one row, whose round is None. Only rounds and seeds are ever averaged.
+
+The rows are plain dictionaries, so a key's values keep their types, and neither a sweep nor the
+live page loads pandas.
+"""
+
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from testbed.errors import InputError
+from testbed.parts.given import is_users
+from testbed.report.metrics import METRICS, PROGRESS, Interval, Metric, over_seeds
+from testbed.report.untrusted import mapping, number, printable
+
+ERROR_FREE_RECEIVER = "perfect"  # in the column `receiver`, marks the error-free baseline
+
+Row = dict[str, Any]
+Curve = list[tuple[Any, Interval]]  # x and y of each point
+
+
+def rows_of_cell(rounds: Iterable[Row], shared: Row) -> list[Row]:
+    """A cell's rows. `shared` has its keys' values, its `seed` and its whole `config`."""
+    rows = [line | shared | {"round": count} for count, line in enumerate(rounds, 1)]
+    return rows or [shared | {"round": None}]
+
+
+@dataclass(frozen=True)
+class Table:
+    """Rows of results. Selecting and grouping give tables again."""
+
+    rows: Sequence[Row]
+    keys: tuple[str, ...] = ()  # the columns that tell set-ups apart, such as "channel.snr_db"
+    metrics: Mapping[str, Metric] = field(default_factory=lambda: METRICS)
+    title: str = ""
+    notes: Row = field(default_factory=dict)  # what a comparison knows of its schemes
+
+    def select(self, wanted: Callable[[Row], object]) -> "Table":
+        """The rows for which `wanted` is true."""
+        return replace(self, rows=list(filter(wanted, self.rows)))
+
+    def where(self, **values: Any) -> "Table":
+        """The rows that have these values."""
+        return self.select(lambda row: all(row[key] == own for key, own in values.items()))
+
+    def by(self, *keys: str) -> dict[tuple[Any, ...], "Table"]:
+        """The rows of each combination of these keys' values, in order of appearance."""
+        groups = defaultdict(list)
+        for row in self.rows:
+            groups[tuple(map(row.get, keys))].append(row)
+        return {values: replace(self, rows=rows) for values, rows in groups.items()}
+
+    def values(self, key: str) -> list[Any]:
+        """The distinct values of a column, in order of appearance."""
+        return list(dict.fromkeys(row[key] for row in self.rows))
+
+    def column(self, metric: str) -> np.ndarray:
+        """(rows,), with NaN where the metric is unknown."""
+        return np.array([number(row.get(metric)) for row in self.rows])
+
+    def has(self, metric: str) -> bool:
+        """Whether any row knows this metric."""
+        return any(np.isfinite(number(row.get(metric))) for row in self.rows)
+
+    @cached_property
+    def cells(self) -> "Table":
+        """The first row of each cell."""
+        return self.select(lambda row: row["round"] in (1, None))
+
+    @cached_property
+    def finished(self) -> list[Row]:
+        """The first row of each cell that has a result."""
+        return [row for row in self.rows if row["round"] == 1]
+
+    @cached_property
+    def varied(self) -> list[str]:
+        """The keys that have more than one value."""
+        return [key for key in self.keys if len(self.cells.values(key)) > 1]
+
+    @cached_property
+    def score(self) -> str:
+        """The metric by which learning is judged: the accuracy or, without one, the loss."""
+        return "accuracy" if self.has("accuracy") or not self.has("loss") else "loss"
+
+    def metric(self, name: str) -> Metric:
+        """The description of a column. The user's own metric goes by its function's name."""
+        if name == "metric" and self.finished:
+            function = str(mapping(self.finished[0]["config"].get("learning")).get("metric"))
+            if is_users(function):
+                return Metric(f"Test {printable(function.partition(':')[2][:40])}", last=True)
+        return self.metrics[name]
+
+    def mean(self, metric: str, minus: "Table | None" = None) -> Interval:
+        """One set-up's metric over its seeds, or its difference from the set-up `minus`.
+
+        A difference is paired by seed, since one seed gives both the same data and channels.
+        """
+        own = self._by_seed(metric)
+        if minus is None:
+            return over_seeds(own.values())
+        theirs = minus._by_seed(metric)
+        return over_seeds(value - theirs.get(seed, np.nan) for seed, value in own.items())
+
+    def curve(self, x: str, y: str, minus: "Table | None" = None) -> Curve:
+        """`mean(y, minus)` against a key, or against one of PROGRESS with a point for each round.
+
+        There is no point where `y` does not apply: error-free gradients have no NMSE, for example.
+        """
+        along = "round" if x in PROGRESS else x
+        groups, theirs = self.by(along), minus.by(along) if minus else {}
+
+        def mean(at: tuple[Any, ...]) -> Interval:
+            return groups[at].mean(y, minus and theirs.get(at, replace(minus, rows=[])))
+
+        if x not in PROGRESS:
+            return [(at[0], mean(at)) for at, own in groups.items() if own._should_have(y)]
+        if minus and x != "round":
+            raise InputError(
+                f"x is {x}, but two curves spend it at different rates and cannot be subtracted "
+                "along it; with against, let x be round or a key"
+            )
+        if not self.finished:
+            return [(None, self.mean(y))]
+        if not (self._should_have(y) and self.has(x)):
+            return []
+        groups.pop((None,), None)
+        # What has been spent up to each round is averaged over the seeds too.
+        costs = [1 if x == "round" else own.mean(x).mean for own in groups.values()]
+        spent, seeds = np.nancumsum(costs).tolist(), len(self.cells.rows)
+        return list(zip(spent, (mean(at)._replace(expected=seeds) for at in groups), strict=True))
+
+    def summary(self, metrics: Sequence[str]) -> list[Row]:
+        """A row for each set-up: its `seeds`, those `missing`, each mean and its `_ci95` margin."""
+        rows = []
+        for values, own in self.by(*self.keys).items():
+            missing = len(own.where(round=None).rows)
+            row = dict(zip(self.keys, values, strict=True))
+            row |= {"seeds": len(own.values("seed")) - missing, "missing": missing}
+            for name in metrics:
+                row[name], row[f"{name}_ci95"], *_ = own.mean(name)
+            rows.append(row)
+        return rows
+
+    def exported(self) -> tuple[list[str], list[Row]]:
+        """The columns and rows of results.csv, which leaves out cells that have yet to run."""
+        columns = [*self.keys, "seed", "round", *self.metrics, "cell", "provenance", "error"]
+        return columns, [row for row in self.rows if row["round"] or row["error"]]
+
+    def _by_seed(self, metric: str) -> dict[Any, float]:
+        by_round = defaultdict(list)
+        for row in self.rows:
+            by_round[row["seed"]].append(number(row.get(metric)))
+        return {seed: self.metrics[metric].of_run(own) for seed, own in by_round.items()}
+
+    def _should_have(self, metric: str) -> bool:
+        return self.has(metric) or None in self.values("round")
