@@ -21,6 +21,7 @@ from typing import Any
 
 import numpy as np
 
+from fl.wording import listed
 from receivers.side import Layer
 from testbed.errors import InputError
 
@@ -196,8 +197,8 @@ def _read(gradient: Any, device: int) -> tuple[Arrays, Layout]:
     if (parts := _by_name(gradient, device)) is not None:
         by_name = True
     else:
-        listed = isinstance(gradient, list | tuple) and all(hasattr(p, "shape") for p in gradient)
-        parts = {str(index): part for index, part in enumerate(gradient if listed else [gradient])}
+        many = isinstance(gradient, list | tuple) and all(hasattr(p, "shape") for p in gradient)
+        parts = {str(index): part for index, part in enumerate(gradient if many else [gradient])}
         by_name = False
     arrays, tensors = {}, {}
     for name, part in parts.items():
@@ -264,9 +265,8 @@ def _misfit(own: Layout, expected: Layout, first: str) -> str | None:
     missing = [name for name in expected.tensors if name not in own.tensors]
     extra = [name for name in own.tensors if name not in expected.tensors]
     if missing or extra:
-        found = [f"lacks {_names(missing)}"] * bool(missing) + [f"adds {_names(extra)}"] * bool(
-            extra
-        )
+        changes = ("lacks", missing), ("adds", extra)
+        found = [f"{verb} {listed(map(repr, names), _SHOWN)}" for verb, names in changes if names]
         return f"has other keys than {first}: it {' and '.join(found)}; give all the same keys"
     for name, tensor in own.tensors.items():
         if tensor != (other := expected.tensors[name]):
@@ -275,8 +275,3 @@ def _misfit(own: Layout, expected: Layout, first: str) -> str | None:
                 f"{other.dtype} of shape {other.shape}; all must be of one model"
             )
     return None if own.size else "has no floating-point entry; integers do not cross the air"
-
-
-def _names(names: Sequence[str]) -> str:
-    more = f" and {len(names) - _SHOWN} more" if len(names) > _SHOWN else ""
-    return ", ".join(map(repr, names[:_SHOWN])) + more

@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 
 from fl.data.arrays import Targets, checked, decide_targets, is_one_hot
-from fl.data.samples import Dataset, Inputs, some
+from fl.data.samples import Dataset, Inputs
 from fl.data.stacking import as_array, as_inputs, join, stack
+from fl.wording import some
 
 _RULE = "return (train, test), each a pair (inputs, labels) or a torch Dataset of such pairs"
 _LABEL_KEYS = ("labels", "label", "targets", "target", "y")
@@ -127,9 +128,9 @@ def _pair(item: Any) -> tuple[Any, Any]:
 
 
 def _joined(pairs: list[Pair]) -> Pair:
-    if len(pairs) == 1:
-        return pairs[0]
-    return join([inputs for inputs, _ in pairs]), join([labels for _, labels in pairs])
+    names = [f"device {device}" for device in range(len(pairs))]
+    inputs, labels = (join([*zip(names, each, strict=True)]) for each in zip(*pairs, strict=True))
+    return inputs, labels
 
 
 def _shards(sizes: list[int]) -> tuple[np.ndarray, ...]:

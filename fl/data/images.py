@@ -52,21 +52,21 @@ def _read_images(files: list[Path], side_pixels: int) -> tuple[np.ndarray, list[
         images[row] = np.asarray(square).transpose(2, 0, 1)
 
     met: Counter[str] = Counter()
-    deep: dict[int, tuple[float, float, bool]] = {}  # these wait until their common range is known
+    deep: dict[int, tuple[float, float]] = {}  # these wait until their common range is known
+    whole = True
     for row, path in enumerate(files):
         with _opened(path) as image:
             met.update(_peculiarities(image))
             if pixels.is_deep(image):
-                deep[row] = _extremes(np.asarray(image))
+                deep[row], whole = pixels.extremes(image), whole and image.mode != "F"
             else:
-                keep(row, pixels.upright(image))
+                keep(row, ImageOps.exif_transpose(image))
     if deep:
-        lows, highs, whole = zip(*deep.values(), strict=True)
-        black, white = pixels.shown_range(min(lows), max(highs), all(whole))
+        black, white = pixels.shown_range(list(deep.values()), whole)
         met[f"have over 8 bits; {black:g} is read as black and {white:g} as white"] = len(deep)
         for row in deep:
             with _opened(files[row]) as image:
-                keep(row, pixels.to_grey(pixels.upright(image), black, white))
+                keep(row, pixels.to_grey(ImageOps.exif_transpose(image), black, white))
     return images, [f"{count:,} image(s) {what}" for what, count in met.items()]
 
 
@@ -93,9 +93,3 @@ def _peculiarities(image: Image.Image) -> Iterator[str]:
         yield "have several frames, of which the first is read"
     if image.has_transparency_data and not pixels.is_deep(image):
         yield "can be transparent, and are laid on white (white ink on black)"
-
-
-def _extremes(values: np.ndarray) -> tuple[float, float, bool]:
-    if not np.isfinite(values).all():
-        raise ValueError("it holds NaN or infinity")
-    return float(values.min()), float(values.max()), values.dtype.kind != "f"

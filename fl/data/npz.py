@@ -8,11 +8,13 @@ from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
-from numpy.lib import format as npy
 
 from fl.data.arrays import as_images, channels_last
+from fl.data.npy import read_header, read_member
 from fl.data.rows import Choices, Rows, as_dataset
-from fl.data.samples import MAX_BYTES, Dataset, some
+from fl.data.samples import MAX_BYTES, Dataset
+from fl.data.stacking import join
+from fl.wording import some
 
 _INPUTS = ("x", "inputs", "input", "images", "image", "features", "data", "tokens", "arr0")
 _LABELS = ("y", "labels", "label", "targets", "target", "arr1")
@@ -28,7 +30,7 @@ def load_npz(path: Path, choices: Choices) -> Dataset:
         used = [name for part in parts for name in part]
         if (size := sum(_size_bytes(archive, name) for name in used)) > MAX_BYTES:
             raise ValueError(f"its arrays take {size / 2**30:,.1f} GiB, over 4; use fewer samples")
-        arrays = {name: _read(archive, name) for name in used}
+        arrays = {name: read_member(archive, f"{name}.npy") for name in used}
         rows = _rows(parts, arrays)
     notes = [f"the inputs and labels are {' and '.join(', '.join(part[:2]) for part in parts)}"]
     if skipped := [name for name in names if name not in used]:
@@ -105,8 +107,7 @@ def _letters(name: str) -> str:
 def _size_bytes(archive: zipfile.ZipFile, name: str) -> int:
     """From the header, so that a small file cannot make us allocate what it only claims."""
     with archive.open(f"{name}.npy") as file:
-        first = npy.read_magic(file) == (1, 0)
-        shape, _, dtype = (npy.read_array_header_1_0 if first else npy.read_array_header_2_0)(file)
+        shape, dtype = read_header(file)
     if dtype.hasobject:
         raise ValueError(
             f"{name} holds Python objects, which are never unpickled; save numbers of one shape, "
@@ -114,11 +115,6 @@ def _size_bytes(archive: zipfile.ZipFile, name: str) -> int:
         )
     # An array without bytes can still claim more samples than there is room to number.
     return math.prod(max(side, 1) for side in shape) * max(dtype.itemsize, 1)
-
-
-def _read(archive: zipfile.ZipFile, name: str) -> np.ndarray:
-    with archive.open(f"{name}.npy") as file:
-        return npy.read_array(file, allow_pickle=False)
 
 
 def _rows(parts: list[list[str]], arrays: dict[str, np.ndarray]) -> Rows:
@@ -129,7 +125,7 @@ def _rows(parts: list[list[str]], arrays: dict[str, np.ndarray]) -> Rows:
                     f"{first} has shape {arrays[first].shape} and {name} {arrays[name].shape}; "
                     "the first axis of each must count the samples"
                 )
-    inputs, labels = (_joined([part[role] for part in parts], arrays) for role in (0, 1))
+    inputs, labels = (join([(own[at], arrays[own[at]]) for own in parts], "is") for at in (0, 1))
     devices = arrays[parts[0][2]] if len(parts[0]) > 2 else None
     if devices is not None and devices.size != len(devices):
         raise ValueError(
@@ -138,18 +134,3 @@ def _rows(parts: list[list[str]], arrays: dict[str, np.ndarray]) -> Rows:
     testing = np.arange(len(inputs)) >= len(arrays[parts[0][0]]) if len(parts) > 1 else None
     inputs = inputs[:, None] if inputs.ndim == 1 else inputs
     return Rows(inputs, labels, testing, None if devices is None else devices.ravel())
-
-
-def _joined(names: list[str], arrays: dict[str, np.ndarray]) -> np.ndarray:
-    first, last = arrays[names[0]], arrays[names[-1]]
-    # Bytes are divided by 255 later, and text would turn the other part's numbers into text.
-    kinds = {
-        (a.shape[1:], a.ndim > 1 and a.dtype == np.uint8, a.dtype.kind in "SU")
-        for a in (first, last)
-    }
-    if len(kinds) > 1:
-        raise ValueError(
-            f"{names[0]} is {first.dtype} of shape {first.shape} and {names[-1]} {last.dtype} of "
-            f"shape {last.shape}; only the number of samples may differ"
-        )
-    return np.concatenate([first, last]) if len(names) > 1 else first

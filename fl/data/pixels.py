@@ -1,16 +1,9 @@
 """From a Pillow image of any mode to the pixels that a viewer shows."""
 
 import numpy as np
-from PIL import Image, ImageOps
+from PIL import Image
 
 _FULL_SCALES = (255, 4095, 65535)  # 12-bit cameras write 16-bit files
-
-
-def upright(image: Image.Image) -> Image.Image:
-    """Turned as its EXIF orientation says."""
-    turned = ImageOps.exif_transpose(image)
-    assert turned is not None
-    return turned
 
 
 def is_deep(image: Image.Image) -> bool:
@@ -18,11 +11,20 @@ def is_deep(image: Image.Image) -> bool:
     return image.mode.startswith(("I", "F"))
 
 
-def shown_range(low: float, high: float, whole: bool) -> tuple[float, float]:
-    """The values of black and white, for deep images whose values lie from `low` to `high`.
+def extremes(image: Image.Image) -> tuple[float, float]:
+    """The lowest and the highest value of a deep image."""
+    values = np.asarray(image)
+    if not np.isfinite(values).all():
+        raise ValueError("it holds NaN or infinity")
+    return float(values.min()), float(values.max())
+
+
+def shown_range(ranges: list[tuple[float, float]], whole: bool) -> tuple[float, float]:
+    """The values of black and white, for deep images with these `extremes`.
 
     It is one range for a whole data set, so that a dark image stays darker than a bright one.
     """
+    low, high = min(map(min, ranges)), max(map(max, ranges))
     scales = _FULL_SCALES if whole else (1, *_FULL_SCALES)
     if low >= 0 and high <= scales[-1]:
         return 0, next(scale for scale in scales if high <= scale)

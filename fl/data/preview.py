@@ -3,7 +3,8 @@
 import numpy as np
 
 from fl.data.arrays import channels_last
-from fl.data.samples import Dataset, some
+from fl.data.samples import Dataset
+from fl.wording import some
 
 _SMALLEST_PICTURE_SIDE = 5
 

@@ -5,7 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from fl.data.arrays import Targets, checked, decide_targets, is_one_hot
-from fl.data.samples import Dataset, Samples, every_fifth, some
+from fl.data.samples import Dataset, Samples, every_fifth
+from fl.wording import some
 
 _FEWEST_TO_JUDGE = 20  # rows, before many different labels count against their being classes
 

@@ -1,6 +1,6 @@
 """Labelled samples, and a data set as its training and test samples."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -125,10 +125,3 @@ def hold_out(samples: Samples) -> tuple[Samples, Samples]:
     """Training and test samples. No seed changes the split."""
     testing = every_fifth(samples)
     return samples.take(~testing), samples.take(testing)
-
-
-def some(names: Iterable[object], most: int = 6) -> str:
-    """A list for a message: "a, b, c", or "a, b and 98 more"."""
-    words = [str(name)[:60] for name in names]
-    rest = f" and {len(words) - most:,} more" if len(words) > most else ""
-    return ", ".join(words[:most]) + rest

@@ -1,6 +1,5 @@
 """The table in a CSV file, in whatever encoding, delimiter and frame a spreadsheet has saved it."""
 
-import codecs
 import csv
 import gzip
 import io
@@ -12,17 +11,12 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from fl.data.numerals import is_number
+from fl.encoding import detect_encoding
 
 MAX_FILE_BYTES = 256 << 20
 MAX_COLUMNS = 100_000
 _DELIMITERS = "\t;|, "  # at a tie the earlier wins: a comma may also be a decimal mark
 _SAMPLE_ROWS, _SAMPLE_CELLS = 1000, 20_000
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
 _TOTAL = re.compile(r"(grand |sub)?totals?:?|sum|average|mean", re.IGNORECASE)
 
 Row = tuple[int, list[str]]
@@ -37,7 +31,8 @@ class Sheet:
 
     def __init__(self, path: Path) -> None:
         self._content = _content(path)
-        self._encoding = _encoding(self._content)
+        # Excel's plain "CSV" is in this code page in western Europe and the Americas.
+        self._encoding = detect_encoding(self._content, fallback="cp1252")
         self.delimiter = max(_DELIMITERS, key=self._fitness)
         first = self._first_rows(self.delimiter)
         if len(first) < 2:
@@ -181,16 +176,3 @@ def _content(path: Path) -> bytes:
     if content.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
         raise ValueError("it is a workbook or an archive; save the sheet as CSV")
     return content
-
-
-def _encoding(content: bytes) -> str:
-    for mark, name in _MARKS:
-        if content.startswith(mark):
-            return name
-    if content[:200].count(0) > len(content[:200]) / 4:  # UTF-16 without its mark
-        return "utf-16-be" if content[:200:2].count(0) > content[1:200:2].count(0) else "utf-16-le"
-    try:
-        content.isascii() or content.decode()
-    except UnicodeDecodeError:
-        return "cp1252"  # Excel's plain "CSV" in western Europe and the Americas
-    return "utf-8"

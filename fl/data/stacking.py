@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
-from PIL import Image
+from PIL import Image, ImageOps
 
 from fl.data import pixels
 from fl.data.samples import Inputs
@@ -43,21 +43,21 @@ def stack(samples: Sequence[Any]) -> Inputs:
     return {name: _column([sample[name] for sample in samples]) for name in samples[0]}
 
 
-def join(parts: Sequence[Any]) -> Any:
-    """The devices' arrays, or dictionaries of arrays, end to end."""
-    if any(isinstance(part, dict) for part in parts):
-        _check_keys(parts, "devices")
-        return {name: join([part[name] for part in parts]) for name in parts[0]}
-    first = parts[0]
-    for device, part in enumerate(parts):
-        # Bytes are divided by 255 later, so they cannot share an array with other numbers.
-        mixed = part.ndim > 1 and (part.dtype == np.uint8) != (first.dtype == np.uint8)
-        if mixed or part.shape[1:] != first.shape[1:]:
+def join(parts: Sequence[tuple[str, Any]], verb: str = "has") -> Any:
+    """Concatenate arrays, or devices' dictionaries of arrays. Each comes after its name."""
+    (owner, first), arrays = parts[0], [part for _, part in parts]
+    if any(isinstance(part, dict) for part in arrays):
+        _check_keys(arrays, "devices")
+        return {key: join([(name, part[key]) for name, part in parts]) for key in first}
+    # Bytes are divided by 255 later, and text would turn the other parts' numbers into text.
+    kinds = [(a.shape[1:], a.ndim > 1 and a.dtype == "u1", a.dtype.kind in "SU") for a in arrays]
+    for (name, part), kind in zip(parts, kinds, strict=True):
+        if kind != kinds[0]:
             raise ValueError(
-                f"device 0 has {first.dtype} of shape {first.shape} and device {device} "
-                f"{part.dtype} of shape {part.shape}; only the number of samples may differ"
+                f"{owner} {verb} {first.dtype} of shape {first.shape} and {name} {part.dtype} of "
+                f"shape {part.shape}; only the number of samples may differ"
             )
-    return np.concatenate(parts)
+    return np.concatenate(arrays) if len(arrays) > 1 else first
 
 
 def _check_keys(dictionaries: Sequence[Any], owners: str) -> None:
@@ -73,16 +73,11 @@ def _check_keys(dictionaries: Sequence[Any], owners: str) -> None:
 def _column(values: Any) -> np.ndarray:
     if not (isinstance(values, tuple | list) and values and isinstance(values[0], Image.Image)):
         return as_array(values)
-    images = [pixels.upright(image) for image in values]
+    images = [ImageOps.exif_transpose(image) for image in values]
     if any(image.mode.startswith("I") for image in images):
-        images = _with_8_bits(images)
+        deep = [pixels.extremes(image) for image in images if pixels.is_deep(image)]
+        ends = pixels.shown_range(deep, whole=True)
+        images = [pixels.to_grey(each, *ends) if pixels.is_deep(each) else each for each in images]
     if len(modes := {image.mode for image in images}) > 1 or not modes <= _PLAIN_MODES:
         images = [pixels.to_rgb(image) for image in images]
     return as_array([np.atleast_3d(np.asarray(image)).transpose(2, 0, 1) for image in images])
-
-
-def _with_8_bits(images: list[Image.Image]) -> list[Image.Image]:
-    deep = [np.asarray(image) for image in images if pixels.is_deep(image)]
-    low, high = float(min(map(np.min, deep))), float(max(map(np.max, deep)))
-    ends = pixels.shown_range(low, high, whole=True)
-    return [pixels.to_grey(image, *ends) if pixels.is_deep(image) else image for image in images]

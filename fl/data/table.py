@@ -11,8 +11,9 @@ import numpy as np
 
 from fl.data.numerals import decimal_mark, is_number, number
 from fl.data.rows import Choices, Rows, as_dataset
-from fl.data.samples import Dataset, some
+from fl.data.samples import Dataset
 from fl.data.sheet import Sheet
+from fl.wording import some
 
 _LABEL_NAMES = ("label", "labels", "target", "class", "y")
 _ROW_NUMBERS = ("id", "index", "unnamed: 0")

@@ -1,5 +1,6 @@
 """The files below a folder, in an order that is the same on every machine."""
 
+import itertools
 import os
 from collections.abc import Callable, Iterator
 from pathlib import Path
@@ -12,13 +13,11 @@ def walk(folder: Path, enter: Callable[[Path], bool]) -> list[Path]:
 
     `enter` is asked about each sub-folder.
     """
-    found: list[tuple[str, str]] = []
-    for parent, name in _entries(folder, enter, frozenset()):
-        found.append((parent, name))
-        if len(found) > MAX_FILES:
-            raise ValueError(
-                f"{folder} holds over {MAX_FILES:,} files; give the folder of the data alone"
-            )
+    found = list(itertools.islice(_entries(folder, enter, frozenset()), MAX_FILES + 1))
+    if len(found) > MAX_FILES:
+        raise ValueError(
+            f"{folder} holds over {MAX_FILES:,} files; give the folder of the data alone"
+        )
     return [Path(parent, name) for parent, name in sorted(found)]
 
 

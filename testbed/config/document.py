@@ -5,7 +5,6 @@ repeated key silently, expands aliases without bound, and follows YAML 1.1, wher
 `010` is eight, `1:30` is ninety and `off` is false.
 """
 
-import codecs
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass, field
@@ -14,6 +13,7 @@ from typing import Any
 
 import yaml
 
+from fl.encoding import detect_encoding
 from testbed.errors import InputError
 
 MAX_BYTES = 1 << 20
@@ -24,12 +24,6 @@ MAX_TEXT = 4096  # characters in one value
 Keys = tuple[str | int, ...]
 
 _PARSER = getattr(yaml, "CSafeLoader", yaml.SafeLoader)
-_MARKS = [  # UTF-32 first: its little-endian mark begins with that of UTF-16
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-]
 _WORDS = {"": None, "~": None, "null": None, "true": True, "false": False}
 _INTEGER = re.compile(r"[-+]?(0|[1-9](_?[0-9]){0,39})")
 _FLOAT = re.compile(r"[-+]?((0|[1-9][0-9]*)(\.[0-9]*)?|\.[0-9]+)([eE][-+]?[0-9]{1,2})?")
@@ -123,11 +117,8 @@ _Dumper.add_representer(list, _Dumper.represent_items)
 
 
 def _decode(content: bytes) -> str:
-    encoding = next((name for mark, name in _MARKS if content.startswith(mark)), "utf-8")
-    if encoding == "utf-8" and b"\0" in content[:2]:
-        encoding = "utf-16-be" if content[0] == 0 else "utf-16-le"
     # A legacy code page does no harm in a comment. In a value it is refused, with its line.
-    text = content.decode(encoding, errors="replace").lstrip("\ufeff")
+    text = content.decode(detect_encoding(content), errors="replace").lstrip("\ufeff")
     text = text.replace("\r\n", "\n").replace("\r", "\n")
     # Web pages put no-break spaces into what is copied from them. Inside a path they are kept.
     return _GAP.sub(lambda gap: " " * len(gap[0]), text)

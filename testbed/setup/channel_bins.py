@@ -4,9 +4,10 @@ import numpy as np
 
 from dsp.channel.gaps import empty_bins, odd_bins, partly_empty_bins
 from dsp.channel.measured import impulse_responses, unit_power
+from fl.wording import listed
 from testbed.config.channel import Channel
 from testbed.setup.arrays import check_size
-from testbed.setup.channel_variables import FileNotes, listed
+from testbed.setup.channel_variables import FileNotes
 
 
 def from_subcarriers(responses: np.ndarray, channel: Channel, notes: FileNotes) -> np.ndarray:

@@ -6,8 +6,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from fl.wording import listed
 from testbed.setup.arrays import Contents
-from testbed.setup.channel_variables import FileNotes, described, listed, names_delays, parts_of
+from testbed.setup.channel_variables import FileNotes, described, names_delays, parts_of
 
 # Sionna's `a` is [batch,] receiver, its antenna, transmitter, its antenna, path, time step.
 _SIONNA_AXES = ("snapshot", "antenna", "antenna", "device", "device", "delay", "snapshot")

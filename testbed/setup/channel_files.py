@@ -10,6 +10,7 @@ import numpy as np
 from dsp.channel.delays import rms_spread, tap_count, to_taps
 from dsp.channel.gaps import nan_padding, without_padding
 from dsp.channel.measured import arrange, unit_power
+from fl.wording import listed
 from testbed.config.channel import Channel
 from testbed.setup import channel_delays
 from testbed.setup.arrays import Contents, check_size, opened
@@ -23,7 +24,6 @@ from testbed.setup.channel_variables import (
     described,
     fit_axes,
     halves,
-    listed,
     parts_of,
     shape_in_words,
 )

@@ -8,6 +8,7 @@ from fnmatch import fnmatchcase
 
 import numpy as np
 
+from fl.wording import listed
 from testbed.setup.arrays import Contents, Stored
 from testbed.setup.arrays.tree import EMPTY, TEXT, Refused, from_halves, stack
 from testbed.setup.channel_paths import is_pattern, natural_order
@@ -38,13 +39,6 @@ class FileNotes:
         """Add a warning, once however many files give cause for it."""
         if warning not in self.warnings:
             self.warnings.append(warning)
-
-
-def listed(names: Iterable[object], most: int = 12) -> str:
-    """The first few, and how many more there are."""
-    words = [str(name) for name in names]
-    more = f" and {len(words) - most:,} more" if len(words) > most else ""
-    return ", ".join(words[:most]) + more
 
 
 def described(contents: Contents) -> list[str]:

@@ -169,8 +169,7 @@ def _read_v4(file: IO[bytes]) -> dict[str, Tree]:
 def _loadmat(file: IO[bytes]) -> dict[str, Any]:
     from scipy.io import loadmat
 
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # of objects and repeated names, none of which is used
+    with warnings.catch_warnings(action="ignore"):  # of objects and repeated names: none is used
         return loadmat(file)
 
 

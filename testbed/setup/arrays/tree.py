@@ -4,6 +4,7 @@ import contextlib
 import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
+from operator import itemgetter
 from typing import Union
 
 import numpy as np
@@ -96,8 +97,8 @@ def stored(
     fields = {name.lower(): name for name in dtype.names or () if dtype[name].kind in "iuf"}
     for pair in _HALVES:
         if len(dtype.names or ()) == 2 and set(pair) == set(fields):
-            real, imag = (fields[half] for half in pair)
-            return Stored(shape, True, lambda: _of_records(load(), real, imag), matlab)  # noqa: B023
+            halves = itemgetter(*(fields[half] for half in pair))
+            return Stored(shape, True, lambda: from_halves(*halves(load())), matlab)  # noqa: B023
     kinds = {"U": TEXT, "S": TEXT, "b": "truth values", "O": "objects, which are never unpickled"}
     return kinds.get(dtype.kind, "no plain numbers")
 
@@ -133,10 +134,6 @@ def flatten(tree: Mapping[str, Tree]) -> Contents:
         {name: leaf for name, leaf in leaves.items() if isinstance(leaf, Stored)},
         {name: leaf for name, leaf in leaves.items() if isinstance(leaf, str)},
     )
-
-
-def _of_records(records: np.ndarray, real: str, imag: str) -> np.ndarray:
-    return from_halves(records[real], records[imag])
 
 
 def _leaves(tree: Tree, name: str) -> dict[str, Stored | str]:

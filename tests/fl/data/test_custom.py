@@ -138,3 +138,10 @@ def test_unusable_data_says_what_is_wrong_and_where(loaded, message):
     with pytest.raises(ValueError, match=message) as caught:
         as_dataset(loaded, "mine:load")
     assert "mine:load" in str(caught.value)
+
+
+def test_devices_may_not_mix_text_and_numbers():
+    inputs = np.zeros((4, 3), np.float32)
+    numbers, text = (inputs, np.arange(4) % 2), (inputs, np.array(list("abab")))
+    with pytest.raises(ValueError, match=r"device 0 has int64 .* device 1 <U1"):
+        as_dataset(({"a": numbers, "b": text}, numbers), "mine")

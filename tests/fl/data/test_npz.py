@@ -102,3 +102,13 @@ def test_a_damaged_file_gives_the_same_samples_or_is_refused_by_name(path, place
     except ValueError as error:
         outcome = str(error).split()[0]
     assert outcome in (X[:8, 0, 0].tolist(), str(path))
+
+
+def test_a_negative_shape_is_refused_from_the_header(path):
+    header = io.BytesIO()
+    npy.write_array_header_1_0(header, {"descr": "<f4", "fortran_order": False, "shape": (-2, -2)})
+    with zipfile.ZipFile(path, "w") as archive:
+        for member in ("x.npy", "y.npy"):
+            archive.writestr(member, header.getvalue() + bytes(16))
+    with pytest.raises(ValueError, match=r"shape is \(-2, -2\)"):
+        load_npz(path, Choices())
