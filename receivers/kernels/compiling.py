@@ -3,13 +3,14 @@
 import ast
 import functools
 import hashlib
-import inspect
 import warnings
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 import numba
+
+from receivers.kernels.imports import import_closure, imported_names
 
 _SITE = Path(__file__).parents[2]  # the folder that holds this package
 
@@ -21,7 +22,7 @@ def cached(function: Callable[..., Any], **options: Any) -> Any:
     in the function's own file only. Here every file of ours that this one imports counts.
     """
     try:
-        compiled: Any = numba.njit(function, cache=True, **options)
+        jitted: Any = numba.njit(function, cache=True, **options)
     except RuntimeError:
         warnings.warn(
             "neither the installation nor the home folder can be written to, so the receivers are "
@@ -31,34 +32,33 @@ def cached(function: Callable[..., Any], **options: Any) -> Any:
         return numba.njit(function, **options)
     if not numba.config.DISABLE_JIT:  # type: ignore[attr-defined]
         # Numba has no public way to add to the stamp that it compares with a cache's.
-        index = compiled._cache._cache_file
-        index._source_stamp = index._source_stamp, _digest(Path(inspect.getfile(function)))
-    return compiled
+        index = jitted._cache._cache_file
+        index._source_stamp = index._source_stamp, _digest(function.__module__)
+    return jitted
 
 
 @functools.cache
-def _digest(path: Path) -> str:
+def _digest(module: str) -> str:
     """Of a module's source, and of all of ours that it imports, however indirectly."""
-    found, waiting = set(), [path]
-    while waiting:
-        if (source := waiting.pop()) not in found:
-            found.add(source)
-            waiting += _imported(source)
-    return hashlib.sha256(b"".join(file.read_bytes() for file in sorted(found))).hexdigest()
+    modules = sorted(import_closure([module], _imports_of_ours))
+    return hashlib.sha256(b"".join(map(_source, modules))).hexdigest()
 
 
 @functools.cache
-def _imported(path: Path) -> list[Path]:
-    names = []
-    for node in ast.parse(path.read_bytes()).body:
-        if isinstance(node, ast.Import):
-            names += [alias.name for alias in node.names]
-        elif isinstance(node, ast.ImportFrom):  # what it takes may be modules too
-            names += [f"{node.module}", *(f"{node.module}.{alias.name}" for alias in node.names)]
-    ours = (name.split(".") for name in names if name.startswith(("receivers.", "dsp.")))
-    files = (_SITE.joinpath(*parts).with_suffix(".py") for parts in ours)
-    return [file for file in files if file.is_file()]
+def _imports_of_ours(module: str) -> list[str]:
+    names = (name for node in ast.parse(_source(module)).body for name in imported_names(node))
+    return [name for name in names if name.startswith(("receivers.", "dsp."))]
 
+
+def _source(module: str) -> bytes:
+    """Empty for a package, and for a name inside a module."""
+    file = _SITE.joinpath(*module.split(".")).with_suffix(".py")
+    return file.read_bytes() if file.is_file() else b""
+
+
+# For loops in plain Numba. NumPy's error model lets one with a division become vector instructions.
+compiled = functools.partial(cached, fastmath=True, error_model="numpy", nogil=True)
+inlined = functools.partial(compiled, forceinline=True)  # a call keeps a loop from being vectorised
 
 _OPTIONS = {
     "error_model": "numpy",

@@ -4,7 +4,7 @@ These are plain threads. Starting Numba's own pool, even by asking for its size,
 thread count and makes a later fork unsafe.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from contextvars import ContextVar
@@ -18,6 +18,8 @@ from receivers.arguments import check_finite
 _SYMBOLS_PER_THREAD = 20_000  # with fewer to decode, starting a thread costs more than it saves
 _BLOCKS_PER_THREAD = 16  # so that a core that is held up delays the frame little
 _limit: ContextVar[int | None] = ContextVar("threads", default=None)
+
+Ranges = Iterable[tuple[int, int]]  # (first, stop)
 
 
 def available() -> int:
@@ -40,22 +42,19 @@ def share_out(job: Callable[[int, int], object], count: int, symbols_each: int) 
 
     The ranges depend on the number of threads, so an item's result must not depend on its range.
     """
-    threads = min(available(), count, count * symbols_each // _SYMBOLS_PER_THREAD + 1)
+    _on_threads(lambda ranges: [job(*each) for each in ranges], count, count * symbols_each)
+
+
+def _on_threads(work: Callable[[Ranges], Any], count: int, symbols: int) -> list[Any]:
+    """Each thread's result of `work`. All draw from one iterator of the ranges of `count` items."""
+    threads = min(available(), count, symbols // _SYMBOLS_PER_THREAD + 1)
     if threads <= 1:
-        job(0, count)
-        return
+        return [work([(0, count)])]
     size = -(-count // (threads * _BLOCKS_PER_THREAD))
-    starts = iter(range(0, count, size))
-
-    def work() -> None:
-        for first in starts:
-            job(first, min(first + size, count))
-
+    ranges = iter([(first, min(first + size, count)) for first in range(0, count, size)])
     with ThreadPoolExecutor(threads - 1) as pool:
-        others = [pool.submit(work) for _ in range(threads - 1)]
-        work()
-        for other in others:
-            other.result()
+        others = [pool.submit(work, ranges) for _ in range(threads - 1)]
+        return [work(ranges), *(other.result() for other in others)]
 
 
 def in_groups(job: Callable[[slice], object], count: int, symbols_each: int, symbols: int) -> None:
@@ -89,18 +88,12 @@ def decode(
         return np.zeros(shape, np.float32)
     x = np.empty(shape, np.float32)
     arrays, numbers = (x, _floats(y), _floats(h)), [np.float32(each) for each in settings]
-    threads = min(available(), subcarriers, x.size // _SYMBOLS_PER_THREAD + 1)
-    size = -(-subcarriers // (threads * _BLOCKS_PER_THREAD)) if threads > 1 else subcarriers
-    starts = iter(range(0, subcarriers, size))
 
-    def work() -> bool:
+    def work(ranges: Ranges) -> bool:
         own = scratch(antennas, devices)
-        return all(kernel(*arrays, at, min(at + size, subcarriers), own, *numbers) for at in starts)
+        return all(kernel(*arrays, first, stop, own, *numbers) for first, stop in ranges)
 
-    with ThreadPoolExecutor(threads) as pool:
-        others = [pool.submit(work) for _ in range(threads - 1)]
-        finite = [work(), *(other.result() for other in others)]
-    if not all(finite):
+    if not all(_on_threads(work, subcarriers, x.size)):
         check_finite(y, h)
         raise ValueError(
             "y or h has entries whose squares overflow float32; scale both to below 1e15, and "

@@ -14,8 +14,8 @@ from functools import partial
 
 import numpy as np
 
+from receivers.kernels.compiling import compiled
 from receivers.kernels.threads import share_out
-from receivers.lowrank.compiled import compiled
 from receivers.lowrank.exact import observe_exactly
 from receivers.lowrank.offsets import Offsets
 from receivers.lowrank.sparse import TINY

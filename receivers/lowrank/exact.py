@@ -5,7 +5,7 @@ The formulas and shapes are in `channel`. A resource's variances span many decad
 
 import numpy as np
 
-from receivers.lowrank.compiled import compiled
+from receivers.kernels.compiling import compiled
 from receivers.lowrank.sparse import TINY
 from receivers.lowrank.tiles import LANES
 

@@ -4,10 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from receivers.lowrank.blocks import MatrixPrior, cut
+from receivers.lowrank.blocks import cut
 from receivers.lowrank.channel import LmmseStage
 from receivers.lowrank.mean import Posterior
-from receivers.lowrank.routing import Route, routes
+from receivers.lowrank.routing import Branch, route
 from receivers.lowrank.tiles import from_tiles, to_tiles
 from receivers.side import SideInfo
 
@@ -35,7 +35,7 @@ class SymbolBeliefs:
 def exchange(channel: LmmseStage, side: SideInfo, symbols: int, subcarriers: int) -> SymbolBeliefs:
     """The estimate from the pass whose priors explained y best."""
     blocks = cut(side)
-    branches = list(map(_Branch, blocks, routes(side.scrambling, blocks, symbols, subcarriers)))
+    branches = route(side.scrambling, blocks, symbols, subcarriers)
     prior, seen = np.zeros((2, 2, *channel.shape), np.float32)
     filled = np.arange(symbols * subcarriers).reshape(symbols, 1, subcarriers) < side.entries
     prior[1] = to_tiles(filled.T)  # unit power, so the first pass is LMMSE
@@ -53,39 +53,16 @@ def exchange(channel: LmmseStage, side: SideInfo, symbols: int, subcarriers: int
     return SymbolBeliefs(from_tiles(x, subcarriers), power, doubt / side.entries, evidence, kept)
 
 
-class _Branch:
-    """One block's side of the exchange. Its arrays end in (devices, rows, columns)."""
-
-    def __init__(self, block: MatrixPrior, route: Route) -> None:
-        self._block, self._route = block, route
-        self._seen, self._belief = np.zeros((2, 2, len(block.ranks), *block.entries.shape), "f4")
-        self.kept = Posterior(block)
-
-    def listen(self, seen: np.ndarray) -> None:
-        self._route.gather(seen, self._seen)
-        self._block.denoise(self._seen, self._belief)
-
-    def reply(self, prior: np.ndarray, step: float) -> None:
-        self._route.reply(self._seen, self._belief, step, prior)
-
-    def keep(self) -> None:
-        self.kept.take(self._seen, self._belief)
-
-    def deliver(self, x: np.ndarray) -> None:
-        """Write the kept estimate into the tiles."""
-        self._route.scatter(self.kept.mean, x)
-
-
 def _iterate(
     channel: LmmseStage,
-    branches: list[_Branch],
+    branches: list[Branch],
     prior: np.ndarray,
     seen: np.ndarray,
     tolerance: float,
 ) -> None:
     """A reply leaves out its own observation, so fitting the noise does not lower the misfit."""
     best, last_change, setbacks = np.inf, np.inf, 0
-    unkept: list[_Branch] = []  # they hold the best pass, which is copied only before it is lost
+    unkept: list[Branch] = []  # they hold the best pass, which is copied only before it is lost
     for passes in range(1, _MAX_PASSES + 1):
         misfit = channel.observe(prior, seen)
         setbacks += misfit >= best
@@ -95,7 +72,7 @@ def _iterate(
             _keep(unkept)
         unkept = branches if misfit < best else []
         for branch in branches:
-            branch.listen(seen)
+            branch.denoise(seen)
         change = best - misfit
         if passes >= _MIN_PASSES and _has_settled(change, last_change, tolerance):
             break
@@ -105,7 +82,7 @@ def _iterate(
     _keep(unkept)
 
 
-def _keep(branches: list[_Branch]) -> None:
+def _keep(branches: list[Branch]) -> None:
     for branch in branches:
         branch.keep()
 

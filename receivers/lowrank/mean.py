@@ -12,9 +12,9 @@ from functools import partial
 
 import numpy as np
 
+from receivers.kernels.compiling import compiled
 from receivers.kernels.threads import share_out
 from receivers.lowrank.blocks import MatrixPrior
-from receivers.lowrank.compiled import compiled
 from receivers.lowrank.sparse import TINY
 
 # Half of what the priors left is put back where their error is this share of a block's power.
@@ -37,8 +37,7 @@ class Posterior:
 
     def take(self, seen: np.ndarray, belief: np.ndarray) -> None:
         """Keep the block's present `belief`, and what it leaves of the observations `seen`."""
-        shape = (2, *self.mean.shape)
-        arrays = seen.reshape(shape), belief.reshape(shape), self.mean, self.left, self._totals
+        arrays = seen, belief, self.mean, self.left, self._totals
         share_out(partial(_take, *arrays), *self.mean.shape)
         self.general = np.isin(np.arange(len(self.mean)), self._block.general)
 

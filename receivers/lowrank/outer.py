@@ -9,8 +9,8 @@ from functools import partial
 
 import numpy as np
 
+from receivers.kernels.compiling import compiled
 from receivers.kernels.threads import in_groups, share_out
-from receivers.lowrank.compiled import compiled
 from receivers.lowrank.inputs import InputPrior
 from receivers.lowrank.sparse import TINY, fit_power, shrink
 

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from receivers.lowrank.compiled import compiled, inlined
+from receivers.kernels.compiling import compiled, inlined
 from receivers.lowrank.sparse import TINY, column_powers
 
 _MAX_RANK = 6  # a larger batch's further components are weak, and go to the remainder

@@ -1,19 +1,19 @@
 """Carry messages between the tiles, in sent order, and the blocks, in gradient order.
 
-A message is a mean stacked on a variance. Arrays of a block are (devices, rows, columns).
+A message is a mean stacked on a variance. Arrays of a block are (devices, entries of the block).
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
 
 from dsp.payload import Scrambling
+from receivers.kernels.compiling import compiled
 from receivers.kernels.threads import share_out
 from receivers.lowrank import tiles
 from receivers.lowrank.blocks import MatrixPrior
-from receivers.lowrank.compiled import compiled
+from receivers.lowrank.mean import Posterior
 
 # A slope near 1 means that the prior knows almost nothing, and dividing by the rest is unstable.
 _MAX_SLOPE = 0.8
@@ -21,51 +21,53 @@ _MAX_ODDS = np.float32(_MAX_SLOPE / (1 - _MAX_SLOPE))
 _SAMPLE = 512  # entries of a block that its equivalent power is solved on
 
 
-@dataclass(frozen=True)
-class Route:
-    """Where one block's entries were sent. Both arrays are (devices, entries of the block)."""
+class Branch:
+    """One block's side of the message passing, and where its entries were sent."""
 
-    places: np.ndarray  # in the flattened tiles
-    signs: np.ndarray
+    def __init__(self, block: MatrixPrior) -> None:
+        self.block, self.kept = block, Posterior(block)
+        shape = len(block.ranks), block.entries.size
+        self.places = np.empty(shape, np.uint32)  # in the flattened tiles
+        self.signs = np.empty(shape, np.int8)
+        self._seen, self._belief = np.zeros((2, 2, *shape), np.float32)
 
-    def gather(self, tiled: np.ndarray, seen: np.ndarray) -> None:
-        """Unscramble the message `tiled` into `seen`."""
-        self._by_devices(_gather, tiled.reshape(2, -1), self._flat(seen))
+    def denoise(self, tiled: np.ndarray) -> None:
+        """Unscramble the channel's message `tiled`, and update the block's belief from it."""
+        self._by_devices(_gather, tiled.reshape(2, -1), self._seen)
+        matrices = 2, -1, *self.block.entries.shape
+        self.block.denoise(self._seen.reshape(matrices), self._belief.reshape(matrices))
 
-    def reply(self, seen: np.ndarray, belief: np.ndarray, step: float, tiled: np.ndarray) -> None:
-        """Move the message `tiled` by `step` towards what `belief` adds to `seen`."""
-        seen, belief, tiled = self._flat(seen), self._flat(belief), tiled.reshape(2, -1)
-        self._by_devices(_reply, seen, belief, np.float32(step), tiled)
+    def reply(self, tiled: np.ndarray, step: float) -> None:
+        """Move the message `tiled` by `step` towards what the belief adds to the observation."""
+        self._by_devices(_reply, self._seen, self._belief, np.float32(step), tiled.reshape(2, -1))
 
-    def scatter(self, values: np.ndarray, tiled: np.ndarray) -> None:
-        """Scramble a block of plain values into `tiled`."""
-        self._by_devices(_scatter, values.reshape(self.places.shape), tiled.reshape(-1))
+    def keep(self) -> None:
+        """Store the present belief in `kept`."""
+        self.kept.take(self._seen, self._belief)
+
+    def deliver(self, tiled: np.ndarray) -> None:
+        """Scramble the kept estimate into `tiled`."""
+        self._by_devices(_scatter, self.kept.mean, tiled.reshape(-1))
 
     def _by_devices(self, kernel: Callable[..., None], *arguments: object) -> None:
         share_out(partial(kernel, self.places, self.signs, *arguments), *self.places.shape)
 
-    def _flat(self, message: np.ndarray) -> np.ndarray:
-        return message.reshape(2, *self.places.shape)
 
-
-def routes(
+def route(
     scrambling: Scrambling, blocks: list[MatrixPrior], symbols: int, subcarriers: int
-) -> list[Route]:
-    """Each block's route."""
+) -> list[Branch]:
+    """A branch for each block, with the places and signs that the scrambling gave its entries."""
     devices, entries = scrambling.order.shape
     of_device, of_symbol = tiles.places(devices, symbols, subcarriers)
-    found = [
-        Route(*(np.empty((devices, block.entries.size), kind) for kind in (np.uint32, np.int8)))
-        for block in blocks
-    ]
+    branches = list(map(Branch, blocks))
     sent_as, count = np.zeros(entries, np.intp), np.arange(entries)
     for device, order in enumerate(scrambling.order):
         sent_as[order.astype(np.intp)] = count
-        for block, route in zip(blocks, found, strict=True):
-            sent = sent_as.take(block.entries).ravel()
-            route.places[device] = of_symbol.take(sent) + of_device[device]
-            route.signs[device] = scrambling.signs[device].take(sent)
-    return found
+        for branch in branches:
+            sent = sent_as.take(branch.block.entries).ravel()
+            branch.places[device] = of_symbol.take(sent) + of_device[device]
+            branch.signs[device] = scrambling.signs[device].take(sent)
+    return branches
 
 
 @compiled

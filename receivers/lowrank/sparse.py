@@ -8,7 +8,7 @@ import math
 
 import numpy as np
 
-from receivers.lowrank.compiled import compiled, inlined
+from receivers.kernels.compiling import compiled, inlined
 
 TINY = np.float32(1e-12)
 _ZERO, _HALF, _ONE = np.float32(0), np.float32(0.5), np.float32(1)  # literals would be float64

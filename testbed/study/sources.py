@@ -3,6 +3,7 @@
 import ast
 import importlib.machinery
 import importlib.util
+import itertools
 import os
 import posixpath
 import re
@@ -24,22 +25,22 @@ _WRITES = re.compile(r"save|dump|write|^to_")
 
 def own_files(modules: Iterable[str]) -> Files:
     """These modules' files, and all that they import or name, but for installed packages."""
+    from receivers.kernels.imports import import_closure, imported_names  # loads Numba
+
     found: Files = {}
-    waiting, seen = list(modules), set()
-    while waiting:
-        top = _ALIAS.sub("", waiting.pop()).partition(".")[0]
-        if top in seen:
-            continue
-        seen.add(top)
-        for place in _places(top):
-            files = {} if _is_installed(place) else _files(top, place, compiled=True)
-            found |= files
-            for name, path in files.items():
+
+    def collect(top: str) -> Iterator[str]:
+        for place in itertools.filterfalse(_is_installed, _places(top)):
+            for name, path in _files(top, place, compiled=True).items():
                 tree = _parsed(path)
-                waiting += _imports(tree)
                 texts = set(_texts(tree))
-                found |= named_files(texts, Path.cwd())
-                found |= named_files(texts, path.parent, posixpath.dirname(name))
+                found.update({name: path} | named_files(texts, Path.cwd()))
+                found.update(named_files(texts, path.parent, posixpath.dirname(name)))
+                for node in ast.walk(tree):
+                    dynamic = _called(node) in ("import_module", "__import__")
+                    yield from map(_top_level, _texts(node) if dynamic else imported_names(node))
+
+    import_closure(map(_top_level, modules), collect)
     return found
 
 
@@ -60,6 +61,10 @@ def installed_files(modules: Iterable[str]) -> Files:
         for place in filter(_is_installed, _places(top))
         for name, path in _files(top, place, compiled=False).items()
     }
+
+
+def _top_level(module: str) -> str:
+    return _ALIAS.sub("", module).partition(".")[0]
 
 
 def _places(top: str) -> list[Path]:
@@ -97,16 +102,6 @@ def _parsed(path: Path) -> ast.AST:
         return ast.parse(path.read_bytes())
     except (SyntaxError, ValueError):  # compiled, or else the check of the cell explains it
         return ast.Pass()
-
-
-def _imports(tree: ast.AST) -> Iterator[str]:
-    for node in ast.walk(tree):
-        if isinstance(node, ast.Import):
-            yield from (alias.name for alias in node.names)
-        elif isinstance(node, ast.ImportFrom) and node.module and not node.level:
-            yield node.module
-        elif _called(node) in ("import_module", "__import__"):
-            yield from _texts(node)
 
 
 def _texts(tree: ast.AST) -> Iterator[str]:
