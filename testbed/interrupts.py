@@ -27,14 +27,9 @@ def raising_once() -> Iterator[None]:
             raised_at = time.monotonic()
             raise KeyboardInterrupt
 
-    previous = {}
-    if threading.current_thread() is threading.main_thread():
-        for number in _SIGNALS:
+    with contextlib.ExitStack() as restore:
+        for number in _SIGNALS if threading.current_thread() is threading.main_thread() else ():
             # `nohup` asks for hang-ups to be ignored.
             if number.name != "SIGHUP" or signal.getsignal(number) != signal.SIG_IGN:
-                previous[number] = signal.signal(number, interrupt)
-    try:
+                restore.callback(signal.signal, number, signal.signal(number, interrupt))
         yield
-    finally:
-        for number, handler in previous.items():
-            signal.signal(number, handler)

@@ -1,22 +1,52 @@
-"""What airgrad needs of the operating system. Importing this works on any."""
+"""What airgrad needs of the operating system, and its errors. Importing this works on any."""
 
+import contextlib
+import importlib.util
+import os
 import sys
+import time
+from collections.abc import Iterator
+from pathlib import Path
 
 from testbed.errors import InputError
+
+_LOCK_WAIT_S = 1.0  # a holder that was just killed needs a moment to let go
 
 
 def require_posix() -> None:
     """InputError unless there are the file locks, process groups and signals that a run uses."""
-    if sys.platform == "win32" or not _has_file_locks():
+    if sys.platform == "win32" or not importlib.util.find_spec("fcntl"):
         raise InputError(
             "running an experiment needs a POSIX system, such as Linux or macOS, for its file "
             "locks and signals; on Windows, install WSL 2 (`wsl --install`) and run airgrad in it"
         )
 
 
-def _has_file_locks() -> bool:
+@contextlib.contextmanager
+def os_errors(problem: str, remedy: str = "", kind: type[Exception] = InputError) -> Iterator[None]:
+    """Raise an OSError again as `kind`("problem (the system's reason); remedy")."""
     try:
-        import fcntl  # noqa: F401
-    except ImportError:
-        return False
-    return True
+        yield
+    except OSError as error:
+        raise kind(f"{problem} ({error.strerror})" + (remedy and f"; {remedy}")) from error
+
+
+def lock_folder(folder: Path, lock_file: str, holder: str) -> contextlib.ExitStack:
+    """Create the folder, and lock it for one `holder`, "run" or "sweep", until the result exits.
+
+    The kernel drops the lock when its process dies, so it is never stale.
+    """
+    import fcntl  # here, so that Windows gets as far as `require_posix`
+
+    deadline = time.monotonic() + _LOCK_WAIT_S
+    while time.monotonic() < deadline:
+        with contextlib.ExitStack() as stack, contextlib.suppress(BlockingIOError):
+            (folder / lock_file).parent.mkdir(parents=True, exist_ok=True)
+            file = stack.enter_context(open(folder / lock_file, "ab"))
+            fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            if os.fstat(file.fileno()).st_nlink:  # else its last holder cleared the folder
+                return stack.pop_all()
+        time.sleep(0.05)
+    raise InputError(
+        f"{folder} is in use by another {holder}; wait for it, or choose another --out"
+    )

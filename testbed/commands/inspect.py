@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING
 
 from testbed.commands.options import add_set_argument
 from testbed.errors import InputError
+from testbed.system import os_errors
 
 if TYPE_CHECKING:
     from testbed.config import Config
@@ -65,11 +66,12 @@ def main(args: argparse.Namespace) -> int:
 
 def _key_for(path: Path, settings: set[str]) -> str:
     """The key of a configuration whose value PATH would be."""
+    from testbed.parts.given import is_users
     from testbed.setup.channel_paths import SUFFIXES, is_pattern
     from testbed.setup.datasets import DATASETS, holds_data_set
 
     if not (path.exists() or is_pattern(path.name)):
-        if str(path) in DATASETS or ":" in path.name:
+        if str(path) in DATASETS or is_users(path.name):
             return "dataset"
         raise InputError(f"{path} does not exist; give a channel file, or a data set")
     if any(key.startswith("channel.") for key in settings) or not path.exists():
@@ -130,7 +132,5 @@ def _print(facts: dict[str, str], sentences: list[str]) -> None:
 
 
 def _write(out: Path, picture: bytes) -> None:
-    try:
+    with os_errors(f"cannot write {out}", "choose another --out"):
         out.write_bytes(picture)
-    except OSError as error:
-        raise InputError(f"cannot write {out}: {error.strerror}; choose another --out") from error

@@ -7,9 +7,7 @@ from testbed.commands import run
 
 HELP = "Receive and train, with devices that `airgrad device` starts on other hosts."
 
-
-def add_arguments(parser: argparse.ArgumentParser) -> None:
-    run.add_arguments(parser)
+add_arguments = run.add_arguments
 
 
 def main(args: argparse.Namespace) -> int:

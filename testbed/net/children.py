@@ -61,6 +61,11 @@ class Child:
         self._process.wait()
         return None
 
+    @property
+    def killed(self) -> bool:
+        """Whether it ended by SIGKILL, which is what the kernel sends when memory runs out."""
+        return self._process.poll() == -signal.SIGKILL
+
     def ending(self) -> str | None:
         """How the child ended, such as "was killed by SIGKILL". None while it runs."""
         status = self._process.poll()
@@ -68,7 +73,7 @@ class Child:
             return None
         if status >= 0:
             return f"exited with status {status}"
-        hint = ", perhaps for lack of memory" if -status == signal.SIGKILL else ""
+        hint = ", perhaps for lack of memory" if self.killed else ""
         return f"was killed by {signal.Signals(-status).name}{hint}"
 
     def dismiss(self) -> None:

@@ -1,10 +1,9 @@
 """CURVE keys, which every socket off loopback needs."""
 
-import ipaddress
 import os
-import socket
 import struct
 from pathlib import Path
+from types import SimpleNamespace
 
 import zmq
 import zmq.auth
@@ -33,43 +32,15 @@ def generate(folder: Path) -> None:
         os.umask(before)
 
 
-def numeric(host: str) -> str:
-    """`host` as an address that ZMQ can bind."""
-    try:
-        return f"[{host}]" if ":" in host else socket.gethostbyname(host)
-    except (OSError, UnicodeError) as error:
-        raise InputError(
-            f"network.host is {host!r}, which has no address; give the server's IP address"
-        ) from error
-
-
-def require(host: str, folder: Path | None) -> None:
-    """Refuse to leave loopback without keys."""
-    if folder is None and not ipaddress.ip_address(numeric(host).strip("[]")).is_loopback:
-        raise InputError(
-            f"network.host is {host}, and off loopback the sockets need keys; "
-            "run `airgrad keygen DIR` and set network.keys to that folder"
-        )
-
-
-class _Known:
-    """Lets in the holders of the given keys, and nobody else."""
-
-    def __init__(self, *public_keys: bytes) -> None:
-        self._keys = public_keys
-
-    def callback(self, domain: str, key: bytes) -> bool:
-        return key in self._keys
-
-
 def guard(hub: zmq.Socket, folder: Path) -> ThreadAuthenticator:
     """Make a socket that is about to bind encrypt, and admit only the devices and the server."""
     own_public, own_secret = _pair(folder / "server.key_secret")
-    known = _Known(own_public, _public(folder / "device.key"))
+    known = own_public, _public(folder / "device.key")
+    provider = SimpleNamespace(callback=lambda domain, key: key in known)
     hub.curve_publickey, hub.curve_secretkey, hub.curve_server = own_public, own_secret, True
     authenticator = ThreadAuthenticator(hub.context)
     authenticator.start()
-    authenticator.configure_curve_callback(credentials_provider=known)
+    authenticator.configure_curve_callback(credentials_provider=provider)
     return authenticator
 
 

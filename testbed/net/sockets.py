@@ -9,10 +9,14 @@ import math
 import secrets
 from collections import Counter
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass
+from ipaddress import ip_address
 from pathlib import Path
+from socket import gethostbyname
 
 import zmq
+from zmq.auth.thread import ThreadAuthenticator
 
 from testbed.config import Config
 from testbed.errors import InputError
@@ -36,7 +40,11 @@ class Access:
 def public_access(config: Config) -> Access:
     """The access of `airgrad server` and `airgrad device`. Off loopback it has to have keys."""
     network = config.network
-    keys.require(network.host, network.keys)
+    if network.keys is None and not ip_address(_resolved(network.host)).is_loopback:
+        raise InputError(
+            f"network.host is {network.host}, and off loopback the sockets need keys; "
+            "run `airgrad keygen DIR` and set network.keys to that folder"
+        )
     return Access(network.host, "airgrad", str(network.keys) if network.keys else None)
 
 
@@ -49,20 +57,41 @@ def ready(socket: zmq.Socket, timeout_s: float, event: int = zmq.POLLIN) -> bool
     return True
 
 
+def _is_ipv6(host: str) -> bool:
+    with suppress(ValueError):  # a name
+        return ip_address(host).version == 6
+    return False
+
+
+def _resolved(host: str) -> str:
+    """The host's numeric address. ZMQ binds no name."""
+    try:
+        return host if _is_ipv6(host) else gethostbyname(host)
+    except (OSError, UnicodeError) as error:
+        raise InputError(
+            f"network.host is {host!r}, which has no address; give the server's IP address"
+        ) from error
+
+
 class _End:
     def __init__(self, kind: int, access: Access) -> None:
         self._context = zmq.Context()
         self._socket = self._context.socket(kind)
         self._socket.linger = 0
-        self._socket.ipv6 = ":" in access.host
+        self._socket.ipv6 = _is_ipv6(access.host)
         self._socket.maxmsgsize = CUT_OFF_BYTES
-        self._host = f"[{access.host}]" if ":" in access.host else access.host
+        self._guard: ThreadAuthenticator | None = None
         self.max_bytes = CUT_OFF_BYTES
         self.dropped: Counter[str] = Counter()
 
     def close(self, linger_ms: int = 0) -> None:
         """Close, after at most `linger_ms` of sending what is still queued."""
+        if self._guard:
+            self._guard.stop()
         self._context.destroy(linger_ms)
+
+    def _endpoint(self, host: str, port: int | str) -> str:
+        return f"tcp://[{host}]:{port}" if self._socket.ipv6 else f"tcp://{host}:{port}"
 
     def _frames(self, timeout_s: float) -> list[memoryview] | None:
         if not ready(self._socket, timeout_s):
@@ -83,14 +112,13 @@ class Hub(_End):
     def __init__(self, access: Access, port: int = 0) -> None:
         super().__init__(zmq.ROUTER, access)
         self._token = access.token.encode()
-        self._guard = None
         self.traffic: Counter[str] = Counter()  # bytes in and out, by kind of message
         self._socket.router_mandatory = True
         self._socket.router_handover = True
         try:
             if access.keys:
                 self._guard = keys.guard(self._socket, Path(access.keys))
-            self._socket.bind(f"tcp://{keys.numeric(access.host)}:{port or '*'}")
+            self._socket.bind(self._endpoint(_resolved(access.host), port or "*"))
         except BaseException as error:
             self.close()
             if not isinstance(error, zmq.ZMQError):
@@ -102,12 +130,6 @@ class Hub(_End):
             )
             raise InputError(f"cannot listen on {access.host}:{port}: {error}; {remedy}") from error
         self.port = int(self._socket.getsockopt_string(zmq.LAST_ENDPOINT).rsplit(":", 1)[1])
-
-    def close(self, linger_ms: int = 0) -> None:
-        """Close, after at most `linger_ms` of sending what is still queued."""
-        if self._guard:
-            self._guard.stop()
-        super().close(linger_ms)
 
     def send(self, name: bytes, message: Message) -> bool:
         """Queue a message. False if that spoke is gone, or has stopped reading."""
@@ -153,7 +175,7 @@ class Spoke(_End):
         try:
             if access.keys:
                 keys.present(self._socket, Path(access.keys))
-            self._socket.connect(f"tcp://{self._host}:{port}")
+            self._socket.connect(self._endpoint(access.host, port))
         except BaseException:
             self.close()
             raise

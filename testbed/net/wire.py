@@ -9,14 +9,7 @@ from collections.abc import Mapping, Sequence
 from typing import Annotated, Any, get_origin
 
 import numpy as np
-from pydantic import (
-    AfterValidator,
-    BaseModel,
-    ConfigDict,
-    ValidationError,
-    ValidationInfo,
-    field_validator,
-)
+from pydantic import AfterValidator, BaseModel, ConfigDict, ValidationInfo, field_validator
 
 VERSION = 2
 _MAX_HEADER_BYTES = 1 << 22
@@ -100,7 +93,7 @@ def decode(frames: Sequence[Any], kinds: Mapping[str, type[Record]], max_bytes: 
         return kinds[header["kind"]].model_validate(header["fields"], context="received")
     except BadMessage:
         raise
-    except (ValidationError, ValueError, LookupError, TypeError, RecursionError) as error:
+    except (ValueError, LookupError, TypeError, RecursionError) as error:
         raise BadMessage("malformed", type(error).__name__) from error
 
 

@@ -2,16 +2,13 @@
 
 import contextlib
 import os
-import time
 from collections.abc import Iterator
 from pathlib import Path
 
 from testbed.errors import InputError
 from testbed.runs import contents
 from testbed.runs.reading import is_run
-from testbed.system import require_posix
-
-_WAIT_S = 1.0  # a run that was just killed needs a moment to let go
+from testbed.system import lock_folder, os_errors, require_posix
 
 
 @contextlib.contextmanager
@@ -20,21 +17,15 @@ def claimed(path: Path, *, resume: bool) -> Iterator[None]:
     require_posix()
     _check_free(path, resume)
     is_new = not os.path.lexists(path)
-    try:
-        descriptor = _lock(path)
-    except OSError as error:
-        raise InputError(
-            f"{path} cannot be a run folder ({error.strerror}); choose another --out"
-        ) from error
-    try:
+    with os_errors(f"{path} cannot be a run folder", "choose another --out"):
+        lock = lock_folder(path, contents.LOCK, "run")
+    with lock:
         _check_free(path, resume)  # another run may have got there first
         try:
             yield
         finally:
             if not is_run(path):
                 _clear(path, is_new)
-    finally:
-        os.close(descriptor)
 
 
 def _check_free(path: Path, resume: bool) -> None:
@@ -55,24 +46,6 @@ def _check_free(path: Path, resume: bool) -> None:
             f"{path} holds no run, but has a {taken[0]} that a run would overwrite; "
             "choose another --out"
         )
-
-
-def _lock(path: Path) -> int:
-    """The kernel drops this lock when its holder dies, so it is never stale."""
-    import fcntl  # here, so that Windows gets as far as `require_posix`
-
-    deadline = time.monotonic() + _WAIT_S
-    while time.monotonic() < deadline:
-        path.mkdir(parents=True, exist_ok=True)
-        descriptor = os.open(path / contents.LOCK, os.O_WRONLY | os.O_CREAT, 0o666)
-        with contextlib.ExitStack() as stack, contextlib.suppress(BlockingIOError):
-            stack.callback(os.close, descriptor)
-            fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
-            if os.fstat(descriptor).st_nlink:  # else its last holder cleared the folder meanwhile
-                stack.pop_all()
-                return descriptor
-        time.sleep(0.05)
-    raise InputError(f"{path} is in use by another run; wait for it, or choose another --out")
 
 
 def _clear(path: Path, is_new: bool) -> None:

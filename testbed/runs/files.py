@@ -13,7 +13,9 @@ from typing import IO, Any
 
 import numpy as np
 
+from fl.data.npy import read_member
 from testbed.errors import InputError, RunError
+from testbed.system import os_errors
 
 
 @contextlib.contextmanager
@@ -94,12 +96,10 @@ def jsonable(value: Any) -> Any:
 
 def read_bytes(path: Path) -> bytes:
     """A regular file's content. A link to a device or a pipe would never end."""
-    try:
+    with os_errors(f"{path}: cannot be read"):
         if path.exists() and not path.is_file():
             raise InputError(f"{path}: is not a plain file; restore it from a copy")
         return path.read_bytes()
-    except OSError as error:
-        raise InputError(f"{path}: cannot be read ({error.strerror})") from error
 
 
 def parse_json(content: bytes, where: str) -> dict[str, Any]:
@@ -126,12 +126,8 @@ def read_arrays(path: Path) -> dict[str, np.ndarray]:
         with zipfile.ZipFile(path) as archive:
             if sum(member.file_size for member in archive.infolist()) > path.stat().st_size:
                 raise ValueError("it expands to more than its own size")
-            arrays = {}
-            for name in archive.namelist():
-                with archive.open(name) as member:
-                    array = np.lib.format.read_array(member, allow_pickle=False)
-                arrays[name.removesuffix(".npy")] = array
-            return arrays
+            members = archive.namelist()
+            return {name.removesuffix(".npy"): read_member(archive, name) for name in members}
     except (
         *(OSError, ValueError, EOFError, MemoryError, RuntimeError),
         *(zipfile.BadZipFile, zlib.error),

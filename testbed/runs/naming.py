@@ -10,6 +10,7 @@ from testbed.errors import InputError
 from testbed.runs import contents
 from testbed.runs.reading import read_meta
 from testbed.runs.resuming import conflicts
+from testbed.system import os_errors
 
 HOME = Path("runs")
 
@@ -18,7 +19,7 @@ def new_run(name: str) -> Path:
     """A name such as runs/paper-20250131-093000. Runs that start together get different ones."""
     stem = f"{name}-{time.strftime('%Y%m%d-%H%M%S')}"
     path, copy = HOME / stem, 1
-    try:
+    with os_errors(f"cannot create {path.absolute()}", "give a folder with --out"):
         HOME.mkdir(exist_ok=True)
         while True:
             with contextlib.suppress(FileExistsError):
@@ -26,10 +27,6 @@ def new_run(name: str) -> Path:
                 return path
             copy += 1
             path = HOME / f"{stem}-{copy}"
-    except OSError as error:
-        raise InputError(
-            f"cannot create {path.absolute()} ({error.strerror}); give a folder with --out"
-        ) from error
 
 
 def latest_run(config: Config | None = None) -> Path:

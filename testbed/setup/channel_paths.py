@@ -4,6 +4,8 @@ import re
 from fnmatch import fnmatchcase
 from pathlib import Path
 
+from testbed.system import os_errors
+
 SUFFIXES = (".npy", ".npz", ".mat", ".h5", ".hdf5", ".hdf")
 MAX_FILES = 20_000
 _KINDS = "a .npy, .npz or .mat file, an HDF5 file (.h5, .hdf5), or a folder of them"
@@ -59,13 +61,9 @@ def natural_order(name: str) -> tuple[list[str | int], str]:
 
 def _entries(path: Path) -> list[Path]:
     folder, pattern = (path, "*") if path.is_dir() else (path.parent, path.name)
-    try:
+    remedy = "only the last part of the path may be a pattern"
+    with os_errors(f"the folder {folder} cannot be read", remedy, ValueError):
         entries = [entry for entry in folder.iterdir() if fnmatchcase(entry.name, pattern)]
-    except OSError as error:
-        raise ValueError(
-            f"the folder {folder} cannot be read ({error.strerror}); only the last part of the "
-            "path may be a pattern"
-        ) from error
     return sorted(entries, key=lambda entry: natural_order(entry.name))
 
 

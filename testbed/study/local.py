@@ -33,7 +33,7 @@ class Worker:
             child = self._child
         if answer := child.ask(request):
             return dict(answer)
-        hint = "; if so, lower --workers" * ("memory" in str(child.ending()))
+        hint = "; if so, lower --workers" * child.killed
         return {"error": f"before the cell was done, its worker {child.ending()}{hint}"}
 
     def dismiss(self) -> None:

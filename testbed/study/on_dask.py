@@ -31,7 +31,6 @@ class _Seat:
 
     def __init__(self, sweep: str, home: str) -> None:
         self.sweep = sweep
-        self.timer: threading.Timer | None = None
         self._scratch = tempfile.TemporaryDirectory(prefix="airgrad-inputs-", dir=home)
         self._code = Path(self._scratch.name, CODE)
         self._code.mkdir()
@@ -70,7 +69,7 @@ class _Seat:
         self._scratch.cleanup()
 
 
-_idle: list[_Seat] = []
+_idle: dict[_Seat, threading.Timer] = {}  # each with the timer that will close it
 _lock = threading.Lock()
 
 
@@ -119,22 +118,20 @@ def _ask(worker: Worker, request: Json, task: Any) -> Json:
 def _take(sweep: str) -> _Seat | None:
     with _lock:
         for seat in _idle:
-            if seat.sweep == sweep and seat.timer:
-                seat.timer.cancel()
-                _idle.remove(seat)
+            if seat.sweep == sweep:
+                _idle.pop(seat).cancel()
                 return seat
     return None
 
 
 def _park(seat: _Seat) -> None:
     def expire() -> None:
-        with contextlib.suppress(ValueError):  # it was taken at the last moment
+        with contextlib.suppress(KeyError):  # it was taken at the last moment
             with _lock:
-                _idle.remove(seat)
+                del _idle[seat]
             seat.close()
 
     with _lock:
-        seat.timer = threading.Timer(_IDLE_S, expire)
-        seat.timer.daemon = True
-        seat.timer.start()
-        _idle.append(seat)
+        _idle[seat] = timer = threading.Timer(_IDLE_S, expire)
+        timer.daemon = True
+        timer.start()

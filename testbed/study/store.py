@@ -9,7 +9,7 @@ from pathlib import Path
 from testbed.errors import InputError, RunError
 from testbed.runs.files import parse_json, read_bytes, replacing
 from testbed.study.cells import Cell, Json
-from testbed.system import require_posix
+from testbed.system import lock_folder, os_errors, require_posix
 
 FORMAT = 1
 CELLS = "cells"
@@ -58,15 +58,11 @@ class Store:
 
     def write(self, name: str, pieces: Iterable[bytes]) -> Path:
         """Replace a file in the folder."""
-        try:
-            with replacing(self.path / name) as file:
-                file.writelines(pieces)
-        except OSError as error:
-            raise RunError(
-                f"cannot write {self.path / name} ({error.strerror}); mend that and give the same "
-                "command again: the finished cells are kept"
-            ) from error
-        return self.path / name
+        path = self.path / name
+        remedy = "mend that and give the same command again: the finished cells are kept"
+        with os_errors(f"cannot write {path}", remedy, RunError), replacing(path) as file:
+            file.writelines(pieces)
+        return path
 
 
 def is_sweep(path: Path) -> bool:
@@ -80,31 +76,17 @@ def is_sweep(path: Path) -> bool:
 def open_store(path: Path, outputs: Iterable[str]) -> Iterator[Store]:
     """Hold the folder for one sweep, which will replace the files named in `outputs`."""
     require_posix()
-    import fcntl  # here, so that a sweep can be read on any system
-
     is_new = not (os.path.exists(path / _LOCK) or os.path.exists(path / INDEX))
     if is_new and (taken := [name for name in outputs if os.path.lexists(path / name)]):
         raise InputError(
             f"{path} holds no sweep, but has a {taken[0]} that would be overwritten; "
             "choose another --out"
         )
+    with os_errors(f"cannot write to {path}", "choose another --out"):
+        lock = lock_folder(path, _LOCK, "sweep")
     try:
-        (path / CELLS).mkdir(parents=True, exist_ok=True)
-        descriptor = os.open(path / _LOCK, os.O_WRONLY | os.O_CREAT, 0o666)
-    except OSError as error:
-        raise InputError(
-            f"cannot write to {path} ({error.strerror}); choose another --out"
-        ) from error
-    try:
-        try:
-            fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        except BlockingIOError:
-            raise InputError(
-                f"{path} is in use by another sweep; wait for it, or choose another --out"
-            ) from None
-        yield Store(path)
+        with lock:
+            yield Store(path)
     except KeyboardInterrupt as interrupt:
         interrupt.add_note(f"The finished cells are kept in {path}. Start again to go on.")
         raise
-    finally:
-        os.close(descriptor)

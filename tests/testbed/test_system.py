@@ -1,9 +1,13 @@
-"""On Windows, which is imitated by taking away what it lacks."""
+"""Folder locks, and Windows, which is imitated by taking away what it lacks."""
 
 import subprocess
 import sys
+import threading
 
 import pytest
+
+from testbed.errors import InputError
+from testbed.study.store import open_store
 
 WINDOWS = """
 import signal, sys
@@ -33,3 +37,13 @@ def test_so_does_python_but_the_model_link_works(monkeypatch):
             start("loopback")
     with airgrad.Uplink(devices=1, receiver="perfect") as uplink:
         assert uplink.mean([[3.0]]).mean == [3]
+
+
+def test_a_sweep_waits_a_moment_for_its_folder_and_is_then_refused(tmp_path):
+    first = open_store(tmp_path, [])
+    first.__enter__()
+    with pytest.raises(InputError, match="in use by another sweep"), open_store(tmp_path, []):
+        pass
+    threading.Timer(0.1, first.__exit__, [None] * 3).start()
+    with open_store(tmp_path, []) as store:
+        assert store.path == tmp_path

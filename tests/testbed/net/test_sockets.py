@@ -19,6 +19,22 @@ def test_a_hub_binds_loopback_alone():
         assert [address.ip for address in listening if address.port == hub.port] == ["127.0.0.1"]
 
 
+def test_an_ipv6_address_is_bound_and_reached():
+    access = public_access(load_config({"network": {"host": "::1"}}))
+    try:
+        hub = Hub(access)
+    except InputError:
+        pytest.skip("this machine has no IPv6")
+    with closing(hub), closing(Spoke(access, hub.port)) as spoke:
+        assert spoke.send(Ping(), 30)
+        assert hub.receive(30)
+
+
+def test_a_host_with_a_port_is_not_taken_for_ipv6():
+    with pytest.raises(InputError, match="give the server's IP address"):
+        public_access(load_config({"network": {"host": "127.0.0.1:5757"}}))
+
+
 def test_a_full_queue_refuses_and_loses_nothing():
     load = {"x": np.zeros(4096, np.float32)}
     with closing(Hub(OPEN)) as hub, closing(Spoke(OPEN, hub.port)) as spoke:
