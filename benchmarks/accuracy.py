@@ -14,8 +14,7 @@ import numpy as np
 from benchmarks.tables import heading, row, verdict
 from testbed.config import load_config
 from testbed.errors import InputError
-from testbed.round import Rounds
-from testbed.setup.task import load_task
+from testbed.study.paper.probes import untested_rounds
 
 Keys = dict[str, Any]
 FIRST_SEED = 100  # the receiver was tuned on lower ones
@@ -56,7 +55,7 @@ class Runs:
         self._done: dict[str, Keys] = dict(map(json.loads, lines))
 
     def over_seeds(self, keys: Keys, **more: Any) -> dict[str, np.ndarray]:
-        """Each figure of `train`, with an item for each seed."""
+        """Each metric of `train`, with an item for each seed."""
         found = [self._one(keys | more | {"seed": seed}) for seed in self.seeds]
         return {name: np.array([each[name] for each in found]) for name in found[0]}
 
@@ -70,23 +69,19 @@ class Runs:
 
 
 def train(keys: Keys) -> Keys:
-    """One run. Not `testbed.training.run`, since a test in every round would triple its time."""
+    """The metrics of one run, whose model is tested only in the last rounds."""
     config = load_config("paper", keys)
-    task, accuracy, errors, losses, advised = load_task(config), [], [], [], False
-    server = task.server()
-    with Rounds(config) as link:
-        link.attach(task, None)
-        for number in range(1, config.rounds + 1):
-            result = link.exchange(number, server.parameters())
-            server.step(result.mean, result.reports.get("buffers"))
-            errors.append((result.figures.nmse_db, result.figures.mean_nmse_db))
-            losses.append(float(result.reports["loss"]))
-            advised |= any("outside the range" in event for event in result.events)
-            if number > config.rounds - LAST_ROUNDS:
-                accuracy.append(100 * server.evaluate().accuracy)
+    accuracy, errors, losses, advised = [], [], [], False
+    for number, (result, server) in enumerate(untested_rounds(config), 1):
+        errors.append((result.figures.nmse_db, result.figures.mean_nmse_db))
+        losses.append(float(result.reports["loss"]))
+        # On the `model` link, a round in which no device is left out has no event but advice.
+        advised |= bool(result.events) and not result.figures.left_out
+        if number > config.rounds - LAST_ROUNDS:
+            accuracy.append(100 * server.evaluate().accuracy)
     each, mean = np.array(errors, float).mean(axis=0)
-    figures = {"accuracy": np.mean(accuracy), "last": accuracy[-1], "each": each, "mean": mean}
-    return figures | {"advised": advised, "losses": losses, "airtime_s": result.figures.airtime_s}
+    metrics = {"accuracy": np.mean(accuracy), "last": accuracy[-1], "each": each, "mean": mean}
+    return metrics | {"advised": advised, "losses": losses, "airtime_s": result.figures.airtime_s}
 
 
 def headlines(runs: Runs) -> bool:

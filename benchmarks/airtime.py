@@ -14,6 +14,7 @@ from dataclasses import dataclass
 import numpy as np
 import psutil
 
+from benchmarks.tables import heading, row
 from testbed import Uplink
 from testbed.config import load_config
 from testbed.emulator import start_bench
@@ -61,11 +62,8 @@ def measure(case: Case, rounds: int, overrides: Sequence[str]) -> bool:
     airtime_s = min(each.airtime_s for each in figures)
     share, lost = airtime_s / round_s, sum(len(each.left_out) for each in figures)
     target = f"{case.target:.0%}" if case.target else ""
-    print(
-        f"| {case.name} | {round_s:.2f} | {airtime_s:.3f} | {share:.1%} | {target} "
-        f"| {round_s - bench_s:.2f} | {emulator_s:.2f} | {lost} |",
-        flush=True,
-    )
+    timings = f"{round_s:.2f}", f"{airtime_s:.3f}", f"{share:.1%}"
+    row(case.name, *timings, target, f"{round_s - bench_s:.2f}", f"{emulator_s:.2f}", lost)
     return share >= (case.target or 0) and not lost
 
 
@@ -77,11 +75,11 @@ def main(argv: Sequence[str] | None = None) -> int:
     args = parser.parse_args(argv)
     if args.rounds < 1:
         parser.error(f"--rounds is {args.rounds}; give 1 or more")
-    print(
-        "| case | a round, s | airtime, s | share | target | the bench's clock stood still, s "
-        "| the emulator's processor time, s | gradients left out |"
+    heading(
+        *("case", "a round, s", "airtime, s", "share", "target"),
+        *("the bench's clock stood still, s", "the emulator's processor time, s"),
+        "gradients left out",
     )
-    print("| --- " * 8 + "|")
     met = all([measure(case, args.rounds, args.set) for case in CASES])
     print(f"\n{'Met' if met else 'Missed'}. The radios were emulated.")
     return 0 if met else 1

@@ -17,6 +17,8 @@ from pathlib import Path
 
 import numpy as np
 
+from benchmarks.tables import heading, row, verdict
+
 MAX_NMSE_DB = -20.0
 RECEIVERS = ("cs", "lowrank")
 
@@ -36,11 +38,8 @@ def train(receiver: str, seed: int, overrides: Sequence[str], folder: Path) -> b
     errors = 10 ** (np.array([line["nmse_db"] or 0.0 for line in lines]) / 10)
     nmse_db, worst_db = 10 * np.log10([errors.mean(), errors.max()])
     left_out, overflows = sum(len(line["left_out"]) for line in lines), log.count("RX overflow")
-    print(
-        f"| `{receiver}` | {seed} | {nmse_db:.1f} | {worst_db:.1f} | {left_out} | {overflows} "
-        f"| {log.count('sent again')} |",
-        flush=True,
-    )
+    resent = log.count("sent again")
+    row(f"`{receiver}`", seed, f"{nmse_db:.1f}", f"{worst_db:.1f}", left_out, overflows, resent)
     return nmse_db <= MAX_NMSE_DB and not left_out and not overflows
 
 
@@ -53,20 +52,16 @@ def main(argv: Sequence[str] | None = None) -> int:
     args = parser.parse_args(argv)
     if args.seeds < 1:
         parser.error(f"--seeds is {args.seeds}; give 1 or more")
-    print(
-        "| receiver | seed | NMSE, dB | worst round, dB | gradients left out | overflows "
-        "| bursts sent again |"
+    heading(
+        *("receiver", "seed", "NMSE, dB", "worst round, dB"),
+        *("gradients left out", "overflows", "bursts sent again"),
     )
-    print("| --- " * 7 + "|")
     overrides = [f"rounds={args.rounds}", *args.set]
     with tempfile.TemporaryDirectory() as folder:
         runs = [(receiver, seed) for receiver in RECEIVERS for seed in range(args.seeds)]
         met = all([train(*run, overrides, Path(folder)) for run in runs])
-    print(
-        f"\n{'Met' if met else 'Missed'}: {MAX_NMSE_DB:g} dB or better, no gradient left out, and "
-        "no overflow. The radios were emulated."
-    )
-    return 0 if met else 1
+    target = f"{MAX_NMSE_DB:g} dB or better, no gradient left out, and no overflow"
+    return 0 if verdict(met, f"{target}. The radios were emulated") else 1
 
 
 if __name__ == "__main__":

@@ -27,8 +27,8 @@ def outcome(run: ShownRun) -> dict[str, str]:
         "Devices' NMSE": _of_run(run, "nmse_db", "{:.1f} dB"),
         "Mean's NMSE": _of_run(run, "mean_nmse_db", "{:.1f} dB"),
         "Mean SNR": _of_run(run, "snr_db", "{:z.1f} dB"),
-        "Airtime": _text(_total(run, "airtime_s"), "{:.3g} s"),
-        "Time": _text(_total(run, "seconds"), "{:,.1f} s"),
+        "Airtime": _text(run.total("airtime_s"), "{:.3g} s"),
+        "Time": _text(run.total("seconds"), "{:,.1f} s"),
     }
 
 
@@ -64,19 +64,17 @@ def reality(run: ShownRun) -> dict[str, str]:
 
 def costs(run: ShownRun) -> dict[str, str]:
     """The run's totals."""
-    column = run.table.column
-    pilots_s = column("airtime_s") * column("pilot_share")
-    pilots = np.nansum(pilots_s) / (_total(run, "airtime_s") or np.nan)
-    median_s = np.nanmedian(column("seconds")) if run.table.has("seconds") else np.nan
+    pilots = run.total("airtime_s", "pilot_share") / (run.total("airtime_s") or np.nan)
+    median_s = np.nanmedian(run.table.column("seconds")) if run.table.has("seconds") else np.nan
     return {
         "Median round": _text(1e3 * median_s, "{:,.0f} ms"),
         "Airtime a round": _text(1e3 * run.table.mean("airtime_s").mean, "{:,.1f} ms"),
-        "Pilots": _text(pilots, "{:.1%} of the airtime") if run.table.has("pilot_share") else NONE,
-        "A device's energy": _text(_total(run, "energy"), "{:.3g} budget·s in all"),
+        "Pilots": _text(pilots, "{:.1%} of the airtime"),
+        "A device's energy": _text(run.total("energy"), "{:.3g} budget·s in all"),
         "Power over the budget": _of_run(run, "power_db", "{:z.1f} dB"),
         "Peak-to-average ratio": _of_run(run, "papr_db", "{:.1f} dB"),
         "Side information": _of_run(run, "side_bytes", "{:,.0f} bytes a round"),
-        "Control plane": _text(_total(run, "control_bytes") / 1e6, "{:,.2f} MB in all"),
+        "Control plane": _text(run.total("control_bytes") / 1e6, "{:,.2f} MB in all"),
     }
 
 
@@ -87,7 +85,7 @@ def faults(run: ShownRun) -> dict[str, str]:
     return {
         "Gradients left out": _counted(Counter(left_out)),
         "Messages dropped": _counted(Counter(dropped)),
-        "Samples clipped": _text(_total(run, "clipped_samples"), "{:,.0f}"),
+        "Samples clipped": _text(run.total("clipped_samples"), "{:,.0f}"),
     }
 
 
@@ -104,10 +102,6 @@ def origin(run: ShownRun) -> dict[str, str]:
 
 def _of_run(run: ShownRun, metric: str, template: str) -> str:
     return _text(run.table.mean(metric).mean, template)
-
-
-def _total(run: ShownRun, metric: str) -> float:
-    return float(np.nansum(run.table.column(metric))) if run.table.has(metric) else np.nan
 
 
 def _text(value: Any, template: str) -> str:

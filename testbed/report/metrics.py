@@ -6,8 +6,6 @@ from dataclasses import dataclass
 from statistics import fmean, stdev
 from typing import NamedTuple
 
-from scipy.special import stdtrit
-
 
 class Interval(NamedTuple):
     """A mean over seeds with its 95% confidence interval. Either is NaN with too few seeds."""
@@ -24,6 +22,8 @@ def over_seeds(values: Iterable[float]) -> Interval:
     known = list(filter(math.isfinite, values))
     count, margin = len(known), math.nan
     if count > 1:
+        from scipy.special import stdtrit  # here, so that the live page does not load SciPy
+
         margin = float(stdtrit(count - 1, 0.975)) * stdev(known) / math.sqrt(count)
     return Interval(fmean(known or [math.nan]), margin, count, len(values))
 

@@ -29,7 +29,7 @@ def line(y: str, x: str = "round", cost: bool = False) -> Draw:
 
     def draw(axes: Axes, run: ShownRun) -> bool:
         table, metric = run.table, run.table.metric(y)
-        if not (table.has(y) and np.nansum(table.column(y if cost else x))):
+        if not (table.has(y) and run.total(y if cost else x) > 0):
             return False
         draw_curve(axes, table.curve(x, y), metric, run.look)
         axes.set(xlabel=PROGRESS[x], ylabel=style.literal(metric.label))
@@ -171,13 +171,10 @@ def stages(axes: Axes, run: ShownRun) -> bool:
 
 def airtime_shares(axes: Axes, run: ShownRun) -> bool:
     """One bar: what the airtime of the whole run went to."""
-    airtime_s = run.table.column("airtime_s")
-    if not np.nansum(airtime_s) > 0:
+    if not (whole_s := run.total("airtime_s")) > 0:
         return False
-    pilots, overhead = (
-        100 * np.nansum(airtime_s * run.table.column(key)) / np.nansum(airtime_s)
-        for key in ("pilot_share", "overhead_share")
-    )
+    shares_s = [run.total("airtime_s", key) for key in ("pilot_share", "overhead_share")]
+    pilots, overhead = 100 * np.nan_to_num(shares_s) / whole_s
     parts = [
         ("gradients", 100 - overhead, style.BLUE),
         ("pilots", pilots, style.VERMILION),

@@ -50,6 +50,11 @@ class ShownRun:
         names = dict.fromkeys(name for row in rows for name in row)
         return {name: np.nan_to_num([number(row.get(name)) for row in rows]) for name in names}
 
+    def total(self, metric: str, share: str = "") -> float:
+        """A metric's sum over the rounds, or that of the fraction `share` of it. NaN if unknown."""
+        values = self.table.column(metric) * (self.table.column(share) if share else 1)
+        return float(np.nansum(values)) if np.isfinite(values).any() else np.nan
+
     def snapshot(self, key: str, dimensions: int) -> np.ndarray | None:
         """An array of the last round's snapshot, if it is there and can be drawn."""
         array = self.stored.snapshot.get(key)

@@ -7,6 +7,7 @@ The rows are plain dictionaries, so a key's values keep their types, and neither
 live page loads pandas.
 """
 
+import math
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -67,7 +68,7 @@ class Table:
 
     def has(self, metric: str) -> bool:
         """Whether any row knows this metric."""
-        return any(np.isfinite(number(row.get(metric))) for row in self.rows)
+        return any(math.isfinite(number(row.get(metric))) for row in self.rows)
 
     @cached_property
     def cells(self) -> "Table":

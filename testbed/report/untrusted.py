@@ -32,7 +32,8 @@ def key_value(value: Any) -> float | str | None:
     """A configuration's value as a table holds it. Lists and truth values become JSON text."""
     if value is None or not math.isnan(number(value)):
         return value
-    return printable(value if isinstance(value, str) else json.dumps(value, ensure_ascii=False))
+    text = value if isinstance(value, str) else json.dumps(value, ensure_ascii=False, default=str)
+    return printable(text)
 
 
 def settings_of(section: dict[str, Any], prefix: str = "") -> dict[str, str]:

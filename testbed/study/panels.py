@@ -14,6 +14,7 @@ from testbed.report.drawing import Panel, draw, is_numeric, shown
 from testbed.report.metrics import PROGRESS
 from testbed.report.style import StyledFigure
 from testbed.report.table import Table
+from testbed.report.untrusted import key_value
 
 COLUMN_INCHES = 3.5  # of a two-column IEEE journal
 MAX_PANELS = 8
@@ -115,8 +116,8 @@ def independent(sweep: Table, keys: Iterable[str], given: list[str]) -> list[str
 
 
 def _matching(values: Sequence[Any], wanted: Any) -> list[Any]:
-    wanted = getattr(wanted, "__name__", list(wanted) if isinstance(wanted, tuple) else wanted)
-    text = str(wanted).lower()
+    wanted = getattr(wanted, "__name__", wanted)
+    text = str(key_value(wanted) if isinstance(wanted, list | tuple | dict) else wanted).lower()
     return [v for v in values if v == wanted or text in (shown(v).lower(), str(v).lower())]
 
 

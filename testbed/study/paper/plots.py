@@ -74,7 +74,11 @@ def learning(tables: Tables, note: str) -> Figure:
 
 def devices(tables: Tables, note: str) -> Figure:
     """Experiment 4: against the number of devices."""
-    return _finish(_outcomes(tables["devices"], "devices"), f"{_fixed(tables['devices'])} {note}")
+    figure = _outcomes(table := tables["devices"], "devices")
+    for axes in figure.axes:
+        axes.set_xscale("linear")
+        axes.set_xticks(table.values("devices"))
+    return _finish(figure, f"{_fixed(table)} {note}")
 
 
 def antennas(tables: Tables, note: str) -> Figure:

@@ -2,6 +2,7 @@
 
 import timeit
 from collections import defaultdict
+from collections.abc import Iterator
 from functools import partial
 from statistics import fmean
 from time import process_time
@@ -10,10 +11,11 @@ import numpy as np
 
 import receivers
 from dsp import payload
+from fl.server import Server
 from testbed.config import Config
 from testbed.links.decoding import Decoded
 from testbed.links.link import Delivery
-from testbed.links.result import Figures
+from testbed.links.result import Aggregate
 from testbed.round import BlockHook, Rounds
 from testbed.setup.framing import Framing
 from testbed.setup.task import load_task
@@ -44,7 +46,8 @@ def magnitudes(config: Config) -> Json:
         levels[:] += np.bincount(steps.astype(np.intp).ravel(), minlength=len(levels))
         active[:] += np.bincount(np.count_nonzero(sent, axis=0), minlength=len(active))
 
-    _train(config, count)
+    for _ in untested_rounds(config, count):
+        pass
     return {"cdf": levels.cumsum() / levels.sum(), "active": active / active.sum()}
 
 
@@ -64,17 +67,19 @@ def complexity(config: Config) -> Json:
             # Processor time: the other cells of the sweep may be competing for this core.
             seconds[name].append(min(timeit.repeat(call, timer=process_time, number=1, repeat=2)))
 
-    steps = fmean(figures.support_mean or 0 for figures in _train(config, time_all))
+    steps = fmean(own.figures.support_mean or 0 for own, _ in untested_rounds(config, time_all))
     return {"steps": steps, "seconds": {name: fmean(times) for name, times in seconds.items()}}
 
 
-def _train(config: Config, on_block: BlockHook) -> list[Figures]:
-    task, figures = load_task(config), []
+def untested_rounds(
+    config: Config, on_block: BlockHook | None = None
+) -> Iterator[tuple[Aggregate, Server]]:
+    """Train without a run folder, and without the test in each round that would triple the time."""
+    task = load_task(config)
     server = task.server()
     with Rounds(config) as link:
         link.attach(task, on_block)
         for number in range(1, config.rounds + 1):
             aggregate = link.exchange(number, server.parameters())
             server.step(aggregate.mean, aggregate.reports.get("buffers"))
-            figures.append(aggregate.figures)
-    return figures
+            yield aggregate, server

@@ -95,6 +95,21 @@ def test_where_keeps_the_named_values_and_a_section_may_be_left_out(tmp_path):
     assert curves(axes)["cs"].get_ydata() == pytest.approx([76, 76])
 
 
+def test_any_dotted_key_is_a_column_whatever_its_values(tmp_path):
+    make(tmp_path / "s", {"grid": {"antennas": [2, 4, 8]}})
+    file, key = tmp_path / "s" / "cells" / "index", "learning.selection_options"
+    index = json.loads(file.read_text())
+    for cell, value in zip(index["cells"], [{"rule": "a"}, "mine:choose", None], strict=True):
+        cell["values"][key] = value
+    file.write_text(json.dumps(index | {"keys": [key, "seed"]}))
+    study = airgrad.load(tmp_path / "s")
+    labels = [label.get_text() for label in study.plot(key).axes[0].get_xticklabels()]
+    assert labels == ['{"rule": "a"}', "mine:choose", "–"]
+    for value, last in [({"rule": "a"}, 54), ("mine:choose", 58), (None, 66)]:
+        (axes,) = study.plot("round", where={"selection_options": value}).axes
+        assert axes.lines[0].get_ydata()[-1] == pytest.approx(last)
+
+
 def test_failed_cells_are_marked_and_listed(tmp_path):
     def fails(config):
         lost = config.antennas == 2 or (config.antennas, config.seed) == (8, 1)

@@ -92,6 +92,16 @@ def test_objects_give_the_numbers_of_their_runs_and_a_failure_costs_no_other(cap
     assert "All 4 cell(s) are finished already" in capsys.readouterr().err
 
 
+def test_only_a_run_that_keeps_its_folder_advises_to_resume():
+    def interrupted(y, h, noise_var, side):
+        raise KeyboardInterrupt
+
+    for out, notes in [("kept", 1), (None, 0)]:
+        with pytest.raises(KeyboardInterrupt) as failure:
+            airgrad.run(SMALL, out, receiver=interrupted)
+        assert sum("resume" in note for note in failure.value.__notes__) == notes
+
+
 @pytest.mark.parametrize(
     "config", ["paper", "job.yaml", "sweep.yaml", {"extends": "paper"}, {"extends": "job.yaml"}]
 )
