@@ -1,9 +1,9 @@
-"""For each vice of a Pluto, the level at which it alone costs 3 dB, and what the doctor says there.
+"""For each impairment of a Pluto, the level at which it alone costs 3 dB, and the doctor's verdict.
 
     python -m benchmarks.margins [--only CHECK ...] [--rounds 6] [--set KEY=VALUE ...]
 
 The bench is `pluto-emulated`. A cost is the rise of the NMSE, in which a lost gradient counts as
-0 dB, or that of the airtime, whichever is larger. Each vice climbs a ladder of levels until it
+0 dB, or that of the airtime, whichever is larger. Each one climbs a ladder of levels until it
 costs 3 dB. The exit status is 1 if the doctor does not name it there. Use an idle machine.
 """
 
@@ -39,32 +39,32 @@ Keys = Mapping[str, object]
 
 
 @dataclass(frozen=True)
-class Vice:
+class Impairment:
     """The doctor's `check` for it, and the `levels` of its `key` from mild to severe."""
 
     check: str
     key: str
     levels: Sequence[object]
-    given: Keys = field(default_factory=dict)  # with and without the vice
+    given: Keys = field(default_factory=dict)  # with and without the impairment
     in_the_air: bool = False  # so that it can be measured without the emulator
 
 
-VICES = [
-    Vice("leak", "impairments.carrier_leak_dbfs", range(-24, -2, 3), in_the_air=True),
-    Vice("compression", "impairments.compression_dbfs", range(-3, -11, -1), in_the_air=True),
-    Vice(
+IMPAIRMENTS = [
+    Impairment("leak", "impairments.carrier_leak_dbfs", range(-24, -2, 3), in_the_air=True),
+    Impairment("compression", "impairments.compression_dbfs", range(-3, -11, -1), in_the_air=True),
+    Impairment(
         "stability",
         "impairments.allan_deviation",
         [5e-10, 1e-9, 1.5e-9, 2e-9, 3e-9, 5e-9],
         {},
         True,
     ),
-    Vice("filter", "impairments.fir", [True]),
-    Vice("capture", "impairments.usb_rate_hz", [4.2e6, 3.8e6, 3.4e6, 3e6]),
-    Vice("capture", "impairments.round_trip_s", [0.01, 0.02, 0.025, 0.03]),
-    Vice("pauses", PAUSE, [0.03, 0.06, 0.09, 0.15], _REAL_TIME),
-    Vice("underflow", "impairments.underflow_bit", ["dead"], {UNDERFLOW: True}),
-    Vice("underflow", "impairments.underflow_bit", ["stuck"], {UNDERFLOW: True}),
+    Impairment("filter", "impairments.fir", [True]),
+    Impairment("capture", "impairments.usb_rate_hz", [4.2e6, 3.8e6, 3.4e6, 3e6]),
+    Impairment("capture", "impairments.round_trip_s", [0.01, 0.02, 0.025, 0.03]),
+    Impairment("pauses", PAUSE, [0.03, 0.06, 0.09, 0.15], _REAL_TIME),
+    Impairment("underflow", "impairments.underflow_bit", ["dead"], {UNDERFLOW: True}),
+    Impairment("underflow", "impairments.underflow_bit", ["stuck"], {UNDERFLOW: True}),
 ]
 
 
@@ -146,36 +146,43 @@ def verdict(check: str, keys: Keys, overrides: Sequence[str]) -> tuple[bool, str
     return (worst.status != "ok", f"{worst.status}: {worst.text}") if worst else (False, "nothing")
 
 
-def climb(vice: Vice, rounds: int, overrides: Sequence[str]) -> bool:
-    """Print one row of the table, and return whether the doctor named the vice."""
-    link = _SIMULATED if vice.in_the_air else {}
-    without = measure({**vice.given, **link}, rounds, overrides)
+def climb(impairment: Impairment, rounds: int, overrides: Sequence[str]) -> bool:
+    """Print one row of the table, and return whether the doctor named the impairment."""
+    link = _SIMULATED if impairment.in_the_air else {}
+    without = measure({**impairment.given, **link}, rounds, overrides)
     costs_db: dict[int, np.ndarray] = {}
-    mild, severe = -1, len(vice.levels) - 1  # by bisection, the first level that costs enough
+    mild, severe = -1, len(impairment.levels) - 1  # by bisection, the first level that costs enough
     while severe - mild > 1 or severe not in costs_db:
         step = (mild + severe + 1) // 2
-        keys = {**vice.given, **link, vice.key: vice.levels[step]}
+        keys = {**impairment.given, **link, impairment.key: impairment.levels[step]}
         costs_db[step] = measure(keys, rounds, overrides) - without
         if costs_db[step].max() >= MARGIN_DB or step == severe:
             severe = step
         else:
             mild = step
-    named, words = verdict(vice.check, {**vice.given, vice.key: vice.levels[severe]}, overrides)
+    named, words = verdict(
+        impairment.check, {**impairment.given, impairment.key: impairment.levels[severe]}, overrides
+    )
 
     def cell(step: int) -> str:
-        level, (nmse_db, airtime_db) = vice.levels[step], costs_db[step]
+        level, (nmse_db, airtime_db) = impairment.levels[step], costs_db[step]
         shown = f"{level:g}" if isinstance(level, float) else level
         return f"{shown}: {nmse_db:+.1f}, {airtime_db:+.1f}"
 
     before = cell(mild) if mild >= 0 else ""
-    print(f"| `{vice.key}` | {without[0]:.1f} | {before} | {cell(severe)} | {words} |", flush=True)
+    print(
+        f"| `{impairment.key}` | {without[0]:.1f} | {before} | {cell(severe)} | {words} |",
+        flush=True,
+    )
     return named or costs_db[severe].max() < MARGIN_DB
 
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Print the table."""
     parser = argparse.ArgumentParser(prog="python -m benchmarks.margins", description=main.__doc__)
-    parser.add_argument("--only", nargs="+", choices=sorted({vice.check for vice in VICES}))
+    parser.add_argument(
+        "--only", nargs="+", choices=sorted({impairment.check for impairment in IMPAIRMENTS})
+    )
     parser.add_argument("--rounds", type=int, default=6)
     parser.add_argument("--set", action="append", default=[], metavar="KEY=VALUE")
     args = parser.parse_args(argv)
@@ -183,11 +190,15 @@ def main(argv: Sequence[str] | None = None) -> int:
         parser.error(f"--rounds is {args.rounds}; give 1 or more")
     logging.disable(logging.WARNING)  # samples are lost on purpose
     print("Each level is followed by its costs in dB: in NMSE, and in airtime.\n")
-    print("| vice | NMSE without it, dB | the level before | the margin | the doctor there |")
+    print("| impairment | NMSE without it, dB | the level before | the margin | the doctor there |")
     print("| --- " * 5 + "|")
-    chosen = [vice for vice in VICES if not args.only or vice.check in args.only]
-    met = all([climb(vice, args.rounds, args.set) for vice in chosen])
-    print(f"\nThe doctor {'named each' if met else 'missed a'} vice. The radios were emulated.")
+    chosen = [
+        impairment for impairment in IMPAIRMENTS if not args.only or impairment.check in args.only
+    ]
+    met = all([climb(impairment, args.rounds, args.set) for impairment in chosen])
+    print(
+        f"\nThe doctor {'named each' if met else 'missed an'} impairment. The radios were emulated."
+    )
     return 0 if met else 1
 
 

@@ -24,11 +24,11 @@ def main(args: argparse.Namespace) -> int:
     from threadpoolctl import threadpool_limits
 
     from testbed.config import load_config
-    from testbed.pluto.emulator.bench import Bench
+    from testbed.radios.driver import driver_of
 
     config = load_config(args.config, args.set)
-    with threadpool_limits(1), Bench(config, listed_ports=True) as bench:
-        radio = bench.config.radio
+    with threadpool_limits(1), driver_of(config).emulate(config, standalone=True) as bench:
+        radio = bench.radio
         print("# Emulated Plutos, until Ctrl-C. This section points a configuration at them.")
         print("radio:\n  emulate: false\n  transmitters:")
         for uri in radio.transmitters:

@@ -7,12 +7,12 @@ import socket
 import sys
 from collections.abc import Iterator
 
-from testbed.errors import RunError
+from testbed.radios.errors import RadioFault
 
 
 @contextlib.contextmanager
 def claim(uri: str, side: str) -> Iterator[None]:
-    """Hold one side of a radio, or raise RunError. Only Linux is guarded.
+    """Hold one side of a radio, or raise RadioFault. Only Linux is guarded.
 
     The claim is a name in the abstract socket namespace, which needs no file and ends with its
     process however that dies. Nothing is ever read from the socket.
@@ -25,9 +25,9 @@ def claim(uri: str, side: str) -> Iterator[None]:
             name.bind(_address(uri, side))
         except OSError as error:
             if error.errno == errno.EADDRINUSE:
-                raise RunError(
-                    f"the {side.upper()} side of {uri} is in use by another airgrad on this host; "
-                    "stop the program that streams with it"
+                raise RadioFault(
+                    f"the {side.upper()} side of {uri} is in use by another airgrad on this host",
+                    "stop the program that streams with it",
                 ) from error
         yield
 

@@ -9,10 +9,10 @@ from typing import Any, Literal
 import numpy as np
 
 from testbed.config.radio import TX_GAIN_RANGE_DB, Radio, explicit_uri
-from testbed.errors import InputError, RunError
+from testbed.errors import InputError
 from testbed.pluto.claim import claimed
 from testbed.pluto.library import load_libiio
-from testbed.radios.errors import RadioLost
+from testbed.radios.errors import RadioFault, RadioLost, SettingRefused
 
 Side = Literal["rx", "tx"]
 
@@ -40,7 +40,9 @@ class Pluto:
         context = _connect(iio, uri)
         self._phy, adc, dac = (context.find_device(name) for name in _DEVICES)
         if not (self._phy and adc and dac):
-            raise InputError(f"{uri} answers, but has no AD936x and is no Pluto; check the address")
+            raise SettingRefused(
+                f"{uri} answers, but has no AD936x and is no Pluto", "check the address"
+            )
         self._core = adc if side == "rx" else dac
         self.channels = 2 if adc.find_channel("voltage2") else 1
         self._sdr = (adi.ad9361 if self.channels == 2 else adi.Pluto)(context)
@@ -70,9 +72,9 @@ class Pluto:
     def set_up_rx(self, radio: Radio, channels: int) -> None:
         """Tune the receiver, with manual gain. A radio that only receives stops its carrier."""
         if channels > self.channels:
-            raise InputError(
-                f"channels is {channels} for {self.uri}, which has one; set channels: 1, or put a "
-                "rev C or D into 2r2t mode as the lab guide describes"
+            raise SettingRefused(
+                f"channels is {channels} for {self.uri}, which has one",
+                "set channels: 1, or put a rev C or D into 2r2t mode as the lab guide describes",
             )
         sends = self.uri in radio.transmitters or claimed(self.uri, "tx")
         if not sends:
@@ -199,9 +201,9 @@ class Pluto:
             time.sleep(random.uniform(0, 0.05 * attempt))
             if attempt < _RATE_ATTEMPTS:
                 load_filters &= not self._accepts("sample_rate", rate_hz)
-        raise InputError(
-            f"radio.sample_rate_hz is {rate_hz}, but {self.uri} stays at {found_hz}; a Pluto "
-            "accepts 521e3 to 61.44e6, or to 30.72e6 with two channels"
+        raise SettingRefused(
+            f"radio.sample_rate_hz is {rate_hz}, but {self.uri} stays at {found_hz}",
+            "a Pluto accepts 521e3 to 61.44e6, or to 30.72e6 with two channels",
         )
 
     def _check(self, key: str, value: float, channel: str, attribute: str) -> None:
@@ -213,23 +215,23 @@ class Pluto:
         low, _, high = (float(word) for word in stated.value.strip("[] ").split())
         if not low <= value <= high:
             where = f" at {self._sdr.rx_lo / 1e6:g} MHz" if key == "rx_gain_db" else ""
-            raise InputError(
-                f"radio.{key} is {value:g}; {self.uri} accepts {low:g} to {high:g}{where}; "
-                "choose a value in that range"
+            raise SettingRefused(
+                f"radio.{key} is {value:g}; {self.uri} accepts {low:g} to {high:g}{where}",
+                "choose a value in that range",
             )
 
     def _set(self, key: str, name: str, value: float, tolerance: float) -> None:
         """Write one of pyadi-iio's properties and read it back."""
         if not self._accepts(name, value):
-            raise InputError(
-                f"radio.{key} is {value:g}, which {self.uri} refuses; "
-                f"`iio_info -u {self.uri}` lists what it accepts"
+            raise SettingRefused(
+                f"radio.{key} is {value:g}, which {self.uri} refuses",
+                f"`iio_info -u {self.uri}` lists what it accepts",
             )
         found = getattr(self._sdr, name)
         if abs(found - value) > tolerance:
-            raise RunError(
-                f"radio.{key} is {value:.10g}, but {self.uri} reads back {found:.10g}; "
-                "close any other program that uses this radio"
+            raise RadioFault(
+                f"radio.{key} is {value:.10g}, but {self.uri} reads back {found:.10g}",
+                "close any other program that uses this radio",
             )
 
     def _accepts(self, name: str, value: float) -> bool:
@@ -245,9 +247,9 @@ class Pluto:
 def _connect(iio: Any, uri: str) -> Any:
     # An older libiio takes the port for part of a host's name, and searches the network for it.
     if iio.version[:2] < (0, 24) and re.fullmatch(r"ip:.*:\d+", uri):
-        raise RunError(
-            f"{uri} has a port, which libiio {iio.version[0]}.{iio.version[1]} cannot read; "
-            "install libiio 0.24 to 0.26, as Debian 12 and Ubuntu 24.04 have it"
+        raise RadioFault(
+            f"{uri} has a port, which libiio {iio.version[0]}.{iio.version[1]} cannot read",
+            "install libiio 0.24 to 0.26, as Debian 12 and Ubuntu 24.04 have it",
         )
     try:
         return iio.Context(explicit_uri(uri))
@@ -259,4 +261,4 @@ def _connect(iio: Any, uri: str) -> Any:
             errno.EACCES: "this user may not open it: install Analog Devices' udev rules",
         }.get(error.errno or 0, "check its cable and address, and give it 15 s to start")
         cause = f" ({error.strerror})" if error.errno else ""
-        raise RadioLost(f"{uri} does not answer{cause}; {remedy}") from error
+        raise RadioLost(f"{uri} does not answer{cause}", remedy) from error

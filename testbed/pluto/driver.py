@@ -6,6 +6,7 @@ from contextlib import AbstractContextManager
 
 from testbed.config import Config
 from testbed.pluto.antennas import PlutoAntennas
+from testbed.pluto.doctor.report import run_doctor as run_doctor
 from testbed.pluto.emulator.process import start_bench
 from testbed.pluto.transmitters import PlutoTransmitters
 from testbed.radios.driver import Antennas, Transmitters
@@ -22,6 +23,8 @@ def open_antennas(config: Config) -> AbstractContextManager[Antennas]:
 
 
 @contextlib.contextmanager
-def emulate(config: Config) -> Iterator[Config]:
-    with start_bench(config) as bench:
+def emulate(config: Config, standalone: bool = False) -> Iterator[Config]:
+    from testbed.pluto.emulator.bench import Bench  # which a radio's own process does not need
+
+    with Bench(config, listed_ports=True) if standalone else start_bench(config) as bench:
         yield bench.config

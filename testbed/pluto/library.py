@@ -5,27 +5,27 @@ import importlib
 from importlib import metadata
 from types import ModuleType
 
-from testbed.errors import RunError
+from testbed.radios.errors import RadioFault
 
 _INSTALL = "`sudo apt install libiio0 libiio-utils` on Debian or Ubuntu"
 _MATCH = "`pip install pylibiio==0.25`, with a libiio from 0.22 to 0.26"
 
 
 def load_libiio() -> tuple[ModuleType, ModuleType]:
-    """The modules `iio` and `adi`, or a RunError that says what to install."""
+    """The modules `iio` and `adi`, or a RadioFault that says what to install."""
     try:
         iio = importlib.import_module("iio")
         adi = importlib.import_module("adi")
     except ModuleNotFoundError as error:
-        raise RunError(
-            f"the Python module {error.name} is missing, and Plutos need it; "
-            "run `pip install pyadi-iio pylibiio==0.25`"
+        raise RadioFault(
+            f"the Python module {error.name} is missing, and Plutos need it",
+            "run `pip install pyadi-iio pylibiio==0.25`",
         ) from error
     except Exception as error:  # ctypes and the bindings raise several kinds, the bare one too
-        raise RunError(_explain(error)) from error
+        raise RadioFault(*_diagnosis(error)) from error
     if iio.version[0] != 0:
-        raise RunError(
-            f"libiio is version {iio.version[0]}.x, which is not supported; use {_MATCH}"
+        raise RadioFault(
+            f"libiio is version {iio.version[0]}.x, which is not supported", f"use {_MATCH}"
         )
     return iio, adi
 
@@ -37,14 +37,17 @@ def versions() -> str:
     return f"libiio {major}.{minor}, pylibiio {_bindings()}, pyadi-iio {adi.__version__}"
 
 
-def _explain(error: Exception) -> str:
+def _diagnosis(error: Exception) -> tuple[str, str]:
     library = ctypes.util.find_library("iio") or ctypes.util.find_library("libiio")
     if library is None:
         return (
-            "libiio is not installed, and Plutos, real or emulated, are reached through it; "
-            f"run {_INSTALL}. Every other link works without it"
+            "libiio is not installed, and Plutos, real or emulated, are reached through it",
+            f"run {_INSTALL}. Every other link works without it",
         )
-    return f"pylibiio {_bindings()} does not match the installed {library} ({error}); run {_MATCH}"
+    return (
+        f"pylibiio {_bindings()} does not match the installed {library} ({error})",
+        f"run {_MATCH}",
+    )
 
 
 def _bindings() -> str:

@@ -15,17 +15,6 @@ _STALE_BUFFERS = 2  # fetched and dropped at the start, while the receiver settl
 _KEPT_S = 60  # a window that nobody collects is dropped after this long
 
 
-@dataclass(frozen=True, eq=False)
-class Capture:
-    """samples: complex64 (channels, count), full scale 1."""
-
-    samples: np.ndarray
-    clipped: int
-    """How many samples have I or Q at the ADC's limit."""
-    intact: bool
-    """False if samples were lost since it was armed, or it was armed too late. Do not decode it."""
-
-
 @dataclass(eq=False)
 class _Window:
     first: int
@@ -62,8 +51,11 @@ class PlutoReceiver(Stream):
         with self._changed:
             self._windows.pop((first, count), None)
 
-    def capture(self, first: int, count: int) -> Capture:
-        """Block until that window is in, arming it if need be. RadioLost if the radio is away."""
+    def capture(self, first: int, count: int) -> np.ndarray | None:
+        """Wait for a window, arming it if need be: complex64 (channels, count), full scale 1.
+
+        None if it was armed too late, or samples were lost since. RadioLost if the radio is away.
+        """
         with self._changed:
             if (first, count) not in self._windows:
                 self.arm(first, count)
@@ -76,14 +68,9 @@ class PlutoReceiver(Stream):
                 self._windows.pop((first, count), None)
             if not window.full:
                 self._require_radio()
+                return None
         codes = window.codes << 4 >> 4  # 12 bits, whose sign libiio does not promise to extend
-        at_limit = np.abs(codes) >= _FULL_SCALE - 1
-        clipped = np.count_nonzero(at_limit[:, ::2] | at_limit[:, 1::2])
-        samples = (codes * np.float32(1 / _FULL_SCALE)).view(np.complex64).T
-        return Capture(np.ascontiguousarray(samples), int(clipped), window.full)
-
-    def _ahead(self) -> int:
-        return 0
+        return np.ascontiguousarray((codes * np.float32(1 / _FULL_SCALE)).view(np.complex64).T)
 
     def _start(self, pluto: Pluto) -> None:
         pluto.set_up_rx(self._radio, self.channels)

@@ -12,11 +12,11 @@ from collections.abc import Iterator, Mapping
 from typing import Any, Generic, Literal, NamedTuple, Self, TypeVar
 
 from testbed.config.radio import Radio
-from testbed.errors import AirgradError, InputError
+from testbed.errors import AirgradError
 from testbed.pluto.backlog import Backlog
 from testbed.pluto.claim import claim
 from testbed.pluto.connection import Pluto, Side
-from testbed.radios.errors import RadioLost, StreamFailed
+from testbed.radios.errors import RadioError, RadioLost, SettingRefused, StreamFailed
 from testbed.radios.pauses import short_pauses
 
 _RETRY_S = 0.25
@@ -34,7 +34,7 @@ LossBit = Literal["working", "missing", "dead", "stuck"]
 log = logging.getLogger(__name__)
 
 
-class Now(NamedTuple):
+class CountReading(NamedTuple):
     """The count that is on the air, give or take `uncertainty` samples."""
 
     sample: int
@@ -65,6 +65,7 @@ class Stream(ABC):
         buffer_s = radio.buffer_samples / radio.sample_rate_hz
         buffers = radio.kernel_buffers if self.side == "tx" else radio.rx_buffers
         self.queue_s = (buffers - 1) * buffer_s
+        self._ahead = (buffers - 1) * radio.buffer_samples if self.side == "tx" else 0  # of the air
         self.backlog = Backlog(buffer_s, self.queue_s)
         self._stepped_s = time.monotonic()
         self._radio = radio
@@ -92,13 +93,13 @@ class Stream(ABC):
         self.close()
 
     def begin_opening(self) -> None:
-        """Entering without the wait. `close` has to follow."""
+        """Start to open the radio without waiting for it. `close` has to follow."""
         if self._thread.ident is None:
             atexit.register(self.close)
             self._thread.start()
 
     def begin_closing(self) -> None:
-        """`close` without the wait, which for a radio that has gone lasts up to 15 s."""
+        """Start to close without waiting, which takes up to 15 s for a radio that has gone."""
         self._closing.set()
 
     def close(self) -> None:
@@ -108,22 +109,19 @@ class Stream(ABC):
             self._thread.join()
         atexit.unregister(self.close)  # only now: an interrupted join must be taken up again
 
-    def now(self) -> Now:
+    def now(self) -> CountReading:
         """A coarse reading of the clock, good to a buffer and a half while the host keeps up."""
         behind_s = self.backlog.at_most_s(time.monotonic() - self._stepped_s)
         half = round(behind_s * self._radio.sample_rate_hz / 2)
-        return Now(self.count - self._ahead() + half, 3 * self._size // 2 + half)
+        return CountReading(self.count - self._ahead + half, 3 * self._size // 2 + half)
 
     def check(self) -> None:
-        """Raise RunError, with the cause, if an exception has ended the stream's thread."""
+        """Raise StreamFailed, with the cause, if an exception has ended the stream's thread."""
         if (cause := self._failure) is not None:
-            kind = "" if isinstance(cause, AirgradError) else f"{type(cause).__name__}: "
-            text = f"the {self.side.upper()} stream of {self.uri} failed: {kind}{cause}"
-            raise StreamFailed(text) from cause
-
-    @abstractmethod
-    def _ahead(self) -> int:
-        """How far `count` runs ahead of the air."""
+            failed = f"the {self.side.upper()} stream of {self.uri} failed"
+            if isinstance(cause, RadioError):
+                raise StreamFailed(f"{failed}: {cause.problem}", cause.remedy) from cause
+            raise StreamFailed(f"{failed}: {type(cause).__name__}: {cause}") from cause
 
     @abstractmethod
     def _start(self, pluto: Pluto) -> None:
@@ -133,14 +131,13 @@ class Stream(ABC):
     def _step(self, pluto: Pluto) -> None:
         """Move one buffer."""
 
-    @abstractmethod
-    def _recover(self, pluto: Pluto) -> None:
-        """Bring the stream back to its steady state after it has lost samples."""
+    def _recover(self, pluto: Pluto) -> None:  # noqa: B027
+        """Return to the steady state after lost samples, unless the next buffers will do that."""
 
     def _require_radio(self) -> None:
         self.check()
         if not self.connected:
-            raise RadioLost(f"{self.uri} is not streaming; it is used again once it answers")
+            raise RadioLost(f"{self.uri} is not streaming", "it is used again once it answers")
 
     def _slipped(self, pluto: Pluto, urgent: bool) -> bool:
         """Look for lost samples, if it is urgent or time to, and begin a new epoch after any."""
@@ -169,19 +166,21 @@ class Stream(ABC):
             with claim(self.uri, self.side):
                 self._keep_streaming()
         except Exception as error:
-            self._fail(error)
+            with self._changed:
+                self._failure = self._explained(error)
+                self._changed.notify_all()
 
     def _keep_streaming(self) -> None:
-        refusal = ""
-        while not self._failure and not self._closing.is_set():
+        logged = ""  # a radio that keeps refusing a setting is reported once
+        while not self._closing.is_set():
             try:
                 self._session()
             except (OSError, AirgradError) as error:
                 if not self.identity:
-                    self._fail(self._explained(error))
-                elif isinstance(error, InputError) and str(error) != refusal:
-                    refusal = str(error)
-                    log.warning("%s", refusal)
+                    raise
+                if isinstance(error, SettingRefused) and error.problem != logged:
+                    logged = error.problem
+                    log.warning("%s", error)
                 self._closing.wait(_RETRY_S)
 
     def _session(self) -> None:
@@ -223,17 +222,12 @@ class Stream(ABC):
             self.identity, self.connected = pluto.identity, True
             self._changed.notify_all()
 
-    def _fail(self, error: Exception) -> None:
-        with self._changed:
-            self._failure = error
-            self._changed.notify_all()
-
     def _explained(self, error: Exception) -> Exception:
         if not isinstance(error, OSError):
             return error
         busy = error.errno == errno.EBUSY
         remedy = "stop the program that streams with it" if busy else "run `airgrad doctor`"
-        explained = RadioLost(f"{self.uri} would not stream ({error.strerror}); {remedy}")
+        explained = RadioLost(f"{self.uri} would not stream ({error.strerror})", remedy)
         explained.__cause__ = error
         return explained
 

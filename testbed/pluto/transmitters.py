@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from testbed.config import Config
 from testbed.net.messages import Sent, StreamReport
 from testbed.pluto.stream import StreamGroup
-from testbed.pluto.tx_stream import PlutoTransmitter, Queued
+from testbed.pluto.tx_stream import PlutoTransmitter, QueuedBurst
 from testbed.radios.driver import Bursts
 from testbed.radios.errors import Late, RadioLost
 from testbed.setup.roster import transmitter_of
@@ -25,10 +25,9 @@ class PlutoTransmitters(StreamGroup[PlutoTransmitter]):
         super().__init__("transmitter", radios)
         self._life = secrets.token_hex(4)  # a restarted node counts samples and epochs from 0
         self._reported: dict[int, int] = {}
-        self._queued: dict[int, dict[int, Queued]] = {}  # by the burst's ticket and the device
+        self._queued: dict[int, dict[int, QueuedBurst]] = {}  # by the burst's ticket and the device
 
     def report(self) -> list[StreamReport]:
-        """Where the sample counts stand. The next bursts are planned from this."""
         reports = []
         self._queued.clear()  # counts are asked for only when no burst is waited for
         for number, radio in self._radios.items():
@@ -47,7 +46,6 @@ class PlutoTransmitters(StreamGroup[PlutoTransmitter]):
         return reports
 
     def queue(self, ticket: int, bursts: Bursts) -> Sent:
-        """Hand each device's (first count, samples) to its radio, and do not wait for the air."""
         queued = self._queued[ticket] = {}
         late, spares = [], []
         for device, (first, samples) in bursts.items():
@@ -64,7 +62,6 @@ class PlutoTransmitters(StreamGroup[PlutoTransmitter]):
         return Sent(devices=list(queued), late=late, spare_samples=min(spares, default=None))
 
     def confirm(self, ticket: int, devices: Sequence[int]) -> Sent:
-        """Wait until the radios have all of that burst. One that slipped meanwhile withholds it."""
         queued, sent = self._queued.pop(ticket, {}), []
         for device in queued.keys() & set(devices):
             with contextlib.suppress(RadioLost):

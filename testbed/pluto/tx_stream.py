@@ -21,14 +21,13 @@ _STUCK_LOOKS = 4
 
 
 @dataclass(eq=False)
-class Queued:
+class QueuedBurst:
     """A burst that waits for its time."""
 
     first: int
     codes: np.ndarray
     epoch: int
-    clipped: int
-    """How many of its samples were clipped."""
+    clipped: int  # samples
     sent: bool = False
 
 
@@ -41,22 +40,15 @@ class PlutoTransmitter(Stream):
         super().__init__(uri, radio)
         self._gain_db = _gain_db(uri, radio)
         self._silence = np.zeros((self._size, 2), np.int16)
-        self._pending: list[Queued] = []
+        self._pending: list[QueuedBurst] = []
         self._repeated: np.ndarray | None = None
 
-    def send(self, first: int, samples: np.ndarray, epoch: int | None = None) -> int:
-        """Send a burst from the count `first` on, and block until the radio has all of it.
+    def queue(self, first: int, samples: np.ndarray, epoch: int | None = None) -> QueuedBurst:
+        """Have a burst sent from the count `first` on, without blocking. Bursts must not overlap.
 
-        samples: complex (length,), full scale 1. Returns how many of them were clipped. Raises Late
-        if `first` has passed, RadioLost while the radio is away, and Slipped if `.epoch` is not
-        `epoch` or rises meanwhile; what remains of such a burst is withheld.
+        samples: complex (length,), full scale 1. `epoch` is the one in which `first` was planned.
+        Raises Late if `first` has passed, and RadioLost while the radio is away.
         """
-        burst = self.queue(first, samples, epoch)
-        self.wait(burst)
-        return burst.clipped
-
-    def queue(self, first: int, samples: np.ndarray, epoch: int | None = None) -> Queued:
-        """The first half of `send`, which does not block. Bursts must not overlap."""
         samples = np.asarray(samples)
         if samples.ndim != 1 or not samples.size or not np.isfinite(samples).all():
             raise InputError(
@@ -65,30 +57,31 @@ class PlutoTransmitter(Stream):
             )
         clipped = np.count_nonzero(np.maximum(abs(samples.real), abs(samples.imag)) > 1)
         epoch = self.epoch if epoch is None else epoch
-        burst = Queued(int(first), _codes(samples), epoch, int(clipped))
+        burst = QueuedBurst(int(first), _codes(samples), epoch, int(clipped))
         with self._changed:
             self._require_radio()
             if burst.epoch == self.epoch and first < self.count:
                 late_ms = 1e3 * (self.count - first) / self._radio.sample_rate_hz
-                raise Late(f"a burst came {late_ms:.0f} ms late for {self.uri}; raise radio.lead_s")
+                raise Late(
+                    f"a burst came {late_ms:.0f} ms late for {self.uri}", "raise radio.lead_s"
+                )
             self._pending = [each for each in self._pending if self._waits(each)] + [burst]
         return burst
 
-    def wait(self, burst: Queued) -> None:
-        """The second half of `send`."""
+    def wait(self, burst: QueuedBurst) -> int:
+        """Block until the radio has the whole burst. Returns how many of its samples were clipped.
+
+        Raises Slipped if the burst's epoch has ended, or RadioLost; its rest is then withheld.
+        """
         with self._changed:
             try:
                 self._changed.wait_for(lambda: not self._waits(burst))
             finally:
-                self.withdraw(burst)
+                self._pending = [each for each in self._pending if each is not burst]
             if not burst.sent:
                 self._require_radio()
                 raise Slipped(f"{self.uri} lost samples, so it has to be ranged again")
-
-    def withdraw(self, burst: Queued) -> None:
-        """Withhold what the radio does not yet have of a burst."""
-        with self._changed:
-            self._pending = [each for each in self._pending if each is not burst]
+        return burst.clipped
 
     @contextlib.contextmanager
     def repeating(self, samples: np.ndarray) -> Iterator[None]:
@@ -106,13 +99,10 @@ class PlutoTransmitter(Stream):
         finally:
             self._repeated = None
         if self.epoch != epoch:
-            raise Slipped(f"{self.uri} lost samples; raise radio.kernel_buffers and radio.lead_s")
+            raise Slipped(f"{self.uri} lost samples", "raise radio.kernel_buffers and radio.lead_s")
 
-    def _waits(self, burst: Queued) -> bool:
+    def _waits(self, burst: QueuedBurst) -> bool:
         return burst.epoch == self.epoch and not burst.sent
-
-    def _ahead(self) -> int:
-        return (self._radio.kernel_buffers - 1) * self._size
 
     def _start(self, pluto: Pluto) -> None:
         pluto.set_up_tx(self._radio)
@@ -123,9 +113,6 @@ class PlutoTransmitter(Stream):
         self._fill_queue(pluto)
         if pluto.reports_losses and not self._stops_flagging(pluto):
             self.loss_bit = "stuck"
-
-    def _recover(self, pluto: Pluto) -> None:
-        """The next buffers fill the queue again."""
 
     def _flags_an_underflow(self, pluto: Pluto) -> bool:
         """Give the muted radio one buffer, and then none. Some firmware never notices."""
@@ -169,7 +156,7 @@ class PlutoTransmitter(Stream):
                     burst.sent = True
                 self._changed.notify_all()
 
-    def _compose(self, first: int, bursts: list[Queued]) -> np.ndarray:
+    def _compose(self, first: int, bursts: list[QueuedBurst]) -> np.ndarray:
         buffer = self._silence.copy()
         for burst in bursts:
             start = max(0, burst.first - first)

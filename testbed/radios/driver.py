@@ -4,9 +4,11 @@ A radio streams without a break, so its sample count is a clock, and a burst is 
 The interface is internal until a second kind of radio has tried it.
 """
 
+from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from contextlib import AbstractContextManager
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Protocol
 
 import numpy as np
@@ -45,28 +47,35 @@ class Transmitters(Protocol):
         """Wait until the radios have taken those bursts. One that lost samples withholds it."""
 
 
-class Antennas(Protocol):
-    """Receiving radios that share no clock with the transmitters. The first is the reference."""
+class Antennas(ABC):
+    """Receiving radios that share no clock with the transmitters. The first is the reference.
 
-    real_time: bool  # their counts follow the wall clock; otherwise time passes only in bursts
+    The defaults suit simulated radios, whose time passes only in bursts, so that a run repeats.
+    """
 
-    def identities(self) -> list[Json]:
-        """As `Transmitters.identities`."""
+    real_time = False  # whether their sample counts follow the wall clock
 
+    @abstractmethod
     def register_streams(self, sync: Synchroniser, streams: Sequence[StreamReport]) -> set[int]:
         """Give `sync` the coarse offset of each new or slipped stream. Returns who can transmit."""
 
-    def now(self) -> int:
-        """The reference radio's sample count, or 0 unless `real_time`."""
-
-    def arm(self, windows: Windows) -> None:
-        """Keep the samples of these windows when they come."""
-
-    def disarm(self, windows: Windows) -> None:
-        """Release armed windows that will not be captured."""
-
+    @abstractmethod
     def capture(self, manifest: Manifest, request: Collect, windows: Windows) -> Captures:
         """Wait for the armed windows, and return their samples."""
+
+    def identities(self) -> list[Json]:
+        """As `Transmitters.identities`."""
+        return []
+
+    def now(self) -> int:
+        """The reference radio's sample count."""
+        return 0
+
+    def arm(self, windows: Windows) -> None:  # noqa: B027
+        """Keep the samples of these windows when they come."""
+
+    def disarm(self, windows: Windows) -> None:  # noqa: B027
+        """Release armed windows that will not be captured."""
 
 
 class Driver(Protocol):
@@ -80,8 +89,14 @@ class Driver(Protocol):
     def open_antennas(self, config: Config) -> AbstractContextManager[Antennas]:
         """The receiving radios."""
 
-    def emulate(self, config: Config) -> AbstractContextManager[Config]:
-        """Emulate the radios in a child process. Gives `config` with their URIs in it."""
+    def emulate(self, config: Config, standalone: bool = False) -> AbstractContextManager[Config]:
+        """Emulate the radios in a child process. Gives `config` with their URIs in it.
+
+        A `standalone` bench runs in this process, and at the loopback ports that `config` lists.
+        """
+
+    def run_doctor(self, config: Config, only: Sequence[str], twin: Path | None) -> bool:
+        """Check the radios, or `only` these, print the findings, and return whether none failed."""
 
 
 def driver_of(config: Config) -> Driver:

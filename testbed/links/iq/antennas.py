@@ -6,17 +6,15 @@ from collections.abc import Sequence
 from dsp.sync import Synchroniser
 from testbed.config import Config
 from testbed.errors import RunError
-from testbed.net.messages import Collect, Collected, Heard, Json, Listen, Manifest, StreamReport
+from testbed.net.messages import Collect, Collected, Heard, Listen, Manifest, StreamReport
 from testbed.net.sockets import Access, Spoke
-from testbed.radios.driver import Captures, Windows
+from testbed.radios.driver import Antennas, Captures, Windows
 from testbed.setup.framing import Framing
 from testbed.setup.impairments import antennas_per_radio
 
 
-class AirAntennas:
+class AirAntennas(Antennas):
     """The receiver's connection to the air process, and the `Antennas` of simulated radios."""
-
-    real_time = False
 
     def __init__(self, config: Config, access: Access) -> None:
         self._config, self._access, self.framing = config, access, Framing(config)
@@ -59,10 +57,6 @@ class AirAntennas:
         dropped, self._dropped, self._seconds = dict(self._dropped), Counter(), 0.0
         return collected.model_copy(update={"dropped": dropped, "seconds": seconds})
 
-    def identities(self) -> list[Json]:
-        """Simulated radios have none."""
-        return []
-
     def register_streams(self, sync: Synchroniser, streams: Sequence[StreamReport]) -> set[int]:
         """Simulated streams never slip. All that is known is how late they may have started."""
         config = self._config
@@ -73,16 +67,6 @@ class AirAntennas:
             for radio in range(1, len(antennas_per_radio(config))):
                 sync.set_radio_coarse_offset(radio, 0, uncertainty)
         return set(range(config.devices))
-
-    def now(self) -> int:
-        """Simulated time does not follow the wall clock, so a run repeats."""
-        return 0
-
-    def arm(self, windows: Windows) -> None:
-        """The air can show any window afterwards."""
-
-    def disarm(self, windows: Windows) -> None:
-        """Nothing is kept."""
 
     def capture(self, manifest: Manifest, request: Collect, windows: Windows) -> Captures:
         """Each simulated radio's window."""

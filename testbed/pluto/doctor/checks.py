@@ -6,17 +6,18 @@ from collections.abc import Collection, Generator, Iterator, Sequence
 
 import numpy as np
 
+from dsp.probing import wideband
+from dsp.sync.power import clipped
 from testbed.config.radio import Radio
 from testbed.config.schema import Config
 from testbed.errors import AirgradError
 from testbed.pluto.doctor import penalties, probes
-from testbed.pluto.doctor.survey import Sender, Survey, Surveyor
-from testbed.pluto.rx_stream import Capture, PlutoReceiver
+from testbed.pluto.doctor.finding import Finding, listed
+from testbed.pluto.doctor.survey import Survey, Surveyor, TxMeasurement
+from testbed.pluto.rx_stream import PlutoReceiver
 from testbed.pluto.stream import Stream
 from testbed.pluto.tx_stream import PlutoTransmitter
-from testbed.radios.finding import Finding
-
-__all__ = ["Finding", "examine"]
+from testbed.radios.errors import RadioError
 
 _WATCH_S = 2.0
 _SUSTAINED = 0.9  # of the configured rate; a count moves a whole buffer at a time
@@ -62,9 +63,10 @@ def examine(
     yield from _pauses(streams, survey)
 
 
-def _failure(subject: str, check: str, error: Exception) -> Finding:
-    problem, _, remedy = str(error).rpartition("; ")
-    return Finding(subject, check, problem or remedy, "FAIL", remedy)
+def _failure(subject: str, check: str, error: AirgradError) -> Finding:
+    fault = error if isinstance(error, RadioError) else RadioError(str(error))
+    remedy = fault.remedy or "correct that, and run the doctor again"
+    return Finding(subject, check, fault.problem, "FAIL", remedy)
 
 
 def _name(stream: Stream) -> str:
@@ -101,12 +103,9 @@ def _rates(streams: Sequence[Stream], radio: Radio) -> Iterator[Finding]:
         sustained_hz = (new_count - count) / elapsed_s
         text = f"{sustained_hz / 1e6:.2f} of {rate_hz / 1e6:g} MS/s"
         losses = "none lost" if stream.loss_bit == "working" else "losses unknown"
-        if new_epoch != epoch:
-            yield Finding(_name(stream), "rate", f"{text}, with samples lost", "FAIL", remedy)
-        elif sustained_hz < _SUSTAINED * rate_hz:
-            yield Finding(_name(stream), "rate", f"{text}, {losses}", "warn", remedy)
-        else:
-            yield Finding(_name(stream), "rate", f"{text}, {losses}")
+        lost, keeps_up = new_epoch != epoch, sustained_hz >= _SUSTAINED * rate_hz
+        found = Finding(_name(stream), "rate", f"{text}, {'with samples lost' if lost else losses}")
+        yield found.unless(keeps_up and not lost, remedy, fatal=lost)
 
 
 def _loss_bits(streams: Sequence[Stream]) -> Iterator[Finding]:
@@ -143,12 +142,10 @@ def _pauses(streams: Sequence[Stream], survey: Survey) -> Iterator[Finding]:
         # An emulator's own arithmetic stops its clock, which looks the same to the host.
         waits = not any(path.overflows for path in survey.paths.values())
         yield Finding("bench", "pauses", "these radios wait for their host" if waits else "no loss")
-    elif pause_s < _QUEUE_USED * room_s:
-        yield Finding("bench", "pauses", text)
     else:
         keys = "kernel_buffers and radio.lead_s" if worst.side == "tx" else "capture_buffers"
         remedy = f"a radio does not wait for its host: raise radio.{keys}, or free the processor"
-        yield Finding("bench", "pauses", text, "warn", remedy)
+        yield Finding("bench", "pauses", text).unless(pause_s < _QUEUE_USED * room_s, remedy)
 
 
 def _signals(config: Config, streams: Sequence[Stream], survey: Survey) -> Iterator[Finding]:
@@ -163,41 +160,37 @@ def _signals(config: Config, streams: Sequence[Stream], survey: Survey) -> Itera
     surveyor.measure_quiet()
     yield from map(_noise, receivers, [10 * np.log10(power) for power in survey.noise])
     for transmitter in transmitters:
-        sender = surveyor.measure(transmitter)
-        yield _level(sender, survey)
-        yield _clock(config.radio, transmitter, sender.rates[0], receivers[0])
+        tx = surveyor.measure(transmitter)
+        yield _level(tx, survey)
+        yield _clock(config.radio, transmitter, tx.rates[0], receivers[0])
     for index, receiver in enumerate(receivers[1:], 1):
         yield _clock(config.radio, receiver, survey.radio_rate(index), receivers[0])
     if transmitters:
-        yield from _spread([10 * np.log10(survey.snr(sender)) for sender in survey.senders])
-        signals = [(tx, probes.wideband(index)) for index, tx in enumerate(transmitters)]
+        yield from _spread([10 * np.log10(survey.snr(tx)) for tx in survey.transmitters])
+        signals = [(tx, wideband(index)) for index, tx in enumerate(transmitters)]
         yield from map(_clipping, receivers, surveyor.listen(signals))
-    yield from penalties.signal_vices(config, survey)
+    yield from penalties.signal_impairments(config, survey)
     yield penalties.filters(config, survey)
 
 
 def _noise(receiver: PlutoReceiver, noise_dbfs: np.ndarray) -> Finding:
-    found = (_name(receiver), "noise", _listed(noise_dbfs) + " dBFS")
-    if noise_dbfs.min() < _NOISE_DBFS[0]:
-        return Finding(*found, "warn", "the ADC's rounding adds to it; raise radio.rx_gain_db")
-    if noise_dbfs.max() > _NOISE_DBFS[1]:
-        remedy = "lower radio.rx_gain_db, or move radio.carrier_hz away from an interferer"
-        return Finding(*found, "warn", remedy)
-    return Finding(*found)
+    found = Finding(_name(receiver), "noise", listed(noise_dbfs) + " dBFS")
+    remedy = "lower radio.rx_gain_db, or move radio.carrier_hz away from an interferer"
+    if too_low := noise_dbfs.min() < _NOISE_DBFS[0]:
+        remedy = "the ADC's rounding adds to it; raise radio.rx_gain_db"
+    return found.unless(not too_low and noise_dbfs.max() <= _NOISE_DBFS[1], remedy)
 
 
-def _level(sender: Sender, survey: Survey) -> Finding:
-    name = f"TX {sender.uri}"
-    if all(rate is None for rate in sender.rates):
+def _level(tx: TxMeasurement, survey: Survey) -> Finding:
+    name = f"TX {tx.uri}"
+    if all(rate is None for rate in tx.rates):
         remedy = "check the cables, attenuators and antennas, then raise radio.tx_gain_db by 10"
         return Finding(name, "signal", "no receiver hears it", "FAIL", remedy)
-    level_dbfs = 10 * np.log10(sender.level + np.concatenate(survey.noise))
-    snr_db = 10 * np.log10(survey.snr(sender))
-    found = (name, "signal", f"{_listed(level_dbfs)} dBFS, SNR {snr_db:.0f} dB")
-    if snr_db >= _SNR_DB[1]:
-        return Finding(*found)
+    level_dbfs = 10 * np.log10(tx.level + np.concatenate(survey.noise))
+    snr_db = 10 * np.log10(survey.snr(tx))
+    found = Finding(name, "signal", f"{listed(level_dbfs)} dBFS, SNR {snr_db:.0f} dB")
     remedy = f"raise its radio.tx_gain_db by {_SNR_DB[1] + 5 - snr_db:.0f}, or use less attenuation"
-    return Finding(*found, "FAIL" if snr_db < _SNR_DB[0] else "warn", remedy)
+    return found.unless(snr_db >= _SNR_DB[1], remedy, fatal=snr_db < _SNR_DB[0])
 
 
 def _clock(radio: Radio, stream: Stream, rate: float | None, reference: Stream) -> Finding:
@@ -207,16 +200,15 @@ def _clock(radio: Radio, stream: Stream, rate: float | None, reference: Stream) 
             text = f"unknown, as {reference.uri} does not hear it"
         return Finding(_name(stream), "clock", text, "FAIL", "check that receiver's cables")
     digits = 5 if radio.shared_clock else 2
-    found = (_name(stream), "clock", f"{1e6 * rate:+.{digits}f} ppm against {reference.uri}")
-    if radio.shared_clock and abs(1e6 * rate) > _SHARED_PPM:
+    found = Finding(_name(stream), "clock", f"{1e6 * rate:+.{digits}f} ppm against {reference.uri}")
+    if radio.shared_clock:
         remedy = "it does not run from the shared reference: see the lab guide"
-        return Finding(*found, "FAIL", f"{remedy}, or set radio.shared_clock: false")
-    if abs(1e6 * rate) <= _CRYSTALS_PPM:
-        return Finding(*found)
+        remedy += ", or set radio.shared_clock: false"
+        return found.unless(abs(1e6 * rate) <= _SHARED_PPM, remedy, fatal=True)
     remedy = f"multiply its xo_correction by {1 + rate:.7f}"
     if trim_hz := stream.identity.get("xo_correction"):
         remedy = f"change its xo_correction from {trim_hz} to {round(trim_hz * (1 + rate))}"
-    return Finding(*found, "warn", f"{remedy}; see the lab guide")
+    return found.unless(abs(1e6 * rate) <= _CRYSTALS_PPM, f"{remedy}; see the lab guide")
 
 
 def _spread(snrs_db: Sequence[float]) -> Iterator[Finding]:
@@ -225,16 +217,11 @@ def _spread(snrs_db: Sequence[float]) -> Iterator[Finding]:
         yield Finding("bench", "spread", f"levels differ by {spread_db:.0f} dB", "warn", remedy)
 
 
-def _clipping(receiver: PlutoReceiver, capture: Capture) -> Finding:
-    """With every transmitter on."""
-    room_db = -float(probes.power_dbfs(capture.samples).max())
-    share = capture.clipped / capture.samples.size
+def _clipping(receiver: PlutoReceiver, capture: np.ndarray) -> Finding:
+    """Judge the ADC's headroom in a capture with every transmitter on."""
+    room_db = -float(probes.power_dbfs(capture).max())
+    share = clipped(capture) / capture.size
     text = f"{share:.2%} of samples, at {-room_db:.0f} dBFS with all transmitters on"
-    if room_db >= _PEAK_ROOM_DB and not capture.clipped:
-        return Finding(_name(receiver), "clipping", text)
     remedy = f"lower radio.rx_gain_db by {max(3, _PEAK_ROOM_DB + 5 - room_db):.0f} or more"
-    return Finding(_name(receiver), "clipping", text, "FAIL" if share > 1e-3 else "warn", remedy)
-
-
-def _listed(values: np.ndarray) -> str:
-    return ", ".join(f"{value:.0f}" for value in values)
+    found = Finding(_name(receiver), "clipping", text)
+    return found.unless(room_db >= _PEAK_ROOM_DB and not share, remedy, fatal=share > 1e-3)

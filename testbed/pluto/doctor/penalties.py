@@ -1,7 +1,7 @@
-"""What each vice that a `Survey` has measured costs, and whether it is past its margin.
+"""The NMSE penalty of each RF impairment in a `Survey`, and whether it is past its margin.
 
-A vice in the signal adds an error to each device's gradient. Its cost is how far that raises the
-NMSE which the bench's noise leaves, and its margin is a cost of 3 dB. The factors below are fitted
+An impairment adds an error to each device's gradient. Its penalty is how far that raises the NMSE
+which the bench's noise leaves, and its margin is a penalty of 3 dB. The factors below are fitted
 to `cs` on MNIST gradients, in frames of full length. Sparser gradients or a better receiver leave
 less noise and so pay more, which is why the doctor warns at half the margin.
 """
@@ -13,8 +13,8 @@ import numpy as np
 from dsp import probing
 from dsp.impairments import NOMINAL_DBFS
 from testbed.config.schema import Config
-from testbed.pluto.doctor.survey import Sender, Survey
-from testbed.radios.finding import Finding
+from testbed.pluto.doctor.finding import Finding, listed
+from testbed.pluto.doctor.survey import Survey, TxMeasurement
 from testbed.setup.framing import frame_format
 
 POOR_SNR_DB = 15.0
@@ -30,11 +30,11 @@ _DRIFT_FELT = 0.25
 _THIN_MARGIN = 0.1  # of a buffer's length
 
 
-def signal_vices(config: Config, survey: Survey) -> Iterator[Finding]:
-    """Leak, compression and instability, over the transmitters that were heard."""
-    heard = [sender for sender in survey.senders if sender.allan_deviation is not None]
+def signal_impairments(config: Config, survey: Survey) -> Iterator[Finding]:
+    """The penalties of carrier leak, compression and clock instability, over all transmitters."""
+    heard = [tx for tx in survey.transmitters if tx.allan_deviation is not None]
     if heard:
-        snrs = np.array([survey.snr(sender) for sender in heard])
+        snrs = np.array([survey.snr(tx) for tx in heard])
         usual = _BEST_NMSE + _NOISE_FELT * float(np.mean(1 / snrs)) / len(heard[0].level)
         yield _leak(config, heard, usual)
         yield _compression(config, heard, usual)
@@ -45,16 +45,16 @@ def filters(config: Config, survey: Survey) -> Finding:
     """Whether the shifted subcarriers stay where the FIR is flat, and its 6 dB can be spared."""
     if survey.flat_cycles >= 0.5:
         return Finding("bench", "filter", "flat over the whole band")
-    rates = [abs(rate) for sender in survey.senders for rate in sender.rates if rate is not None]
+    rates = [abs(rate) for tx in survey.transmitters for rate in tx.rates if rate is not None]
     shift = max(rates, default=0.0) * config.radio.carrier_hz / config.radio.sample_rate_hz
     ofdm = frame_format(config).ofdm
     needed = np.abs(np.fft.fftfreq(ofdm.fft_size)[ofdm.bins]).max() + shift
     text = f"the FIR is flat to {survey.flat_cycles:.2f} of the sample rate; {needed:.2f} is used"
     text += "; it takes 6 dB of the TX level"
     if needed <= survey.flat_cycles:
-        if all(survey.snr(sender) >= 10 ** (POOR_SNR_DB / 10) for sender in survey.senders):
-            return Finding("bench", "filter", text)
-        return Finding("bench", "filter", text, "warn", "give them back with radio.tx_gain_db")
+        spared = all(survey.snr(tx) >= 10 ** (POOR_SNR_DB / 10) for tx in survey.transmitters)
+        remedy = "give them back with radio.tx_gain_db"
+        return Finding("bench", "filter", text).unless(spared, remedy)
     fit = int(2 * (survey.flat_cycles - shift) * ofdm.fft_size)
     remedy = f"lower frame.subcarriers to {fit}, or raise radio.sample_rate_hz or bandwidth_hz"
     return Finding("bench", "filter", text, "warn", remedy)
@@ -72,47 +72,43 @@ def capture_margin(config: Config, uri: str, survey: Survey) -> Finding:
         f"{1e3 * transfer_s:.1f}, the request {1e3 * path.request_s:.1f}, the host "
         f"{1e3 * path.host_s:.1f}"
     )
-    if spare_s >= _THIN_MARGIN * buffer_s:
-        return Finding(f"RX {uri}", "capture", text)
     remedy = "USB is the limit: lower radio.sample_rate_hz, or use one channel of each radio"
     if path.request_s + path.host_s > transfer_s:
         remedy = "request and reply take too long: raise radio.buffer_s, or use a faster network"
-    text += "; frames will be lost" * (spare_s < 0)
-    return Finding(f"RX {uri}", "capture", text, "FAIL" if spare_s < 0 else "warn", remedy)
+    found = Finding(f"RX {uri}", "capture", text + "; frames will be lost" * (spare_s < 0))
+    return found.unless(spare_s >= _THIN_MARGIN * buffer_s, remedy, fatal=spare_s < 0)
 
 
-def _priced(check: str, text: str, error: float, usual: float, remedy: str) -> Finding:
+def _penalty(check: str, text: str, error: float, usual: float, remedy: str) -> Finding:
     cost_db = 10 * np.log10(1 + error / usual)
     text += f"; costs {cost_db:.1f} dB of an NMSE near {10 * np.log10(usual):.0f} dB"
-    if cost_db < _WARN_DB:
-        return Finding("bench", check, text)
-    return Finding("bench", check, text, "warn", remedy)
+    return Finding("bench", check, text).unless(cost_db < _WARN_DB, remedy)
 
 
-def _leak(config: Config, senders: Sequence[Sender], usual: float) -> Finding:
-    leaking = [(sender, sender.leak_dbfs) for sender in senders if sender.leak_dbfs is not None]
+def _leak(config: Config, measured: Sequence[TxMeasurement], usual: float) -> Finding:
+    leaking = [(tx, tx.leak_dbfs) for tx in measured if tx.leak_dbfs is not None]
     if not leaking:
         return Finding("bench", "leak", "on the receivers' DC, where it costs nothing")
     arriving = np.array(
         [s.level.mean() * 10 ** ((dbfs - NOMINAL_DBFS) / 10) for s, dbfs in leaking]
     )
     gain = 10 ** ((-config.sync.backoff_db - NOMINAL_DBFS) / 10)
-    left_in = arriving.sum() * np.mean([1 / (gain * sender.level.mean()) for sender in senders])
+    left_in = arriving.sum() * np.mean([1 / (gain * tx.level.mean()) for tx in measured])
     error = min(left_in, _LEAK_REMOVAL * len(leaking) + _LEAK_LEFT * left_in)
     worst = leaking[int(arriving.argmax())][0]
     remedy = (
         f"the carrier leak of {worst.uri} arrives strongest: lower its radio.tx_gain_db, or lower "
         "sync.backoff_db, which raises the signal and not the leak"
     )
-    text = _listed([sender.leak_dbfs for sender in senders], "{:.0f}") + " dBFS"
-    if arriving.sum() > _DROWNING * gain * min(sender.level.mean() for sender in senders):
+    text = listed([tx.leak_dbfs for tx in measured]) + " dBFS"
+    if arriving.sum() > _DROWNING * gain * min(tx.level.mean() for tx in measured):
         text += "; together they drown the weakest device, which may be lost"
         return Finding("bench", "leak", text, "warn", remedy)
-    return _priced("leak", text, error, usual, remedy)
+    return _penalty("leak", text, error, usual, remedy)
 
 
-def _compression(config: Config, senders: Sequence[Sender], usual: float) -> Finding:
-    points = {s.uri: s.compression_dbfs for s in senders if s.compression_dbfs is not None}
+def _compression(config: Config, measured: Sequence[TxMeasurement], usual: float) -> Finding:
+    points = {s.uri: s.compression_dbfs for s in measured if s.compression_dbfs is not None}
     if not points:
         remedy = "lower radio.rx_gain_db by 10, and run the doctor again"
         return Finding("bench", "compression", "unknown, as the receivers clip", "warn", remedy)
@@ -125,24 +121,18 @@ def _compression(config: Config, senders: Sequence[Sender], usual: float) -> Fin
         f"{max(12 - points[worst], config.sync.backoff_db + 3):.0f}, and raise radio.tx_gain_db "
         "by as much as that adds"
     )
-    text = (
-        "1 dB at " + _listed([sender.compression_dbfs for sender in senders], "{:z.0f}") + " dBFS"
-    )
-    return _priced("compression", text, _DISTORTION_FELT * float(np.mean(errors)), usual, remedy)
+    text = f"1 dB at {listed([tx.compression_dbfs for tx in measured], '{:z.0f}')} dBFS"
+    return _penalty("compression", text, _DISTORTION_FELT * float(np.mean(errors)), usual, remedy)
 
 
-def _stability(config: Config, senders: Sequence[Sender], usual: float) -> Finding:
-    deviations = np.array([sender.allan_deviation for sender in senders], float)
+def _stability(config: Config, measured: Sequence[TxMeasurement], usual: float) -> Finding:
+    deviations = np.array([tx.allan_deviation for tx in measured], float)
     samples = frame_format(config).length(config.frame.max_symbols)
     cycles = config.radio.carrier_hz * samples / config.radio.sample_rate_hz
     error = _DRIFT_FELT * float(np.mean((2 * np.pi * cycles * deviations) ** 2))
     remedy = (
-        f"the crystal of {senders[int(deviations.argmax())].uri} is the least stable: halve "
+        f"the crystal of {measured[int(deviations.argmax())].uri} is the least stable: halve "
         "frame.max_symbols, lower radio.carrier_hz, keep draughts off the radios, or share a clock"
     )
-    text = f"Allan deviation {_listed(list(deviations), '{:.0e}')} against a receiver"
-    return _priced("stability", text, error, usual, remedy)
-
-
-def _listed(values: Sequence[float | None], form: str) -> str:
-    return ", ".join("-" if v is None or np.isinf(v) else form.format(v) for v in values)
+    text = f"Allan deviation {listed(deviations, '{:.0e}')} against a receiver"
+    return _penalty("stability", text, error, usual, remedy)

@@ -7,23 +7,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dsp.probing import PERIOD, TONE_CYCLES, tone, tone_cycles, wideband
+from dsp.probing import PERIOD, TONE_CYCLES
 from testbed.config.radio import Radio, ReceivingRadio
 from testbed.pluto.claim import claim
 from testbed.pluto.connection import Pluto
-from testbed.pluto.rx_stream import Capture, PlutoReceiver
+from testbed.pluto.rx_stream import PlutoReceiver
 from testbed.pluto.tx_stream import PlutoTransmitter
-
-__all__ = [
-    "PERIOD",
-    "CapturePath",
-    "clock_error_ppm",
-    "listen",
-    "power_dbfs",
-    "time_capture",
-    "tone",
-    "wideband",
-]
+from testbed.radios.errors import Slipped
 
 _TIMINGS = 7  # of which the shortest counts: the others also hold what else the host did
 _SHORT_QUEUE = 3
@@ -45,18 +35,22 @@ def listen(
     receivers: Sequence[PlutoReceiver],
     signals: Sequence[tuple[PlutoTransmitter, np.ndarray]] = (),
     periods: int = 1,
-) -> list[Capture]:
-    """So many periods at each receiver, while each transmitter repeats its signal."""
-    count, windows = periods * PERIOD, []
+) -> list[np.ndarray]:
+    """Capture at each receiver while each transmitter repeats its signal. Slipped after a gap."""
+    count, firsts, captures = periods * PERIOD, [], []
     with contextlib.ExitStack() as sending:
         for transmitter, signal in signals:
             sending.enter_context(transmitter.repeating(signal))
         # By then the transmitters' queues have let out what they held before.
         queued = (radio.kernel_buffers + 1) * radio.buffer_samples
         for receiver in receivers:
-            windows.append(sum(receiver.now()) + queued)
-            receiver.arm(windows[-1], count)
-        return [rx.capture(first, count) for rx, first in zip(receivers, windows, strict=True)]
+            firsts.append(sum(receiver.now()) + queued)
+            receiver.arm(firsts[-1], count)
+        for receiver, first in zip(receivers, firsts, strict=True):
+            if (capture := receiver.capture(first, count)) is None:
+                raise Slipped(f"{receiver.uri} lost samples", "lower radio.sample_rate_hz")
+            captures.append(capture)
+    return captures
 
 
 def power_dbfs(samples: np.ndarray) -> np.ndarray:
@@ -64,14 +58,8 @@ def power_dbfs(samples: np.ndarray) -> np.ndarray:
     return 10 * np.log10(np.var(samples, axis=-1) + 1e-20)
 
 
-def clock_error_ppm(samples: np.ndarray, radio: Radio) -> float | None:
-    """How fast the sender of `tone` runs against the receiver of `samples`; None if unheard."""
-    cycles = tone_cycles(samples)
-    return None if cycles is None else 1e6 * rate_of(cycles, radio)
-
-
 def rate_of(cycles: float, radio: Radio) -> float:
-    """The relative error of the crystal whose `tone` arrives at this frequency."""
+    """The relative error of the crystal whose test tone arrives at this frequency."""
     offset = (cycles - TONE_CYCLES + 0.5) % 1 - 0.5
     return offset / (radio.carrier_hz / radio.sample_rate_hz + TONE_CYCLES)
 

@@ -8,9 +8,10 @@ import numpy as np
 
 from dsp import probing
 from dsp.sync.leaks import find_tones, remove_tones
+from dsp.sync.power import clipped
 from testbed.config.schema import Config
 from testbed.pluto.doctor import probes
-from testbed.pluto.rx_stream import Capture, PlutoReceiver
+from testbed.pluto.rx_stream import PlutoReceiver
 from testbed.pluto.stream import LossBit
 from testbed.pluto.tx_stream import PlutoTransmitter
 from testbed.radios.errors import Slipped
@@ -23,8 +24,8 @@ _ON_DC_BINS = 3  # a leak nearer than this to a receiver's DC cannot be told fro
 
 
 @dataclass
-class Sender:
-    """One transmitter. Levels are relative to the full scale of the samples that it is given."""
+class TxMeasurement:
+    """The measurements of one transmitter. Levels are relative to the full scale of its DAC."""
 
     uri: str
     loss_bit: LossBit
@@ -35,31 +36,31 @@ class Sender:
     taps: np.ndarray
     """(taps, antennas): from its samples to the receivers', at the gains that are configured."""
     allan_deviation: float | None = None
-    """Of its crystal and a receiver's together."""
+    """The Allan deviation of its crystal and a receiver's together; None if it is not heard."""
     compression_dbfs: float | None = None
-    """The 1 dB point: infinite if it is out of reach, and None if every receiver clipped."""
+    """The 1 dB compression point: infinite if out of reach, None if every receiver clipped."""
     leak_dbfs: float | None = None
-    """None if it lies on every receiver's DC, where it does no harm."""
+    """Its carrier leak; None if that lies on every receiver's DC and does no harm."""
 
 
 @dataclass
 class Survey:
-    """What has been measured so far."""
+    """The measurements of a bench, as far as the doctor has got."""
 
     noise: list[np.ndarray] = field(default_factory=list)
     """For each receiving radio, its antennas' noise power without tones."""
     flat_cycles: float = 0.5
     """The share of the sample rate, either way, up to which the receivers' noise is flat."""
-    senders: list[Sender] = field(default_factory=list)
+    transmitters: list[TxMeasurement] = field(default_factory=list)
     paths: dict[str, probes.CapturePath] = field(default_factory=dict)
 
-    def snr(self, sender: Sender) -> float:
-        """Averaged over the antennas."""
-        return max(float(np.mean(sender.level / np.concatenate(self.noise))), 0.01)
+    def snr(self, tx: TxMeasurement) -> float:
+        """A transmitter's linear SNR, averaged over the antennas."""
+        return max(float(np.mean(tx.level / np.concatenate(self.noise))), 0.01)
 
     def radio_rate(self, radio: int) -> float | None:
         """How fast a receiving radio's crystal runs against the first one's."""
-        pairs = [(sender.rates[0], sender.rates[radio]) for sender in self.senders]
+        pairs = [(tx.rates[0], tx.rates[radio]) for tx in self.transmitters]
         both = [first - own for first, own in pairs if first is not None and own is not None]
         return float(np.median(both)) if both else None
 
@@ -75,25 +76,25 @@ class Surveyor:
 
     def listen(
         self, signals: Sequence[tuple[PlutoTransmitter, np.ndarray]], periods: int = 1
-    ) -> list[Capture]:
-        """As `probes.listen`, but again after a hitch. Slipped if that does not help."""
+    ) -> list[np.ndarray]:
+        """As `probes.listen`, but tried again if a radio loses samples."""
         for _ in range(_TRIES - 1):
             with contextlib.suppress(Slipped):
-                return self._whole(signals, periods)
-        return self._whole(signals, periods)
+                return probes.listen(self._radio, self._receivers, signals, periods)
+        return probes.listen(self._radio, self._receivers, signals, periods)
 
     def measure_quiet(self) -> None:
         """The receivers' noise and filters, and the tones that are there while nobody sends."""
-        quiet = [capture.samples for capture in self.listen([])]
+        quiet = self.listen([])
         self._tones = [find_tones(samples, [0.0])[0] for samples in quiet]
         shapes = [probing.noise_shape(self._cleaned(r, samples)) for r, samples in enumerate(quiet)]
         self._survey.noise = [power for power, _ in shapes]
         self._survey.flat_cycles = min(flat for _, flat in shapes)
 
-    def measure(self, transmitter: PlutoTransmitter) -> Sender:
+    def measure(self, transmitter: PlutoTransmitter) -> TxMeasurement:
         """One transmitter's crystal, channel, leak and amplifier. `measure_quiet` comes first."""
         periods = np.clip(_LONG_TONE_S * self._radio.sample_rate_hz / probing.PERIOD, *_PERIODS)
-        tones = [c.samples for c in self.listen([(transmitter, probing.tone())], round(periods))]
+        tones = self.listen([(transmitter, probing.tone())], round(periods))
         found = [probing.tone_cycles(*pair) for pair in zip(tones, self._tones, strict=True)]
         followed = {
             radio: probing.follow_tone(tones[radio], cycles, self._carrier_cycles)
@@ -106,31 +107,22 @@ class Surveyor:
             for radio in range(len(tones))
         ]
         level, taps = self._channel(transmitter, rates)
-        sender = Sender(transmitter.uri, transmitter.loss_bit, rates, level, np.hstack(taps))
+        tx = TxMeasurement(transmitter.uri, transmitter.loss_bit, rates, level, np.hstack(taps))
         if followed:
-            sender.allan_deviation = float(np.median([adev for _, adev in followed.values()]))
-            sender.leak_dbfs = self._leak_dbfs(tones, cycles, taps)
-            sender.compression_dbfs = self._compression_dbfs(transmitter, cycles)
-        self._survey.senders.append(sender)
-        return sender
-
-    def _whole(
-        self, signals: Sequence[tuple[PlutoTransmitter, np.ndarray]], periods: int
-    ) -> list[Capture]:
-        captures = probes.listen(self._radio, self._receivers, signals, periods)
-        for receiver, capture in zip(self._receivers, captures, strict=True):
-            if not capture.intact:
-                raise Slipped(f"{receiver.uri} lost samples; lower radio.sample_rate_hz")
-        return captures
+            tx.allan_deviation = float(np.median([adev for _, adev in followed.values()]))
+            tx.leak_dbfs = self._leak_dbfs(tones, cycles, taps)
+            tx.compression_dbfs = self._compression_dbfs(transmitter, cycles)
+        self._survey.transmitters.append(tx)
+        return tx
 
     def _channel(
         self, transmitter: PlutoTransmitter, rates: Sequence[float | None]
     ) -> tuple[np.ndarray, list[np.ndarray]]:
         """The power that it adds at each antenna, and its taps at each radio."""
-        sent = probing.wideband(len(self._survey.senders))
+        sent = probing.wideband(len(self._survey.transmitters))
         levels, taps = [], []
         for radio, capture in enumerate(self.listen([(transmitter, sent)])):
-            clean, rate = self._cleaned(radio, capture.samples), rates[radio]
+            clean, rate = self._cleaned(radio, capture), rates[radio]
             levels.append(np.maximum(clean.var(axis=1) - self._survey.noise[radio], 1e-20))
             if rate is None:
                 taps.append(np.zeros((self._length, len(clean)), complex))
@@ -159,11 +151,11 @@ class Surveyor:
         self, transmitter: PlutoTransmitter, cycles: dict[int, float]
     ) -> float | None:
         captures = self.listen([(transmitter, probing.staircase())])
-        usable = [radio for radio in cycles if not captures[radio].clipped]
+        usable = [radio for radio in cycles if not clipped(captures[radio])]
         if not usable:
             return None
-        best = max(usable, key=lambda radio: captures[radio].samples.var())
-        return probing.compression_dbfs(captures[best].samples, cycles[best])
+        best = max(usable, key=lambda radio: captures[radio].var())
+        return probing.compression_dbfs(captures[best], cycles[best])
 
     def _cleaned(self, radio: int, samples: np.ndarray) -> np.ndarray:
         cycles = list(self._tones[radio])

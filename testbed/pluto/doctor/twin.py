@@ -37,12 +37,12 @@ def check_free(path: Path) -> None:
 
 def write_twin(path: Path, config: Config, survey: Survey) -> None:
     """Write `config` with the measured bench in place of its radios, and the channels beside it."""
-    unheard = [sender.uri for sender in survey.senders if sender.rates[0] is None]
+    unheard = [tx.uri for tx in survey.transmitters if tx.rates[0] is None]
     transmitters = len(config.radio.transmitters) or (
         len(real_devices(config)) if config.access == "simultaneous" else 1
     )
     antennas = sum(len(noise) for noise in survey.noise)
-    if unheard or len(survey.senders) < transmitters or antennas < config.antennas:
+    if unheard or len(survey.transmitters) < transmitters or antennas < config.antennas:
         raise RunError(
             "no twin was written, because not every radio could be measured; "
             "mend what failed above, and run the doctor again"
@@ -52,7 +52,7 @@ def write_twin(path: Path, config: Config, survey: Survey) -> None:
     values = config.model_dump(mode="json", exclude_defaults=True)
     values["radio"] = values.get("radio", {}) | {"emulate": True}
     values["channel"] = {"file": channels_path(path).name, "axes": ["delay", "antenna", "device"]}
-    values["impairments"] = _levels(config, noise, taps) | _vices(config, survey)
+    values["impairments"] = _levels(config, noise, taps) | _impairments(config, survey)
     text = yaml.safe_dump({"version": config.version} | values, sort_keys=False)
     try:
         np.save(channels_path(path), taps.astype(np.complex64))
@@ -63,7 +63,7 @@ def write_twin(path: Path, config: Config, survey: Survey) -> None:
 
 def _taps(config: Config, survey: Survey, noise: np.ndarray) -> np.ndarray:
     """(taps, antennas, devices) at the default TX gain, over each antenna's own noise."""
-    taps = np.stack([sender.taps for sender in survey.senders], axis=2) / np.sqrt(noise)[:, None]
+    taps = np.stack([tx.taps for tx in survey.transmitters], axis=2) / np.sqrt(noise)[:, None]
     gains_db = np.subtract(config.radio.tx_gain_db, _REFERENCE.tx_gain_db)
     taps = taps * 10 ** (-gains_db / 20)
     # Devices beyond the transmitters take turns on them, or are simulated. Those get the measured
@@ -85,20 +85,20 @@ def _levels(config: Config, noise: np.ndarray, taps: np.ndarray) -> dict[str, An
     }
 
 
-def _vices(config: Config, survey: Survey) -> dict[str, Any]:
-    """The FIR is not among them: the measured channels and levels include it."""
-    senders, paths = survey.senders, list(survey.paths.values())
+def _impairments(config: Config, survey: Survey) -> dict[str, Any]:
+    """The measured impairments, but for the FIR, which the channels and levels include."""
+    measured, paths = survey.transmitters, list(survey.paths.values())
     rates = [survey.radio_rate(radio) for radio in range(len(survey.noise))]
-    rates += [sender.rates[0] for sender in senders]
-    pairs = np.array([sender.allan_deviation for sender in senders], float)
+    rates += [tx.rates[0] for tx in measured]
+    pairs = np.array([tx.allan_deviation for tx in measured], float)
     found: dict[str, Any] = {
         "clock_errors_ppm": [round(1e6 * float(rate or 0), 3) for rate in rates],
         "allan_deviation": min(1e-6, float(f"{np.sqrt(np.mean(pairs**2) / 2):.2g}")),
     }
-    leaks_dbfs = [sender.leak_dbfs for sender in senders if sender.leak_dbfs is not None]
+    leaks_dbfs = [tx.leak_dbfs for tx in measured if tx.leak_dbfs is not None]
     if leaks_dbfs and max(leaks_dbfs) > _USUAL_LEAK_DBFS:
         found["carrier_leak_dbfs"] = round(min(0.0, max(leaks_dbfs)), 1)
-    points = [s.compression_dbfs for s in senders if s.compression_dbfs is not None]
+    points = [s.compression_dbfs for s in measured if s.compression_dbfs is not None]
     if points and np.isfinite(np.median(points)):
         found["compression_dbfs"] = round(float(np.median(points)), 1)
     if len(paths) == len(survey.noise):
@@ -107,6 +107,6 @@ def _vices(config: Config, survey: Survey) -> dict[str, Any]:
         found["usb_rate_hz"] = float(f"{slowest_hz:.3g}")
         found["round_trip_s"] = round(min(1.0, max(path.request_s for path in paths)), 5)
         found["real_time"] = any(path.overflows for path in paths)
-    if blind := [sender.loss_bit for sender in senders if sender.loss_bit != "working"]:
+    if blind := [tx.loss_bit for tx in measured if tx.loss_bit != "working"]:
         found["underflow_bit"] = "stuck" if "stuck" in blind else "dead"
     return found

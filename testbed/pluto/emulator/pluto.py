@@ -49,7 +49,7 @@ class EmulatedPluto:
             self.chip = Chip(self.wiring.channels)
             self._kernel_buffers = {RX: 4, TX: 4}
             self._address, self._status = {RX: 0, TX: 0}, {RX: 0, TX: 0}
-            self._deimpairments = [self._phy(), self._converter(TX), self._converter(RX)]
+            self._devices = [self._phy(), self._converter(TX), self._converter(RX)]
             self._medium.set_carrier(self.wiring, self._tuning(TX))
 
     def state(self) -> dict[str, Any]:
@@ -81,11 +81,11 @@ class EmulatedPluto:
             "ad9361-phy,model": "ad9363a",
             "emulator": "airgrad",
         }
-        return describe(facts, self._deimpairments)
+        return describe(facts, self._devices)
 
     def device(self, name: str) -> IioDevice:
         """The device with this id or name."""
-        for device in self._deimpairments:
+        for device in self._devices:
             if name in (device.id, device.name):
                 return device
         raise OSError(errno.ENODEV, name)

@@ -5,6 +5,7 @@ import contextlib
 import numpy as np
 import pytest
 
+from dsp import probing
 from testbed import Uplink
 from testbed.errors import InputError
 from testbed.pluto.doctor import probes
@@ -35,12 +36,12 @@ def arrival(radio, tx, rx):
         window = (began.sample + lead, abs(ended.sample - began.sample) + 2 * doubt + 4096)
         rx.arm(*window)
         with contextlib.suppress(Late):
-            tx.send(sent, chirp)
-            if (capture := rx.capture(*window)).intact:
+            tx.wait(tx.queue(sent, chirp))
+            if (capture := rx.capture(*window)) is not None:
                 break
     else:
         pytest.fail("every burst came too late")
-    match = np.fft.ifft(np.fft.fft(capture.samples) * np.fft.fft(chirp, window[1]).conj())
+    match = np.fft.ifft(np.fft.fft(capture) * np.fft.fft(chirp, window[1]).conj())
     power = (np.abs(match) ** 2).sum(axis=0)
     assert power.max() > 100 * np.median(power)
     # Which echo is the strongest depends on where the samples fall. Their centre does not.
@@ -50,8 +51,8 @@ def arrival(radio, tx, rx):
 
 def test_counts_are_clocks_that_differ_only_by_their_crystals(lab):
     with pair(lab.radio) as (tx, rx):
-        (heard,) = probes.listen(lab.radio, [rx], [(tx, probes.tone())])
-        error = 1e-6 * probes.clock_error_ppm(heard.samples, lab.radio)
+        (heard,) = probes.listen(lab.radio, [rx], [(tx, probing.tone())])
+        error = probes.rate_of(probing.tone_cycles(heard), lab.radio)
         first_heard, first_sent = arrival(lab.radio, tx, rx)
         for _ in range(3):
             last_heard, last_sent = arrival(lab.radio, tx, rx)
@@ -76,8 +77,8 @@ def test_settings_reach_the_radio_and_closing_mutes_it(lab, libiio):
 def test_the_air_is_quiet_between_bursts(lab):
     with pair(lab.radio) as (tx, rx):
         levels_dbfs = [
-            probes.power_dbfs(probes.listen(lab.radio, [rx], signals)[0].samples).max()
-            for signals in ([], [(tx, probes.wideband(0))], [])
+            probes.power_dbfs(probes.listen(lab.radio, [rx], signals)[0]).max()
+            for signals in ([], [(tx, probing.wideband(0))], [])
         ]
     before, during, after = levels_dbfs
     assert during > before + 10
@@ -87,8 +88,8 @@ def test_the_air_is_quiet_between_bursts(lab):
 def test_what_has_passed_is_refused(lab):
     with pair(lab.radio) as (tx, rx):
         with pytest.raises(Late, match=r"radio\.lead_s"):
-            tx.send(tx.count - 1, np.ones(8))
-        assert not rx.capture(rx.count - 1, 8).intact
+            tx.wait(tx.queue(tx.count - 1, np.ones(8)))
+        assert rx.capture(rx.count - 1, 8) is None
 
 
 @pytest.mark.parametrize(

@@ -9,6 +9,8 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 import pytest
 
+from dsp import probing
+from dsp.sync.power import clipped
 from testbed.emulator import start_bench
 from testbed.errors import InputError, RunError
 from testbed.pluto.doctor import probes
@@ -48,46 +50,44 @@ def test_a_burst_planned_before_an_underflow_is_withheld(bench, tx, rx, caplog):
     rx.arm(*window)
     bench.underflow(tx.uri)
     with pytest.raises(Slipped):
-        tx.send(tx.now().sample + LEAD, np.full(20_000, 0.5), epoch=0)
-    assert np.abs(rx.capture(*window).samples).max() < 0.02
+        tx.wait(tx.queue(tx.now().sample + LEAD, np.full(20_000, 0.5), epoch=0))
+    assert np.abs(rx.capture(*window)).max() < 0.02
     assert (tx.epoch, rx.epoch) == (1, 0)
     assert "TX underflow" in caplog.text
-    tx.send(tx.now().sample + LEAD, np.full(100, 0.5), epoch=1)
+    tx.wait(tx.queue(tx.now().sample + LEAD, np.full(100, 0.5), epoch=1))
 
 
 def test_an_underflow_at_the_last_moment_is_reported(bench, tx):
     bench.underflow(tx.uri, in_burst=True)
     with pytest.raises(Slipped):
-        tx.send(tx.now().sample + LEAD, np.full(100, 0.5))
+        tx.wait(tx.queue(tx.now().sample + LEAD, np.full(100, 0.5)))
 
 
 def test_an_overflow_spoils_the_capture_and_no_later_one(bench, rx, caplog):
     window = (rx.now().sample + LEAD, 1000)
     rx.arm(*window)
     bench.overflow(rx.uri)
-    assert not rx.capture(*window).intact
-    assert rx.capture(rx.now().sample + LEAD, 1000).intact
+    assert rx.capture(*window) is None
+    assert rx.capture(rx.now().sample + LEAD, 1000) is not None
     assert rx.epoch == 1
     assert "RX overflow" in caplog.text
 
 
 def test_unplugged_radios_come_back_with_their_settings(bench, tx, rx, caplog):
     radio = bench.config.radio
-    (before,) = probes.listen(radio, [rx], [(tx, probes.wideband(0))])
+    (before,) = probes.listen(radio, [rx], [(tx, probing.wideband(0))])
     bench.unplug(tx.uri)
     with pytest.raises(RadioLost):
-        tx.send(tx.now().sample + LEAD, np.ones(8))
-    assert rx.capture(rx.now().sample + LEAD, 8).intact
+        tx.wait(tx.queue(tx.now().sample + LEAD, np.ones(8)))
+    assert rx.capture(rx.now().sample + LEAD, 8) is not None
     bench.unplug(rx.uri)
     with pytest.raises(RadioLost):
         rx.capture(rx.now().sample + LEAD, 8)
     bench.plug_in(tx.uri)
     bench.plug_in(rx.uri)
     wait_for(lambda: tx.connected and rx.connected)
-    (after,) = probes.listen(radio, [rx], [(tx, probes.wideband(0))])
-    assert probes.power_dbfs(after.samples) == pytest.approx(
-        probes.power_dbfs(before.samples), abs=0.5
-    )
+    (after,) = probes.listen(radio, [rx], [(tx, probing.wideband(0))])
+    assert probes.power_dbfs(after) == pytest.approx(probes.power_dbfs(before), abs=0.5)
     assert min(tx.epoch, rx.epoch) > 0
     assert f"{tx.uri} stopped answering" in caplog.text
     assert f"{tx.uri} is back" in caplog.text
@@ -97,11 +97,11 @@ def test_unplugged_radios_come_back_with_their_settings(bench, tx, rx, caplog):
 def test_a_radio_that_falls_silent_is_given_up_and_holds_up_no_other(bench, tx, rx):
     bench.unplug(tx.uri, hang_up=False)
     with pytest.raises(RadioLost):
-        tx.send(tx.now().sample + LEAD, np.ones(8))
-    assert rx.capture(rx.now().sample + LEAD, 8).intact
+        tx.wait(tx.queue(tx.now().sample + LEAD, np.ones(8)))
+    assert rx.capture(rx.now().sample + LEAD, 8) is not None
     bench.plug_in(tx.uri)
     wait_for(lambda: tx.connected)
-    assert tx.send(tx.now().sample + LEAD, np.ones(8)) == 0
+    assert tx.wait(tx.queue(tx.now().sample + LEAD, np.ones(8))) == 0
     assert rx.epoch == 0
 
 
@@ -114,17 +114,17 @@ def test_a_libiio_that_cannot_read_a_port_is_explained(bench, libiio, monkeypatc
 
 def test_clipping_is_counted_at_both_converters(bench, tx):
     radio = bench.config.radio.model_copy(update={"rx_gain_db": 65})
-    assert tx.send(tx.now().sample + LEAD, np.array([0.5, 1.5, -2j, 1])) == 2
+    assert tx.wait(tx.queue(tx.now().sample + LEAD, np.array([0.5, 1.5, -2j, 1]))) == 2
     with PlutoReceiver(bench.receivers[0].uri, 2, radio) as rx:
         (quiet,) = probes.listen(radio, [rx])
-        (loud,) = probes.listen(radio, [rx], [(tx, probes.wideband(0))])
-    assert quiet.clipped < 100 < 10_000 < loud.clipped
+        (loud,) = probes.listen(radio, [rx], [(tx, probing.wideband(0))])
+    assert clipped(quiet) < 100 < 10_000 < clipped(loud)
 
 
 def test_closing_ends_a_waiting_send(bench, tx):
     threading.Timer(0.2, tx.close).start()
     with pytest.raises(RadioLost):
-        tx.send(tx.count + 10**12, np.ones(8))
+        tx.wait(tx.queue(tx.count + 10**12, np.ones(8)))
     wait_for(lambda: silent(bench, tx.uri))
 
 
@@ -149,12 +149,12 @@ def test_one_radio_serves_both_roles_opened_at_once(bench):
             list(pool.map(lambda stream: stream.__enter__(), (tx, rx)))
             tx.close()
             with PlutoTransmitter(uri, radio) as again:
-                (heard,) = probes.listen(radio, [rx], [(again, probes.tone())])
+                (heard,) = probes.listen(radio, [rx], [(again, probing.tone())])
         finally:
             tx.close()
             rx.close()
-    assert heard.intact
-    assert probes.clock_error_ppm(heard.samples, radio) == pytest.approx(0, abs=0.01)
+    assert heard is not None
+    assert 1e6 * probes.rate_of(probing.tone_cycles(heard), radio) == pytest.approx(0, abs=0.01)
 
 
 def test_what_cannot_be_opened_is_explained(bench, tx):
@@ -172,4 +172,4 @@ def test_what_cannot_be_opened_is_explained(bench, tx):
 @pytest.mark.parametrize("samples", [[], [np.nan], np.ones((2, 2))])
 def test_a_meaningless_burst_is_refused(bench, samples):
     with pytest.raises(InputError, match="finite"):
-        PlutoTransmitter(bench.transmitters[0], bench.config.radio).send(0, samples)
+        PlutoTransmitter(bench.transmitters[0], bench.config.radio).queue(0, samples)

@@ -1,4 +1,4 @@
-"""The doctor measures and names a bench's vices, and its twin behaves as the bench does."""
+"""The doctor measures and names a bench's impairments, and its twin behaves as the bench does."""
 
 import numpy as np
 import pytest
@@ -13,7 +13,7 @@ from testbed.pluto.doctor.survey import Survey
 from testbed.pluto.doctor.twin import channels_path, check_free, write_twin
 from testbed.setup.channels import channel_source
 
-VICES = {
+IMPAIRMENTS = {
     "carrier_leak_dbfs": -25,
     "compression_dbfs": -8,
     "allan_deviation": 3e-9,
@@ -31,10 +31,10 @@ def examined(config, folder):
     return objections, load_config(folder / "twin.yaml")
 
 
-def test_the_twin_has_the_vices_that_the_bench_was_given(libiio, tmp_path, monkeypatch):
+def test_the_twin_has_the_impairments_that_the_bench_was_given(libiio, tmp_path, monkeypatch):
     monkeypatch.setattr(checks, "_WATCH_S", 0.2)
     clocks = {"clock_errors_ppm": [-3, 14], "wander_ppm": 0, "path_loss_spread_db": 0}
-    keys = {"devices": 1, "antennas": 2, "impairments": VICES | clocks}
+    keys = {"devices": 1, "antennas": 2, "impairments": IMPAIRMENTS | clocks}
     config = load_config("pluto-emulated", keys)
     objections, twin = examined(config, tmp_path)
     assert {"compression", "stability", "underflow"} <= objections
@@ -73,7 +73,7 @@ def test_a_twin_replaces_no_file(tmp_path):
         ("underflow", {"impairments.underflow_bit": "dead"}),
     ],
 )
-def test_each_vice_alone_is_named_at_its_margin(libiio, check, keys):
+def test_each_impairment_alone_is_named_at_its_margin(libiio, check, keys):
     named, words = margins.verdict(check, keys, ["devices=2", "antennas=2"])
     assert named, words
 

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 
+from dsp import probing
 from testbed import RunError, Uplink
 from testbed.config import load_config
 from testbed.emulator import start_bench
@@ -11,7 +12,12 @@ from testbed.pluto.emulator.usb import UsbPort
 from testbed.pluto.rx_stream import PlutoReceiver
 from testbed.pluto.tx_stream import PlutoTransmitter
 
-ONE_LINK = {"devices": 1, "antennas": 1, "receiver": "lmmse", "impairments.path_loss_spread_db": 0}
+ONE_LINK = {
+    "devices": 1,
+    "antennas": 1,
+    "receiver": "lmmse",
+    "impairments.path_loss_spread_db": 0,
+}
 
 # Once the file `now` is there, an exception ends that side's streams.
 BROKEN_THREAD = """
@@ -23,8 +29,8 @@ Pluto.{call} = lambda *given: 1 / 0 if os.path.exists({now!r}) else working(*giv
 """
 
 
-def started(**vices):
-    return start_bench(load_config("pluto-emulated", ONE_LINK | {"impairments": vices}))
+def started(**impairments):
+    return start_bench(load_config("pluto-emulated", ONE_LINK | {"impairments": impairments}))
 
 
 @pytest.fixture(scope="module")
@@ -39,8 +45,8 @@ def level_dbfs(bench):
         PlutoReceiver(bench.receivers[0].uri, 1, radio) as rx,
         PlutoTransmitter(bench.transmitters[0], radio) as tx,
     ):
-        (heard,) = probes.listen(radio, [rx], [(tx, probes.wideband(0))])
-    return probes.power_dbfs(heard.samples)[0]
+        (heard,) = probes.listen(radio, [rx], [(tx, probing.wideband(0))])
+    return probes.power_dbfs(heard)[0]
 
 
 def test_a_radio_that_only_receives_stops_its_carrier(bench):
@@ -56,7 +62,7 @@ def test_a_transmitter_is_calibrated_at_its_gain_and_sends_despite_a_stuck_bit(b
     radio = bench.config.radio.model_copy(update={"tx_gain_db": -17})
     with PlutoTransmitter(bench.transmitters[0], radio) as tx:
         assert bench.state(tx.uri)["calibrated_at_db"] == -17
-        tx.send(tx.now().sample + 600_000, np.full(100, 0.5))
+        tx.wait(tx.queue(tx.now().sample + 600_000, np.full(100, 0.5)))
     assert (tx.loss_bit, tx.slips) == ("stuck", 0)
     assert "always flags an underflow" in caplog.text
 
