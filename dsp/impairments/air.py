@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from itertools import accumulate, pairwise
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -66,7 +67,7 @@ class ImpairedAir:
                 "and a receiving radio, and each of those radios an antenna"
             )
         self.seed, self.carrier_hz, self.impairments = seed, carrier_hz, impairments
-        self._first_antenna = np.cumsum([0, *antennas])
+        self._antennas = [range(*ends) for ends in pairwise(accumulate(antennas, initial=0))]
         every_antenna = range(sum(antennas))
 
         def clocks(purpose: str, number: int) -> list[Clock]:
@@ -94,10 +95,6 @@ class ImpairedAir:
         self._leak_phasor = np.exp(2j * np.pi * stream(seed, "carrier leak").random(devices))
         self._radiated: WeakKeyDictionary[Waveform, np.ndarray] = WeakKeyDictionary()
 
-    def antennas_of(self, radio: int) -> range:
-        """The antennas, counted over all radios, that belong to one receiving radio."""
-        return range(self._first_antenna[radio], self._first_antenna[radio + 1])
-
     def capture(
         self,
         radio: int,
@@ -119,7 +116,7 @@ class ImpairedAir:
         expected = (len(self.noise_power), len(self.path_gain))
         if taps.shape[1:] != expected:
             raise ValueError(f"taps has shape {taps.shape}; it must be (taps, *{expected})")
-        antennas = self.antennas_of(radio)
+        antennas = self._antennas[radio]
         field = np.zeros((len(antennas), count), np.complex64)
         listener, blocks = self.radio_clocks[radio], None
         if quick and bursts:
@@ -155,7 +152,7 @@ class ImpairedAir:
         `carriers` has the analogue gain in dB of each device whose synthesiser is on; by default
         all are, at 0 dB.
         """
-        antennas, level_dbfs = self.antennas_of(radio), self.impairments.carrier_leak_dbfs
+        antennas, level_dbfs = self._antennas[radio], self.impairments.carrier_leak_dbfs
         if carriers is None:
             carriers = dict.fromkeys(range(len(self.path_gain)), 0.0)
         if level_dbfs is None or not carriers:

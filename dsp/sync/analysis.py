@@ -8,14 +8,13 @@ import numpy as np
 from dsp.frame import FrameFormat
 from dsp.sync.leaks import find_tones, remove_tones
 from dsp.sync.plans import BurstResult, Plan
-from dsp.sync.power import clipped
+from dsp.sync.power import CLIPPED_SHARE, clipped
 from dsp.sync.ranging import Ranger
 from dsp.sync.settings import SyncSettings
 from dsp.sync.state import SyncState
 from dsp.sync.tracking import ClockErrors, LinkMeter, LinkQuality
 from dsp.sync.tracks import Track, align
 from dsp.sync.transmit import burst_length, tag, tone
-from dsp.sync.verdict import has_interference, missing_streams
 
 NOT_SENT = "it did not send"
 RANGING_TRIES = 2  # that may fail in a round before a stream is given up until the next
@@ -24,7 +23,6 @@ _FIRST_SEARCH_S = 5e-3  # at least this far either way, after a slip that nobody
 _WIDENING = 8
 _BLOCK_TURN_RAD = 0.5  # a pilot block that turns more than this leaks into its neighbours
 _HOPELESS = 3  # times the error at which a frame is sent again: never accepted
-_CLIPPED_SHARE = 1e-3
 _SHARED_RATE = 0.5e-6  # ranging measures radios on one reference as closer than this
 _HELD_SAMPLES = 0.75  # a held stream that is further off has slipped
 _LEAK_SHARE = 3e-4  # of the received power; leaks that add up to less are left in
@@ -146,7 +144,7 @@ class BurstAnalyser:
             if not shared:
                 samples[rows] *= tone(-(own + common), samples.shape[1])
         events = [f"{_name(plan, sent[row])}: {flaws[row]}" for row in np.flatnonzero(excess > 1)]
-        if has_interference(links, *self._meter.prefix_noise(samples), self.state.unexplained):
+        if self._meter.has_interference(samples, links, np.array(self.state.unexplained)):
             events.append("a signal that does not belong to the frame fell into it")
         result = BurstResult(
             found=[n for n in sent if n not in hopeless], lost=hopeless, events=events
@@ -237,7 +235,7 @@ class BurstAnalyser:
     ) -> tuple[BurstResult, list[int]]:
         """Count a fault for each stream out of place. Also returns the radios that are."""
         listening = [r for r, radio in enumerate(self.state.radios) if radio.locked]
-        lost, radios = missing_streams(links, sent, listening)
+        lost, radios = links.missing_streams(sent, listening)
         events = [f"{_name(plan, n)}: {reason}" for n, reason in lost.items()]
         if 0 in radios:
             lost, events = dict.fromkeys(sent, "the first receiving radio was out of place"), []
@@ -343,7 +341,7 @@ def _fault(stream: Track, reason: str) -> None:
 
 
 def _clipping(captures: Captures) -> bool:
-    return any(clipped(capture) > _CLIPPED_SHARE * capture.size for capture in captures.values())
+    return any(clipped(capture) > CLIPPED_SHARE * capture.size for capture in captures.values())
 
 
 def _name(plan: Plan, transmitter: int) -> str:

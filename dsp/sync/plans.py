@@ -44,7 +44,7 @@ class Plan:
     """The reference count by which the burst and all captures are over."""
     data_symbols: int
     """Symbols between the two pilot blocks; those of a sounding are silent."""
-    unreachable: dict[int, str]
+    unreachable: dict[int, str] = field(default_factory=dict)
     """The transmitters that are given up for this round, each with the reason."""
 
 

@@ -6,6 +6,8 @@ Every decibel taken off is lost against the thermal noise, which calls for a hig
 
 import numpy as np
 
+CLIPPED_SHARE = 1e-3  # of a capture's samples, above which the ADC counts as overloaded
+
 _NEAR_FAR = 10.0  # a device is turned down to 10 dB above the weakest...
 _ENOUGH_SNR = 100.0  # ...but not to an SNR below 20 dB, unless an ADC would clip
 _ADC_LOAD = 10 ** (-13 / 10)  # mean power at which I and Q lie six deviations below full scale

@@ -9,7 +9,6 @@ from typing import Any
 import numpy as np
 
 from dsp.frame import FrameFormat
-from dsp.ofdm import Ofdm
 from dsp.resample import REACH
 from dsp.sync.analysis import NOT_SENT, RANGING_TRIES, BurstAnalyser
 from dsp.sync.plans import BurstResult, Correction, Kind, Plan
@@ -53,8 +52,7 @@ class Synchroniser:
                 f"antennas_per_radio is {list(antennas_per_radio)}; it needs at least one radio, "
                 "and each radio an antenna"
             )
-        _check_format(frame_format)
-        _check_offset(frame_format.ofdm, settings.max_offset_ppm, sample_rate_hz, carrier_hz)
+        _check_format(frame_format, settings.max_offset_ppm, sample_rate_hz, carrier_hz)
         self._format, self._settings = frame_format, settings
         self._sample_rate_hz, self._carrier_cycles = sample_rate_hz, carrier_hz / sample_rate_hz
         self._rows = [slice(*ends) for ends in pairwise(accumulate(antennas_per_radio, initial=0))]
@@ -83,10 +81,8 @@ class Synchroniser:
 
         Its sample count is the reference's plus `offset`, give or take `uncertainty` samples.
         """
-        transmitters = self._state.transmitters
-        transmitters[transmitter] = self._coarse_track(
-            transmitters.get(transmitter), offset, uncertainty
-        )
+        known = self._state.transmitters.get(transmitter)
+        self._state.transmitters[transmitter] = self._coarse_track(known, offset, uncertainty)
 
     def set_radio_coarse_offset(self, radio: int, offset: float, uncertainty: float) -> None:
         """Register a receiving radio likewise. For radio 0, `offset` is the jump in its count."""
@@ -225,7 +221,7 @@ class Synchroniser:
         start, end, windows = self._analyser.ranger.schedule(stream, radios, earliest)
         own_start = float(round(stream.count_at(start)))
         correction = Correction(own_start, 0.0, 0.0, -self._settings.backoff_db)
-        return Plan("ranging", {number: correction}, {number: device}, windows, start, end, 0, {})
+        return Plan("ranging", {number: correction}, {number: device}, windows, start, end, 0)
 
     def _corrected(self, kind: Kind, carried: dict[int, int], earliest: int, symbols: int) -> Plan:
         # Streams lead the reference by half a pilot window, and the interpolator reaches further.
@@ -240,9 +236,7 @@ class Synchroniser:
                 stream.count_at(start), stream.rate * 1e6, cfo, gain_db, self._settings.shared_clock
             )
         windows = [window(radio, start, length) for radio in self._state.radios]
-        return Plan(
-            kind, corrections, carried, windows, start, start + length + margin, symbols, {}
-        )
+        return Plan(kind, corrections, carried, windows, start, start + length + margin, symbols)
 
     def _uncorrected(self, carried: dict[int, int], earliest: int, symbols: int) -> Plan:
         state = self._state
@@ -255,7 +249,7 @@ class Synchroniser:
         }
         windows = [(start + round(radio.told_offset), length) for radio in state.radios]
         end = start + burst_length(self._format, symbols) + margin + 2 * REACH
-        return Plan("data", corrections, carried, windows, start, end, symbols, {})
+        return Plan("data", corrections, carried, windows, start, end, symbols)
 
     def _gains_db(self, numbers: list[int]) -> dict[int, float]:
         state, settings = self._state, self._settings
@@ -299,11 +293,13 @@ class Synchroniser:
         return BurstResult(samples, live, sent if captures else [])
 
 
-def _check_format(frame_format: FrameFormat) -> None:
+def _check_format(
+    frame_format: FrameFormat, max_offset_ppm: float, sample_rate_hz: float, carrier_hz: float
+) -> None:
     ofdm = frame_format.ofdm
     if frame_format.pilots.blocks != 2:
         raise ValueError("the frame has one pilot block, but tracking needs one at each end")
-    edge = _band_edge(ofdm)
+    edge = float(np.abs(np.fft.fftfreq(ofdm.fft_size)[ofdm.bins]).max())
     if edge > _MAX_BAND_EDGE:
         raise ValueError(
             f"the subcarriers reach {edge:.2f} of the sample rate, but radios without a shared "
@@ -315,21 +311,12 @@ def _check_format(frame_format: FrameFormat) -> None:
             f"the prefix is {ofdm.prefix} samples, but radios without a shared clock need at "
             f"least {_MIN_PREFIX}; 64 is usual"
         )
-
-
-def _check_offset(
-    ofdm: Ofdm, max_offset_ppm: float, sample_rate_hz: float, carrier_hz: float
-) -> None:
-    """A device shifts its whole band by its offset, which must leave it within the sampled band."""
+    # A device shifts its whole band by its offset, which must leave it within the sampled band.
     offset_hz = max_offset_ppm * 1e-6 * carrier_hz
-    room_hz = (0.5 - max(_band_edge(ofdm), CHIRP_BAND / 2)) * sample_rate_hz
+    room_hz = (0.5 - max(edge, CHIRP_BAND / 2)) * sample_rate_hz
     if offset_hz > room_hz:
         raise ValueError(
             f"max_offset_ppm is {max_offset_ppm:g}, or {offset_hz / 1e3:.0f} kHz at "
             f"{carrier_hz / 1e6:g} MHz, but the signal leaves {room_hz / 1e3:.0f} kHz at the band "
             "edges; raise the sample rate, or lower the carrier, the subcarriers or max_offset_ppm"
         )
-
-
-def _band_edge(ofdm: Ofdm) -> float:
-    return float(np.abs(np.fft.fftfreq(ofdm.fft_size)[ofdm.bins]).max())

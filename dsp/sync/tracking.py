@@ -15,6 +15,7 @@ _AUDIBLE = 4.0  # a response's energy over that of its noise, from which it can 
 _PLAIN = 16.0  # ...and from which a failed check cannot be put down to noise
 _CHANGE = 0.1  # share of a response that may differ between the blocks; one sample's slip is >1
 _TAG_GAIN = (0.7, 1.3)
+_DISTORTION = 0.01  # share of the received power that may go unexplained beyond the known noise
 
 
 @dataclass(frozen=True)
@@ -39,6 +40,29 @@ class LinkQuality:
     """(transmitters, antennas): received power of a sample."""
     unexplained: np.ndarray
     """(antennas,): what else is in the pilots, as the power of white noise."""
+
+    def missing_streams(
+        self, transmitters: Sequence[int], radios: Sequence[int]
+    ) -> tuple[dict[int, str], list[int]]:
+        """The transmitters that were out of place, each with the reason, and the radios too.
+
+        A radio is at fault if it has none of the transmitters that another radio has.
+        `transmitters` names the rows; `radios` are those that were to listen.
+        """
+        hearing = self.good.sum(axis=0) > 0
+        deaf = [radio for radio in radios if not hearing[radio]] if hearing.any() else []
+        # If no radio has anyone, the reasons have to come from all of them.
+        judges = hearing if hearing.any() else ~hearing
+        lost = {}
+        for row, transmitter in enumerate(transmitters):
+            broken = self.broken[row] & judges
+            if (broken & self.changed[row]).any():
+                lost[transmitter] = "its pilots changed within the burst"
+            elif broken.any():
+                lost[transmitter] = "the pilots in its place were not its own"
+            elif not self.good[row].any():
+                lost[transmitter] = "its pilots were not in their place"
+        return lost, deaf
 
 
 @dataclass(frozen=True)
@@ -124,16 +148,23 @@ class LinkMeter:
         turn_rad = rough + np.angle(np.exp(1j * (links.turn_rad - rough)))
         return ClockErrors.fit(turn_rad / (2 * np.pi * far), links.weight)
 
-    def prefix_noise(self, samples: np.ndarray) -> tuple[np.ndarray, int]:
-        """The power (antennas, symbols) of what does not repeat in the prefixes; from how many.
+    def has_interference(self, samples: np.ndarray, links: LinkQuality, usual: np.ndarray) -> bool:
+        """Whether the pilots, or any one symbol, hold more than the `usual` noise (antennas,).
 
-        Whatever is out of step with the frame shows here, even if it touches no pilot.
+        A symbol's noise is what does not repeat in its cyclic prefix. Whatever is out of step with
+        the frame shows there, even if it touches no pilot.
         """
+        if not (live := usual > 0).any():
+            return False
         ofdm = self._format.ofdm
         symbols = samples.reshape(len(samples), -1, ofdm.symbol_length)
         clean = min(self._format.pilots.window, 3 * ofdm.prefix // 4)
         difference = symbols[..., clean : ofdm.prefix] - symbols[..., clean + ofdm.fft_size :]
-        return _energy(difference) / (2 * difference.shape[-1]), difference.shape[-1]
+        prefix_noise = _energy(difference) / (2 * difference.shape[-1])
+        allowed = (2 * usual + _DISTORTION * links.power.sum(axis=0))[live]
+        by_symbol = (prefix_noise[live] / allowed[:, None]).mean(axis=0)
+        chance = 4 / np.sqrt(difference.shape[-1] * live.sum())
+        return bool((links.unexplained[live] / allowed).mean() > 1 or by_symbol.max() > 1 + chance)
 
     def _tag_gains(
         self, coefficients: np.ndarray, tags: np.ndarray, received: np.ndarray

@@ -9,7 +9,10 @@ import time
 import traceback
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
 from typing import Any, Generic, Literal, NamedTuple, Self, TypeVar
+
+import numpy as np
 
 from testbed.config.radio import Radio
 from testbed.errors import AirgradError
@@ -41,6 +44,17 @@ class CountReading(NamedTuple):
     uncertainty: int
 
 
+@dataclass(eq=False)
+class Segment:
+    """A burst to send or a window to capture: converter codes from the count `first` on."""
+
+    first: int
+    codes: np.ndarray  # int16 (samples, I and Q of each channel)
+    epoch: int | None  # in which `first` was planned; None if it came too late
+    clipped: int = 0  # samples of a burst
+    done: bool = False
+
+
 class Stream(ABC):
     """Streams without a break while it is entered, so that its sample count is a clock.
 
@@ -53,6 +67,8 @@ class Stream(ABC):
     """
 
     side: Side
+    loss_name: str  # what losing samples is called on this side
+    queue_keys: str  # the configuration keys that lengthen its queue
 
     def __init__(self, uri: str, radio: Radio) -> None:
         self.uri = uri
@@ -74,6 +90,7 @@ class Stream(ABC):
         self._closing = threading.Event()
         self._failure: Exception | None = None
         self._watched = 0
+        self._pending: list[Segment] = []
         self._thread = threading.Thread(target=self._run, name=f"{self.side} {uri}", daemon=True)
 
     def __enter__(self) -> Self:
@@ -128,8 +145,8 @@ class Stream(ABC):
         """Set the radio up and bring the stream to its steady state."""
 
     @abstractmethod
-    def _step(self, pluto: Pluto) -> None:
-        """Move one buffer."""
+    def _move(self, pluto: Pluto, first: int, due: list[Segment]) -> None:
+        """Send or fetch the buffer that begins at the count `first`, with its part of `due`."""
 
     def _recover(self, pluto: Pluto) -> None:  # noqa: B027
         """Return to the steady state after lost samples, unless the next buffers will do that."""
@@ -139,6 +156,39 @@ class Stream(ABC):
         if not self.connected:
             raise RadioLost(f"{self.uri} is not streaming", "it is used again once it answers")
 
+    def _waits(self, segment: Segment) -> bool:
+        return segment.epoch == self.epoch and not segment.done
+
+    def _await(self, segment: Segment) -> bool:
+        """Block until a segment is done, or void: then False, or RadioLost if the radio is away."""
+        with self._changed:
+            try:
+                self._changed.wait_for(lambda: not (self._waits(segment) and self.connected))
+            finally:
+                self._pending = [each for each in self._pending if each is not segment]
+            if not segment.done:
+                self._require_radio()
+            return segment.done
+
+    def _overlap(self, segment: Segment, first: int) -> tuple[np.ndarray, slice]:
+        """A view of a segment's codes that lie in the buffer at `first`, and their place in it."""
+        start = max(0, segment.first - first)
+        part = segment.codes[first + start - segment.first :][: self._size - start]
+        return part, slice(start, start + len(part))
+
+    def _step(self, pluto: Pluto) -> None:
+        """Move one buffer. A segment that ends in it is done, unless samples were lost."""
+        with self._changed:
+            first, self.count = self.count, self.count + self._size
+            due = [each for each in self._pending if each.first < self.count and self._waits(each)]
+        self._move(pluto, first, due)
+        ended = [s for s in due if self._waits(s) and s.first + len(s.codes) <= self.count]
+        if not self._slipped(pluto, urgent=bool(ended)) and ended:
+            with self._changed:
+                for segment in ended:
+                    segment.done = True
+                self._changed.notify_all()
+
     def _slipped(self, pluto: Pluto, urgent: bool) -> bool:
         """Look for lost samples, if it is urgent or time to, and begin a new epoch after any."""
         if not urgent and self.count - self._watched < _WATCH_S * self._radio.sample_rate_hz:
@@ -146,14 +196,8 @@ class Stream(ABC):
         self._watched = self.count
         if self.loss_bit == "stuck" or not pluto.lost_samples():
             return False
-        log.warning(
-            "%s lost samples (%s); if this repeats, raise %s, or lower radio.sample_rate_hz",
-            self.uri,
-            "TX underflow" if self.side == "tx" else "RX overflow",
-            "radio.kernel_buffers and radio.lead_s"
-            if self.side == "tx"
-            else "radio.capture_buffers",
-        )
+        remedy = f"if this repeats, raise {self.queue_keys}, or lower radio.sample_rate_hz"
+        log.warning("%s lost samples (%s); %s", self.uri, self.loss_name, remedy)
         self._recover(pluto)  # first, or the new epoch's count would be read while it is unsure
         with self._changed:
             self.epoch += 1
@@ -241,17 +285,14 @@ class StreamGroup(Generic[S]):
     @contextlib.contextmanager
     def streaming(self) -> Iterator[Self]:
         """They open and close side by side, so one that hangs keeps no other on the air."""
-        with short_pauses(), contextlib.ExitStack() as stack:
-            try:
-                for radio in self._radios.values():
-                    stack.callback(radio.close)
-                    radio.begin_opening()
-                for radio in self._radios.values():
-                    stack.enter_context(radio)
-                yield self
-            finally:
-                for radio in self._radios.values():
-                    radio.begin_closing()
+        with short_pauses(), contextlib.ExitStack() as stack, contextlib.ExitStack() as first:
+            for radio in self._radios.values():
+                stack.callback(radio.close)
+                first.callback(radio.begin_closing)
+                radio.begin_opening()
+            for radio in self._radios.values():
+                stack.enter_context(radio)
+            yield self
 
     def identities(self) -> list[dict[str, Any]]:
         """Each radio's role and `identity`."""

@@ -6,8 +6,8 @@ from collections.abc import Sequence
 
 from testbed.config import Config
 from testbed.net.messages import Sent, StreamReport
-from testbed.pluto.stream import StreamGroup
-from testbed.pluto.tx_stream import PlutoTransmitter, QueuedBurst
+from testbed.pluto.stream import Segment, StreamGroup
+from testbed.pluto.tx_stream import PlutoTransmitter
 from testbed.radios.driver import Bursts
 from testbed.radios.errors import Late, RadioLost
 from testbed.setup.roster import transmitter_of
@@ -25,7 +25,7 @@ class PlutoTransmitters(StreamGroup[PlutoTransmitter]):
         super().__init__("transmitter", radios)
         self._life = secrets.token_hex(4)  # a restarted node counts samples and epochs from 0
         self._reported: dict[int, int] = {}
-        self._queued: dict[int, dict[int, QueuedBurst]] = {}  # by the burst's ticket and the device
+        self._queued: dict[int, dict[int, Segment]] = {}  # by the burst's ticket and the device
 
     def report(self) -> list[StreamReport]:
         reports = []

@@ -3,7 +3,6 @@
 import contextlib
 import time
 from collections.abc import Iterator
-from dataclasses import dataclass
 
 import numpy as np
 
@@ -11,7 +10,7 @@ from dsp.impairments.frontend import quantise
 from testbed.config.radio import Radio
 from testbed.errors import InputError
 from testbed.pluto.connection import Pluto
-from testbed.pluto.stream import Stream
+from testbed.pluto.stream import Segment, Stream
 from testbed.radios.errors import Late, Slipped
 
 _DAC_BITS = 12
@@ -20,30 +19,19 @@ _STARVE_S = 0.75  # how long a radio that gets no samples has, to flag that
 _STUCK_LOOKS = 4
 
 
-@dataclass(eq=False)
-class QueuedBurst:
-    """A burst that waits for its time."""
-
-    first: int
-    codes: np.ndarray
-    epoch: int
-    clipped: int  # samples
-    sent: bool = False
-
-
 class PlutoTransmitter(Stream):
     """The first TX channel of the Pluto at `uri`, muted but while it is entered."""
 
     side = "tx"
+    loss_name, queue_keys = "TX underflow", "radio.kernel_buffers and radio.lead_s"
 
     def __init__(self, uri: str, radio: Radio) -> None:
         super().__init__(uri, radio)
         self._gain_db = _gain_db(uri, radio)
         self._silence = np.zeros((self._size, 2), np.int16)
-        self._pending: list[QueuedBurst] = []
         self._repeated: np.ndarray | None = None
 
-    def queue(self, first: int, samples: np.ndarray, epoch: int | None = None) -> QueuedBurst:
+    def queue(self, first: int, samples: np.ndarray, epoch: int | None = None) -> Segment:
         """Have a burst sent from the count `first` on, without blocking. Bursts must not overlap.
 
         samples: complex (length,), full scale 1. `epoch` is the one in which `first` was planned.
@@ -57,7 +45,7 @@ class PlutoTransmitter(Stream):
             )
         clipped = np.count_nonzero(np.maximum(abs(samples.real), abs(samples.imag)) > 1)
         epoch = self.epoch if epoch is None else epoch
-        burst = QueuedBurst(int(first), _codes(samples), epoch, int(clipped))
+        burst = Segment(int(first), _codes(samples), epoch, int(clipped))
         with self._changed:
             self._require_radio()
             if burst.epoch == self.epoch and first < self.count:
@@ -68,19 +56,13 @@ class PlutoTransmitter(Stream):
             self._pending = [each for each in self._pending if self._waits(each)] + [burst]
         return burst
 
-    def wait(self, burst: QueuedBurst) -> int:
+    def wait(self, burst: Segment) -> int:
         """Block until the radio has the whole burst. Returns how many of its samples were clipped.
 
         Raises Slipped if the burst's epoch has ended, or RadioLost; its rest is then withheld.
         """
-        with self._changed:
-            try:
-                self._changed.wait_for(lambda: not self._waits(burst))
-            finally:
-                self._pending = [each for each in self._pending if each is not burst]
-            if not burst.sent:
-                self._require_radio()
-                raise Slipped(f"{self.uri} lost samples, so it has to be ranged again")
+        if not self._await(burst):
+            raise Slipped(f"{self.uri} lost samples, so it has to be ranged again")
         return burst.clipped
 
     @contextlib.contextmanager
@@ -99,10 +81,7 @@ class PlutoTransmitter(Stream):
         finally:
             self._repeated = None
         if self.epoch != epoch:
-            raise Slipped(f"{self.uri} lost samples", "raise radio.kernel_buffers and radio.lead_s")
-
-    def _waits(self, burst: QueuedBurst) -> bool:
-        return burst.epoch == self.epoch and not burst.sent
+            raise Slipped(f"{self.uri} lost samples", f"raise {self.queue_keys}")
 
     def _start(self, pluto: Pluto) -> None:
         pluto.set_up_tx(self._radio)
@@ -138,31 +117,17 @@ class PlutoTransmitter(Stream):
         for _ in range(self._radio.kernel_buffers):
             pluto.push(self._silence)
 
-    def _step(self, pluto: Pluto) -> None:
-        with self._changed:
-            first, self.count = self.count, self.count + self._size
-            due = [each for each in self._pending if each.first < self.count and self._waits(each)]
+    def _move(self, pluto: Pluto, first: int, due: list[Segment]) -> None:
+        buffer = self._silence
         # A misplaced burst would spoil the other devices' frames too, so look before sending.
-        if self._slipped(pluto, urgent=bool(due)):
-            due = []
+        if not self._slipped(pluto, urgent=bool(due)) and due:
+            buffer = self._silence.copy()
+            for burst in due:
+                part, place = self._overlap(burst, first)
+                buffer[place] = part
         if (repeated := self._repeated) is not None:
-            pluto.push(repeated[np.arange(first, self.count) % len(repeated)])
-        else:
-            pluto.push(self._compose(first, due) if due else self._silence)
-        done = [burst for burst in due if burst.first + len(burst.codes) <= self.count]
-        if done and not self._slipped(pluto, urgent=True):
-            with self._changed:
-                for burst in done:
-                    burst.sent = True
-                self._changed.notify_all()
-
-    def _compose(self, first: int, bursts: list[QueuedBurst]) -> np.ndarray:
-        buffer = self._silence.copy()
-        for burst in bursts:
-            start = max(0, burst.first - first)
-            part = burst.codes[first + start - burst.first :][: self._size - start]
-            buffer[start : start + len(part)] = part
-        return buffer
+            buffer = repeated[np.arange(first, self.count) % len(repeated)]
+        pluto.push(buffer)
 
 
 def _codes(samples: np.ndarray) -> np.ndarray:

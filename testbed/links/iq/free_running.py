@@ -11,6 +11,7 @@ import numpy as np
 from dsp.estimation import estimate
 from dsp.sync import BurstResult, Plan, Synchroniser, SyncSettings
 from dsp.sync.leaks import find_tones, remove_tones
+from dsp.sync.power import CLIPPED_SHARE
 from testbed.config import Config
 from testbed.errors import InputError
 from testbed.links.iq.antennas import AirAntennas
@@ -23,7 +24,6 @@ from testbed.setup.roster import name_devices, real_devices, transmitter_of
 
 _MAX_REPEATS = 3  # of one turn, for samples that a radio says it has lost
 _MAX_IN_FLIGHT_BYTES = 1 << 28  # of all devices' and antennas' samples
-_CLIPPED_SHARE = 1e-3  # of a frame's samples, above which the log tells of it
 _UNMEASURED_SNR = 100.0  # of simulated devices, until a real one has been heard
 
 
@@ -223,7 +223,7 @@ class FreeRunningReception:
             return []
         share = result.clipped_samples / result.samples.size
         note = f"{share:.1%} of a frame's samples were clipped; lower radio.rx_gain_db"
-        return [note] if share > _CLIPPED_SHARE else []
+        return [note] if share > CLIPPED_SHARE else []
 
     def _end_turn(self, frame: _Frame, plan: Plan, result: BurstResult) -> None:
         assert result.samples is not None

@@ -7,7 +7,7 @@ from collections.abc import Collection, Generator, Iterator, Sequence
 import numpy as np
 
 from dsp.probing import wideband
-from dsp.sync.power import clipped
+from dsp.sync.power import CLIPPED_SHARE, clipped
 from testbed.config.radio import Radio
 from testbed.config.schema import Config
 from testbed.errors import AirgradError
@@ -143,8 +143,8 @@ def _pauses(streams: Sequence[Stream], survey: Survey) -> Iterator[Finding]:
         waits = not any(path.overflows for path in survey.paths.values())
         yield Finding("bench", "pauses", "these radios wait for their host" if waits else "no loss")
     else:
-        keys = "kernel_buffers and radio.lead_s" if worst.side == "tx" else "capture_buffers"
-        remedy = f"a radio does not wait for its host: raise radio.{keys}, or free the processor"
+        keys = worst.queue_keys
+        remedy = f"a radio does not wait for its host: raise {keys}, or free the processor"
         yield Finding("bench", "pauses", text).unless(pause_s < _QUEUE_USED * room_s, remedy)
 
 
@@ -157,7 +157,6 @@ def _signals(config: Config, streams: Sequence[Stream], survey: Survey) -> Itera
             yield Finding("bench", "signal", "no receiver, so not measured", "warn", remedy)
         return
     surveyor = Surveyor(config, receivers, survey)
-    surveyor.measure_quiet()
     yield from map(_noise, receivers, [10 * np.log10(power) for power in survey.noise])
     for transmitter in transmitters:
         tx = surveyor.measure(transmitter)
@@ -219,9 +218,9 @@ def _spread(snrs_db: Sequence[float]) -> Iterator[Finding]:
 
 def _clipping(receiver: PlutoReceiver, capture: np.ndarray) -> Finding:
     """Judge the ADC's headroom in a capture with every transmitter on."""
-    room_db = -float(probes.power_dbfs(capture).max())
+    room_db = -float(10 * np.log10(capture.var(axis=1).max() + 1e-20))
     share = clipped(capture) / capture.size
     text = f"{share:.2%} of samples, at {-room_db:.0f} dBFS with all transmitters on"
     remedy = f"lower radio.rx_gain_db by {max(3, _PEAK_ROOM_DB + 5 - room_db):.0f} or more"
     found = Finding(_name(receiver), "clipping", text)
-    return found.unless(room_db >= _PEAK_ROOM_DB and not share, remedy, fatal=share > 1e-3)
+    return found.unless(room_db >= _PEAK_ROOM_DB and not share, remedy, fatal=share > CLIPPED_SHARE)

@@ -53,11 +53,6 @@ def listen(
     return captures
 
 
-def power_dbfs(samples: np.ndarray) -> np.ndarray:
-    """The power of each channel of (channels, count), without its DC."""
-    return 10 * np.log10(np.var(samples, axis=-1) + 1e-20)
-
-
 def rate_of(cycles: float, radio: Radio) -> float:
     """The relative error of the crystal whose test tone arrives at this frequency."""
     offset = (cycles - TONE_CYCLES + 0.5) % 1 - 0.5

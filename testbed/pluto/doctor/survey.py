@@ -69,10 +69,15 @@ class Surveyor:
     """Sends test signals between radios that are streaming, and fills in a `Survey`."""
 
     def __init__(self, config: Config, receivers: Sequence[PlutoReceiver], survey: Survey) -> None:
+        """Measure the receivers' noise, filters and tones while nobody sends."""
         self._radio, self._receivers, self._survey = config.radio, receivers, survey
         self._carrier_cycles = config.radio.carrier_hz / config.radio.sample_rate_hz
         self._length = max(1, min(config.frame.pilot_window, config.frame.prefix) - _SPARE_TAPS)
-        self._tones: list[np.ndarray] = []  # for each radio: its DC, leaks and spurs
+        quiet = self.listen([])
+        self._tones = [find_tones(samples, [0.0])[0] for samples in quiet]  # DC, leaks and spurs
+        shapes = [probing.noise_shape(self._cleaned(r, samples)) for r, samples in enumerate(quiet)]
+        survey.noise = [power for power, _ in shapes]
+        survey.flat_cycles = min(flat for _, flat in shapes)
 
     def listen(
         self, signals: Sequence[tuple[PlutoTransmitter, np.ndarray]], periods: int = 1
@@ -83,33 +88,21 @@ class Surveyor:
                 return probes.listen(self._radio, self._receivers, signals, periods)
         return probes.listen(self._radio, self._receivers, signals, periods)
 
-    def measure_quiet(self) -> None:
-        """The receivers' noise and filters, and the tones that are there while nobody sends."""
-        quiet = self.listen([])
-        self._tones = [find_tones(samples, [0.0])[0] for samples in quiet]
-        shapes = [probing.noise_shape(self._cleaned(r, samples)) for r, samples in enumerate(quiet)]
-        self._survey.noise = [power for power, _ in shapes]
-        self._survey.flat_cycles = min(flat for _, flat in shapes)
-
     def measure(self, transmitter: PlutoTransmitter) -> TxMeasurement:
-        """One transmitter's crystal, channel, leak and amplifier. `measure_quiet` comes first."""
+        """Measure one transmitter's crystal, channel, carrier leak and amplifier."""
         periods = np.clip(_LONG_TONE_S * self._radio.sample_rate_hz / probing.PERIOD, *_PERIODS)
         tones = self.listen([(transmitter, probing.tone())], round(periods))
-        found = [probing.tone_cycles(*pair) for pair in zip(tones, self._tones, strict=True)]
-        followed = {
-            radio: probing.follow_tone(tones[radio], cycles, self._carrier_cycles)
-            for radio, cycles in enumerate(found)
-            if cycles is not None
-        }
-        cycles = {radio: mean for radio, (mean, _) in followed.items()}
-        rates = [
-            probes.rate_of(cycles[radio], self._radio) if radio in cycles else None
-            for radio in range(len(tones))
-        ]
+        cycles, deviations = {}, []
+        rates: list[float | None] = [None] * len(tones)
+        for radio, capture in enumerate(tones):
+            if (found := probing.tone_cycles(capture, self._tones[radio])) is not None:
+                cycles[radio], deviation = probing.follow_tone(capture, found, self._carrier_cycles)
+                rates[radio] = probes.rate_of(cycles[radio], self._radio)
+                deviations.append(deviation)
         level, taps = self._channel(transmitter, rates)
         tx = TxMeasurement(transmitter.uri, transmitter.loss_bit, rates, level, np.hstack(taps))
-        if followed:
-            tx.allan_deviation = float(np.median([adev for _, adev in followed.values()]))
+        if cycles:
+            tx.allan_deviation = float(np.median(deviations))
             tx.leak_dbfs = self._leak_dbfs(tones, cycles, taps)
             tx.compression_dbfs = self._compression_dbfs(transmitter, cycles)
         self._survey.transmitters.append(tx)

@@ -11,7 +11,7 @@ from testbed.config.radio import Radio
 from testbed.config.schema import Config
 from testbed.errors import InputError, RunError
 from testbed.pluto.doctor.survey import Survey
-from testbed.setup.roster import real_devices
+from testbed.setup.roster import real_devices, transmitter_of
 
 _HEADER = """\
 # The twin of a bench, as `airgrad doctor --twin` measured it. It needs no radio: the addresses are
@@ -38,9 +38,7 @@ def check_free(path: Path) -> None:
 def write_twin(path: Path, config: Config, survey: Survey) -> None:
     """Write `config` with the measured bench in place of its radios, and the channels beside it."""
     unheard = [tx.uri for tx in survey.transmitters if tx.rates[0] is None]
-    transmitters = len(config.radio.transmitters) or (
-        len(real_devices(config)) if config.access == "simultaneous" else 1
-    )
+    transmitters = len({transmitter_of(config, device) for device in real_devices(config)})
     antennas = sum(len(noise) for noise in survey.noise)
     if unheard or len(survey.transmitters) < transmitters or antennas < config.antennas:
         raise RunError(

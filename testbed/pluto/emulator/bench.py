@@ -33,17 +33,16 @@ class Bench:
         self._time = SampleTime(patient=not config.impairments.real_time)
         self._medium = Medium(config, radios)
         self._stop = threading.Event()
-        self._entered = contextlib.ExitStack()
+        self._closing = contextlib.ExitStack()
         self.servers: list[Iiod] = []
         for index, wiring in enumerate(radios):
             serial = f"emulated{index:04d}"
             pluto = EmulatedPluto(serial, wiring, self._time, self._medium, config.impairments)
             address = (listed_ports and _loopback_address(wiring)) or ("127.0.0.1", 0)
             try:
-                self.servers.append(Iiod(pluto, address))
+                self.servers.append(self._closing.enter_context(Iiod(pluto, address)))
             except (OSError, OverflowError) as error:
-                for server in self.servers:
-                    server.server_close()
+                self._closing.close()
                 raise RunError(
                     f"cannot serve a radio on port {address[1]} of {address[0]}: {error}; "
                     "stop the emulator that holds it, or list another port"
@@ -51,20 +50,18 @@ class Bench:
         self.config = pointed_at(config, [server.uri for server in self.servers])
 
     def __enter__(self) -> Self:
-        self._entered.enter_context(short_pauses())
+        self._closing.enter_context(short_pauses())
         for server in self.servers:
             threading.Thread(target=server.serve_forever, args=(0.2,), daemon=True).start()
+            self._closing.callback(server.shutdown)
         threading.Thread(target=self._tidy, daemon=True).start()
         return self
 
     def __exit__(self, *_: object) -> None:
         self._stop.set()
-        self._entered.close()
         for server in self.servers:
             server.unplug()
-        for server in self.servers:
-            server.shutdown()
-            server.server_close()
+        self._closing.close()
 
     def server(self, uri: str) -> Iiod:
         """The server of the radio at `uri`."""

@@ -26,7 +26,7 @@ class Iiod(socketserver.ThreadingTCPServer):
         self.pluto = pluto
         self.uri = f"ip:{address[0]}:{self.server_address[1]}"
         self._plugged = True
-        self._connections: set[socket.socket] = set()
+        self.connections: set[socket.socket] = set()  # admitted since the last power cut
         self._guard = threading.Lock()
 
     def unplug(self, hang_up: bool = True) -> None:
@@ -37,7 +37,7 @@ class Iiod(socketserver.ThreadingTCPServer):
         """
         with self._guard:
             self._plugged = False
-            cut, self._connections = self._connections, set()
+            cut, self.connections = self.connections, set()
         for connection in cut if hang_up else ():
             with contextlib.suppress(OSError):
                 connection.shutdown(socket.SHUT_RDWR)
@@ -51,12 +51,8 @@ class Iiod(socketserver.ThreadingTCPServer):
         """Whether the radio is there to answer this new connection."""
         with self._guard:
             if self._plugged:
-                self._connections = {c for c in self._connections if c.fileno() >= 0} | {connection}
+                self.connections = {c for c in self.connections if c.fileno() >= 0} | {connection}
             return self._plugged
-
-    def answers(self, connection: socket.socket) -> bool:
-        """Whether the radio has had power ever since it admitted this connection."""
-        return connection in self._connections
 
 
 class _Session(socketserver.StreamRequestHandler):
@@ -158,7 +154,7 @@ class _Session(socketserver.StreamRequestHandler):
         return data
 
     def _require_power(self) -> None:
-        if not self.server.answers(self.connection):
+        if self.connection not in self.server.connections:
             while self.connection.recv(_MAX_VALUE_BYTES):
                 pass  # until the client gives up
             raise ConnectionAbortedError("the radio has been unplugged")

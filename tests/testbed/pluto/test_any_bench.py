@@ -77,7 +77,7 @@ def test_settings_reach_the_radio_and_closing_mutes_it(lab, libiio):
 def test_the_air_is_quiet_between_bursts(lab):
     with pair(lab.radio) as (tx, rx):
         levels_dbfs = [
-            probes.power_dbfs(probes.listen(lab.radio, [rx], signals)[0]).max()
+            10 * np.log10(probes.listen(lab.radio, [rx], signals)[0].var(axis=1).max())
             for signals in ([], [(tx, probing.wideband(0))], [])
         ]
     before, during, after = levels_dbfs

@@ -87,7 +87,9 @@ def test_unplugged_radios_come_back_with_their_settings(bench, tx, rx, caplog):
     bench.plug_in(rx.uri)
     wait_for(lambda: tx.connected and rx.connected)
     (after,) = probes.listen(radio, [rx], [(tx, probing.wideband(0))])
-    assert probes.power_dbfs(after) == pytest.approx(probes.power_dbfs(before), abs=0.5)
+    assert 10 * np.log10(after.var(axis=1)) == pytest.approx(
+        10 * np.log10(before.var(axis=1)), abs=0.5
+    )
     assert min(tx.epoch, rx.epoch) > 0
     assert f"{tx.uri} stopped answering" in caplog.text
     assert f"{tx.uri} is back" in caplog.text

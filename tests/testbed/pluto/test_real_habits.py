@@ -46,7 +46,7 @@ def level_dbfs(bench):
         PlutoTransmitter(bench.transmitters[0], radio) as tx,
     ):
         (heard,) = probes.listen(radio, [rx], [(tx, probing.wideband(0))])
-    return probes.power_dbfs(heard)[0]
+    return 10 * np.log10(heard.var(axis=1))[0]
 
 
 def test_a_radio_that_only_receives_stops_its_carrier(bench):
