@@ -1,4 +1,4 @@
-# `pluto-emulated`, on a bench with every vice that is known of real Plutos. docs/emulator.md says
+# `pluto-emulated`, on a bench with every known impairment of real Plutos. docs/emulator.md says
 # which of these levels have a source and which are guesses.
 extends: pluto-emulated
 

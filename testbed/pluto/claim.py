@@ -9,6 +9,8 @@ from collections.abc import Iterator
 
 from testbed.radios.errors import RadioFault
 
+STOP_THE_OTHER = "stop the program that streams with it"
+
 
 @contextlib.contextmanager
 def claim(uri: str, side: str) -> Iterator[None]:
@@ -25,10 +27,8 @@ def claim(uri: str, side: str) -> Iterator[None]:
             name.bind(_address(uri, side))
         except OSError as error:
             if error.errno == errno.EADDRINUSE:
-                raise RadioFault(
-                    f"the {side.upper()} side of {uri} is in use by another airgrad on this host",
-                    "stop the program that streams with it",
-                ) from error
+                held = f"the {side.upper()} side of {uri} is in use by another airgrad on this host"
+                raise RadioFault(held, STOP_THE_OTHER) from error
         yield
 
 

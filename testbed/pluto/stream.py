@@ -17,7 +17,7 @@ import numpy as np
 from testbed.config.radio import Radio
 from testbed.errors import AirgradError
 from testbed.pluto.backlog import Backlog
-from testbed.pluto.claim import claim
+from testbed.pluto.claim import STOP_THE_OTHER, claim
 from testbed.pluto.connection import Pluto, Side
 from testbed.radios.errors import RadioError, RadioLost, SettingRefused, StreamFailed
 from testbed.radios.pauses import short_pauses
@@ -71,7 +71,7 @@ class Stream(ABC):
     queue_keys: str  # the configuration keys that lengthen its queue
 
     def __init__(self, uri: str, radio: Radio) -> None:
-        self.uri = uri
+        self.uri, self.name = uri, f"{self.side.upper()} {uri}"
         self.count = 0
         self.epoch = 0
         self.slips = 0
@@ -91,7 +91,7 @@ class Stream(ABC):
         self._failure: Exception | None = None
         self._watched = 0
         self._pending: list[Segment] = []
-        self._thread = threading.Thread(target=self._run, name=f"{self.side} {uri}", daemon=True)
+        self._thread = threading.Thread(target=self._run, name=self.name, daemon=True)
 
     def __enter__(self) -> Self:
         """Returns once samples flow. InputError or RunError if the radio cannot be set up."""
@@ -211,7 +211,7 @@ class Stream(ABC):
                 self._keep_streaming()
         except Exception as error:
             with self._changed:
-                self._failure = self._explained(error)
+                self._failure = error
                 self._changed.notify_all()
 
     def _keep_streaming(self) -> None:
@@ -220,6 +220,12 @@ class Stream(ABC):
             try:
                 self._session()
             except (OSError, AirgradError) as error:
+                if isinstance(error, OSError) and not self.identity:
+                    remedy = (
+                        STOP_THE_OTHER if error.errno == errno.EBUSY else "run `airgrad doctor`"
+                    )
+                    problem = f"{self.uri} would not stream ({error.strerror})"
+                    raise RadioLost(problem, remedy) from error
                 if not self.identity:
                     raise
                 if isinstance(error, SettingRefused) and error.problem != logged:
@@ -265,15 +271,6 @@ class Stream(ABC):
             self.epoch += bool(self.identity)
             self.identity, self.connected = pluto.identity, True
             self._changed.notify_all()
-
-    def _explained(self, error: Exception) -> Exception:
-        if not isinstance(error, OSError):
-            return error
-        busy = error.errno == errno.EBUSY
-        remedy = "stop the program that streams with it" if busy else "run `airgrad doctor`"
-        explained = RadioLost(f"{self.uri} would not stream ({error.strerror})", remedy)
-        explained.__cause__ = error
-        return explained
 
 
 class StreamGroup(Generic[S]):

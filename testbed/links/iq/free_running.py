@@ -28,7 +28,7 @@ _UNMEASURED_SNR = 100.0  # of simulated devices, until a real one has been heard
 
 
 @dataclass
-class _Frame:
+class _Incoming:
     """A frame on its way in. Each turn's devices send together, and the turns are added up."""
 
     manifest: Manifest
@@ -51,7 +51,7 @@ class _Frame:
 class _Flight:
     """A burst that is scheduled and not yet collected. That of simulated devices has no plan."""
 
-    frame: _Frame
+    frame: _Incoming
     plan: Plan | None = None
     lead: int = 0  # samples from its planning to its start
 
@@ -63,7 +63,7 @@ class FreeRunningReception:
         self._config, self._antennas, self._air = config, antennas, air
         self._framing = Framing(config)
         self._sync = synchroniser(config)
-        self._frames: dict[tuple[int, ...], _Frame] = {}
+        self._frames: dict[tuple[int, ...], _Incoming] = {}
         self._flight: deque[_Flight] = deque()
         self._streaming: set[int] = set()  # transmitters
         self._round = self._free_from = 0
@@ -132,7 +132,7 @@ class FreeRunningReception:
         self._free_from = state["free_from"]
         self._sync.restore(state["bench"])
 
-    def _frame(self, manifest: Manifest) -> _Frame:
+    def _frame(self, manifest: Manifest) -> _Incoming:
         config = self._config
         if manifest.round != self._round:
             self._round, self._frames = manifest.round, {}
@@ -144,10 +144,10 @@ class FreeRunningReception:
             simulated = [device for device in manifest.devices if device not in on_radios]
             turns = [[device] for device in sending] if config.access == "sequential" else [sending]
             antennas = set(range(config.antennas))
-            self._frames[manifest.key] = _Frame(manifest, turns or [[]], simulated, antennas)
+            self._frames[manifest.key] = _Incoming(manifest, turns or [[]], simulated, antennas)
         return self._frames[manifest.key]
 
-    def _carried(self, frame: _Frame, devices: set[int]) -> dict[int, int]:
+    def _carried(self, frame: _Incoming, devices: set[int]) -> dict[int, int]:
         """For each transmitter of a turn, in their order, its device."""
         carried = {}
         for device in devices:
@@ -180,7 +180,7 @@ class FreeRunningReception:
         return sum(plan.end - plan.start for plan in plans if plan.devices)
 
     def _repeat_reason(
-        self, frame: _Frame, plan: Plan, request: Collect, captures: Captures
+        self, frame: _Incoming, plan: Plan, request: Collect, captures: Captures
     ) -> str | None:
         """Why a burst is to be sent again unjudged, if it is. The devices are not at fault."""
         if (request.late or captures.late) and self._lead.lengthen():
@@ -194,7 +194,7 @@ class FreeRunningReception:
             return f"receiving radio {captures.slipped[0]} lost samples, so a burst is sent again"
         return f"{name_devices(withheld)} could not send, so the frame is sent again"
 
-    def _process(self, frame: _Frame, plan: Plan, request: Collect) -> Collected:
+    def _process(self, frame: _Incoming, plan: Plan, request: Collect) -> Collected:
         captures = self._antennas.capture(frame.manifest, request, plan.windows)
         began = time.perf_counter()
         airtime = plan.end - plan.start if request.devices else 0
@@ -225,7 +225,7 @@ class FreeRunningReception:
         note = f"{share:.1%} of a frame's samples were clipped; lower radio.rx_gain_db"
         return [note] if share > CLIPPED_SHARE else []
 
-    def _end_turn(self, frame: _Frame, plan: Plan, result: BurstResult) -> None:
+    def _end_turn(self, frame: _Incoming, plan: Plan, result: BurstResult) -> None:
         assert result.samples is not None
         frame.turns.pop(0)
         frame.repeats = 0
@@ -234,7 +234,9 @@ class FreeRunningReception:
             frame.add(result.samples, [plan.devices[number] for number in result.found])
             frame.antennas &= set(result.antennas)
 
-    def _add_noise(self, frame: _Frame, captures: Sequence[np.ndarray | None], length: int) -> None:
+    def _add_noise(
+        self, frame: _Incoming, captures: Sequence[np.ndarray | None], length: int
+    ) -> None:
         """Give the simulated devices the radios' own noise. It needs no aligning."""
         radios = antennas_per_radio(self._config)
         noise = np.zeros((sum(radios), length), np.complex64)
@@ -246,7 +248,7 @@ class FreeRunningReception:
         if frame.antennas:
             frame.add(noise, [])
 
-    def _add_simulated(self, frame: _Frame, request: Collect) -> None:
+    def _add_simulated(self, frame: _Incoming, request: Collect) -> None:
         """Add the simulated devices at the mean level at which real ones were last received."""
         assert frame.samples is not None
         heard = self._air.listen(frame.manifest, request)
@@ -259,7 +261,7 @@ class FreeRunningReception:
             arrived = [device for device in request.devices if device not in heard.missing]
             frame.add(heard.captures[0] * np.float32(np.sqrt(power)), arrived)
 
-    def _finish(self, frame: _Frame, collected: Collected) -> Collected:
+    def _finish(self, frame: _Incoming, collected: Collected) -> Collected:
         del self._frames[frame.manifest.key]
         record, clocks = None, {}
         if frame.samples is not None and frame.antennas and frame.found:

@@ -49,7 +49,7 @@ def examine(
             try:
                 streams.append(stack.enter_context(stream))
             except AirgradError as error:
-                yield _failure(_name(stream), "answers", error)
+                yield _failure(stream.name, "answers", error)
             else:
                 yield _identity(stream)
         yield from _distinct(streams)
@@ -69,13 +69,9 @@ def _failure(subject: str, check: str, error: AirgradError) -> Finding:
     return Finding(subject, check, fault.problem, "FAIL", remedy)
 
 
-def _name(stream: Stream) -> str:
-    return f"{stream.side.upper()} {stream.uri}"
-
-
 def _identity(stream: Stream) -> Finding:
     text = "{model}, firmware {firmware}, serial {serial}".format(**stream.identity)
-    return Finding(_name(stream), "answers", text + " (emulated)" * stream.identity["emulated"])
+    return Finding(stream.name, "answers", text + " (emulated)" * stream.identity["emulated"])
 
 
 def _distinct(streams: Sequence[Stream]) -> Iterator[Finding]:
@@ -85,7 +81,7 @@ def _distinct(streams: Sequence[Stream]) -> Iterator[Finding]:
         first = seen.setdefault((stream.side, serial), stream.uri)
         if first != stream.uri and serial not in ("", "unknown"):
             remedy = "give every Pluto an address of its own, on a subnet of its own"
-            yield Finding(_name(stream), "serial", f"the same radio as {first}", "FAIL", remedy)
+            yield Finding(stream.name, "serial", f"the same radio as {first}", "FAIL", remedy)
 
 
 def _rates(streams: Sequence[Stream], radio: Radio) -> Iterator[Finding]:
@@ -104,14 +100,14 @@ def _rates(streams: Sequence[Stream], radio: Radio) -> Iterator[Finding]:
         text = f"{sustained_hz / 1e6:.2f} of {rate_hz / 1e6:g} MS/s"
         losses = "none lost" if stream.loss_bit == "working" else "losses unknown"
         lost, keeps_up = new_epoch != epoch, sustained_hz >= _SUSTAINED * rate_hz
-        found = Finding(_name(stream), "rate", f"{text}, {'with samples lost' if lost else losses}")
+        found = Finding(stream.name, "rate", f"{text}, {'with samples lost' if lost else losses}")
         yield found.unless(keeps_up and not lost, remedy, fatal=lost)
 
 
 def _loss_bits(streams: Sequence[Stream]) -> Iterator[Finding]:
     remedy = "try other firmware; until then the pilots find a gap, at the cost of a frame"
     for state in ("missing", "dead", "stuck"):
-        if blind := [_name(stream) for stream in streams if stream.loss_bit == state]:
+        if blind := [stream.name for stream in streams if stream.loss_bit == state]:
             bit = "status register" if state == "missing" else "underflow bit"
             text = f"the {bit} is {state} on {', '.join(blind)}"
             yield Finding("bench", "underflow", text, "warn", remedy)
@@ -173,7 +169,7 @@ def _signals(config: Config, streams: Sequence[Stream], survey: Survey) -> Itera
 
 
 def _noise(receiver: PlutoReceiver, noise_dbfs: np.ndarray) -> Finding:
-    found = Finding(_name(receiver), "noise", listed(noise_dbfs) + " dBFS")
+    found = Finding(receiver.name, "noise", listed(noise_dbfs) + " dBFS")
     remedy = "lower radio.rx_gain_db, or move radio.carrier_hz away from an interferer"
     if too_low := noise_dbfs.min() < _NOISE_DBFS[0]:
         remedy = "the ADC's rounding adds to it; raise radio.rx_gain_db"
@@ -197,9 +193,9 @@ def _clock(radio: Radio, stream: Stream, rate: float | None, reference: Stream) 
         text = f"unknown, as no tone reaches both it and {reference.uri}"
         if stream.side == "tx":
             text = f"unknown, as {reference.uri} does not hear it"
-        return Finding(_name(stream), "clock", text, "FAIL", "check that receiver's cables")
+        return Finding(stream.name, "clock", text, "FAIL", "check that receiver's cables")
     digits = 5 if radio.shared_clock else 2
-    found = Finding(_name(stream), "clock", f"{1e6 * rate:+.{digits}f} ppm against {reference.uri}")
+    found = Finding(stream.name, "clock", f"{1e6 * rate:+.{digits}f} ppm against {reference.uri}")
     if radio.shared_clock:
         remedy = "it does not run from the shared reference: see the lab guide"
         remedy += ", or set radio.shared_clock: false"
@@ -222,5 +218,5 @@ def _clipping(receiver: PlutoReceiver, capture: np.ndarray) -> Finding:
     share = clipped(capture) / capture.size
     text = f"{share:.2%} of samples, at {-room_db:.0f} dBFS with all transmitters on"
     remedy = f"lower radio.rx_gain_db by {max(3, _PEAK_ROOM_DB + 5 - room_db):.0f} or more"
-    found = Finding(_name(receiver), "clipping", text)
+    found = Finding(receiver.name, "clipping", text)
     return found.unless(room_db >= _PEAK_ROOM_DB and not share, remedy, fatal=share > CLIPPED_SHARE)

@@ -50,15 +50,11 @@ class Dma:
     ) -> None:
         self._time, self._medium, self._wiring, self._tuning = time, medium, wiring, tuning
         self.samples, self._buffers, self.rails = samples, buffers, rails
+        self.buffer_bytes = 2 * samples * len(rails)  # on the wire
         self._port = port
         self.stall: Stall | None = None
         self._lost = self._closed = False
         self.restart()
-
-    @property
-    def buffer_bytes(self) -> int:
-        """The size of one buffer on the wire."""
-        return 2 * self.samples * len(self.rails)
 
     def restart(self) -> None:
         """Begin again with an empty queue, as when the sample rate changes."""

@@ -10,7 +10,9 @@ from testbed.cli import main
 from testbed.config import load_config
 from testbed.emulator import start_bench
 from testbed.errors import RunError
+from testbed.pluto.connection import Pluto
 from testbed.pluto.doctor import checks
+from testbed.radios.errors import SettingRefused
 from testbed.setup.impairments import impaired_air
 
 WITHOUT_LIBIIO = "import ctypes.util; ctypes.util.find_library = lambda name: None\n"
@@ -68,6 +70,16 @@ def test_the_command_fails_for_a_missing_radio_and_checks_the_rest(bench, tmp_pa
     assert f"{gone} does not answer" in report
     assert "-> check its cable" in report
     assert "firmware v0.38" in report
+
+
+def test_a_problem_and_its_remedy_are_kept_apart_whatever_their_wording(bench, monkeypatch):
+    def refuse(*_):
+        raise SettingRefused("it is 80; 73 is the most", "lower it; see the lab guide")
+
+    monkeypatch.setattr(Pluto, "set_up_rx", refuse)
+    (found,) = checks.examine(bench.config, only=[bench.receivers[0].uri])
+    assert (found.text, found.remedy) == ("it is 80; 73 is the most", "lower it; see the lab guide")
+    assert found.status == "FAIL"
 
 
 def doctor_after(prelude, **options):
