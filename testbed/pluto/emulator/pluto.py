@@ -75,7 +75,7 @@ class EmulatedPluto:
     def xml(self) -> str:
         """The description that PRINT returns."""
         facts = {
-            "hw_model": "Analog Deimpairments PlutoSDR Rev.C (Z7010-AD9363A)",
+            "hw_model": "Analog Devices PlutoSDR Rev.C (Z7010-AD9363A)",
             "hw_serial": self.serial,
             "fw_version": "v0.38",
             "ad9361-phy,model": "ad9363a",
