@@ -30,7 +30,7 @@ def first_round(data: Path, devices: int, antennas: int, batch: int = 1) -> Fram
     """The first frame of the `paper` preset's set-up: MNIST, 16 symbols."""
     task = load_task(load_config("paper", {"data": data, "devices": devices, "batch": batch}))
     ids = range(devices)
-    gradients = task.devices(task.size).compute(1, ids, task.server().parameters()).values
+    gradients = task.devices().compute(1, ids, task.server().parameters()).values
     scrambling = payload.Scrambling.draw(0, ids, task.size, permute=True, flip=False)
     sent = scrambling.apply(payload.normalise(gradients, payload.norms(gradients)))
     x = payload.to_grid(sent, SUBCARRIERS).transpose(2, 0, 1)

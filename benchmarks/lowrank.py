@@ -159,7 +159,7 @@ def _task(data: Path, **keys: Any) -> Task:
 
 def _training(task: Task, rounds: Container[int]) -> Iterator[Gradients]:
     """The gradients of these rounds of error-free training, so all receivers get the same."""
-    server, devices = task.server(), task.devices(task.size)
+    server, devices = task.server(), task.devices()
     for round in range(1, ROUNDS + 1):
         gradients = devices.compute(round, range(task.config.devices), server.parameters())
         if round in rounds:

@@ -77,7 +77,7 @@ def _config(keys: Keys, overrides: Sequence[str]) -> Config:
 def _gradients(rounds: int, overrides: tuple[str, ...]) -> list[np.ndarray]:
     """Those of error-free training, so that every level gets the same."""
     task, found = load_task(_config({}, overrides)), []
-    server, devices = task.server(), task.devices(task.size)
+    server, devices = task.server(), task.devices()
     for round in range(1, rounds + 1):
         found.append(devices.compute(round, range(task.config.devices), server.parameters()).values)
         server.step(found[-1].mean(axis=0))

@@ -30,7 +30,7 @@ class ChannelState:
         return ChannelState(h, np.square(np.abs(h)).mean(axis=0), self.noise, self.error)
 
 
-def told(h: np.ndarray, taps: np.ndarray, noise_power: float) -> ChannelState:
+def perfect_csi(h: np.ndarray, taps: np.ndarray, noise_power: float) -> ChannelState:
     """Perfect knowledge of the response `h` of impulse responses (taps, antennas, devices)."""
     power, antennas = np.square(np.abs(taps), dtype=np.float64).sum(axis=0), h.shape[1]
     return ChannelState(h, power, np.full(antennas, noise_power), np.zeros(antennas))

@@ -1,6 +1,6 @@
-"""The devices' side of a round: draw a batch, compute the gradient, sparsify it."""
+"""The devices' side of a round: draw a batch, and compute the gradient."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -13,7 +13,6 @@ from fl.gradients import LocalTraining, local_gradient
 from fl.losses import UsersLoss
 from fl.network import Network, Parameters
 from fl.seeds import seeded_globals, stream
-from fl.sparsify import TopK
 
 # One pass holds at most this many devices, samples and gradient entries.
 _PASS_DEVICES, _PASS_SAMPLES, _PASS_ENTRIES = 50, 1024, 1 << 20
@@ -39,10 +38,9 @@ class Devices:
         shards: Sequence[np.ndarray],
         training: LocalTraining,
         seed: int,
-        top_k: TopK | None = None,
     ) -> None:
         self._network, self._samples, self._count = network, samples, len(shards)
-        self._training, self._seed, self._top_k = training, seed, top_k
+        self._training, self._seed = training, seed
         self._batches = Batches(shards, training.batch, seed)
         self._slots = min(
             self._count,
@@ -78,19 +76,7 @@ class Devices:
                         self._network, own, self._training, out=result.values[row]
                     )
                 result.buffers[row] = self._network.buffers()
-        if self._top_k:
-            for device, gradient in zip(ids, result.values, strict=True):
-                self._top_k.apply(int(device), gradient)
         return result
-
-    def state(self, ids: Iterable[int]) -> dict[str, np.ndarray]:
-        """What these devices carry from round to round: their error feedback, if any."""
-        return self._top_k.state(ids) if self._top_k else {}
-
-    def restore(self, state: dict[str, np.ndarray]) -> None:
-        """Continue from `state`."""
-        if self._top_k:
-            self._top_k.restore(state)
 
     def _compute_together(
         self, model: nn.Sequential, ids: np.ndarray, batches: np.ndarray, out: Gradients

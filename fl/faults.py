@@ -1,11 +1,20 @@
-"""Failures in a user's model, loss or metric, and telling them from a lack of memory."""
+"""Failures in a user's code, as messages with its line, and told apart from a lack of memory."""
 
 import contextlib
 import errno
+import importlib
+import os
 import traceback
 from collections.abc import Iterator
 from pathlib import Path
 
+_OURS = ("airgrad", "dsp", "fl", "receivers", "testbed")
+_NOT_USERS = (
+    *(f"{Path(__file__).parents[1] / package}{os.sep}" for package in _OURS),
+    contextlib.__file__,
+    os.path.dirname(importlib.__file__),
+    "<frozen",
+)
 _OUT_OF_MEMORY = (  # torch, C++, threads and the dynamic loader have no class of error for it
     "can't allocate memory",
     "cannot allocate memory",
@@ -22,6 +31,10 @@ class TaskError(ValueError):
     """The model, the loss or the metric does not work on this data."""
 
 
+class LossError(TaskError):
+    """The fault lies with the user's loss or metric, and not with the model."""
+
+
 def lack_of_memory(error: BaseException | None) -> BaseException | None:
     """The failed allocation that `error` is, or that caused it."""
     while error is not None:
@@ -34,23 +47,31 @@ def lack_of_memory(error: BaseException | None) -> BaseException | None:
 
 
 @contextlib.contextmanager
-def blaming(culprit: str, remedy: str = "") -> Iterator[None]:
-    """Turn what users' code raises into a TaskError with the line, in place of a traceback."""
+def blaming(
+    culprit: str,
+    remedy: str = "",
+    error_type: type[Exception] = TaskError,
+    passed: type[Exception] = TaskError,
+) -> Iterator[None]:
+    """Turn what users' code raises into an `error_type` with the line, in place of a traceback.
+
+    Errors of the type `passed` explain themselves, and so does a lack of memory.
+    """
     try:
         yield
     except Exception as error:
-        if isinstance(error, TaskError) or lack_of_memory(error):
+        if isinstance(error, passed) or lack_of_memory(error):
             raise
-        said = " ".join(str(error).split())[:500]
-        raise TaskError(
-            f"{culprit}: {type(error).__name__}: {said}{_place(error)}{remedy and '; '}{remedy}"
-        ) from error
+        raise error_type(f"{culprit}: {described(error)}{remedy and '; '}{remedy}") from error
 
 
-def _place(error: Exception) -> str:
-    for frame in reversed(traceback.extract_tb(error.__traceback__)):
-        path = Path(frame.filename)
-        ours = path.parent == Path(__file__).parent or path.name == "contextlib.py"
-        if not (ours or {"site-packages", "dist-packages"} & set(path.parts)):
-            return f" ({path}, line {frame.lineno})"
-    return ""
+def described(error: BaseException) -> str:
+    """An error's type and text, and the last line of the user's own code that led to it."""
+    text = f"{type(error).__name__}: {' '.join(str(error).split())[:500]}"
+    frames = traceback.extract_tb(error.__traceback__)
+    foreign = [frame for frame in frames if not frame.filename.startswith(_NOT_USERS)]
+    loose = [frame for frame in foreign if "-packages" not in frame.filename]
+    # Failing that, where an installed package was entered, or where airgrad itself went wrong.
+    for frame in loose[-1:] or foreign[:1] or frames[-1:] * (not isinstance(error, ValueError)):
+        text += f" ({frame.filename}, line {frame.lineno})"
+    return text

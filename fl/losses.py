@@ -12,7 +12,7 @@ from torch import nn
 from torch.nn.functional import cross_entropy, one_hot
 
 from fl.data.samples import IGNORED
-from fl.faults import TaskError, blaming
+from fl.faults import LossError, TaskError, blaming
 from fl.tensors import Batch, prediction
 
 _TRUTH_FIRST = ("y_true", "target", "targets", "labels")  # scikit-learn's order of arguments
@@ -74,7 +74,9 @@ class UsersFunction:
     _for_integers = "for floats, set learning.targets=numbers"
 
     def __init__(self, function: Callable[..., Any], title: str, model: nn.Module) -> None:
-        with blaming(f"{title} cannot be made without arguments", "name an instance of it"):
+        with blaming(
+            f"{title} cannot be made without arguments", "name an instance of it", LossError
+        ):
             self._function = function() if isinstance(function, type) else function
         self.title, self._model = title, model
         names: list[str] = []
@@ -95,7 +97,7 @@ class UsersFunction:
         offered = {"inputs": batch.inputs, "model": self._model}
         given = f"outputs {_form(outputs)} and {batch.targets.dtype} targets {_form(batch.targets)}"
         hint = "" if targets.is_floating_point() else self._for_integers
-        with blaming(f"{self.title} fails on {given}", hint):
+        with blaming(f"{self.title} fails on {given}", hint, LossError):
             return self._function(*pair, **{name: offered[name] for name in self.extras})
 
 
@@ -106,13 +108,13 @@ class UsersLoss(UsersFunction):
         loss = self.value(outputs, batch)
         if not (isinstance(loss, torch.Tensor) and loss.numel() == 1):
             many = isinstance(loss, torch.Tensor)
-            raise TaskError(
+            raise LossError(
                 f"{self.title} returns {'shape ' * many}{_form(loss)} for a batch of "
                 f"{len(batch.targets)}; it must return a scalar tensor, the mean over the batch"
                 + (": add .mean()" if many else "")
             )
         if not loss.is_floating_point() or (torch.is_grad_enabled() and not loss.requires_grad):
-            raise TaskError(
+            raise LossError(
                 f"{self.title} returns a {loss.dtype} that has no gradient; compute it from the "
                 "outputs in real torch operations, without .detach(), .item(), argmax or NumPy"
             )
@@ -129,7 +131,7 @@ class Metric(UsersFunction):
         if isinstance(value, torch.Tensor | np.ndarray) and np.prod(value.shape) == 1:
             value = value.item()
         if not isinstance(value, numbers.Real):
-            raise TaskError(f"{self.title} returns {_form(value)}; it must return one real number")
+            raise LossError(f"{self.title} returns {_form(value)}; it must return one real number")
         return float(value)
 
 

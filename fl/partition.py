@@ -4,7 +4,8 @@ Every function returns one array of sample indices for each device. Devices hold
 while there are enough, and share samples after that. No device holds a sample twice.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Mapping, Sequence, Set
+from typing import Any
 
 import numpy as np
 
@@ -26,7 +27,12 @@ class _Deck:
 def one_class(
     labels: np.ndarray, devices: int, samples: int, rng: np.random.Generator
 ) -> list[np.ndarray]:
-    """Device k of K holds class ⌊Ck/K⌋ of C. If K < C it holds classes k, k + K, k + 2K, ..."""
+    """Device k of K holds class ⌊Ck/K⌋ of C. If K < C it holds classes k, k + K, k + 2K, ...
+
+    Samples that have no single class are dealt out as by `iid`.
+    """
+    if not _are_classes(labels):
+        return iid(labels, devices, samples, rng)
     classes = np.unique(labels)
     piles = min(devices, len(classes))
     decks = [
@@ -47,18 +53,75 @@ def dirichlet(
     labels: np.ndarray, devices: int, samples: int, rng: np.random.Generator, alpha: float
 ) -> list[np.ndarray]:
     """Each device's class shares are Dirichlet(α, ..., α): one class as α → 0, even as α → ∞."""
-    classes, sizes = np.unique(labels, return_counts=True)
-    decks = [_Deck(np.flatnonzero(labels == label), rng) for label in classes]
-    shards = []
-    for shares in rng.dirichlet(np.full(len(classes), alpha), devices):
+    sizes, decks = _by_class(labels, rng)
+    held = []
+    for shares in rng.dirichlet(np.full(len(decks), alpha), devices):
         counts = rng.multinomial(samples, shares)
         # Where a class is too small the device holds less of every class, and keeps its shares.
         excess = max(1.0, (counts / sizes).max())
         counts = np.ceil(counts / excess).astype(int)
-        shards.append(np.concatenate([d.deal(n) for d, n in zip(decks, counts, strict=True)]))
-    return shards
+        held.append(np.concatenate([d.deal(n) for d, n in zip(decks, counts, strict=True)]))
+    return held
 
 
-def given(shards: Sequence[np.ndarray], samples: int, rng: np.random.Generator) -> list[np.ndarray]:
+def shards(
+    labels: np.ndarray, devices: int, samples: int, rng: np.random.Generator, classes: int = 2
+) -> list[np.ndarray]:
+    """The pathological non-IID split: each device holds equal shards of exactly `classes` classes.
+
+    The classes are drawn at random, so that all are held by equally many devices, to within one.
+    """
+    sizes, decks = _by_class(labels, rng)
+    if not 1 <= classes <= min(len(decks), samples):
+        raise ValueError(
+            f"a device of {samples} samples cannot hold {classes} of the {len(decks)} classes; "
+            f"set the option classes to a number from 1 to {min(len(decks), samples)}"
+        )
+    holders, held = np.zeros(len(decks)), []
+    for _ in range(devices):
+        own = np.argsort(holders + rng.random(len(decks)))[:classes]
+        holders[own] += 1
+        counts = np.minimum((samples + np.arange(classes)) // classes, sizes[own].min())
+        held.append(np.concatenate([decks[c].deal(n) for c, n in zip(own, counts, strict=True)]))
+    return held
+
+
+def given(held: Sequence[np.ndarray], samples: int, rng: np.random.Generator) -> list[np.ndarray]:
     """Every device holds the samples that it came with, or that many of them, at random."""
-    return [shard if len(shard) <= samples else _Deck(shard, rng).deal(samples) for shard in shards]
+    return [own if len(own) <= samples else _Deck(own, rng).deal(samples) for own in held]
+
+
+def as_indices(result: Any, devices: int, total: int) -> list[np.ndarray]:
+    """What a partition returned, checked. It may be a dictionary by device, and may hold sets."""
+    if isinstance(result, Mapping) and result.keys() == set(range(len(result))):
+        result = [result[device] for device in range(len(result))]
+    listed = isinstance(result, Iterable) and not isinstance(result, Mapping)
+    held = [np.asarray(sorted(x) if isinstance(x, Set) else x) for x in result] if listed else []
+    if len(held) != devices:
+        raise ValueError(
+            f"it returned {f'{len(held)} arrays' if listed else f'a {type(result).__name__}'}; "
+            f"return a list with an array of sample indices for each of the {devices} devices"
+        )
+    for device, own in enumerate(held):
+        numeric = own.dtype.kind in "iuf" and own.ndim == 1 and own.size
+        if not (numeric and ((own >= 0) & (own < total) & (own % 1 == 0)).all()):
+            raise ValueError(
+                f"it gave device {device} {own!r:.80}; give each device one or more sample "
+                f"indices, as whole numbers from 0 to {total - 1}"
+            )
+    return [own.astype(np.int32) for own in held]
+
+
+def _are_classes(labels: np.ndarray) -> bool:
+    return labels.ndim == 1 and labels.dtype.kind in "iu"
+
+
+def _by_class(labels: np.ndarray, rng: np.random.Generator) -> tuple[np.ndarray, list[_Deck]]:
+    """Each class's size, and its samples."""
+    if not _are_classes(labels):
+        raise ValueError(
+            "it deals out classes, but the samples have no single class; use iid, or split the "
+            "data by device"
+        )
+    classes, sizes = np.unique(labels, return_counts=True)
+    return sizes, [_Deck(np.flatnonzero(labels == label), rng) for label in classes]

@@ -1,9 +1,11 @@
 """Random draws that depend on what they are for, never on who draws them or when."""
 
+import importlib
 import random
+import sys
 import zlib
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 
 import numpy as np
 
@@ -15,22 +17,20 @@ def stream(seed: int, purpose: str, *indices: int) -> np.random.Generator:
 
 
 @contextmanager
-def seeded_globals(rng: np.random.Generator) -> Iterator[None]:
+def seeded_globals(rng: np.random.Generator, *, import_torch: bool = True) -> Iterator[None]:
     """Seed the global generators of torch, NumPy and Python from `rng`, and restore them after.
 
     Initialisers, dropout and users' code draw from these, and must agree in every process.
+    Without `import_torch`, torch's is seeded only if torch is loaded already.
     """
-    import torch
-
-    legacy = np.random.mtrand._rand
-    before = torch.get_rng_state(), legacy.get_state(), random.getstate()
-    seed = int(rng.integers(2**32))
-    torch.default_generator.manual_seed(seed)
-    legacy.seed(seed)
-    random.seed(seed)
-    try:
+    torch = importlib.import_module("torch") if import_torch else sys.modules.get("torch")
+    legacy, seed = np.random.mtrand._rand, int(rng.integers(2**32))
+    with ExitStack() as restoring:
+        restoring.callback(legacy.set_state, legacy.get_state())
+        restoring.callback(random.setstate, random.getstate())
+        legacy.seed(seed)
+        random.seed(seed)
+        if torch:
+            restoring.callback(torch.set_rng_state, torch.get_rng_state())
+            torch.default_generator.manual_seed(seed)
         yield
-    finally:
-        torch.set_rng_state(before[0])
-        legacy.set_state(before[1])
-        random.setstate(before[2])

@@ -14,7 +14,7 @@ from torch import nn
 from fl.data import Dataset, Samples
 from fl.data.arrays import channels_last
 from fl.data.samples import each_input
-from fl.faults import TaskError, blaming
+from fl.faults import LossError, TaskError, blaming
 from fl.losses import Metric, UsersLoss
 from fl.tensors import Batch, Feed
 
@@ -78,7 +78,7 @@ def refuse_broadcasting(function: UsersLoss | Metric, outputs: Any, batch: Batch
     except TaskError:  # it insists on its shapes or its range
         return
     if [math.isclose(as_given, other, rel_tol=1e-5) for other in others] == [True, False]:
-        raise TaskError(
+        raise LossError(
             f"{function.title} compares every output with every target, since the shapes "
             f"{tuple(outputs.shape)} and {tuple(targets.shape)} broadcast to ({n}, {n}); "
             "use outputs.view_as(targets)"

@@ -1,13 +1,17 @@
 """The linear receivers."""
 
+import math
+
 import numpy as np
 
 from receivers.arguments import shaped
 from receivers.kernels import filters
 from receivers.kernels.threads import decode
 from receivers.reference import real_model
+from receivers.side import declares
 
 
+@declares(dense=True, compiled=True, power_range=(1 / 3, math.inf))  # 1 less its error
 def lmmse(y: np.ndarray, h: np.ndarray, noise_var: float) -> np.ndarray:
     """x̂ = Hᵀ(HHᵀ + sI)⁻¹y in the real domain, with s = noise_var / 2, for symbols of unit power.
 
@@ -21,6 +25,7 @@ def lmmse(y: np.ndarray, h: np.ndarray, noise_var: float) -> np.ndarray:
     return x
 
 
+@declares(dense=True, compiled=True, power_range=(0.0, 3.0))  # 1 plus its error
 def mrc(y: np.ndarray, h: np.ndarray, noise_var: float) -> np.ndarray:
     """Maximum-ratio combining, x̂_k = h_kᵀy / ‖h_k‖², with the arguments and result of `lmmse`."""
     y, h, _ = shaped(y, h, noise_var)

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Literal
+from typing import Any, Literal, TypeVar
 
 import numpy as np
 
@@ -34,6 +34,7 @@ class SideInfo:
     layers: tuple[Layer, ...]  # of the whole model; empty if unknown
     start: int = 0
     channel_error: float = 0.0  # share of noise_var, 0 to 1, that stands for the error in h
+    shares: np.ndarray | None = None  # each device's weight in the mean; they add up to 1
 
     @property
     def entries(self) -> int:
@@ -87,5 +88,26 @@ Receiver = Callable[[np.ndarray, np.ndarray, float, SideInfo], np.ndarray | Reco
 """`receiver(y, h, noise_var, side)`, called once a frame.
 
 y: complex (symbols, subcarriers, antennas). h: complex (subcarriers, antennas, devices).
-noise_var: complex noise power per antenna. Returns real (symbols, subcarriers, devices).
+noise_var: complex noise power per antenna. `side` may be left out.
+Returns real (symbols, subcarriers, devices), or a `Recovery`.
 """
+
+F = TypeVar("F")
+
+
+def declares(**attributes: Any) -> Callable[[F], F]:
+    """Set the attributes by which a receiver describes itself to a run. All are optional.
+
+    dense: it never sets a device's symbol to exactly zero, so it has no support to count.
+    power_range: (low, high) of the recovered symbols' mean power, within which it is working.
+    max_devices_per_antenna: from this many on, it may be worse than guessing zero.
+    working_copies: how many more copies of a frame's symbols it allocates than a linear receiver.
+    compiled: it takes no `side`, and is to be called once before the first round, to compile.
+    exploits_layers: it lives on the rank of weight matrices, so `lowrank` is no remedy for it.
+    """
+
+    def mark(receiver: F) -> F:
+        vars(receiver).update(attributes)
+        return receiver
+
+    return mark

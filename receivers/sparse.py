@@ -10,10 +10,14 @@ import numpy as np
 from receivers.arguments import shaped
 from receivers.kernels import pursuit
 from receivers.kernels.threads import decode
+from receivers.side import declares
 
 SIGNIFICANCE = 6.0  # times the squared correlation that noise alone would give
+# The recovered power leaves 1 when the search fits noise and interference, or drops devices.
+_pursuit = declares(compiled=True, power_range=(0.6, 1.08), max_devices_per_antenna=10)
 
 
+@_pursuit
 def cs(y: np.ndarray, h: np.ndarray, noise_var: float) -> np.ndarray:
     """Algorithm 1, but the device that ends the search is kept if it is significant.
 
@@ -25,6 +29,7 @@ def cs(y: np.ndarray, h: np.ndarray, noise_var: float) -> np.ndarray:
     return decode(pursuit.pursue, pursuit.scratch, y, h, noise_var / 2, SIGNIFICANCE)
 
 
+@_pursuit
 def cs_paper(y: np.ndarray, h: np.ndarray, noise_var: float) -> np.ndarray:
     """Algorithm 1 as printed, with the arguments and result of `cs`.
 

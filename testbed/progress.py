@@ -24,16 +24,19 @@ class Progress:
     def __init__(self, shown: bool, rounds: int) -> None:
         self._shown, self._rounds = shown, rounds
         self._bar: tqdm[Any] | None = None
+        self._warned: set[str] = set()
 
     def say(self, message: str) -> None:
         if self._shown:
             tqdm.write(message, sys.stderr)
 
-    def pass_on_warnings(self, notes: Iterable[str]) -> None:
-        """If nothing is shown, the warnings among a link's notes become Python's."""
-        for note in notes:
-            if not self._shown and note.startswith("Warning: "):
-                warnings.warn(note.removeprefix("Warning: "), stacklevel=2)
+    def warn(self, texts: Iterable[str]) -> list[str]:
+        """Show each warning once, as Python's if nothing is shown. Returns lines for the log."""
+        new = [text for text in dict.fromkeys(texts) if text not in self._warned]
+        self._warned.update(new)
+        for text in new:
+            self.say(f"Warning: {text}") if self._shown else warnings.warn(text, stacklevel=2)
+        return [f"Warning: {text}" for text in new]
 
     def start(self, done: int) -> None:
         if self._shown and (sys.stderr.isatty() or in_notebook()):

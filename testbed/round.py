@@ -1,5 +1,6 @@
 """One round at the server, the same on every link and for `Uplink`."""
 
+import itertools
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, Self
@@ -7,21 +8,20 @@ from typing import TYPE_CHECKING, Any, Self
 import numpy as np
 from threadpoolctl import ThreadpoolController
 
-from dsp.seeds import stream
 from receivers.side import Layer
 from testbed.config import Config
-from testbed.errors import RunError
+from testbed.errors import InputError, RunError
 from testbed.links import open_link
 from testbed.links.account import Account, Participant
 from testbed.links.decoding import Decoded, Decoder, Sounding
 from testbed.links.ledger import Ledger
 from testbed.links.link import Delivery
-from testbed.links.provenance import provenance
 from testbed.links.result import Aggregate
-from testbed.net.messages import Arrays, Compute
+from testbed.net.messages import Arrays, Compute, Ready
+from testbed.parts.state import restore_part, state_of
 from testbed.schemes import Block
-from testbed.schemes.returns import answered, padded, storable
-from testbed.setup.plugins import blamed_on
+from testbed.schemes.returns import answered, padded, silenced
+from testbed.selection import Selector
 
 if TYPE_CHECKING:
     from testbed.setup.task import Task
@@ -29,6 +29,7 @@ if TYPE_CHECKING:
 BlockHook = Callable[[Delivery, Decoded], None]
 _MAX_EMPTY_ROUNDS = 5
 _SCHEME = "scheme."  # begins the server's part of a scheme's state in a checkpoint
+_SELECTION = "selection."
 
 
 @dataclass(frozen=True)
@@ -44,15 +45,24 @@ class Handed:
 class Rounds:
     """Starts the link's processes at once, and stops them on leaving the `with` block.
 
-    `listen` waits for devices that were started elsewhere, and `learning=False` has the devices
-    send gradients that they are handed.
+    `listen` waits for devices that were started elsewhere, `learning=False` has the devices send
+    gradients that they are handed, and `record` refuses a link that has no samples to record.
     """
 
-    def __init__(self, config: Config, listen: bool = False, *, learning: bool = True) -> None:
+    def __init__(
+        self, config: Config, listen: bool = False, *, learning: bool = True, record: bool = False
+    ) -> None:
         self._config, self._decoder = config, Decoder(config)
         self._scheme, self._empty_rounds = self._decoder.scheme, 0
         self._on_block: BlockHook | None = None
-        self._link = open_link(config, listen, learning)
+        self._selector = Selector(config)
+        if "losses" in self._selector.asks and not learning:
+            raise InputError(
+                f"learning.selection is {config.learning.selection}, which asks for `losses`, but "
+                "an Uplink is given only gradients; select by `norms`, or pass None for a device "
+                "that sits out"
+            )
+        self._link = open_link(config, listen, learning, record)
         self._blas = ThreadpoolController().select(user_api="blas")
 
     def exchange(self, round: int, request: Arrays | Handed) -> Aggregate:
@@ -65,7 +75,7 @@ class Rounds:
             participants = self._prepare(round, chosen, request, ledger)
 
             # Their channels, if the scheme has to know them before anything is sent.
-            if participants and (self._scheme.sounding or self._scheme.channel_at_devices):
+            if participants and self._scheme.needs_sounding:
                 sounding = sounding or self._sound(round, list(participants), ledger)
                 if sounding:
                     account.sounded(sounding)
@@ -84,37 +94,73 @@ class Rounds:
                 if self._on_block:
                     with ledger.stage("record"):
                         self._on_block(delivery, decoded)
-        return self._insist_on_progress(account.close(mean, participants))
+        by_choice = not ledger.left_out and bool(ledger.silent or not chosen)
+        result = account.close(mean, participants)
+        return result if by_choice else self._insist_on_progress(result)
 
     def _choose(
         self, round: int, request: Arrays | Handed, ledger: Ledger
     ) -> tuple[list[int], Sounding | None]:
-        """The round's devices, and the sounding if it took one to choose them."""
-        config, count = self._config, self._config.devices_per_round
-        everyone = request.present if isinstance(request, Handed) else list(range(config.devices))
-        if count >= len(everyone):
-            return everyone, None
-        if config.learning.selection == "random":
-            order = stream(config.seed, "selection", round).permutation(everyone)
-            return sorted(order[:count].tolist()), None
-        if (sounding := self._sound(round, everyone, ledger)) is None:
-            return [], None
-        best = np.argsort(sounding.channel.power.mean(axis=0), kind="stable")[-count:]
-        return sorted(sounding.devices[row] for row in best), sounding
+        """The round's devices, and the sounding if it took one to choose them.
+
+        The selection pays for what it asks for: every candidate's gradient, or a sounding of all.
+        """
+        selector, sounding = self._selector, None
+        ids = request.present if isinstance(request, Handed) else list(range(self._config.devices))
+        if selector.takes_all(len(ids)):
+            return ids, None
+        reports: dict[str, dict[int, Any]] = {}
+        if wanted := selector.asks & {"norms", "losses"}:
+            replies = self._compute(round, ids, request, ledger, survey=True)
+            ids = sorted(device for ready in replies for device in ready.devices)
+            ledger.side_bytes += 4 * len(wanted) * len(ids)
+            for name in wanted:
+                rows = (zip(ready.devices, getattr(ready, name), strict=True) for ready in replies)
+                reports[name] = dict(itertools.chain(*rows))
+        if ids and selector.asks & {"gains", "channel"}:
+            sounding = self._sound(round, ids, ledger)
+            ids = sounding.devices if sounding else []
+        known = {name: np.array([each[d] for d in ids]) for name, each in reports.items()}
+        if sounding:
+            known["gains"] = sounding.channel.power.mean(axis=0)
+            known["channel"] = sounding.channel.h.transpose(2, 0, 1)
+        chosen = selector.choose(round, ids, known) if ids else []
+        ledger.events += ["the selection chose no device"] * bool(ids and not chosen)
+        return chosen, sounding
+
+    def _compute(
+        self,
+        round: int,
+        devices: list[int],
+        request: Arrays | Handed,
+        ledger: Ledger,
+        survey: bool = False,
+    ) -> list[Ready]:
+        """Have the devices get their gradients. Those that are not finite are left out."""
+        compute = Compute(round=round, devices=devices, survey=survey)
+        if isinstance(request, Handed):
+            all_of_them = len(devices) == len(request.gradients)
+            rows = request.gradients if all_of_them else request.gradients[devices]
+            compute = compute.model_copy(update={"gradients": rows})
+        else:
+            compute = compute.model_copy(update={"parameters": request})
+        replies = self._link.prepare(compute, ledger) if devices else []
+        unfit = [device for ready in replies for device in ready.not_finite]
+        if unfit and not any(ready.devices for ready in replies):
+            raise RunError(
+                f"in round {round}, every device's gradient has NaN or infinite values, "
+                "which cannot be sent; lower learning.rate, or check the model and the data"
+            )
+        ledger.left_out |= dict.fromkeys(unfit, "the gradient has NaN or infinite values")
+        ledger.dropped.update(["non-finite"] * len(unfit))
+        return replies
 
     def _prepare(
         self, round: int, devices: list[int], request: Arrays | Handed, ledger: Ledger
     ) -> dict[int, Participant]:
         """The devices that have a gradient. Learning ones are weighted by their batch sizes."""
-        if handed := isinstance(request, Handed) and request:
-            all_of_them = len(devices) == len(handed.gradients)
-            rows = handed.gradients if all_of_them else handed.gradients[devices]
-            compute = Compute(round=round, devices=devices, gradients=rows)
-        else:
-            compute = Compute(round=round, devices=devices, parameters=request)
-        found, unfit = {}, []
-        for ready in self._link.prepare(compute, ledger) if devices else []:
-            unfit += ready.not_finite
+        handed, found = isinstance(request, Handed) and request, {}
+        for ready in self._compute(round, devices, request, ledger):
             for row, device in enumerate(ready.devices):
                 size = int(handed.batch_sizes[device]) if handed else ready.batch_sizes[row]
                 weight = handed.weights[device] if handed else size
@@ -122,13 +168,6 @@ class Rounds:
                 found[device] = Participant(
                     announced, size, weight, ready.losses[row], ready.buffers[row]
                 )
-        if unfit and not found:
-            raise RunError(
-                f"in round {round}, every device's gradient has NaN or infinite values, "
-                "which cannot be sent; lower learning.rate, or check the model and the data"
-            )
-        ledger.left_out |= dict.fromkeys(unfit, "the gradient has NaN or infinite values")
-        ledger.dropped.update(["non-finite"] * len(unfit))
         return dict(sorted(found.items()))
 
     def _sound(self, round: int, devices: list[int], ledger: Ledger) -> Sounding | None:
@@ -144,30 +183,45 @@ class Rounds:
         ledger: Ledger,
     ) -> Iterator[Block]:
         """Each block in turn, with the scheme's answer, for the devices that are still there."""
-        for index, (start, entries) in enumerate(self._blocks):
+        part = self._decoder.part
+
+        def before_sending(method: Callable[..., Any], block: Block) -> Any:
+            with ledger.stage("answer"), part.blamed():
+                return method(block.unsent(), sounding.of(block.devices) if sounding else None)
+
+        for index in range(len(self._blocks)):
             left = {d: each for d, each in participants.items() if d not in ledger.left_out}
             if not left:
                 return
-            weights = [each.weight for each in left.values()]
-            block = Block(
-                round=round,
-                start=start,
-                entries=entries,
-                devices=list(left),
-                weights=weights,
-                batch_sizes=[each.batch_size for each in left.values()],
-                slots=list(range(len(left))),
-                senders=len(left),
-                total_weight=sum(weights),
-                announced=padded([each.announced[index] for each in left.values()]),
-                headers=np.empty((len(left), 0)),
-                sounded_at=sounding.first if sounding else 0,
-            )
-            with ledger.stage("answer"), blamed_on("scheme", self._config.scheme):
-                answer = self._scheme.answer(
-                    block, sounding.of(block.devices) if sounding else None
-                )
-            yield answered(block, answer, self._config.scheme)
+            block = self._block(round, index, left, sounding)
+            if silent := silenced(
+                block, before_sending(self._scheme.silent_devices, block), part.name
+            ):
+                ledger.silent.update(silent)
+                ledger.side_bytes += 4 * block.only(silent).announced.size
+                if not (left := {d: each for d, each in left.items() if d not in silent}):
+                    return
+                block = self._block(round, index, left, sounding)
+            yield answered(block, before_sending(self._scheme.answer, block), part.name)
+
+    def _block(
+        self, round: int, index: int, senders: dict[int, Participant], sounding: Sounding | None
+    ) -> Block:
+        (start, entries), weights = self._blocks[index], [each.weight for each in senders.values()]
+        return Block(
+            round=round,
+            start=start,
+            entries=entries,
+            devices=list(senders),
+            weights=weights,
+            batch_sizes=[each.batch_size for each in senders.values()],
+            slots=list(range(len(senders))),
+            senders=len(senders),
+            total_weight=sum(weights),
+            announced=padded([each.announced[index] for each in senders.values()]),
+            headers=np.empty((len(senders), 0)),
+            sounded_at=sounding.first if sounding else 0,
+        )
 
     def _insist_on_progress(self, result: Aggregate) -> Aggregate:
         self._empty_rounds = 0 if result.figures.heard else self._empty_rounds + 1
@@ -190,21 +244,26 @@ class Rounds:
         self._link.attach(None, self._scheme)
 
     def state(self) -> Arrays:
-        """What the link and the scheme carry from round to round, for a checkpoint."""
-        own = storable(self._scheme.state(), self._config.scheme, "its state")
-        return self._link.state() | {_SCHEME + name: value.copy() for name, value in own.items()}
+        """What the link, the scheme and the selection carry from round to round."""
+        parts = {_SCHEME: self._decoder.part, _SELECTION: self._selector.part}
+        own = {at + name: v for at, part in parts.items() for name, v in state_of(part).items()}
+        return self._link.state() | own
 
     def restore(self, state: Arrays) -> None:
         """Go on from `state`."""
-        own = {key.removeprefix(_SCHEME): v for key, v in state.items() if key.startswith(_SCHEME)}
-        self._scheme.restore(own)
-        self._link.restore({key: v for key, v in state.items() if not key.startswith(_SCHEME)})
+
+        def under(prefix: str) -> Arrays:
+            return {k.removeprefix(prefix): v for k, v in state.items() if k.startswith(prefix)}
+
+        restore_part(self._decoder.part, under(_SCHEME))
+        self._selector.restore(under(_SELECTION))
+        self._link.restore(
+            {k: v for k, v in state.items() if not k.startswith((_SCHEME, _SELECTION))}
+        )
 
     def provenance(self) -> dict[str, Any]:
         """What is real in this link, and what is simulated."""
-        found = provenance(self._config, self._link.radios())
-        found["simulated"] += [self._scheme.idealised] * bool(self._scheme.idealised)
-        return found
+        return self._link.provenance()
 
     def close(self) -> None:
         """Stop the processes and silence the radios."""

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from testbed.config import Config
-from testbed.errors import InputError, RunError
+from testbed.errors import InputError, RunError, collected_warnings
 from testbed.links.iq.serving import noting
 from testbed.links.result import Aggregate
 from testbed.progress import Progress
@@ -64,11 +64,6 @@ def train(
     """`run` without keeping the lines, so that memory does not grow with the rounds."""
     if out is None and (resume or record):
         raise InputError("resuming and recording need a run folder; give one as `out`")
-    if record and config.receiver == "perfect":
-        raise InputError(
-            "receiver is perfect, so no samples cross the link and none can be recorded; "
-            "leave out --record, or name a receiver such as cs"
-        )
     check_memory(config, weights=1)  # the model is not known yet, and takes seconds to load
     with contextlib.ExitStack() as stack, explained():
         folder = None
@@ -79,10 +74,14 @@ def train(
         if done == config.rounds:
             shown.say(f"All {done} rounds are done. For more, add --set rounds=NUMBER.")
             return
-        server, link = _start(stack, config, folder, shown, listen)
+        warned = stack.enter_context(collected_warnings())
+        server, link = _start(stack, config, folder, shown, warned, listen)
         shown.start(done)
         for number in range(done + 1, config.rounds + 1):
             line = _round(number, server, link, folder, shown)
+            for warning in shown.warn(warned()):
+                if folder:
+                    folder.log(warning)
             shown.advance(line)
             if on_round:
                 on_round(line)
@@ -95,6 +94,7 @@ def _start(
     config: Config,
     folder: RunFolder | None,
     shown: Progress,
+    warned: Callable[[], list[str]],
     listen: bool,
 ) -> tuple["Server", Rounds]:
     """Bring up the link, the data and the model. The run's folder is created only if all work."""
@@ -104,13 +104,13 @@ def _start(
         shown.say(message)
     # First, so that the children import torch while this process does.
     with noting() as new_notes:
-        link = stack.enter_context(Rounds(config, listen=listen))
+        link = stack.enter_context(Rounds(config, listen, record=bool(folder and folder.record)))
     task = load_task(config)
     stack.enter_context(_one_torch_thread())
     needed = check_task(task)
-    facts = new_notes() if config.link == "model" else []  # a child reports its own
-    shown.pass_on_warnings(facts)
-    facts += [
+    told += shown.warn(warned())
+    facts = [
+        *(new_notes() if config.link == "model" else []),  # a child reports its own
         f"Data: {task.description}",
         *(f"Note: {note}." for note in task.notes()),
         f"Model: {config.model}, {task.size:,} weights. Memory needed: about {needed / GB:.1f} GB.",
@@ -171,7 +171,6 @@ def _round(
     started = time.perf_counter()
     aggregate = link.exchange(number, server.parameters())
     stages = dict(aggregate.costs.stage_seconds)
-    shown.pass_on_warnings(aggregate.events)
     for event in aggregate.events:
         shown.say(f"Round {number}: {event}")
         if folder:

@@ -15,7 +15,6 @@ from testbed.links.result import Aggregate
 from testbed.links.scoring import decibels
 from testbed.packing import Arrays, Layout, Packed
 from testbed.round import Handed, Rounds
-from testbed.system import require_posix
 
 
 class Uplink:
@@ -30,8 +29,6 @@ class Uplink:
 
     def __init__(self, config: str | Path | Mapping[str, Any] = "loopback", **keys: Any) -> None:
         self.config = load_config(config, keys)
-        if self.config.link != "model" and self.config.receiver != "perfect":
-            require_posix()
         if self.config.learning.top_k:
             raise InputError(
                 f"learning.top_k is {self.config.learning.top_k}, but an Uplink sends gradients as "

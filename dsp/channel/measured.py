@@ -77,12 +77,17 @@ def shorten(taps: np.ndarray, longest: int) -> tuple[np.ndarray, float]:
     return taps[used[0] : used[-1] + 1], float(power.sum() / total)
 
 
-def unit_power(values: np.ndarray, *, each_device: bool = False) -> np.ndarray:
-    """Give the mean link of a set unit energy: overall, or for each device and snapshot."""
+def unit_power(values: np.ndarray, *, each_device: bool = False, keep: bool = False) -> np.ndarray:
+    """Give the mean link of a set unit energy: overall, or for each device and snapshot.
+
+    With `keep` the set is only checked, and keeps its own gain.
+    """
     if not np.isfinite(values).all():
         raise ValueError("it holds NaN or infinity; remove those snapshots")
     if not values.any():
         raise ValueError("it holds nothing but zeros")
+    if keep:
+        return values.astype(np.complex64)
     values = values.astype(np.complex128) / np.abs(values.astype(np.complex128)).max()
     energy = _power(values).sum(axis=0)[:, None, :] / values.shape[2]
     scale = np.sqrt(np.where(energy > 0, energy, 1) if each_device else energy.mean())

@@ -12,7 +12,7 @@ from receivers.lowrank.channel import LmmseStage
 from receivers.lowrank.exchange import SymbolBeliefs, exchange
 from receivers.lowrank.mean import weighted_sum
 from receivers.lowrank.sparse import TINY
-from receivers.side import Recovery, SideInfo
+from receivers.side import Recovery, SideInfo, declares
 
 _FULL_TRUST = 0.99
 _DOUBTFUL_ERROR = 0.3  # in a channel estimate, of its power
@@ -29,17 +29,18 @@ def lowrank(y: np.ndarray, h: np.ndarray, noise_var: float, side: SideInfo) -> n
     return lowrank_mean(y, h, noise_var, side, np.zeros(len(side.norms))).x
 
 
+@declares(dense=True, working_copies=12, exploits_layers=True)
 def lowrank_mean(
-    y: np.ndarray, h: np.ndarray, noise_var: float, side: SideInfo, shares: np.ndarray
+    y: np.ndarray, h: np.ndarray, noise_var: float, side: SideInfo, shares: np.ndarray | None = None
 ) -> Recovery:
     """`lowrank`, and the devices' weighted mean without the bias that averaging its result has.
 
-    shares: (devices,), each device's weight in the mean. They should add up to 1.
+    shares: (devices,), each device's weight in the mean, by default `side.shares`.
     """
     y, h, noise_var = checked(y, h, noise_var)
     shape = (*y.shape[:2], h.shape[2])
     side.check(*shape)
-    shares = np.asarray(shares, np.float64)
+    shares = np.asarray(side.shares if shares is None else shares, np.float64)
     if shares.shape != shape[2:] or not ((shares >= 0) & (shares < np.inf)).all():
         raise ValueError(
             f"shares is {shares}; give a finite weight of 0 or more for each of the {shape[2]} "

@@ -4,7 +4,17 @@ from typing import Annotated, Literal, Self
 
 from pydantic import Field, model_validator
 
-from testbed.config.fields import Decibels, Hertz, Seconds, Section, UserPath
+from testbed.config.fields import (
+    Decibels,
+    Hertz,
+    Options,
+    Seconds,
+    Section,
+    UserPath,
+    choices,
+    part_name,
+)
+from testbed.config.problems import Conflict
 from testbed.config.units import HERTZ, Unit
 
 Axis = Literal["snapshot", "delay", "frequency", "antenna", "device", "real-imag"]
@@ -18,6 +28,13 @@ Metres = Annotated[
 class Channel(Section):
     """The simulated channel."""
 
+    model: Annotated[str | None, part_name("channel.model")] = Field(
+        None,
+        description=f"The small-scale fading: {choices('channel.model')}. By default `profile`.",
+    )
+    model_options: Options = Field(
+        default_factory=dict, description="The options of a channel model of your own."
+    )
     profile: Literal["uniform", "exponential", "tdl-a", "tdl-b", "tdl-c", "tdl-d", "tdl-e"] = Field(
         "uniform", description="The power-delay profile, unless `powers_db` or `file` is given."
     )
@@ -136,8 +153,10 @@ class Channel(Section):
         description="The file's tap rate, or the band that its subcarriers span. "
         "By default one of its taps is one sample.",
     )
-    normalise: Literal["overall", "each-device"] = Field(
-        "overall", description="Keep the file's differences in path loss, or remove them."
+    normalise: Literal["overall", "each-device", "none"] = Field(
+        "overall",
+        description="Scale the file to a mean gain of 1 and keep its differences in path loss; "
+        "scale each device to 1; or keep the file's own gain.",
     )
     min_energy: float = Field(
         0.95,
@@ -152,51 +171,56 @@ class Channel(Section):
         return self.noise_power if self.snr_db is None else 10 ** (-self.snr_db / 10)
 
     @property
-    def equal_gains(self) -> bool:
-        """Whether every device's mean |h|² is 1 by construction."""
-        losses = self.path_loss_db if isinstance(self.path_loss_db, tuple) else [self.path_loss_db]
-        as_measured = self.file and self.normalise == "overall"
-        return not (any(losses) or self.cell_radius_m or as_measured)
+    def model_in_use(self) -> str:
+        """`model` or, by default, `profile`."""
+        return self.model or self.profile
 
     @model_validator(mode="after")
     def _one_path_loss(self) -> Self:
         if self.cell_radius_m is None:
             return self
         if self.path_loss_db is not None:
-            raise ValueError("path_loss_db and cell_radius_m both give the path loss; remove one")
+            raise Conflict(
+                "path_loss_db cell_radius_m",
+                "path_loss_db and cell_radius_m both give the path loss; remove one",
+            )
         if self.min_distance_m > self.cell_radius_m:
-            raise ValueError(
+            raise Conflict(
+                "cell_radius_m min_distance_m",
                 f"cell_radius_m is {self.cell_radius_m:g}, but no device may be nearer than "
-                f"{self.min_distance_m:g} m; lower min_distance_m"
+                f"{self.min_distance_m:g} m; lower min_distance_m",
             )
         return self
 
     @model_validator(mode="after")
     def _one_model(self) -> Self:
         if self.delays_s and len(self.delays_s) != len(self.powers_db):
-            raise ValueError(
+            raise Conflict(
+                "delays_s powers_db",
                 f"delays_s has {len(self.delays_s)} entries and powers_db {len(self.powers_db)}; "
-                "give a delay for each power"
+                "give a delay for each power",
             )
         if self.axes and self.axes.count("delay") + self.axes.count("frequency") != 1:
-            raise ValueError(
-                f"axes is [{', '.join(self.axes)}]; exactly one must be delay or frequency"
+            raise Conflict(
+                "axes", f"axes is [{', '.join(self.axes)}]; exactly one must be delay or frequency"
             )
         if self.axes.count("real-imag") > 1:
-            raise ValueError(f"axes is [{', '.join(self.axes)}]; only one can be real-imag")
+            raise Conflict("axes", f"axes is [{', '.join(self.axes)}]; only one can be real-imag")
         if self.file:
-            self._refuse("with a file", "profile", "powers_db", "k_factor_db", "correlation")
+            self._refuse(
+                "with a file", "model", "profile", "powers_db", "k_factor_db", "correlation"
+            )
             self._refuse("with a file, whose snapshots say how it changes", "doppler_hz")
         else:
             self._refuse("without a file", "variable", "axes", "bins", "bandwidth_hz", "normalise")
             self._refuse("without a file", "delay_variable", "unused_bins")
         if self.powers_db:
-            self._refuse("with powers_db", "profile")
-        if self.profile == "uniform":
+            self._refuse("with powers_db", "model", "profile")
+        if self.model_in_use == "uniform":
             self._refuse("unless profile is exponential or tdl-a to tdl-e", "delay_spread_s")
         return self
 
     def _refuse(self, when: str, *keys: str) -> None:
         for key in keys:
             if getattr(self, key) != type(self).model_fields[key].default:
-                raise ValueError(f"{key} is set, but has no effect {when}; remove it")
+                raise Conflict(key, f"{key} is set, but has no effect {when}; remove it")

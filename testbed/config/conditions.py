@@ -2,12 +2,16 @@
 
 The warning about a key that changes nothing, a sweep's refusal to vary one, and the reference in
 docs/configuration.md are all made from `CONDITIONS`. A key that is not listed always applies.
+Where that depends on a part, the condition reads what the part declares. One that cannot be loaded
+here may need anything.
 """
 
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cache
 from typing import TYPE_CHECKING, Literal
+
+from testbed.parts.given import is_users
 
 if TYPE_CHECKING:
     from testbed.config.schema import Config
@@ -29,12 +33,23 @@ class Condition:
 
 
 def _sends(c: "Config") -> bool:
-    return c.receiver != "perfect"
+    return not c.error_free
+
+
+def _used_by(part: str, key: str, text: str) -> tuple[str, Condition]:
+    """The line for a key that applies if that part asks for it, or lists it in `config_keys`."""
+    return key, Condition(text, lambda c: key in c.declared(part, "config_keys", [key]))
+
+
+def _selects(c: "Config") -> bool:
+    leaves_some_out = c.devices_per_round < c.devices
+    return leaves_some_out or not c.declared("learning.selection", "fixed_count", False)
 
 
 def _sounds(c: "Config") -> bool:
-    """Choosing the best channels takes a simulated sounding, even for error-free gradients."""
-    return c.learning.selection == "best-channel" and c.devices_per_round < c.devices
+    """Selecting by the channels takes a simulated sounding, even for error-free gradients."""
+    asks = c.declared("learning.selection", "asks", {"gains"})
+    return _selects(c) and bool(asks & {"gains", "channel"})
 
 
 def _sparsifies(c: "Config") -> bool:
@@ -52,35 +67,29 @@ def _cuts_batches(c: "Config") -> bool:
 
 def _has_pilots(c: "Config") -> bool:
     """Off the model link, the same keys also steer the search for a frame's start."""
-    by_energy = c.scheme in ("vote", "energy") and c.link == "model"
-    return not (by_energy and c.channel.equal_gains) or _sounds(c)
+    if c.link != "model" or c.declared("scheme", "pilots", "each") != "none":
+        return True
+    return _scheme_sounds(c) or _sounds(c)
 
 
 def _scheme_sounds(c: "Config") -> bool:
-    if c.scheme in ("blind", "vote", "energy"):  # only to learn the devices' gains
-        return c.free_running or not c.channel.equal_gains
-    return _sends(c) and c.scheme not in ("separate", "factors")
+    return c.declared("scheme", "needs_sounding", True)
 
 
 def _may_be_incoherent(c: "Config") -> bool:
-    """What a scheme of the user's needs is not known here, so it may need anything."""
-    coherent = c.scheme in ("truncated", "aircomp", "onebit") or ":" in c.scheme
-    return coherent and (c.gnuradio.replaces_air or (c.free_running and not c.radio.shared_clock))
-
-
-def _emulated(c: "Config") -> bool:
-    return c.link == "pluto" and c.radio.emulate
+    drifting = c.gnuradio.replaces_air or (c.free_running and not c.radio.shared_clock)
+    return drifting and c.declared("scheme", "channel_at_devices", True)
 
 
 def _simulates_channel(c: "Config") -> bool:
     if not _sends(c):
         return True
-    if c.link == "pluto":
+    if c.on_radios:
         return c.radio.emulate or c.radio.simulated_devices > 0
     return not c.gnuradio.replaces_air
 
 
-_SOMETHING_SENT = "without `receiver: perfect`"
+_SOMETHING_SENT = "without `receiver: perfect` or `scheme: error-free`"
 _SENT = Condition(_SOMETHING_SENT, _sends)
 _ON_AIR = Condition(_SOMETHING_SENT, lambda c: _sends(c) or _sounds(c))
 # top_k keeps a share of each frame, and the downlink fades by subcarrier, even if no frame is sent.
@@ -94,22 +103,24 @@ _SERVER = Condition("to `airgrad server` and `airgrad device`", uses=("server",)
 _ONE_DATA_FILE = Condition("if `data` is a CSV or .npz file for a built-in reader", _reads_one_file)
 _OWN_DATA = Condition(
     "to a CSV or .npz file, or a `dataset` of your own",
-    lambda c: ":" in c.dataset or _reads_one_file(c),
+    lambda c: is_users(c.dataset) or _reads_one_file(c),
 )
 
 _ADVERSARIES = Condition("with `adversary.share` above 0", lambda c: c.adversary.share)
 _NOISY_DOWNLINK = Condition("with `downlink.snr_db`", lambda c: c.downlink.snr_db is not None)
 
 _PROCESSES = Condition("on `link: zmq` or `pluto`", lambda c: c.link != "model")
-_PLUTO = Condition("on `link: pluto`", lambda c: c.link == "pluto")
+_PLUTO = Condition("on `link: pluto`", lambda c: c.on_radios)
 _FREE_RUNNING = Condition(
     "on `link: pluto`, or with `impairments.enabled`", lambda c: c.free_running
 )
 _SIMULATED_RADIOS = Condition(
     "with `impairments.enabled` on `link: zmq`, or with `radio.emulate` on `link: pluto`",
-    lambda c: _emulated(c) or (c.link == "zmq" and c.impairments.enabled),
+    lambda c: c.on_emulator or (c.link == "zmq" and c.impairments.enabled),
 )
-_EMULATED = Condition("on the emulated bench (`radio.emulate` on `link: pluto`)", _emulated)
+_EMULATED = Condition(
+    "on the emulated bench (`radio.emulate` on `link: pluto`)", lambda c: c.on_emulator
+)
 _OWN_CRYSTALS = Condition(
     "without `impairments.ideal_clocks`", lambda c: not c.impairments.ideal_clocks
 )
@@ -127,12 +138,15 @@ _ONE_CLOCK = Condition(
 )
 _SIMULATED_NOISE = Condition(
     "to simulated noise (not to `link: pluto` with real radios)",
-    lambda c: c.link != "pluto" or c.radio.emulate or not _sends(c),
+    lambda c: not (c.on_own_bench and _sends(c)),
 )
 _NO_SNR = Condition("without `channel.snr_db`", lambda c: c.channel.snr_db is None)
-_OFF_PLUTO = Condition("on `link: model` or `zmq`", lambda c: c.link != "pluto")
+_OFF_PLUTO = Condition("on `link: model` or `zmq`", lambda c: not c.on_radios)
 _CELL = Condition("with `channel.cell_radius_m`", lambda c: c.channel.cell_radius_m)
-_MOVING = Condition("with `channel.doppler_hz` above 0", lambda c: c.channel.doppler_hz)
+_MOVING = Condition(
+    "with `channel.doppler_hz` above 0",
+    lambda c: c.channel.doppler_hz and not unmet(c, "channel.doppler_hz"),
+)
 _SOUNDED = Condition(
     "with `csi: pilots`, and a `scheme` or a `learning.selection` that sounds the channel",
     lambda c: c.csi == "pilots" and (_scheme_sounds(c) or _sounds(c)),
@@ -159,20 +173,24 @@ _FLOWGRAPH = Condition("with `gnuradio.transmit_port`", lambda c: c.gnuradio.rep
 # Each line: keys or whole sections, less those after a minus, and something that they need.
 CONDITIONS: list[tuple[str, Condition]] = [
     ("rounds batch dataset data model", _TRAINING),
-    ("scheme allow_incoherent access sync network gnuradio", _SENT),
+    ("scheme", Condition("without `receiver: perfect`", lambda c: c.scheme == c.scheme_in_use)),
+    ("allow_incoherent access sync network gnuradio", _SENT),
     ("link antennas csi channel radio impairments", _ON_AIR),
     (
         "receiver",
         Condition(
-            "with `scheme: separate`, but for the value `perfect`",
-            lambda c: c.scheme == "separate" or not _sends(c),
+            "with `scheme: separate` or a subclass of it, but for the value `perfect`",
+            lambda c: (
+                c.scheme != c.scheme_in_use
+                or "receiver" in c.declared("scheme", "config_keys", ["receiver"])
+            ),
         ),
     ),
     (
         "options",
         Condition(
             "with `scheme: separate`, or without `receiver: perfect`",
-            lambda c: c.scheme == "separate" or _sends(c),
+            lambda c: c.options_in_use is c.options,
         ),
     ),
     (
@@ -186,18 +204,14 @@ CONDITIONS: list[tuple[str, Condition]] = [
     ("downlink", _TRAINING),
     ("downlink.fading", _NOISY_DOWNLINK),
     # learning
-    ("learning -learning.participation -learning.selection", _TRAINING),
-    (
-        "learning.alpha",
-        Condition(
-            "with `learning.partition: dirichlet`", lambda c: c.learning.partition == "dirichlet"
-        ),
-    ),
+    ("learning -learning.participation -learning.selection -learning.selection_options", _TRAINING),
+    _used_by("learning.partition", "learning.alpha", "with `learning.partition: dirichlet`"),
+    _used_by("learning.partition", "learning.samples", "if `learning.partition` asks for it"),
     ("learning.image_pixels", Condition("with `dataset: folder`", lambda c: c.dataset == "folder")),
     ("learning.target_column learning.device_column", _ONE_DATA_FILE),
     ("learning.targets", _OWN_DATA),
     (
-        "learning.partition learning.alpha",
+        "learning.partition learning.partition_options learning.alpha",
         Condition(
             "without `learning.device_column`",
             lambda c: not (c.learning.device_column and _reads_one_file(c)),
@@ -215,8 +229,8 @@ CONDITIONS: list[tuple[str, Condition]] = [
     (
         "learning.selection",
         Condition(
-            "if `learning.participation` leaves some of the `devices` out",
-            lambda c: c.devices_per_round < c.devices,
+            "if `learning.participation` leaves some `devices` out, or to a rule of your own",
+            _selects,
         ),
     ),
     ("learning.error_feedback", Condition("with `learning.top_k` below 1", _sparsifies)),
@@ -238,12 +252,18 @@ CONDITIONS: list[tuple[str, Condition]] = [
     ("channel.interferer_offset_hz", _PART_OF_BAND),
     ("channel.profile channel.taps channel.delay_spread_s channel.powers_db", _NO_FILE),
     ("channel.delays_s channel.k_factor_db channel.correlation", _NO_FILE),
+    ("channel.model_options", _NO_FILE),
+    ("channel.profile", Condition("without `channel.model`", lambda c: not c.channel.model)),
+    *(
+        _used_by("channel.model", f"channel.{key}", "if `channel.model` is a power-delay profile")
+        for key in ("taps", "delay_spread_s", "k_factor_db", "correlation", "doppler_hz")
+    ),
     ("channel.profile channel.taps channel.delay_spread_s", _NO_POWERS),
     (
         "channel.taps",
         Condition(
             "with `channel.profile: uniform` or `exponential`",
-            lambda c: c.channel.profile in ("uniform", "exponential"),
+            lambda c: not c.channel.model_in_use.startswith("tdl"),
         ),
     ),
     ("channel.correlation", Condition("with two or more `antennas`", lambda c: c.antennas > 1)),
@@ -263,17 +283,15 @@ CONDITIONS: list[tuple[str, Condition]] = [
         ),
     ),
     ("frame.permute frame.sign_flips", _SENT),
-    (
-        "frame.permute frame.sign_flips",
-        Condition("without `scheme: digital`", lambda c: c.scheme != "digital"),
-    ),
+    _used_by("scheme", "frame.permute", "without `scheme: digital`"),
+    _used_by("scheme", "frame.sign_flips", "without `scheme: digital`"),
     # radio
     ("radio.carrier_hz radio.lead_s radio.shared_clock", _FREE_RUNNING),
     ("radio.transmitters radio.receivers radio.simulated_devices radio.emulate", _PLUTO),
     ("radio.tx_gain_db radio.rx_gain_db radio.bandwidth_hz", _PLUTO),
     ("radio.buffer_s radio.kernel_buffers radio.capture_buffers radio.adaptive_lead", _PLUTO),
     # impairments
-    ("impairments.enabled", Condition("off `link: pluto`", lambda c: c.link != "pluto")),
+    ("impairments.enabled", Condition("off `link: pluto`", lambda c: not c.on_radios)),
     ("impairments -impairments.enabled", _SIMULATED_RADIOS),
     ("impairments.crystal_ppm impairments.wander_ppm", _OWN_CRYSTALS),
     ("impairments.allan_deviation impairments.clock_errors_ppm", _OWN_CRYSTALS),
@@ -287,7 +305,7 @@ CONDITIONS: list[tuple[str, Condition]] = [
         "impairments.channels_per_radio",
         Condition(
             "if `radio.receivers` does not list the Plutos",
-            lambda c: not (c.link == "pluto" and c.radio.receivers),
+            lambda c: not (c.on_radios and c.radio.receivers),
         ),
     ),
     ("impairments.coherence_s impairments.fir impairments.usb_rate_hz", _EMULATED),

@@ -10,11 +10,16 @@ from testbed.config.fields import Section
 class Adversary(Section):
     """Devices that do not send their gradient. The seed decides which."""
 
-    share: float = Field(0, ge=0, le=1, description="Of the devices.")
+    share: float = Field(0, ge=0, le=1, description="Fraction of the devices that are Byzantine.")
     attack: Literal["flip", "noise"] = Field(
         "flip", description="They send the gradient's negative, or Gaussian noise of its power."
     )
-    scale: float = Field(1, gt=0, le=1e6, description="Times this.")
+    scale: float = Field(
+        1,
+        gt=0,
+        le=1e6,
+        description="Factor by which a Byzantine device scales its forged gradient.",
+    )
 
 
 class Downlink(Section):

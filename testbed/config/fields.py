@@ -1,12 +1,31 @@
 """The base of every configuration section, and the kinds of value that sections share."""
 
+import difflib
+import re
+import unicodedata
+from collections.abc import Iterator
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated, Any, TypeVar
 
-from pydantic import BaseModel, ConfigDict, Field, ValidationInfo, field_validator
+from pydantic import (
+    AfterValidator,
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    JsonValue,
+    ValidationInfo,
+    field_validator,
+)
 
 from testbed.config import units
 from testbed.config.kinds import keys_of, tidy
+from testbed.parts.given import is_users
+from testbed.parts.kinds import KINDS
+
+_REFERENCE = re.compile(r"[A-Za-z_][\w.]*:[A-Za-z_][\w.]*")
+_BOTH_ENDS = object()
+T = TypeVar("T")
 
 
 class Section(BaseModel):
@@ -14,16 +33,56 @@ class Section(BaseModel):
 
     Numbers may carry the unit of their type, or the one that their key ends in (`_hz`, `_s`, `_db`,
     `_ppm`, `_deg`). Choices may be in any letter case. A validator's ValueError gives the rule and
-    the remedy; the loader adds the file and line of the first key that it names.
+    the remedy, and the loader adds the file and the line.
     """
 
-    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
+    model_config = ConfigDict(
+        extra="forbid", frozen=True, allow_inf_nan=False, protected_namespaces=()
+    )
 
     @field_validator("*", mode="before")
     @classmethod
     def _as_typed(cls, value: Any, info: ValidationInfo) -> Any:
         return tidy(value, keys_of(cls)[str(info.field_name)])
 
+    @classmethod
+    def shared_keys(cls) -> Iterator[str]:
+        """The dotted keys below this section that are marked as `Shared`."""
+        for name, field in cls.model_fields.items():
+            if _BOTH_ENDS in field.metadata:
+                yield name
+            elif (kind := keys_of(cls)[name][0]).is_section:
+                yield from (f"{name}.{key}" for key in kind.type.shared_keys())
+
+
+def part_name(key: str, *also: str) -> AfterValidator:
+    """Accepts a built-in name of the part at `key`, however it is typed, or a `module:name`."""
+    known = [*KINDS[key].built_in, *also]
+
+    def check(name: str | None) -> str | None:
+        if name is None or (is_users(name) and _REFERENCE.fullmatch(name)):
+            return name
+        typed = unicodedata.normalize("NFKC", name).strip().lower().replace("_", "-")
+        for each in known:
+            if each.replace("_", "-") == typed:
+                return each
+        hints = [f" (did you mean {x}?)" for x in difflib.get_close_matches(typed[:80], known, 1)]
+        own = f"my_module:my_{key.rpartition('.')[2]}"
+        raise ValueError(f"use one of {', '.join(known)}, or {own}{''.join(hints)}")
+
+    return AfterValidator(check)
+
+
+def choices(key: str, *also: str) -> str:
+    """What the key of a part accepts, for its description."""
+    return ", ".join(f"`{name}`" for name in [*KINDS[key].built_in, *also]) + ", or `module:name`"
+
+
+Shared = Annotated[T, _BOTH_ENDS]
+"""Marks a key that the devices read too, so that their hosts must agree with the server on it."""
+Options = Annotated[
+    dict[str, JsonValue], BeforeValidator(lambda given: {} if given is None else given)
+]
 
 Hertz = Annotated[float, Field(ge=1, le=1e12), units.HERTZ]
 Seconds = Annotated[float, Field(ge=0), units.SECONDS]

@@ -6,6 +6,7 @@ from typing import Annotated, Literal, Self
 from pydantic import Field, field_validator, model_validator
 
 from testbed.config.fields import Seconds, Section
+from testbed.config.problems import Conflict
 
 Port = Annotated[int, Field(ge=1, le=65535)]
 
@@ -53,15 +54,17 @@ class GnuRadio(Section):
         """ValueError unless the rest of the configuration has samples to share."""
         key = "gnuradio.transmit_port" if self.replaces_air else "gnuradio.watch_port"
         if self.enabled and link != "zmq":
-            raise ValueError(f"{key} is set, but link is {link}; set link: zmq")
+            raise Conflict(f"{key} link", f"{key} is set, but link is {link}; set link: zmq")
         if self.replaces_air and csi == "perfect":
-            raise ValueError(
-                f"{key} is set, so only the flowgraph knows the channel; set csi: pilots"
+            raise Conflict(
+                f"{key} csi",
+                f"{key} is set, so only the flowgraph knows the channel; set csi: pilots",
             )
         if self.replaces_air and impaired:
-            raise ValueError(
+            raise Conflict(
+                f"{key} impairments.enabled",
                 f"{key} is set, so there is no simulated air to impair; "
-                "set impairments.enabled: false"
+                "set impairments.enabled: false",
             )
 
     @field_validator("host", "flowgraph_host")
@@ -78,19 +81,22 @@ class GnuRadio(Section):
             given, missing = (
                 ("transmit", "receive") if self.replaces_air else ("receive", "transmit")
             )
-            raise ValueError(
+            raise Conflict(
+                f"{given}_port",
                 f"{given}_port is set, but a flowgraph that stands in for the air needs "
-                f"{missing}_port too; to look at the antennas, set watch_port alone"
+                f"{missing}_port too; to look at the antennas, set watch_port alone",
             )
         ports = [self.watch_port, self.transmit_port]
         ports += [self.receive_port] if self.flowgraph_host == self.host else []
         if shared := [port for port in ports if port and ports.count(port) > 1]:
-            raise ValueError(
-                f"watch_port, transmit_port and receive_port share {shared[0]}; give each its own"
+            raise Conflict(
+                "watch_port transmit_port receive_port",
+                f"watch_port, transmit_port and receive_port share {shared[0]}; give each its own",
             )
         if self.replaces_air and self.pattern == "pub" and not self.pass_tags:
-            raise ValueError(
+            raise Conflict(
+                "pattern pass_tags",
                 "pattern is pub, whose sink drops samples silently unless they are numbered; "
-                "set pass_tags: true here and in the flowgraph, or use pattern: push"
+                "set pass_tags: true here and in the flowgraph, or use pattern: push",
             )
         return self

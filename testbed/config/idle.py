@@ -6,8 +6,6 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
-from pydantic import BaseModel
-
 from testbed.config.conditions import Condition, Use, unmet
 from testbed.config.document import Place
 from testbed.errors import InputError
@@ -52,15 +50,24 @@ def idle_warnings(configs: Sequence["Config"], use: Use | None = None) -> list[s
 
 def sweep_warnings(configs: Sequence["Config"]) -> list[str]:
     """The warnings of any cell, but of idle keys only those that no cell uses."""
-    found: dict[str, None] = {}
-    for config in configs:
-        own = idle_warnings([config])
-        found |= dict.fromkeys(text for text in config.warnings() if text not in own)
-    return [*found, *idle_warnings(configs, "run")]
+    # Those about radios come first: they must not be lost among the others.
+    found = [text for config in configs for text in config.radio_warnings()]
+    found += [text for config in _set_ups(configs) for text in config.receiver_warnings()]
+    # An idle key is explained by the first cell, and one that sends nothing would explain little.
+    ordered = sorted(
+        _set_ups(configs), key=lambda config: not config.declared("scheme", "transmits", True)
+    )
+    return [*dict.fromkeys(found), *idle_warnings(ordered, "run")]
+
+
+def _set_ups(configs: Sequence["Config"]) -> list["Config"]:
+    """One of those that differ in nothing but their seed."""
+    return list({config.model_dump_json(exclude={"seed"}): config for config in configs}.values())
 
 
 def refuse_idle_axes(configs: Sequence["Config"], keys: Iterable[str]) -> None:
     """InputError if a sweep varies a key that none of its cells uses."""
+    configs = _set_ups(configs)
     for key in keys:
         condition = unmet(configs[0], key, "run")
         if condition and all(unmet(config, key, "run") for config in configs):
@@ -89,12 +96,10 @@ def _reason(config: "Config", condition: Condition) -> str:
 
 
 def _value(config: "Config", key: str) -> Any:
-    found: Any = config
-    for name in key.split("."):
-        if not (isinstance(found, BaseModel) and name in type(found).model_fields):
-            return _UNKNOWN
-        found = getattr(found, name)
-    return found
+    try:
+        return config.value(key)
+    except AttributeError:
+        return _UNKNOWN
 
 
 def _spelt(value: Any) -> str:

@@ -161,8 +161,6 @@ def _describe(kind: Kind) -> str:
         return f"a list{size} (each {describe(kind.items[0])})"
     if kind.is_section or kind.type is dict:
         return "a group of `key: value` lines"
-    if kind.type is str and ":" in (kind.rule("pattern") or ""):
-        return f"text that matches {kind.rule('pattern')}"
     names = {bool: "true or false", str: "text", Path: "a path", types.NoneType: "null"}
     return names.get(kind.type, "any value")
 

@@ -1,10 +1,11 @@
 """The `learning` section."""
 
-from typing import Literal
+from typing import Annotated, Literal
 
 from pydantic import Field, field_validator
 
-from testbed.config.fields import Section
+from testbed.config.fields import Options, Section, choices, part_name
+from testbed.parts.given import is_users
 
 LOSSES = ("cross-entropy", "mse")
 
@@ -25,8 +26,13 @@ class Learning(Section):
     device_column: str | None = Field(
         None, description="The column or array that says which device holds each sample."
     )
-    partition: Literal["one-class", "iid", "dirichlet"] = Field(
-        "one-class", description="How the training samples are dealt out to the devices."
+    partition: Annotated[str, part_name("learning.partition")] = Field(
+        "one-class",
+        description="How the training samples are split among the devices, IID or non-IID: "
+        f"{choices('learning.partition')}.",
+    )
+    partition_options: Options = Field(
+        default_factory=dict, description="The partition's options, such as `classes` of `shards`."
     )
     alpha: float = Field(
         0.5, ge=1e-3, le=1e6, description="Of `dirichlet`: the smaller, the fewer classes a device."
@@ -55,8 +61,12 @@ class Learning(Section):
     participation: float = Field(
         1.0, gt=0, le=1, description="Share of the devices that take part in a round."
     )
-    selection: Literal["random", "best-channel"] = Field(
-        "random", description="How that share is chosen."
+    selection: Annotated[str, part_name("learning.selection")] = Field(
+        "random",
+        description=f"How each round's devices are scheduled: {choices('learning.selection')}.",
+    )
+    selection_options: Options = Field(
+        default_factory=dict, description="The options of a selection rule of your own."
     )
     top_k: float | None = Field(
         None, gt=0, le=1, description="Send only this share of each frame's entries, the largest."
@@ -73,7 +83,7 @@ class Learning(Section):
     @field_validator("loss")
     @classmethod
     def _known_loss(cls, name: str) -> str:
-        if ":" in name:
+        if is_users(name):
             return name
         for known in LOSSES:
             if known.replace("-", "") == "".join(filter(str.isalnum, name.lower())):
@@ -86,7 +96,7 @@ class Learning(Section):
     @field_validator("metric")
     @classmethod
     def _a_function(cls, name: str | None) -> str | None:
-        if name is not None and ":" not in name:
+        if name is not None and not is_users(name):
             raise ValueError(
                 f"metric is {name!r}; name a function, such as my_module:metric or "
                 "sklearn.metrics:r2_score"

@@ -16,6 +16,7 @@ from testbed.config.problems import explain
 from testbed.config.schema import Config
 from testbed.errors import InputError
 from testbed.parts import given
+from testbed.parts.kinds import KINDS
 
 MAX_EXTENDS = 8
 _STORED_KEYS = 101  # a stored configuration lists every key, and no version had fewer
@@ -31,7 +32,7 @@ def load_config(source: Source = None, overrides: Overrides = ()) -> Config:
 
     source: a YAML file, a preset's name or nested keys. None is the preset `loopback`.
     overrides: strings such as "frame.prefix=64", or a mapping from such dotted keys to values.
-    From Python, the keys in `given.KEYS` also take the object itself.
+    From Python, the key of any part also takes the object itself.
     """
     document = _read(presets.DEFAULT if source is None else source, ())
     for layer in _layers(overrides):
@@ -179,7 +180,7 @@ def _resolved(
     value: Any, kinds: Kinds, keys: Keys, document: Document, held: list[given.Given]
 ) -> Any:
     """Make paths absolute, name objects, and read an empty section as one with its defaults."""
-    if ".".join(map(str, keys)) in given.KEYS and given.is_object(value):
+    if ".".join(map(str, keys)) in KINDS and given.is_object(value):
         held.append(given.give(value))
         return held[-1].reference
     if not kinds:

@@ -17,6 +17,14 @@ _BRIEF = reprlib.Repr()
 _BRIEF.maxstring, _BRIEF.maxlevel = 80, 2
 
 
+class Conflict(ValueError):
+    """A rule that spans several keys is broken. `keys` lists them, the likeliest culprit first."""
+
+    def __init__(self, keys: str, message: str) -> None:
+        super().__init__(message)
+        self.keys = keys.split()
+
+
 def explain(error: ValidationError, document: Document, whole: Kinds) -> str:
     """One line for each wrong key. `whole` is what the document should have been."""
     by_key: dict[Keys, list[Mapping[str, Any]]] = {}
@@ -59,9 +67,10 @@ def _sentence(
     if is_group and "missing" in by_type:
         return f"{place}: {name} lacks the key {by_type['missing']['loc'][-1]}; add it"
     if "value_error" in by_type:
-        remedy = str(by_type["value_error"]["ctx"]["error"])
+        error = by_type["value_error"]["ctx"]["error"]
+        remedy = str(error)
         if is_group:
-            return f"{document.place(*_blamed(remedy, keys, document))}: {remedy}"
+            return f"{document.place(*_blamed(error, keys, document))}: {remedy}"
     else:
         remedy = f"write {describe(kinds)}{_hint(value, kinds)}" if kinds else details[0]["msg"]
     return f"{place}: {name} is {_shown(value)}; {remedy}"
@@ -100,14 +109,10 @@ def _all_keys(kinds: Kinds, prefix: Keys) -> Iterator[Keys]:
             yield from _all_keys(inner, (*prefix, name))
 
 
-def _blamed(message: str, section: Keys, document: Document) -> Keys:
-    """The key to point at when a rule spans several: the first one named that the user wrote."""
-    named = [
-        keys
-        for word in re.findall(r"[a-z_]\w*(?:\.\w+)*", message)
-        for keys in ((*section, *word.split(".")), tuple(word.split(".")))
-        if keys in document.places
-    ]
+def _blamed(error: ValueError, section: Keys, document: Document) -> Keys:
+    """The key to point at when a rule spans several: the first of them that the user wrote."""
+    listed = error.keys if isinstance(error, Conflict) else []
+    named = [keys for key in listed if (keys := (*section, *key.split("."))) in document.places]
     overridden = [keys for keys in named if document.places[keys].line is None]
     own = [keys for keys in named if document.places[keys].source == document.place().source]
     return next(iter([*overridden, *own, *named]), section)

@@ -5,7 +5,8 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import AfterValidator, Field, model_validator
 
-from testbed.config.fields import Decibels, Hertz, Seconds, Section
+from testbed.config.fields import Decibels, Hertz, Seconds, Section, Shared
+from testbed.config.problems import Conflict
 
 TX_GAIN_RANGE_DB = (-89.75, 0.0)
 ISM_BANDS_HZ = ((433.05e6, 434.79e6), (902e6, 928e6), (2400e6, 2500e6), (5725e6, 5875e6))
@@ -40,8 +41,8 @@ class ReceivingRadio(Section):
 class Radio(Section):
     """The radios, real or simulated."""
 
-    carrier_hz: Hertz = Field(915e6, description="Carrier frequency.")
-    sample_rate_hz: Hertz = Field(2e6, description="Complex samples a second.")
+    carrier_hz: Shared[Hertz] = Field(915e6, description="Carrier frequency.")
+    sample_rate_hz: Shared[Hertz] = Field(2e6, description="Complex samples a second.")
     transmitters: tuple[Uri, ...] = Field(
         (), description="URIs of the sending Plutos. With `simultaneous`, device n uses the n-th."
     )
@@ -50,7 +51,7 @@ class Radio(Section):
         description="The receiving Plutos, each a URI or `{uri: ..., channels: 2}`. "
         "Their channels add up to `antennas`; the first is the reference clock.",
     )
-    simulated_devices: int = Field(
+    simulated_devices: Shared[int] = Field(
         0, ge=0, description="On `link: pluto`: how many devices, the last ones, are simulated."
     )
     tx_gain_db: Decibels | tuple[Decibels, ...] = Field(
@@ -97,48 +98,55 @@ class Radio(Section):
         """Raise ValueError unless these radios can carry an experiment on `link: pluto`."""
         real = devices - self.simulated_devices
         if real < 1:
-            raise ValueError(
+            raise Conflict(
+                "radio.simulated_devices devices",
                 f"radio.simulated_devices is {self.simulated_devices}, which leaves none of the "
-                f"{devices} devices on a radio; lower it, or use link: zmq"
+                f"{devices} devices on a radio; lower it, or use link: zmq",
             )
         if not 521e3 <= self.sample_rate_hz <= 61.44e6:
-            raise ValueError(
+            raise Conflict(
+                "radio.sample_rate_hz",
                 f"radio.sample_rate_hz is {self.sample_rate_hz:g}; a Pluto accepts 521e3 to "
-                "61.44e6, and its USB port carries about 5e6"
+                "61.44e6, and its USB port carries about 5e6",
             )
         queued_s = (self.kernel_buffers + 2) * self.buffer_s
         if self.lead_s < queued_s:
-            raise ValueError(
+            raise Conflict(
+                "radio.lead_s radio.buffer_s radio.kernel_buffers",
                 f"radio.lead_s is {self.lead_s:g}, but up to {queued_s:g} s of samples are on "
-                "their way to the air; raise it, or lower radio.buffer_s or radio.kernel_buffers"
+                "their way to the air; raise it, or lower radio.buffer_s or radio.kernel_buffers",
             )
         if self.emulate and not self.transmitters and not self.receivers:
             return
         if not self.transmitters or not self.receivers:
-            raise ValueError(
+            raise Conflict(
+                "link radio.transmitters radio.receivers",
                 "link is pluto, but radio.transmitters or radio.receivers is empty; "
-                "list your radios' URIs in both, or leave both out and set radio.emulate: true"
+                "list your radios' URIs in both, or leave both out and set radio.emulate: true",
             )
         self._check_numbers(real, antennas, access)
 
     def _check_numbers(self, real: int, antennas: int, access: str) -> None:
         listed = len(self.transmitters)
         if listed > real:
-            raise ValueError(
+            raise Conflict(
+                "radio.transmitters devices",
                 f"radio.transmitters lists {listed} radios for {real} real device(s); "
-                "remove some, or raise devices"
+                "remove some, or raise devices",
             )
         if access == "simultaneous" and listed < real:
-            raise ValueError(
+            raise Conflict(
+                "access radio.transmitters devices",
                 f"access is simultaneous, which needs a transmitter for each of the {real} real "
                 f"devices, but radio.transmitters lists {listed}; set access: sequential, or "
-                f"radio.simulated_devices: {self.simulated_devices + real - listed}"
+                f"radio.simulated_devices: {self.simulated_devices + real - listed}",
             )
         channels = sum(radio.channels for radio in self.receivers)
         if channels != antennas:
-            raise ValueError(
+            raise Conflict(
+                "antennas radio.receivers",
                 f"antennas is {antennas}, but radio.receivers has {channels} channel(s); "
-                f"set antennas: {channels}"
+                f"set antennas: {channels}",
             )
 
     def warnings(self) -> list[str]:
@@ -157,14 +165,15 @@ class Radio(Section):
         for key, uris in (("transmitters", self.transmitters), ("receivers", listening)):
             if len(set(uris)) < len(uris):
                 twice = next(uri for uri in uris if uris.count(uri) > 1)
-                raise ValueError(
-                    f"radio.{key} lists {twice} twice; give every Pluto an address of its own"
+                raise Conflict(
+                    key, f"radio.{key} lists {twice} twice; give every Pluto an address of its own"
                 )
         for uri in set(listening) & set(self.transmitters):
             if uri.startswith("usb:"):
-                raise ValueError(
+                raise Conflict(
+                    "transmitters receivers",
                     f"{uri} both sends and receives, but only one process can open a usb: URI; "
-                    "use that Pluto's ip: address, which runs over the same cable"
+                    "use that Pluto's ip: address, which runs over the same cable",
                 )
         return self
 
@@ -173,14 +182,16 @@ class Radio(Section):
         gains = self.tx_gain_db if isinstance(self.tx_gain_db, tuple) else (self.tx_gain_db,)
         low, high = TX_GAIN_RANGE_DB
         if not all(low <= gain <= high for gain in gains):
-            raise ValueError(
+            raise Conflict(
+                "tx_gain_db",
                 f"radio.tx_gain_db is {self.tx_gain_db}; a Pluto accepts {low:g} to {high:g}, "
-                "where 0 is full power"
+                "where 0 is full power",
             )
         if isinstance(self.tx_gain_db, tuple) and len(gains) != len(self.transmitters):
-            raise ValueError(
+            raise Conflict(
+                "tx_gain_db transmitters",
                 f"radio.tx_gain_db has {len(gains)} values for {len(self.transmitters)} "
-                "transmitters; give one value, or one for each"
+                "transmitters; give one value, or one for each",
             )
         return self
 
@@ -188,7 +199,7 @@ class Radio(Section):
 class Impairments(Section):
     """What real radios add to the simulated air, on `link: zmq` and on the emulated bench."""
 
-    enabled: bool = Field(False, description="Simulate free-running radios on `link: zmq`.")
+    enabled: Shared[bool] = Field(False, description="Simulate free-running radios on `link: zmq`.")
     ideal_clocks: bool = Field(
         False, description="Leave out crystal errors, wander and start delays, and nothing else."
     )

@@ -3,23 +3,32 @@
 from typing import TYPE_CHECKING
 
 from testbed.errors import InputError
+from testbed.system import require_posix
 
 if TYPE_CHECKING:
     from testbed.config import Config
     from testbed.links.link import Link
 
 
-def open_link(config: "Config", listen: bool, learning: bool) -> "Link":
+def open_link(config: "Config", listen: bool, learning: bool, record: bool) -> "Link":
     """Start the configuration's link. Each is imported only here, so the model needs no ZMQ."""
-    if config.link == "model" or config.receiver == "perfect":
-        if listen:
-            raise InputError(
-                f"link is {config.link} and receiver is {config.receiver}, so no device has "
-                "anything to send; use `airgrad run`, or link: zmq or pluto with a real receiver"
-            )
-        from testbed.links.model import ModelLink
+    if not config.in_one_process:
+        require_posix()
+        from testbed.links.iq.server import IqLink
 
+        return IqLink(config, listen, learning)
+    if listen:
+        raise InputError(
+            f"link is {config.link} and the scheme is {config.scheme_in_use}, so no device has "
+            "anything to send; use `airgrad run`, or link: zmq or pluto with a real receiver"
+        )
+    from testbed.links.model import ErrorFreeLink, ModelLink
+
+    if not config.error_free:
         return ModelLink(config)
-    from testbed.links.iq.server import IqLink
-
-    return IqLink(config, listen, learning)
+    if record:
+        raise InputError(
+            "with `receiver: perfect` or `scheme: error-free`, no samples cross the link and none "
+            "can be recorded; leave out --record, or name a receiver such as cs"
+        )
+    return ErrorFreeLink(config)

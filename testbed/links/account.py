@@ -34,7 +34,7 @@ class Participant:
 
 
 class Account:
-    """Is shown a round as it happens, and closes it with an `Aggregate`."""
+    """Accumulates a round's airtime, energy and NMSE, and closes it with an `Aggregate`."""
 
     def __init__(self, scheme: Scheme, framing: Framing) -> None:
         self.ledger = Ledger()
@@ -42,7 +42,7 @@ class Account:
         self._scorer = Scorer(self._config.devices)
         self._entries: Counter[int] = Counter()  # of the mean, that each device is in
         self._covered = 0  # entries that any device is in
-        self._data_symbols = self._pilot_symbols = self._side_bytes = 0
+        self._data_symbols = self._pilot_symbols = 0
 
     def sounded(self, sounding: Sounding) -> None:
         """Count a sounding that the scheme asked for."""
@@ -61,13 +61,16 @@ class Account:
         for manifest in (record.manifest for record in delivery.records):
             self._data_symbols += manifest.symbols
             self._pilot_symbols += self._framing.format_of(manifest).pilot_symbols
-        self._side_bytes += self._scheme.side_bytes(block) if delivery.records else 0
+        self.ledger.side_bytes += self._scheme.side_bytes(block) if delivery.records else 0
         with self.ledger.stage("aggregate"), np.errstate(over="ignore", invalid="ignore"):
             self._scorer.add(delivery, decoded)
 
     def close(self, mean: np.ndarray, participants: Mapping[int, Participant]) -> Aggregate:
         """The round's result. InputError if the scheme has broken the power budget."""
         ledger = self.ledger
+        ledger.left_out = (
+            dict.fromkeys(ledger.silent, "silent, by the scheme's choice") | ledger.left_out
+        )
         # Part of a gradient is no step downhill: without a device in every block, drop the round.
         if self._covered < len(mean) or not np.isfinite(mean).all():
             mean[:], self._data_symbols, self._pilot_symbols = 0, 0, 0
@@ -79,7 +82,7 @@ class Account:
             left_out={str(d): why for d, why in sorted(ledger.left_out.items()) if d not in parts},
             device_clock_ppm=[ledger.clock_ppm.get(d) for d in range(self._config.devices)],
             clipped_samples=ledger.clipped,
-            side_bytes=int(self._side_bytes),
+            side_bytes=int(ledger.side_bytes),
             **self._scorer.figures(),
             **self._airtime(list(parts)),
             **self._energy(),

@@ -8,22 +8,22 @@ Radios that share no clock have been brought onto one before this, by `dsp.sync`
 import time
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from typing import cast
 
 import numpy as np
 
 from dsp import views
-from dsp.estimation import ChannelState, estimate, told
+from dsp.estimation import ChannelState, estimate, perfect_csi
 from receivers.kernels import threads
 from receivers.side import Layer
 from testbed.config import Config
 from testbed.errors import InputError
 from testbed.links.link import Delivery
 from testbed.net.messages import Arrays, FrameRecord
-from testbed.schemes import Estimate, Observation, attach_scheme, make_scheme
+from testbed.schemes import Estimate, Observation, Scheme, attach_scheme, load_scheme
+from testbed.schemes.error_free import ErrorFree
 from testbed.schemes.returns import estimated
-from testbed.schemes.separate import Separate
 from testbed.setup.framing import Framing
-from testbed.setup.plugins import blamed_on
 
 
 @dataclass(frozen=True)
@@ -53,14 +53,13 @@ class Decoder:
     """Knows the configuration, and of a block only its frames and what the control plane said."""
 
     def __init__(self, config: Config) -> None:
-        self.framing, self.scheme, self._config = Framing(config), make_scheme(config), config
-        if isinstance(self.scheme, Separate):
-            self.scheme.load_receiver(config.receiver)
+        self.framing, self.part, self._config = Framing(config), load_scheme(config), config
+        self.scheme: Scheme = self.part.target
 
     def attach(self, size: int, layers: Sequence[Layer]) -> list[tuple[int, int]]:
         """Tell the scheme of the model. Returns (start, entries) of each block."""
-        blocks = attach_scheme(self.scheme, self._config, size, layers)
-        if isinstance(self.scheme, Separate):
+        blocks = attach_scheme(self.part, self._config, size, layers)
+        with self.part.blamed(InputError):
             self.scheme.warm_up()
         return blocks
 
@@ -72,11 +71,12 @@ class Decoder:
         return Sounding(record.manifest.devices, channel, first)
 
     def decode(self, delivery: Delivery) -> Decoded:
-        """One block. `delivery.truth` is read under `receiver: perfect` alone."""
+        """One block. `delivery.truth` is read by the error-free uplink alone."""
         block, scheme, began = delivery.block, self.scheme, time.perf_counter()
-        if self._config.receiver == "perfect":
-            assert isinstance(scheme, Separate)
-            return Decoded(scheme.error_free([delivery.truth[d] for d in block.devices], block))
+        if not delivery.records:
+            return Decoded(
+                cast(ErrorFree, scheme).aggregate([delivery.truth[d] for d in block.devices], block)
+            )
         frames, soundings, snapshot = [], [], {}
         for record in delivery.records:
             frame = self._observe(record, self._locate(record, block.sounded_at))
@@ -89,7 +89,7 @@ class Decoder:
         observed = time.perf_counter()
         with (
             threads.limited(self._config.network.threads),
-            blamed_on("scheme", self._config.scheme),
+            self.part.blamed(),
             np.errstate(over="ignore", invalid="ignore"),  # the round looks at the mean
         ):
             result = scheme.decode(frames, block)
@@ -117,7 +117,7 @@ class Decoder:
         if not frame.with_pilots:
             return Observation(y, None)
         if known:
-            channel = told(known.response(frame.ofdm), known.taps, known.noise_power)
+            channel = perfect_csi(known.response(frame.ofdm), known.taps, known.noise_power)
             return Observation(y, channel.summed() if manifest.pilots == "shared" else channel)
         try:
             fit = frame.pilots.fit(pilots)

@@ -14,11 +14,13 @@ class Ledger:
     """What happened in one round, besides the gradients. Dictionaries of numbers are by device."""
 
     left_out: dict[int, str] = field(default_factory=dict)
+    silent: set[int] = field(default_factory=set)  # kept from some block by the scheme
     events: list[str] = field(default_factory=list)
     seconds: defaultdict[str, float] = field(default_factory=lambda: defaultdict(float))
     dropped: Counter[str] = field(default_factory=Counter)
     clock_ppm: dict[int, float] = field(default_factory=dict)
     control_bytes: int = 0
+    side_bytes: int = 0  # what the selection and the scheme pass on the control plane
     airtime_samples: int = 0
     clipped: int = 0
     # Σ|sample|² of all bursts, repeats included.

@@ -3,13 +3,14 @@
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 
 from testbed.config import Config
 from testbed.links.ledger import Ledger
-from testbed.net.messages import Arrays, Compute, FrameRecord, Json, Manifest, Piloting, Ready
+from testbed.links.provenance import provenance
+from testbed.net.messages import Arrays, Compute, FrameRecord, Manifest, Piloting, Ready
 from testbed.schemes import Block, Scheme
 from testbed.schemes.returns import padded
 from testbed.setup.framing import Framing
@@ -78,9 +79,9 @@ class Link(ABC):
     def restore(self, state: Arrays) -> None:
         """Go on from a checkpoint."""
 
-    def radios(self) -> list[Json]:
-        """What each radio said of itself."""
-        return []
+    def provenance(self) -> dict[str, Any]:
+        """What is real in this link, and what is simulated."""
+        return provenance(self._config, [])
 
     def close(self) -> None:  # noqa: B027
         """Stop whatever was started."""

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Iterator
 from functools import cache
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -12,6 +12,7 @@ from dsp.seeds import complex_normal, stream
 from testbed.config import Config
 from testbed.links.ledger import Ledger
 from testbed.links.link import Delivery, Link
+from testbed.links.provenance import provenance
 from testbed.links.sender import Sender
 from testbed.net.messages import Arrays, Compute, FrameRecord, KnownChannel, Manifest, Ready
 from testbed.schemes import Block, Scheme
@@ -22,7 +23,7 @@ if TYPE_CHECKING:
 
 
 class ModelLink(Link):
-    """The paper's model. It also serves `receiver: perfect`, for which it only sounds."""
+    """The paper's model: perfectly synchronised devices, and a cyclic prefix that suffices."""
 
     _sender: Sender
 
@@ -40,11 +41,6 @@ class ModelLink(Link):
     def prepare(self, request: Compute, ledger: Ledger) -> list[Ready]:
         with ledger.stage("gradients"):
             return [self._sender.compute(request)]
-
-    def carry(self, blocks: Iterable[Block], ledger: Ledger) -> Iterator[Delivery]:
-        if self._config.receiver != "perfect":
-            return super().carry(blocks, ledger)
-        return (Delivery(block, truth=self._truth(block)) for block in blocks)
 
     def state(self) -> Arrays:
         return self._sender.state()
@@ -101,6 +97,17 @@ class ModelLink(Link):
             grid = np.concatenate([blocks[0], grid, *blocks[1:]], axis=1)
         samples = grid.reshape(len(grid), -1)
         return FrameRecord(manifest=manifest, domain="subcarriers", samples=samples, known=known)
+
+
+class ErrorFreeLink(ModelLink):
+    """Delivers the true gradients and no frames. It simulates a channel only to sound it."""
+
+    def carry(self, blocks: Iterable[Block], ledger: Ledger) -> Iterator[Delivery]:
+        return (Delivery(block, truth=self._truth(block)) for block in blocks)
+
+    def provenance(self) -> dict[str, Any]:
+        summary = "No link was used: the server got error-free gradients."
+        return provenance(self._config, [], (summary, [], ["an error-free uplink"]))
 
 
 def _pilot_grids(pilots: Pilots) -> np.ndarray:

@@ -3,32 +3,23 @@
 from typing import Any
 
 from testbed.config import Config
+from testbed.config.conditions import unmet
 from testbed.net.messages import Json
+from testbed.parts.given import is_users, title
 from testbed.setup.adversaries import adversaries
 from testbed.setup.roster import name_devices, real_devices
 
+Described = tuple[str, list[str], list[str]]  # a summary, what was real, what was simulated
 
-def provenance(config: Config, radios: list[Json]) -> dict[str, Any]:
-    """A `summary` sentence, the lists `real` and `simulated`, `access` and the `radios`."""
-    real: list[str]
-    if config.receiver == "perfect":
-        summary = "No link was used: the server got error-free gradients."
-        real, simulated = [], ["an error-free uplink"]
-    elif config.link == "model":
-        summary = "The link was simulated as y = Hx + z on each subcarrier; no radio was used."
-        real, simulated = [], ["channel", "noise", "perfect synchronisation"]
-    elif config.link == "zmq":
-        summary, real, simulated = _loopback(config)
-    else:
-        summary, real, simulated = _bench(config, radios)
-    if config.receiver != "perfect":
-        if config.channel.file and "channel" in simulated:
-            played = f"channel, played from {config.channel.file.name}"
-            simulated[simulated.index("channel")] = played
-        if config.csi == "perfect":
-            simulated.append("perfect channel knowledge")
-        else:
-            real.append("channel and noise estimation from pilots")
+
+def provenance(config: Config, radios: list[Json], link: Described | None = None) -> dict[str, Any]:
+    """A `summary` sentence, the lists `real` and `simulated`, `access` and the `radios`.
+
+    `link` stands in for the description of the configuration's link, if that is not used.
+    """
+    summary, real, simulated = link or _link(config, radios)
+    if is_users(config.channel.model) and not unmet(config, "channel.model"):
+        simulated.append(_steered(config))
     if liars := adversaries(config):
         simulated.append(f"forged gradients from {name_devices(liars)}")
     if config.downlink.snr_db is None:
@@ -36,6 +27,7 @@ def provenance(config: Config, radios: list[Json]) -> dict[str, Any]:
     else:
         simulated.append(f"an analog downlink at {config.downlink.snr_db:g} dB")
         simulated.append("an error-free control plane")
+    simulated += filter(None, (config.declared(k, "idealised", "") for k in config.parts_in_use()))
     return {
         "summary": summary,
         "real": ["gradients and training", *real],
@@ -45,7 +37,34 @@ def provenance(config: Config, radios: list[Json]) -> dict[str, Any]:
     }
 
 
-def _loopback(config: Config) -> tuple[str, list[str], list[str]]:
+def _link(config: Config, radios: list[Json]) -> Described:
+    real: list[str]
+    if config.link == "model":
+        summary = "The link was simulated as y = Hx + z on each subcarrier; no radio was used."
+        real, simulated = [], ["channel", "noise", "perfect synchronisation"]
+    else:
+        summary, real, simulated = _bench(config, radios) if config.on_radios else _loopback(config)
+    if config.channel.file and "channel" in simulated:
+        played = f"channel, played from {config.channel.file.name}"
+        simulated[simulated.index("channel")] = played
+    if config.csi == "perfect":
+        simulated.append("perfect channel knowledge")
+    else:
+        real.append("channel and noise estimation from pilots")
+    return summary, real, simulated
+
+
+def _steered(config: Config) -> str:
+    """A user's channel model sees its own true paths, which no real surface or controller does."""
+    text = f"the channel model {title(config.channel.model_in_use).removeprefix('your ')}"
+    if not config.declared("channel.model", "stateless", False):
+        text += ", which if it steers itself knows the true channel, at no cost in airtime"
+    if config.on_emulator:
+        text += ", drawn anew every impairments.coherence_s and not in every round"
+    return text
+
+
+def _loopback(config: Config) -> Described:
     real = ["OFDM as IQ samples between processes"]
     if config.gnuradio.replaces_air:
         summary = "IQ samples crossed a GNU Radio flowgraph, which decides what the channel was."
@@ -57,7 +76,7 @@ def _loopback(config: Config) -> tuple[str, list[str], list[str]]:
     return summary, real, ["channel", "noise", "one clock for all devices"]
 
 
-def _bench(config: Config, radios: list[Json]) -> tuple[str, list[str], list[str]]:
+def _bench(config: Config, radios: list[Json]) -> Described:
     real = ["OFDM through pyadi-iio", "synchronisation"]
     simulated: list[str] = []
     emulated = any(radio.get("emulated") for radio in radios)

@@ -16,7 +16,7 @@ class Figures:
     heard: list[int]  # the devices in the mean
     partly_heard: dict[
         str, float
-    ]  # those lost between frames -> the share of its entries with them
+    ]  # device id -> the share of the entries that it is in, if not all
     left_out: dict[str, str]  # device id -> why a device that was asked is not in it
     nmse_db: float | None  # of the devices' unit-power gradients; None unless they are separated
     mean_nmse_db: float | None  # of the weighted mean against the error-free one
@@ -35,7 +35,7 @@ class Figures:
     device_energy: list[float | None]
     power_db: float | None  # of the loudest device's data symbols, over the budget
     papr_db: float | None  # of the first frame's data; the mean over up to four devices
-    side_bytes: int  # the scheme's headers and feedback, on the control plane
+    side_bytes: int  # the selection's reports, and the scheme's headers and feedback
 
 
 @dataclass(frozen=True)

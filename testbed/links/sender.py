@@ -1,80 +1,90 @@
-"""The transmit chain of every link: from a round's request to each frame's symbols."""
+"""The transmit chain of every link: update -> compression -> scheme -> each frame's symbols."""
 
 from collections.abc import Sequence
-from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from dsp.ofdm import papr_db
+from dsp.payload import norms
+from fl.sparsify import TopK
 from receivers.side import Layer
 from testbed.config import Config
-from testbed.downlink import received_weights
 from testbed.errors import InputError
+from testbed.links.updates import Updates, update_source
 from testbed.net.messages import Arrays, Compute, Cue, Encoded, Manifest, Ready
-from testbed.schemes import Device, attach_scheme, make_scheme
-from testbed.schemes.returns import numbers, padded, storable
+from testbed.parts.state import UnsavedState, storable
+from testbed.schemes import Device, Scheme, attach_scheme, load_scheme, prepare
+from testbed.schemes.returns import numbers, padded
+from testbed.schemes.scheme import AnnouncingDevice
 from testbed.setup.adversaries import adversaries, forged
 from testbed.setup.framing import Framing
-from testbed.setup.plugins import blamed_on
 
 if TYPE_CHECKING:
     from testbed.setup.task import Task
 
 _PAPR_DEVICES = 4  # it takes an inverse FFT, which the model link has no other use for
 _MEMORY = "memory."  # + "device.start.name" in a checkpoint
+_SAVED = "devices.saved"  # tells a checkpoint of devices that keep nothing from a fresh start
 
-Memories = dict[tuple[int, int], Arrays]  # by device and the block's start
+ByBlock = tuple[int, int]  # a device, and a block's start
 
 
 class Sender:
-    """Hosts some devices. Without a task they send the gradients that they are handed."""
+    """Hosts some devices, each with its own instance of the scheme."""
 
     def __init__(self, config: Config, devices: Sequence[int], task: "Task | None") -> None:
         self.framing = Framing(config)
         self._config, self._hosted = config, list(devices)
-        self._learners = task.devices(self.framing.capacity) if task else None
-        self._scheme = make_scheme(config)
-        self._adversaries, self._attached = adversaries(config), False
+        self._source, self._part = update_source(config, task), load_scheme(config)
+        self.scheme: Scheme = self._part.target  # gives the layout, and belongs to no device
+        self._compression = None
+        if share := config.learning.top_k:
+            feedback = config.learning.error_feedback
+            self._compression = TopK(share, self.framing.capacity, feedback=feedback)
+        self._adversaries = adversaries(config)
+        self._blocks: list[tuple[int, int]] = []
+        self._instances: dict[int, Scheme] = {}
+        self._resumed, self._unsaved = False, list[UnsavedState]()
         # A block may be encoded again when a burst is repeated, so each time starts from
         # `_memories`, and what it leaves in `_remembered` takes their place only after the round.
-        self._memories: Memories = {}
-        self._remembered: Memories = {}
+        self._memories: dict[ByBlock, Arrays] = {}
+        self._remembered: dict[ByBlock, Arrays] = {}
+        self._announced: dict[ByBlock, np.ndarray] = {}
         self._gradients: dict[int, np.ndarray] = {}
+        self._surveyed: tuple[int, list[int], Updates] | None = None  # round, devices, updates
         self._encoded: dict[int, tuple[int, np.ndarray, np.ndarray]] = {}  # of a block under way
 
     def attach(self, size: int, layers: Sequence[Layer]) -> None:
         """Tell the scheme of the model."""
-        if not self._attached:
-            self._blocks = attach_scheme(self._scheme, self._config, size, layers)
-            self._attached = True
+        self._blocks = self._blocks or attach_scheme(self._part, self._config, size, layers)
 
     def compute(self, request: Compute) -> Ready:
-        """Get the round's gradients, and say what the control plane carries about them."""
+        """Get the round's gradients, and say what the control plane carries about them.
+
+        A survey only measures them for the selection, and leaves the devices' state as it is.
+        """
         self._end_round()  # first, or two rounds' gradients would be in memory at once
-        count = len(request.devices)
-        if self._learners is None:
-            assert request.gradients is not None
-            gradients, batch_sizes = request.gradients, np.zeros(count, int)
-            losses, buffers = np.zeros(count), np.zeros((count, 0), np.float32)
-        else:
-            gradients, batch_sizes, losses, buffers = self._learn(request)
-        self._gradients = dict(zip(request.devices, gradients, strict=True))
-        for device in self._gradients.keys() & self._adversaries:
-            own = self._gradients[device]
-            self._gradients[device] = forged(self._config, own, request.round, device)
-        fit = np.isfinite(np.column_stack([losses, buffers])).all(axis=1)
+        updates = self._updates(request)
+        self._gradients = dict(zip(request.devices, updates.values, strict=True))
+        for device, gradient in self._gradients.items():
+            if self._compression and not request.survey:
+                self._compression.apply(device, gradient)
+            if device in self._adversaries:
+                self._gradients[device] = forged(self._config, gradient, request.round, device)
+        fit = np.isfinite(np.column_stack([updates.losses, updates.buffers])).all(axis=1)
         fit &= [np.isfinite(gradient).all() for gradient in self._gradients.values()]
         able = np.array(request.devices)[fit].tolist()
-        announced = [self._announce(request.round, d, *b) for d in able for b in self._blocks]
-        values = padded(announced)
+        blocks = [] if request.survey else self._blocks
+        values = padded([self._announce(request.round, d, *b) for d in able for b in blocks])
         return Ready(
             ticket=request.ticket,
             devices=able,
-            announced=values.reshape(len(able), len(self._blocks) * values.shape[1]),
-            batch_sizes=batch_sizes[fit].tolist(),
-            losses=losses[fit].tolist(),
-            buffers=buffers[fit],
+            announced=values.reshape(len(able), len(blocks) * values.shape[1]),
+            batch_sizes=updates.batch_sizes[fit].tolist(),
+            losses=updates.losses[fit].tolist(),
+            buffers=updates.buffers[fit],
+            norms=[norms(self._gradients[d][None])[0] for d in able] if request.survey else [],
             not_finite=np.array(request.devices)[~fit].tolist(),
         )
 
@@ -107,75 +117,97 @@ class Sender:
         encoded = Encoded(
             devices=cue.devices, headers=padded(headers), energy=energy, papr_db=peaks
         )
+        while self._unsaved and manifest.start == self._blocks[-1][0]:
+            self._unsaved.pop().check()
         return grids, encoded
 
     def state(self) -> Arrays:
         """What the devices carry from round to round."""
-        state = self._learners.state(self._hosted) if self._learners else {}
+        state = self._compression.state(self._hosted) if self._compression else {}
         for (device, start), memory in (self._memories | self._remembered).items():
             state |= {f"{_MEMORY}{device}.{start}.{name}": v for name, v in memory.items()}
-        return state
+        return state | {_SAVED: np.ones(1, np.uint8)}
 
     def restore(self, state: Arrays) -> None:
         """Go on from `state`, which may hold other hosts' devices too."""
-        self._memories, self._remembered = {}, {}
+        self._memories, self._remembered, self._resumed = {}, {}, _SAVED in state
         for key in (key for key in state if key.startswith(_MEMORY)):
             _, device, start, name = key.split(".", 3)
             if int(device) in self._hosted:
                 self._memories.setdefault((int(device), int(start)), {})[name] = state[key]
-        if self._learners:
-            self._learners.restore({k: v for k, v in state.items() if not k.startswith(_MEMORY)})
+        if self._compression:
+            self._compression.restore(state)
 
-    def _learn(self, request: Compute) -> list[np.ndarray]:
-        """Gradients, batch sizes, losses and buffers, at the weights that each device received."""
-        assert self._learners
-        config, round, sent = self._config, request.round, request.parameters
-        if config.downlink.snr_db is None:
-            found = self._learners.compute(round, request.devices, sent)
-            return [found.values, found.batch_sizes, found.losses, found.buffers]
-        rows = []
-        for device in request.devices:
-            own = sent | {"weights": received_weights(config, sent["weights"], round, device)}
-            found = self._learners.compute(round, [device], own)
-            rows.append([found.values, found.batch_sizes, found.losses, found.buffers])
-        return [np.concatenate(column) for column in zip(*rows, strict=True)]
+    def _updates(self, request: Compute) -> Updates:
+        """Those that were computed for the round's survey are not computed again."""
+        surveyed, self._surveyed = self._surveyed, None
+        if surveyed and surveyed[0] == request.round and {*request.devices} <= {*surveyed[1]}:
+            rows = np.searchsorted(surveyed[1], request.devices)
+            return Updates(*(column[rows] for column in surveyed[2]))
+        updates = self._source(request)
+        self._surveyed = (request.round, request.devices, updates) if request.survey else None
+        return updates
 
     def _end_round(self) -> None:
         self._memories |= self._remembered
-        self._remembered, self._gradients, self._encoded = {}, {}, {}
+        self._remembered, self._announced, self._gradients, self._encoded = {}, {}, {}, {}
 
-    def _view(self, round: int, id: int, start: int, entries: int) -> tuple[np.ndarray, Device]:
-        """A block and its device, as copies where the scheme might write to them."""
-        gradient = self._gradients[id][start : start + entries]
+    def _instance(self, device: int) -> Scheme:
+        """The device's own scheme, which is made when it first has something to send."""
+        if device not in self._instances:
+            own = self._instances[device] = self._part.new()
+            own.check(self._config)
+            prepare(own, self._config, self.scheme.size, self.scheme.layers)
+            if self._resumed and len(self._instances) == 1:
+                self._unsaved = [UnsavedState(self._part.title, own, "keep it in device.memory")]
+        return self._instances[device]
+
+    def _view(
+        self, round: int, id: int, start: int, entries: int
+    ) -> tuple[np.ndarray, AnnouncingDevice]:
+        """A block and its device, as copies, since the scheme may write to them."""
         memory = {name: v.copy() for name, v in self._memories.get((id, start), {}).items()}
-        device = Device(id, round, start, self._config.seed, memory)
-        return gradient.copy() if ":" in self._config.scheme else gradient, device
+        gradient = self._gradients[id][start : start + entries].copy()
+        return gradient, AnnouncingDevice(id, round, start, self._config.seed, memory)
+
+    def _keep(self, device: AnnouncingDevice, memories: dict[ByBlock, Arrays]) -> None:
+        if device.memory or (device.id, device.start) in self._memories:
+            owner = f"the scheme {self._part.name}"
+            memories[device.id, device.start] = storable(device.memory, owner, "device.memory")
 
     def _announce(self, round: int, id: int, start: int, entries: int) -> np.ndarray:
-        if not self._scheme.announces:
+        if not self.scheme.announces:
             return np.empty(0)
-        with blamed_on("scheme", self._config.scheme):
-            values = self._scheme.announce(*self._view(round, id, start, entries))
-        return numbers(values, self._config.scheme, "announce")
+        gradient, device = self._view(round, id, start, entries)
+        with self._part.blamed():
+            values = self._instance(id).announce(gradient, device)
+        self._keep(device, self._memories)  # a block is announced once, so this takes effect now
+        self._announced[id, start] = numbers(values, self._part.name, "announce")
+        return self._announced[id, start]
 
     def _encode(self, manifest: Manifest, cue: Cue, row: int) -> tuple[np.ndarray, np.ndarray]:
-        id, name = cue.devices[row], self._config.scheme
+        id, name = cue.devices[row], self._part.name
         if id in self._encoded and self._encoded[id][0] == manifest.start:
             return self._encoded[id][1:]
-        gradient, device = self._view(manifest.round, id, manifest.start, manifest.entries)
-        told: dict[str, Any] = {"share": cue.shares[row], "slot": cue.slots[row]}
-        told["feedback"] = None if cue.feedback is None else cue.feedback[row]
-        with blamed_on("scheme", name):
-            result = self._scheme.encode(gradient, replace(device, senders=cue.senders, **told))
+        gradient, known = self._view(manifest.round, id, manifest.start, manifest.entries)
+        device = Device(
+            **vars(known),
+            announced=self._announced.get((id, manifest.start), np.empty(0)),
+            share=cue.shares[row],
+            slot=cue.slots[row],
+            senders=cue.senders,
+            feedback=None if cue.feedback is None else cue.feedback[row],
+        )
+        with self._part.blamed():
+            result = self._instance(id).encode(gradient, device)
         symbols, header = result if isinstance(result, tuple) and len(result) == 2 else (result, ())
-        symbols, wanted = np.asarray(symbols), self._scheme.resources(manifest.entries)
+        symbols, wanted = np.asarray(symbols), self.scheme.resources(manifest.entries)
         if symbols.shape != (wanted,) or symbols.dtype.kind not in "cfiu":
             raise InputError(
                 f"the scheme {name} encoded {symbols.dtype} of shape {symbols.shape}; `encode` "
                 f"must return (symbols, header), with the {wanted} that `resources` asks for"
             )
-        if device.memory or (id, manifest.start) in self._memories:
-            self._remembered[id, manifest.start] = storable(device.memory, name, "device.memory")
+        self._keep(device, self._remembered)
         header = numbers(header, name, "encode")
         if wanted > self.framing.capacity:  # its other frames follow
             self._encoded[id] = manifest.start, symbols, header

@@ -118,6 +118,7 @@ class Message(Record):
 
     ticket: Count = 0
     notes: list[Text] = []  # for the run's log
+    warnings: list[Text] = []  # for the user
 
 
 class Hello(Message):
@@ -174,6 +175,7 @@ class Compute(Message):
     devices: Devices
     parameters: Arrays = {}
     gradients: Rows | None = None
+    survey: bool = False  # only their norms and losses are wanted so far, to select devices by
 
 
 class Ready(Message):
@@ -184,11 +186,13 @@ class Ready(Message):
     batch_sizes: list[Count]
     losses: list[float]
     buffers: Rows  # (devices, values): BatchNorm statistics and the like
+    norms: list[float] = []  # of the gradients, in reply to a survey
     not_finite: Devices = []  # asked, but with nothing fit to send
 
     @model_validator(mode="after")
     def _one_for_each_device(self) -> Self:
         _one_row_each(self.devices, self.announced, self.batch_sizes, self.losses, self.buffers)
+        _one_row_each(self.devices, self.norms or self.devices)
         return self
 
 

@@ -11,7 +11,7 @@ from typing import Annotated, Any, get_origin
 import numpy as np
 from pydantic import AfterValidator, BaseModel, ConfigDict, ValidationInfo, field_validator
 
-VERSION = 2
+VERSION = 3
 _MAX_HEADER_BYTES = 1 << 22
 # An empty array costs its sender nothing, whatever its shape, but its reader may loop or allocate.
 _MAX_EMPTY_SHAPE = 1 << 24

@@ -21,7 +21,6 @@ from typing import Any
 from fl.hooks import gradient_hooks, register
 from testbed.errors import InputError
 
-KEYS = {"model", "dataset", "receiver", "scheme", "learning.loss", "learning.metric"}
 _REFERENCE = re.compile(r"__object__:\w+(?:\.\d+)?")
 
 
@@ -118,7 +117,7 @@ def given_for(key: str, reference: str) -> Given:
     if reference not in _known:
         raise InputError(
             f"{key} was the Python object {reference.partition(':')[2]}, which no file holds; pass "
-            f"it again from Python, as in airgrad.run(..., resume=True, {key}=...)"
+            f"it again from Python, as {key} in airgrad.run(..., resume=True)"
         )
     return _known[reference]
 

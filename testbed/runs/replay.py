@@ -10,16 +10,21 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from testbed.config import Config, load_config
+from testbed.config.conditions import unmet
 from testbed.config.document import Document, Place
 from testbed.errors import InputError
 from testbed.links.decoding import Decoder
 from testbed.links.scoring import Scorer, decibels
-from testbed.parts.given import is_given
+from testbed.parts.given import is_given, is_users
 from testbed.runs import contents, files
 from testbed.runs.reading import read_lines, read_meta, recorded_frames
 from testbed.runs.recording import Recording, digest_of, gradients_of, read_blocks
+from testbed.runs.resuming import leaves
 from testbed.schemes import Block, Estimate
 from testbed.setup.memory import check_memory
+
+# Schemes depend on these too. They are in run.json, and name no code.
+_BESIDE_A_RECORDING = ("learning.participation", "allow_incoherent")
 
 
 @dataclass(frozen=True)
@@ -38,7 +43,7 @@ class Replay:
     """A run's recordings and a decoder. Only code that the caller names is imported."""
 
     def __init__(self, run: Path, receiver: str | None = None, scheme: str | None = None) -> None:
-        read_meta(run)
+        meta = read_meta(run)
         # A round without a line was cut short, and may lack some of its frames.
         self._recorded_nmse_db = {
             line["round"]: _nmse_db(line) for line in read_lines(run / contents.ROUNDS)
@@ -51,11 +56,12 @@ class Replay:
         if not self.frames:
             raise InputError(f"{run} holds no recorded round; run the experiment with --record")
         first, recording = next(read_blocks(self.frames[min(self.frames)]))
-        recorded = load_config(Document(recording.config, {(): Place(str(first))}))
+        beside = {key: v for key, v in leaves(meta.get("config")) if key in _BESIDE_A_RECORDING}
+        recorded = load_config(Document(recording.config, {(): Place(str(first))}), beside)
         named = {"receiver": receiver, "scheme": scheme}
-        _check_named(run, recorded, named)
         self._config = recorded.model_copy(update={k: v for k, v in named.items() if v})
-        self.recorded_with, self.replayed_with = _method(recorded), _method(self._config)
+        key = _check_named(run, recorded, self._config, named)
+        self.recorded_with, self.replayed_with = recorded.value(key), self._config.value(key)
         self._entries, self._model = recording.delivery.block.entries, recording.model
         check_memory(self._config.model_copy(update={"link": "model"}), self._entries)
         self._decoder = Decoder(self._config)
@@ -127,32 +133,34 @@ class Replay:
         return True
 
 
-def _check_named(run: Path, recorded: Config, named: dict[str, str | None]) -> None:
-    separating = (named["scheme"] or recorded.scheme) == "separate"
-    if named["receiver"] == "perfect":
-        raise InputError("receiver is perfect, which decodes nothing; name another, such as cs")
-    if named["receiver"] and not separating and ":" not in recorded.scheme:
-        raise InputError(
-            f"{run} was sent by the scheme {recorded.scheme}, which uses no receiver; leave out "
-            "--set receiver"
-        )
-    if ":" not in (named["scheme"] or ":") and named["scheme"] != recorded.scheme:
-        raise InputError(
-            f"{run} was sent by the scheme {recorded.scheme}, which {named['scheme']} cannot "
-            "decode; leave out --set scheme, or name a subclass with another `decode`"
-        )
-    for key in ("scheme", "receiver") if separating else ("scheme",):
-        if named[key] is None and ":" in (code := getattr(recorded, key)):
+def _check_named(run: Path, recorded: Config, new: Config, named: dict[str, str | None]) -> str:
+    """Refuse what cannot decode the run, or was not named. Returns the key that decodes it."""
+
+    def refuse_unnamed(key: str, other_way: str = "") -> None:
+        if named[key] is None and is_users(code := recorded.value(key)):
             own = "MODULE:NAME" if is_given(code) else code
-            other = "name a receiver, such as --set receiver=cs or, " * (key == "receiver")
             raise InputError(
                 f"{run} was decoded by the code {code}, and replay imports nothing that a run "
-                f"folder names; {other}if you trust that code, --set {key}={own}"
+                f"folder names; {other_way}if you trust that code, --set {key}={own}"
             )
 
-
-def _method(config: Config) -> str:
-    return config.receiver if config.scheme == "separate" else config.scheme
+    if new.scheme_in_use != new.scheme:
+        raise InputError("receiver is perfect, which decodes nothing; name another, such as cs")
+    refuse_unnamed("scheme")
+    if new.scheme != recorded.scheme and not is_users(new.scheme):
+        raise InputError(
+            f"{run} was sent by the scheme {recorded.scheme}, which {new.scheme} cannot "
+            "decode; leave out --set scheme, or name a subclass with another `decode`"
+        )
+    if not unmet(new, "receiver"):
+        refuse_unnamed("receiver", "name a receiver, such as --set receiver=cs or, ")
+        return "scheme" if named["scheme"] and not named["receiver"] else "receiver"
+    if named["receiver"]:
+        raise InputError(
+            f"{run} is decoded by the scheme {new.scheme}, which uses no receiver; leave out "
+            "--set receiver"
+        )
+    return "scheme"
 
 
 def _nmse_db(figures: dict[str, Any]) -> float | None:

@@ -6,6 +6,7 @@ from statistics import fmean
 from typing import Any
 
 from testbed.config import Config
+from testbed.config.conditions import unmet
 from testbed.runs import contents
 from testbed.runs.reading import read_lines, read_meta, recorded_frames
 
@@ -19,12 +20,9 @@ def summary(config: Config, path: Path) -> str:
         for line in read_lines(path / contents.ROUNDS)
     ]
     provenance, missed = meta["provenance"], sum(line["missed"] for line in lines)
-    method = f"receiver {config.receiver}"
-    if config.scheme != "separate" and config.receiver != "perfect":
-        method = f"scheme {config.scheme}"
     rows = {
         "Set-up": f"{config.devices} devices, {config.antennas} antennas, link {config.link}, "
-        f"{method}, CSI {config.csi}, {provenance['access']} access",
+        f"{method(config)}, CSI {config.csi}, {provenance['access']} access",
         **_learnt(config, lines[-1], f"after {len(lines)} round(s)"),
         "Mean NMSE": _nmse(lines, "mean_nmse_db", "the mean") or _no_nmse(config),
         "NMSE": _nmse(lines, "nmse_db", "the devices' gradients"),
@@ -39,6 +37,11 @@ def summary(config: Config, path: Path) -> str:
         "Folder": f"{path} (plot it: airgrad report {shlex.quote(str(path))})",
     }
     return "\n".join(f"{name:<10} {text}" for name, text in rows.items() if text)
+
+
+def method(config: Config) -> str:
+    """The key that says how the gradients were recovered, and its value."""
+    return f"scheme {config.scheme}" if unmet(config, "receiver") else f"receiver {config.receiver}"
 
 
 def _learnt(config: Config, last: dict[str, Any], when: str) -> dict[str, str]:
@@ -74,7 +77,9 @@ def _nmse(lines: list[dict[str, Any]], key: str, of: str) -> str:
 
 
 def _no_nmse(config: Config) -> str:
-    return "none: the gradients were error-free" if config.receiver == "perfect" else "not measured"
+    return (
+        "none: the gradients were error-free" if unmet(config, "network.score") else "not measured"
+    )
 
 
 def _needs_objects(objects: dict[str, str] | None) -> str:

@@ -1,9 +1,9 @@
 """Say when the receiver of `scheme: separate` is outside the range in which it works.
 
 No true gradient is needed. Every device sends at unit power, so the power of what a receiver
-recovers shows how it fares: LMMSE's is 1 less its error, MRC's is 1 plus its error, and matching
-pursuit's leaves 1 when it fits noise and interference, or drops devices. `lowrank` estimates its
-own error. The limits are about where accuracy begins to fall; docs/receivers.md has the figures.
+recovers shows how it fares. A receiver declares the range in which that power should lie, or
+returns an estimate of its own error. The limits are about where accuracy begins to fall;
+docs/receivers.md has the figures.
 """
 
 import math
@@ -12,14 +12,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from receivers.side import SideInfo
+from testbed.parts.part import Part
 
 _ROUNDS = 3  # that are watched
-_POWER_RANGES = {
-    "cs": (0.6, 1.08),
-    "cs_paper": (0.6, 1.08),
-    "lmmse": (1 / 3, math.inf),
-    "mrc": (0.0, 3.0),
-}
 _ANY_RANGE = (0.2, 3.0)  # beyond it, any receiver's NMSE is above -5 dB
 _MAX_OWN_ERROR = 0.4
 _MIN_SNR = 1.0  # with less, even a device that sent alone would be half error
@@ -28,7 +23,7 @@ _CAPACITY_SINGLE, _CAPACITY_BATCHES = 100, 25
 
 
 @dataclass(frozen=True)
-class _Frame:
+class _FrameMeans:
     """Means over the devices that sent."""
 
     power: float
@@ -39,10 +34,10 @@ class _Frame:
 class Adviser:
     """Watches a receiver's first rounds, and speaks once at most."""
 
-    def __init__(self, receiver: str) -> None:
+    def __init__(self, receiver: Part) -> None:
         self._receiver = receiver
         self._rounds: set[int] = set()
-        self._frames: list[_Frame] = []
+        self._frames: list[_FrameMeans] = []
 
     def watch(
         self,
@@ -66,13 +61,13 @@ class Adviser:
         gain = np.median(np.square(np.abs(h), dtype=np.float64).sum(axis=1).mean(axis=0)[sent])
         error = math.nan if own_error is None else own_error[sent].mean()
         thermal = noise_var * (1 - side.channel_error)  # the rest grows with the devices' number
-        self._frames.append(_Frame(power, error, 2 * gain / thermal if thermal else math.inf))
+        self._frames.append(_FrameMeans(power, error, 2 * gain / thermal if thermal else math.inf))
         if len(self._rounds) < _ROUNDS or not (symptom := self._symptom()):
             return []
         devices, antennas = int(sent.sum()), h.shape[1]
         remedy = self._remedy(devices, antennas, side)
         return [
-            f"the receiver {self._receiver} is outside the range in which it works, with "
+            f"the receiver {self._receiver.name} is outside the range in which it works, with "
             f"{devices} device(s) on {antennas} antenna(s): {symptom}. {remedy}"
         ]
 
@@ -82,7 +77,7 @@ class Adviser:
             too_much = error > _MAX_OWN_ERROR
             return f"by its own estimate, {error:.0%} of each gradient is lost" * bool(too_much)
         power = np.mean([frame.power for frame in self._frames])
-        low, high = _POWER_RANGES.get(self._receiver, _ANY_RANGE)
+        low, high = self._receiver.declared("power_range", _ANY_RANGE)
         if power < low:
             return f"it recovers only {power:.0%} of the power that the devices sent"
         if power > high:
@@ -105,7 +100,7 @@ class Adviser:
                 "gradients that are sent as whole layers"
             )
         capacity = _CAPACITY_SINGLE if np.median(side.batch_sizes) == 1 else _CAPACITY_BATCHES
-        if self._receiver != "lowrank" and devices <= capacity * antennas:
+        if not self._receiver.declared("exploits_layers") and devices <= capacity * antennas:
             return "Set `receiver: lowrank`, which separates that many"
         needed = max(math.ceil(devices / capacity), antennas + 1)
         return (

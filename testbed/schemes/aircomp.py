@@ -12,18 +12,21 @@ from testbed.schemes.scheme import Answer, Block, Device, Estimate, Observation
 from testbed.schemes.summing import Analog, antennas_lost
 
 
-class Aircomp(Analog):
-    """iterations: how often the precoders and the combiner are minimised in turn.
-    By default 4 on one antenna, and 16 on more.
+class AirComp(Analog):
+    """Coherent over-the-air computation of the mean, with the transceiver of least MSE.
+
+    iterations: how often the precoders and the combiner are minimised in turn.
+        By default 4 on one antenna, and 16 on more.
     """
 
     channel_at_devices = True
+    _iterations: int | None = None
 
     def __init__(self, iterations: Annotated[int, Field(ge=0, le=1000)] | None = None) -> None:
         self._iterations = iterations
 
     def answer(self, block: Block, channel: ChannelState | None) -> Answer:
-        """A device is told its channel behind the combiner, over the amplitude it should have."""
+        """Design the combiner f, and feed back fᴴhₖ/aₖ to device k, whose amplitude is aₖ."""
         assert channel
         amplitudes, scale = self.amplitudes(block)
         h, sending = channel.h[: self.resources(block.entries)], amplitudes > 0

@@ -15,6 +15,7 @@ from pydantic import Field
 
 from dsp import quantise
 from dsp.estimation import ChannelState
+from testbed.config import Config
 from testbed.schemes.scheme import Answer, Block, Device, Estimate, Observation, Scheme
 
 
@@ -26,6 +27,7 @@ class Digital(Scheme):
     sounding = True
     whole_gradient = True
     idealised = "a channel code that reaches capacity"
+    config_keys = ()
 
     def __init__(
         self,
@@ -36,6 +38,9 @@ class Digital(Scheme):
     ) -> None:
         self._uses, self._bits, self._error_feedback = uses, bits, error_feedback
         self._margin_db = margin_db
+
+    def memory_bytes(self, config: Config, size: int) -> tuple[float, float]:
+        return 4 * size * config.devices_per_round, 4 * size  # all gradients; the error feedback
 
     def resources(self, entries: int) -> int:
         return max(math.ceil(self._uses * entries), self.subcarriers, self.config.devices_per_round)

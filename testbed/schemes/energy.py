@@ -9,7 +9,7 @@ import numpy as np
 
 from dsp.estimation import ChannelState
 from dsp.symbols import energy_difference, two_tone
-from testbed.schemes.scheme import Answer, Block, Device, Observation
+from testbed.schemes.scheme import AnnouncingDevice, Answer, Block, Device, Observation
 from testbed.schemes.summing import Summing
 
 
@@ -19,7 +19,7 @@ class Energy(Summing):
     def resources(self, entries: int) -> int:
         return 2 * entries
 
-    def announce(self, gradient: np.ndarray, device: Device) -> list[float]:
+    def announce(self, gradient: np.ndarray, device: AnnouncingDevice) -> list[float]:
         return [float(np.abs(gradient).mean(dtype=np.float64))]
 
     def answer(self, block: Block, channel: ChannelState | None) -> Answer:
@@ -28,7 +28,7 @@ class Energy(Summing):
         return Answer(2 * wanted / (wanted.max() or 1), {"scale": wanted.max() / 2})
 
     def encode(self, gradient: np.ndarray, device: Device) -> tuple[np.ndarray, Sequence[float]]:
-        energies = gradient * (device.feedback / (self.announce(gradient, device)[0] or 1))
+        energies = gradient * (device.feedback / (float(device.announced[0]) or 1))
         return two_tone(self.scramble(energies, device.round), device.rng), ()
 
     def decode(self, frames: Sequence[Observation], block: Block) -> np.ndarray:

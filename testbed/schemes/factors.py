@@ -34,6 +34,7 @@ class Factors(Scheme):
     """
 
     whole_gradient = True
+    shared_keys = ("antennas",)  # they decide how many devices share a resource
 
     def __init__(
         self,
@@ -70,6 +71,9 @@ class Factors(Scheme):
                 f"{config.devices_per_round} devices takes {needed}; raise it, or add antennas so "
                 "that more devices share a resource"
             )
+
+    def memory_bytes(self, config: Config, size: int) -> tuple[float, float]:
+        return 4 * size * config.devices_per_round, 4 * size  # all gradients; the error feedback
 
     def resources(self, entries: int) -> int:
         return self._symbols * self._groups

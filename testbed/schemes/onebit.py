@@ -5,20 +5,23 @@ from collections.abc import Sequence
 import numpy as np
 
 from dsp.symbols import pack
-from testbed.schemes.scheme import Block, Device, Estimate, Observation
+from testbed.schemes.scheme import AnnouncingDevice, Block, Device, Estimate, Observation
 from testbed.schemes.summing import signs_of
 from testbed.schemes.truncated import Threshold, Truncated
 from testbed.schemes.vote import Abstention, ballot
 
 
-class Onebit(Truncated):
-    """threshold: as for `truncated`. abstain: as for `vote`."""
+class OneBit(Truncated):
+    """signSGD with a coherent majority vote.
+
+    threshold: as for `Truncated`. abstain: as for `Vote`.
+    """
 
     def __init__(self, threshold: Threshold = 0.1, abstain: Abstention = 0.0) -> None:
         super().__init__(threshold)
         self._abstain = abstain
 
-    def announce(self, gradient: np.ndarray, device: Device) -> np.ndarray:
+    def announce(self, gradient: np.ndarray, device: AnnouncingDevice) -> np.ndarray:
         return np.array([gradient.any()], float)  # votes are of one size
 
     def encode(self, gradient: np.ndarray, device: Device) -> tuple[np.ndarray, Sequence[float]]:

@@ -1,16 +1,15 @@
 """What a scheme's methods return, checked and put in the form in which every link carries it."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from testbed.errors import InputError
-from testbed.net.messages import Arrays
+from testbed.parts.given import is_users
+from testbed.parts.state import storable
 from testbed.schemes.scheme import Answer, Block, Estimate
-
-_KEPT = (np.float32, np.complex64, np.int32, np.int8, np.uint8)  # the rest is widened
 
 
 def numbers(values: Any, scheme: str, method: str) -> np.ndarray:
@@ -32,32 +31,29 @@ def padded(rows: Sequence[np.ndarray]) -> np.ndarray:
     return matrix
 
 
-def storable(arrays: Mapping[str, Any], scheme: str, what: str) -> Arrays:
-    """Named arrays that a message, a checkpoint and a recording can all hold."""
-    found = {}
-    for name, value in arrays.items():
-        array = np.asarray(value)
-        if array.dtype.kind not in "cfiub" or not np.isfinite(array).all():
-            raise InputError(
-                f"the scheme {scheme} put {value!r:.100} in {what}[{name!r}]; it holds finite "
-                "numbers and arrays of them"
-            )
-        wide = {"c": np.complex128, "f": np.float64}.get(array.dtype.kind, np.int64)
-        found[str(name)] = array if array.dtype in _KEPT else array.astype(wide, copy=False)
-    return found
+def silenced(block: Block, result: Any, scheme: str) -> list[int]:
+    """What `silent_devices` returned, as ids of the block's devices."""
+    ids = np.ravel(list(result) if isinstance(result, Iterable) else result)
+    if ids.size and (ids.dtype.kind not in "iu" or not set(ids.tolist()) <= set(block.devices)):
+        raise InputError(
+            f"`silent_devices` of the scheme {scheme} gave {result!r:.100}; give a list of ids "
+            "from block.devices"
+        )
+    return sorted(set(ids.tolist()))
 
 
 def answered(block: Block, answer: Any, scheme: str) -> Block:
     """The block with the server's `Answer` in it."""
     feedback, kept = answer if isinstance(answer, Answer) else Answer(answer)
+    owner = f"the scheme {scheme}"
     if feedback is not None:
-        feedback = storable({"feedback": feedback}, scheme, "its Answer")["feedback"]
+        feedback = storable({"feedback": feedback}, owner, "its Answer")["feedback"]
         if feedback.shape[:1] != (len(block.devices),):
             raise InputError(
                 f"the scheme {scheme} answered with feedback of shape {feedback.shape}; give a row "
                 f"for each of the {len(block.devices)} devices"
             )
-    return block.model_copy(update={"feedback": feedback, "kept": storable(kept, scheme, "kept")})
+    return block.model_copy(update={"feedback": feedback, "kept": storable(kept, owner, "kept")})
 
 
 def estimated(block: Block, result: Any, scheme: str) -> Estimate:
@@ -74,7 +70,7 @@ def estimated(block: Block, result: Any, scheme: str) -> Estimate:
                     f"{name}; it must be real and of shape {shape}"
                 )
             arrays[name] = array.astype(np.float32, copy=False)
-    if ":" in scheme and np.isnan(arrays["mean"]).any():
+    if is_users(scheme) and np.isnan(arrays["mean"]).any():
         raise InputError(
             f"the scheme {scheme} decoded a mean with NaN in it, which would ruin the model; look "
             "for a division by zero in it"

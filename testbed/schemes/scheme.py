@@ -2,7 +2,8 @@
 
 A gradient is cut into blocks, and for each block:
 
-    device.announce -> server.answer -> device.encode -> the link -> server.decode
+    device.announce -> server.silent_devices -> server.answer
+        -> device.encode -> the link -> server.decode
 
 A resource is one subcarrier of one OFDM symbol. A device's symbols fill the resources in order, so
 symbol i lies on subcarrier `i % subcarriers`.
@@ -31,24 +32,39 @@ _BY_DEVICE = ("devices", "weights", "batch_sizes", "slots", "announced", "feedba
 
 
 @dataclass(frozen=True)
-class Device:
-    """All that a device knows of one block. `announce` comes before the fields from `share` on."""
+class AnnouncingDevice:
+    """What a device knows of one block in `announce`, before the server has answered."""
 
     id: int
     round: int
     start: int  # of the block in the flat gradient
     seed: int
-    memory: Arrays = field(default_factory=dict)
-    """What `encode` left here for this block in an earlier round. It is part of the checkpoint."""
-    share: float = 0.0  # its weight in the mean; those of all senders add up to 1
-    slot: int = 0  # its place among the senders, for a scheme that gives each resources of its own
-    senders: int = 0
-    feedback: Any = None  # its row of the server's answer
+    memory: Arrays
+    """What `announce` and `encode` have left here for this block. It is part of the checkpoint."""
 
     @cached_property
     def rng(self) -> np.random.Generator:
         """A generator of its own for this round and block, which follows the run's seed."""
         return stream(self.seed, "scheme", self.id, self.round, self.start)
+
+    def __getattr__(self, name: str) -> Any:
+        if name in Device.__dataclass_fields__:
+            raise AttributeError(
+                f"device.{name} is not known yet in `announce`, which comes before the server's "
+                "answer; use it in `encode`"
+            )
+        return super().__getattribute__(name)
+
+
+@dataclass(frozen=True)
+class Device(AnnouncingDevice):
+    """All that a device knows of one block in `encode`."""
+
+    announced: np.ndarray  # what it announced for this block
+    share: float  # its weight in the mean; those of all senders add up to 1
+    slot: int  # its place among the senders, for a scheme that gives each resources of its own
+    senders: int
+    feedback: Any  # its row of the server's answer
 
 
 class Block(Record):
@@ -76,6 +92,20 @@ class Block(Record):
             raise ValueError("every device needs one row")
         return self
 
+    def unsent(self) -> "Block":
+        """The block as the scheme sees it before anything is sent: `headers` raises an error."""
+        view = self.model_copy()
+        del vars(view)["headers"]
+        return view
+
+    def __getattr__(self, name: str) -> Any:
+        if name == "headers":
+            raise AttributeError(
+                "block.headers is not known before the devices have sent; use it in `decode`, or "
+                "have them `announce` those numbers"
+            )
+        return super().__getattr__(name)  # type: ignore[misc]
+
     @property
     def shares(self) -> np.ndarray:
         """Each device's weight in the mean of these devices."""
@@ -99,7 +129,7 @@ class Block(Record):
         rows = [row for row, device in enumerate(self.devices) if device in wanted]
         if len(rows) == len(self.devices):
             return self
-        columns = {name: c for name in _BY_DEVICE if (c := getattr(self, name)) is not None}
+        columns = {name: c for name in _BY_DEVICE if (c := getattr(self, name, None)) is not None}
         return self.model_copy(
             update={
                 name: [column[row] for row in rows] if isinstance(column, list) else column[rows]
@@ -145,7 +175,7 @@ class Estimate:
 class Scheme:
     """Subclass this, and write `resources`, `encode` and `decode`.
 
-    The key `options` gives the constructor's arguments. The devices and the server each have an
+    The key `options` gives the constructor's arguments. Each device and the server have an
     instance of their own, so whatever passes between them goes through the air, a header or the
     feedback. A device may spend a mean power of 1 on each resource of a round.
     """
@@ -162,6 +192,15 @@ class Scheme:
     """Whether the power budget holds over the fading only, so that one round may pass it."""
     idealised = ""
     """What the scheme assumes rather than does. Every result names it as simulated."""
+    config_keys: tuple[str, ...] = ("frame.permute", "frame.sign_flips")
+    """The optional keys that it reads. Setting one that it does not read gives a warning."""
+    shared_keys: tuple[str, ...] = ()
+    """Further keys that its devices read, on which every host must agree with the server."""
+
+    @property
+    def needs_sounding(self) -> bool:
+        """Whether the channel is sounded before the round's data."""
+        return self.sounding or self.channel_at_devices
 
     @property
     def announces(self) -> bool:
@@ -176,12 +215,35 @@ class Scheme:
         self.config, self.size, self.layers = config, size, tuple(layers)
         self.subcarriers = frame_format(config).ofdm.used
 
+    def warm_up(self) -> None:
+        """Called once on the server's instance, after `attach`: load what only `decode` needs."""
+
+    def memory_bytes(self, config: Config, size: int) -> tuple[float, float]:
+        """For the memory estimate: (extra bytes at the server, bytes that each device keeps)."""
+        return 0, 0
+
+    def shared_rng(self, at: AnnouncingDevice | Block) -> np.random.Generator:
+        """A generator that gives the same draws on every device and on the server.
+
+        `at` is the `device` or the `block` at hand. Each round and block has draws of its own.
+        """
+        return stream(self.config.seed, "scheme, both ends", at.round, at.start)
+
     def resources(self, entries: int) -> int:
         """How many resources a block of that many entries takes."""
         raise NotImplementedError
 
-    def announce(self, gradient: np.ndarray, device: Device) -> Sequence[float] | np.ndarray:
+    def announce(
+        self, gradient: np.ndarray, device: AnnouncingDevice
+    ) -> Sequence[float] | np.ndarray:
         """On a device: a few numbers that the server needs before anything is sent."""
+        return ()
+
+    def silent_devices(self, block: Block, channel: ChannelState | None) -> Iterable[int]:
+        """On the server: the ids of the devices that are not to send this block.
+
+        `answer`, the shares, the mean and its score then go on as if only the others were there.
+        """
         return ()
 
     def answer(self, block: Block, channel: ChannelState | None) -> Answer:
@@ -218,7 +280,7 @@ class Scheme:
         pilots = {"each": "pilots for each device", "shared": "one pilot for all", "none": ""}
         found = [
             pilots[self.pilots],
-            "a sounding" * (self.sounding or self.channel_at_devices),
+            "a sounding" * self.needs_sounding,
             "the channel at the devices" * self.channel_at_devices,
             "a shared clock" * self.channel_at_devices,
             self.idealised,

@@ -7,27 +7,24 @@ flips S. Its header is ‖g‖. Few devices are large on any one resource, and `
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from functools import cache
+from functools import cache, cached_property, lru_cache, partial
 from typing import Annotated, Literal
 
 import numpy as np
 from pydantic import Field
 
-import receivers
 from dsp import payload
 from dsp.estimation import whiten
 from dsp.robust import trimmed_mean
 from dsp.seeds import stream
-from receivers.side import Layer
+from receivers.side import SideInfo
 from testbed.config import Config
-from testbed.errors import InputError, RunError
 from testbed.schemes.advice import Adviser
+from testbed.schemes.receiver import LoadedReceiver
 from testbed.schemes.scheme import Block, Device, Estimate, Observation, Scheme
-from testbed.setup.framing import Framing
-from testbed.setup.plugins import blamed_on, load_plugin
+from testbed.setup.framing import Framing, frame_format
 
 _TRIM = 0.2
-_DENSE = ("lmmse", "mrc", "lowrank")  # these never set a device to zero, so they have no support
 
 
 class Separate(Scheme):
@@ -38,6 +35,8 @@ class Separate(Scheme):
         by 1/keep. For the mean the devices are spread over the rotation, so that every entry hears
         from some of them. A robust rule needs them all on the same entries.
     """
+
+    config_keys = (*Scheme.config_keys, "receiver")
 
     def __init__(
         self,
@@ -52,16 +51,18 @@ class Separate(Scheme):
             raise ValueError(
                 f"the rule {self._rule} has no use for options.trim; set rule: trimmed"
             )
-        if self._keep < 1 and config.receiver == "perfect":
-            raise ValueError(
-                "receiver: perfect sends nothing, so options.keep saves nothing; remove it"
-            )
 
-    def attach(self, config: Config, size: int, layers: Sequence[Layer]) -> None:
-        super().attach(config, size, layers)
-        self._everyone = Framing(config, range(config.devices))
-        self._own: dict[int, Framing] = {}  # so that a node draws no other node's permutations
-        self._rotation = cache(lambda entries: stream(config.seed, "rotation").permutation(entries))
+    def memory_bytes(self, config: Config, size: int) -> tuple[float, float]:
+        entries = min(size, config.frame.max_symbols * frame_format(config).ofdm.used)
+        copies = LoadedReceiver(config).part.declared("working_copies", 0)
+        spread_out = 3 * size * (self._keep < 1)  # the entries that were sent, among zeros
+        return 4 * config.devices_per_round * (copies * entries + spread_out), 0
+
+    def warm_up(self) -> None:
+        self._receiver = LoadedReceiver(self.config)
+        self._receiver.warm_up()
+        self._adviser = Adviser(self._receiver.part)
+        self._everyone = Framing(self.config, range(self.config.devices))
 
     def resources(self, entries: int) -> int:
         return math.ceil(round(self._keep * entries, 6))
@@ -69,9 +70,7 @@ class Separate(Scheme):
     def encode(self, gradient: np.ndarray, device: Device) -> tuple[np.ndarray, np.ndarray]:
         if self._keep < 1:
             gradient = gradient[self._places(device.round, device.id, len(gradient))]
-        if device.id not in self._own:
-            self._own[device.id] = Framing(self.config, [device.id])
-        scrambling = self._own[device.id].scrambling(len(gradient), [device.id])
+        scrambling = self._scrambling_of(device.id, len(gradient))
         norm = payload.norms(gradient[None])
         return scrambling.apply(payload.normalise(gradient[None], norm))[0], norm
 
@@ -80,28 +79,31 @@ class Separate(Scheme):
         assert frame.channel
         y, h, noise_var = whiten(frame.y, frame.channel)
         count = self.resources(block.entries)
-        side = receivers.SideInfo(
+        side = SideInfo(
             scrambling=self._everyone.scrambling(count, block.devices),
             norms=block.headers[:, 0],
             batch_sizes=np.array(block.batch_sizes),
             layers=self.layers if self._keep == 1 else (),  # a part of a layer has no structure
             start=block.start,
             channel_error=float(frame.channel.error.mean()) / noise_var if noise_var else 0.0,
+            shares=block.shares,
         )
-        x, mean, own_error = self._separate(y, h, noise_var, side, block.shares)
-        support = [] if self.config.receiver in _DENSE else _support_counts(x, count)
-        unit = side.to_gradients(x)
+        found = self._receiver(y, h, noise_var, side)
+        dense = self._receiver.part.declared("dense")
+        support = [] if dense else _support_counts(found.x, count)
+        unit, mean = side.to_gradients(found.x), found.mean
         if mean is None or self._rule != "mean":
             mean = self._mean(unit, side.norms, block)
-        notes = self._adviser.watch(block.round, h, noise_var, side, unit, own_error)
+        notes = self._adviser.watch(block.round, h, noise_var, side, unit, found.error)
         estimate = Estimate(mean, unit, side.norms, support, notes=notes)
         return estimate if self._keep == 1 else self._in_place(estimate, block)
 
-    def error_free(self, truth: Sequence[np.ndarray], block: Block) -> Estimate:
-        """`receiver: perfect`: the server's rule on each device's true block."""
-        gradients = np.stack(truth)
-        norms = payload.norms(gradients)
-        return Estimate(self._mean(payload.normalise(gradients, norms), norms, block))
+    @cached_property
+    def _scrambling_of(self) -> Callable[[int, int], payload.Scrambling]:
+        """On a device: its scrambling for so many entries, which is the same in every round."""
+        frame, seed = self.config.frame, self.config.seed
+        draw = partial(payload.Scrambling.draw, permute=frame.permute, flip=frame.sign_flips)
+        return cache(lambda device, entries: draw(seed, [device], entries))
 
     def _mean(self, unit: np.ndarray, norms: np.ndarray, block: Block) -> np.ndarray:
         if self._rule != "mean":
@@ -116,7 +118,7 @@ class Separate(Scheme):
         first = (round - 1) * count
         if self._rule == "mean":
             first += device * entries // self.config.devices
-        return self._rotation(entries)[(first + np.arange(count)) % entries]
+        return _rotation(self.config.seed, entries)[(first + np.arange(count)) % entries]
 
     def _in_place(self, sent: Estimate, block: Block) -> Estimate:
         """The entries that were sent, among zeros, at the scale that is right on average."""
@@ -134,50 +136,11 @@ class Separate(Scheme):
             mean[self._places(block.round, 0, block.entries)] = scale * sent.mean
         return replace(sent, mean=mean, gradients=gradients, norms=None)
 
-    def _separate(
-        self,
-        y: np.ndarray,
-        h: np.ndarray,
-        noise_var: float,
-        side: receivers.SideInfo,
-        shares: np.ndarray,
-    ) -> tuple[np.ndarray, np.ndarray | None, np.ndarray | None]:
-        """The symbols; and from `lowrank`, a better mean than theirs and each device's error."""
-        name, shape = self.config.receiver, (*y.shape[:2], h.shape[2])
-        mean = own_error = None
-        with blamed_on("receiver", name):
-            if name == "lowrank":
-                found = receivers.lowrank_mean(y, h, noise_var, side, shares)
-                x, mean, own_error = found.x, found.mean, found.error
-            else:
-                x = np.asarray(self._receiver(y, h, noise_var, side))
-        if x.shape != shape or x.dtype.kind not in "fiu":
-            raise InputError(
-                f"the receiver {name} returned {x.dtype} of shape {x.shape}; it must return "
-                f"real (symbols, subcarriers, devices), here {shape}"
-            )
-        if not np.isfinite(x).all():
-            raise RunError(
-                f"the receiver {name} returned NaN or infinite symbols, which would ruin "
-                "the model; look for a division by zero in it"
-            )
-        return x, mean, own_error
 
-    def load_receiver(self, name: str) -> None:
-        """On the server: find the receiver."""
-        self._adviser = Adviser(name)
-        self._receiver: Callable[..., np.ndarray]
-        if ":" in name:
-            self._receiver = load_plugin(name, "receiver", ("y", "h", "noise_var", "side"))
-        elif name not in ("lowrank", "perfect"):
-            plain = getattr(receivers, name)
-            self._receiver = lambda y, h, noise_var, side: plain(y, h, noise_var)
-
-    def warm_up(self) -> None:
-        """On the server: compile or load the receiver's kernel now, and not in the first round."""
-        if self.config.receiver in ("cs", "cs_paper", "lmmse", "mrc"):
-            one = np.ones((1, 1, 1), np.complex64)
-            getattr(receivers, self.config.receiver)(one, one, 1.0)
+@lru_cache(maxsize=2)
+def _rotation(seed: int, entries: int) -> np.ndarray:
+    """The order in which the entries of a block have their turn under `keep`."""
+    return stream(seed, "rotation").permutation(entries)
 
 
 def _support_counts(x: np.ndarray, entries: int) -> list[int]:

@@ -5,6 +5,7 @@ every subcarrier gets the same power and no entry stays in one fade.
 """
 
 from collections.abc import Sequence
+from functools import lru_cache
 
 import numpy as np
 
@@ -12,7 +13,15 @@ from dsp.estimation import ChannelState
 from dsp.payload import Scrambling, norms
 from dsp.symbols import pack, unpack
 from testbed.config import Config
-from testbed.schemes.scheme import Block, Device, Estimate, Observation, Pilots, Scheme
+from testbed.schemes.scheme import (
+    AnnouncingDevice,
+    Block,
+    Device,
+    Estimate,
+    Observation,
+    Pilots,
+    Scheme,
+)
 
 _SILENT = 1e-6  # of the largest amplitude; a device below it would be lost in rounding
 
@@ -21,13 +30,12 @@ class Summing(Scheme):
     """A scheme in which the server sees only the sum."""
 
     pilots: Pilots = "none"
-    _scrambling: tuple[tuple[int, int], Scrambling] | None = None
+    _equal_gains = False
 
     def check(self, config: Config) -> None:
         # Unless the simulation makes every mean |h|² 1, it has to be measured.
-        simulated = not (config.free_running or config.gnuradio.replaces_air)
-        self._equal_gains = simulated and config.channel.equal_gains
-        self.sounding = not self._equal_gains
+        self._equal_gains = config.equal_gains
+        self.sounding = self.sounding or not self._equal_gains
 
     def gains(self, block: Block, channel: ChannelState | None) -> np.ndarray:
         """βₖ, each device's mean |h|²."""
@@ -46,26 +54,27 @@ class Summing(Scheme):
         return ordered * np.float64(scale / block.arrived_share)
 
     def _of_round(self, round: int, entries: int) -> Scrambling:
-        if self._scrambling is None or self._scrambling[0] != (round, entries):
-            frame, seed = self.config.frame, self.config.seed
-            how = {"permute": frame.permute, "flip": frame.sign_flips}
-            self._scrambling = (round, entries), Scrambling.draw(seed, [round], entries, **how)
-        return self._scrambling[1]
+        frame = self.config.frame
+        return _scrambling(self.config.seed, round, entries, frame.permute, frame.sign_flips)
+
+
+@lru_cache(maxsize=2)  # the devices of one process share it; a last block may be shorter
+def _scrambling(seed: int, round: int, entries: int, permute: bool, flip: bool) -> Scrambling:
+    return Scrambling.draw(seed, [round], entries, permute=permute, flip=flip)
 
 
 class Analog(Summing):
-    """Two entries a symbol. A device announces the size of its symbols, and sends them at 1."""
+    """Two entries a symbol. A device announces its symbols' RMS, and sends them at unit power."""
 
     def resources(self, entries: int) -> int:
         return -(-entries // 2)
 
-    def announce(self, gradient: np.ndarray, device: Device) -> np.ndarray:
+    def announce(self, gradient: np.ndarray, device: AnnouncingDevice) -> np.ndarray:
         return norms(gradient[None]) / np.sqrt(self.resources(len(gradient)))
 
     def unit_symbols(self, gradient: np.ndarray, device: Device) -> np.ndarray:
         """uₖ, at a mean power of 1 unless the gradient is zero."""
-        size = self.announce(gradient, device)[0]
-        return pack(self.scramble(gradient / (size or 1), device.round))
+        return pack(self.scramble(gradient / (device.announced[0] or 1), device.round))
 
     def amplitudes(self, block: Block) -> tuple[np.ndarray, float]:
         """(aₖ, c) with mean = c Σₖ aₖuₖ, and the largest aₖ at 1."""

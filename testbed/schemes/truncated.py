@@ -15,7 +15,9 @@ Threshold = Annotated[float, Field(ge=1e-6, le=10)]
 
 
 class Truncated(Analog):
-    """threshold: a subcarrier is cut where |h|² is below this share of its mean.
+    """Truncated channel inversion, as in broadband analog aggregation.
+
+    threshold: a subcarrier is cut where |h|² is below this share of its mean.
     compensate: divide by the share that was not cut, which takes the bias out.
     """
 

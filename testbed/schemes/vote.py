@@ -25,7 +25,10 @@ def ballot(gradient: np.ndarray, abstain: float) -> tuple[np.ndarray, float]:
 
 
 class Vote(Summing):
-    """abstain: an entry below this multiple of the device's mean magnitude casts no vote."""
+    """signSGD with a non-coherent majority vote.
+
+    abstain: an entry below this multiple of the device's mean magnitude casts no vote.
+    """
 
     def __init__(self, abstain: Abstention = 0.5) -> None:
         self._abstain = abstain

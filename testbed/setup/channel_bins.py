@@ -22,7 +22,8 @@ def from_subcarriers(responses: np.ndarray, channel: Channel, notes: FileNotes) 
     marked = np.isin(bins, channel.unused_bins)
     if marked.all():
         raise ValueError("channel.unused_bins lists every subcarrier; list only the unused ones")
-    responses = unit_power(np.where(marked[:, None, None, None], 0, responses))
+    responses = np.where(marked[:, None, None, None], 0, responses)
+    responses = unit_power(responses, keep=channel.normalise == "none")
     used = ~empty_bins(responses)
     if not used.all():
         notes.facts["Unused bins"] = f"{_ranges(bins[~used])}; filled in from their neighbours"

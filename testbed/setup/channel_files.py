@@ -57,7 +57,7 @@ def read_responses(
     if "frequency" in channel.axes:
         values = from_subcarriers(values, channel, notes)
     else:
-        values = unit_power(values)
+        values = unit_power(values, keep=channel.normalise == "none")
     taps = np.arange(len(values))
     if delays_s is not None:
         notes.facts["Delay spread"] = _spread(values, delays_s, 0, "s")

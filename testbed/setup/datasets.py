@@ -17,8 +17,8 @@ from fl.data.walking import walk
 from fl.seeds import seeded_globals, stream
 from testbed.config import Config
 from testbed.errors import InputError
-from testbed.parts.given import is_given, title
-from testbed.setup.plugins import call_plugin
+from testbed.parts.given import is_given, is_users, title
+from testbed.parts.part import Part
 
 DATASETS = ("auto", "mnist", "fashion_mnist", "cifar10", "folder", "npz", "csv")
 _TABLE_SUFFIXES = (".csv", ".tsv", ".txt", ".tab", ".data")
@@ -35,7 +35,7 @@ def data_files(config: Config, skip: Path | None = None) -> list[Path]:
     if path is None:
         return []
     with _as_input_error():
-        if ":" in config.dataset:
+        if is_users(config.dataset):
             path.stat()
             return (
                 walk(path, lambda below: _may_hold_data(below, skip)) if path.is_dir() else [path]
@@ -64,7 +64,7 @@ def load_data(config: Config) -> Dataset:
     targets = by_loss.get(learning.loss, "auto") if learning.targets == "auto" else learning.targets
     choices = Choices(targets, learning.target_column, learning.device_column)
     with _as_input_error():
-        if ":" in config.dataset:
+        if is_users(config.dataset):
             return _users(config, targets)
         kind = _kind(config.dataset, config.data)
         stamps = tuple(_stamp(file) for file in data_files(config))
@@ -100,7 +100,11 @@ def _users(config: Config, targets: Targets) -> Dataset:
 def _loaded(name: str, path: Path | None, targets: Targets, stamps: object) -> Dataset:
     # Not the run's seed: every seed gets the same split, as with the built-in sets.
     with seeded_globals(stream(0, "dataset")):
-        return as_dataset(call_plugin(name, "dataset", {"data": path}), title(name), targets)
+        part = Part("dataset", name)
+        part.check_call()
+        with part.blamed(InputError):
+            loaded = part(data=path)
+        return as_dataset(loaded, title(name), targets)
 
 
 def _kind(name: str, path: Path | None) -> str:

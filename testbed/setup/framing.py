@@ -2,26 +2,31 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import lru_cache
 
 from dsp.frame import FrameFormat
 from dsp.ofdm import Ofdm, centred_subcarriers
 from dsp.payload import Scrambling
 from dsp.pilots import Pilots
 from testbed.config import Config
+from testbed.config.frame import Frame
 from testbed.errors import InputError
 from testbed.net.messages import Manifest, Piloting
 
 
 def frame_format(config: Config) -> FrameFormat:
     """The waveform. Radios that drift get pilots at both ends of the frame."""
-    frame = config.frame
+    return _frame_format(config.frame, config.devices, 2 if config.free_running else 1)
+
+
+@lru_cache(maxsize=1)  # every device's instance of the scheme asks for it
+def _frame_format(frame: Frame, devices: int, pilot_blocks: int) -> FrameFormat:
     symbols = None if frame.pilot_symbols == "auto" else frame.pilot_symbols
     chosen = None if frame.subcarriers == "all" else frame.subcarriers
     try:
         indices = centred_subcarriers(chosen) if isinstance(chosen, int) else chosen
         ofdm = Ofdm(frame.fft_size, frame.prefix, indices)
-        blocks = 2 if config.free_running else 1
-        return FrameFormat(Pilots(ofdm, config.devices, frame.pilot_window, symbols, blocks))
+        return FrameFormat(Pilots(ofdm, devices, frame.pilot_window, symbols, pilot_blocks))
     except ValueError as error:
         raise InputError(f"in the section `frame`, {error}") from error
 

@@ -100,7 +100,7 @@ def measure_passes(task: "Task") -> Passes:
 
     config, each, test = task.config, measure(task.network), task.test
     batch = config.batch if isinstance(config.batch, int) else config.batch[1]
-    batch = min(batch, max(map(len, task.shards())), config.learning.micro_batch or batch)
+    batch = min(batch, max(map(len, task.held)), config.learning.micro_batch or batch)
     test_pass = samples_in_a_pass(task.network, test) * each.largest
     return Passes(
         batch,
@@ -127,22 +127,20 @@ def _shortage(room: _Room) -> str:
 
 
 def _nodes(config: Config) -> int:
-    in_one_process = config.link == "model" or config.receiver == "perfect"
-    return 0 if in_one_process else len(local_nodes(config, listen=False))
+    return 0 if config.in_one_process else len(local_nodes(config, listen=False))
 
 
 def _arrays(config: Config, weights: int, passes: Passes) -> list[float]:
     """What each process allocates in a round."""
     nodes, model, frame = _nodes(config), _REAL * weights, _frame_bytes(config, weights)
     server = 12 * model  # with Adam's moments, of this round and of the one that is being saved
-    devices = config.devices_per_round * model
+    devices = _asked(config, "norms", "losses") * model
     if config.learning.top_k and config.learning.error_feedback:
         devices += (3 if nodes else 2) * config.devices * model
-    keep = config.options.get("keep", 1)
-    whole = config.scheme in ("digital", "factors")  # the server decodes each device's gradient
-    if config.receiver != "perfect" and (whole or (isinstance(keep, float) and keep < 1)):
-        devices += (4 if nodes else 3) * config.devices * model  # the scheme's error feedback
-        server += whole * config.devices_per_round * model
+    for key in config.parts_in_use():
+        at_server, kept = config.declared(key, "memory_bytes", lambda *_: (0, 0))(config, weights)
+        server += at_server
+        devices += (4 if nodes else 3) * config.devices * kept  # with its copies for the checkpoint
     if not nodes:
         return [server + devices + frame + max(passes.training_bytes, passes.test_bytes)]
     node = 4 * model + devices / nodes + passes.training_bytes
@@ -150,18 +148,22 @@ def _arrays(config: Config, weights: int, passes: Passes) -> list[float]:
     return [server + passes.test_bytes, *[node] * nodes, frame / 2, frame / 2]
 
 
+def _asked(config: Config, *reports: str) -> int:
+    """How many devices take part in a step: all, if the selection asks each for such a report."""
+    asks = config.declared("learning.selection", "asks", set())
+    return config.devices if asks & set(reports) else config.devices_per_round
+
+
 def _frame_bytes(config: Config, weights: int) -> float:
     """What carrying and decoding one frame takes."""
     framing = Framing(config)
     frame, entries = framing.format, min(weights, framing.capacity)
-    devices, antennas = config.devices_per_round, config.antennas
-    if config.receiver == "perfect":
-        return 2 * _REAL * devices * entries
-    if config.learning.selection == "best-channel":  # all devices are sounded
-        devices = config.devices
+    if not config.declared("scheme", "transmits", True):
+        return 2 * _REAL * config.devices_per_round * entries
+    devices, antennas = _asked(config, "gains", "channel"), config.antennas
     # An index and a sign, at both ends, for full frames and for a shorter last one.
     scrambling = 2 * 5 * config.devices * (entries + (weights - entries) % framing.capacity)
-    symbols = _REAL * devices * entries * (17 if config.receiver == "lowrank" else 5)
+    symbols = _REAL * devices * entries * 5
     channel = _COMPLEX * frame.ofdm.used * antennas * devices * (3 if config.csi == "pilots" else 1)
     length = frame.length(framing.data_symbols(entries))
     if config.link == "model":

@@ -4,45 +4,21 @@ import os
 import re
 from collections.abc import Iterable
 from itertools import groupby
-from typing import Any
 
 import numpy as np
 
 from testbed.config import Config
 from testbed.errors import InputError
-from testbed.net.messages import Json
-
-_SHARED: dict[str, Any] = dict.fromkeys(
-    (
-        "devices",
-        "seed",
-        "link",
-        "batch",
-        "access",
-        "dataset",
-        "model",
-        "learning",
-        "frame",
-        "scheme",
-        "options",
-        "adversary",
-        "downlink",
-    ),
-    True,
-) | {
-    "radio": {"carrier_hz", "sample_rate_hz", "simulated_devices"},
-    "impairments": {"enabled"},
-}
 
 
 def real_devices(config: Config) -> range:
     """The devices that send through a Pluto. The others send to the air process."""
-    return range(config.devices - config.radio.simulated_devices if config.link == "pluto" else 0)
+    return range(config.devices - config.radio.simulated_devices if config.on_radios else 0)
 
 
 def transmitter_of(config: Config, device: int) -> int:
     """The transmitter of a device. Under `access: sequential` several devices share one."""
-    if config.link == "pluto" and config.radio.transmitters:
+    if config.on_radios and config.radio.transmitters:
         return device % len(config.radio.transmitters)
     return 0 if config.access == "sequential" else device  # an emulated bench may be unlisted
 
@@ -61,26 +37,6 @@ def local_nodes(config: Config, listen: bool) -> list[list[int]]:
     for device in range(config.devices):
         nodes[(transmitter_of(config, device) if device in real else device) % count].append(device)
     return [devices for devices in nodes if devices]
-
-
-def shared_settings(config: Config, size: int) -> Json:
-    """What a node and the server must agree on, by dotted key. Paths and URIs are a host's own."""
-    found: Json = {"the model's size": size, "transmitters": len(config.radio.transmitters)}
-    for key, value in config.model_dump(mode="json", include=_SHARED).items():
-        inner = value if isinstance(value, dict) else {None: value}
-        found |= {f"{key}.{name}" if name else key: item for name, item in inner.items()}
-    return found
-
-
-def disagreement(server: Json, node: Json) -> str | None:
-    """The first of the `shared_settings` that differs, in words."""
-    for key in reversed(server):  # a wrong key is more telling than the size that follows from it
-        if server[key] != node.get(key):
-            return (
-                f"{key} is {node.get(key)!r:.80} on the device and {server[key]!r} on the server; "
-                "give both the same configuration"
-            )
-    return None
 
 
 def name_devices(devices: Iterable[int]) -> str:

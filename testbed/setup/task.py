@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -11,15 +12,16 @@ import numpy as np
 from fl import partition
 from fl.data import Dataset, Samples
 from fl.data.arrays import as_images, channels_last
+from fl.faults import LossError
+from fl.hooks import copy_with_hooks
 from fl.optimisers import Adam, Sgd
 from fl.seeds import seeded_globals, stream
-from fl.sparsify import TopK
 from receivers.side import Layer
 from testbed.config import Config
-from testbed.errors import InputError
-from testbed.parts.given import title
+from testbed.config.learning import Learning
+from testbed.errors import InputError, warn
+from testbed.parts.given import is_users, title
 from testbed.setup.datasets import load_data
-from testbed.setup.plugins import call_plugin, resolve
 
 if TYPE_CHECKING:
     from torch import nn
@@ -74,7 +76,7 @@ class Task:
         from fl.activations import is_mean
 
         notes = [*self.dataset.notes, *_sharing_notes(self.config, self.dataset)]
-        if ":" in self.config.model and channels_last(self.dataset.input_shape):
+        if is_users(self.config.model) and channels_last(self.dataset.input_shape):
             notes.append(
                 f"samples of shape {self.dataset.input_shape} seem to have their channels last, "
                 "and reach your model as they are; torch's layers take channels first"
@@ -98,8 +100,8 @@ class Task:
         optimiser = Sgd(learning.rate, learning.momentum) if sgd else Adam(learning.rate)
         return Server(self.network, optimiser, self.test, self.metric)
 
-    def devices(self, block: int) -> Devices:
-        """All devices before the first round. `block` is the number of entries in a frame."""
+    def devices(self) -> Devices:
+        """All devices before the first round."""
         from fl.devices import Devices
         from fl.gradients import LocalTraining
 
@@ -110,32 +112,28 @@ class Task:
             rate=learning.local_rate,
             micro_batch=learning.micro_batch,
         )
-        top_k = None
-        if learning.top_k:
-            top_k = TopK(learning.top_k, block, feedback=learning.error_feedback)
-        shards = self.shards()
-        return Devices(self.network, self.dataset.train, shards, training, self.config.seed, top_k)
+        return Devices(self.network, self.dataset.train, self.held, training, self.config.seed)
 
-    def shards(self) -> list[np.ndarray]:
+    @cached_property
+    def held(self) -> list[np.ndarray]:
         """For each device, the rows of the training samples that it holds."""
-        learning, rng = self.config.learning, stream(self.config.seed, "partition")
+        config, learning = self.config, self.config.learning
+        rng, labels = stream(config.seed, "partition"), self.dataset.train.labels
         if self.dataset.shards:
-            return partition.given(
-                self.dataset.shards[: self.config.devices], learning.samples, rng
-            )
-        arguments = self.dataset.train.labels, self.config.devices, learning.samples, rng
-        if learning.partition == "iid" or not self.dataset.train.one_class_each:
-            return partition.iid(*arguments)
-        if learning.partition == "dirichlet":
-            return partition.dirichlet(*arguments, learning.alpha)
-        return partition.one_class(*arguments)
+            return partition.given(self.dataset.shards[: config.devices], learning.samples, rng)
+        part = config.part("learning.partition")
+        part.check_call()
+        settings = {"samples": learning.samples, "alpha": learning.alpha}
+        with part.running(error=InputError):
+            result = part(labels=labels.copy(), devices=config.devices, rng=rng, **settings)
+            return partition.as_indices(result, config.devices, len(labels))
 
 
 def load_task(config: Config) -> Task:
     """Read the data and build the model. Sets torch to one thread, so that results repeat."""
     dataset = load_data(config)
     _check_data(config, dataset)
-    if ":" not in config.model and config.model != "mlp":
+    if not is_users(config.model) and config.model != "mlp":
         dataset = as_images(dataset)
     import torch
 
@@ -143,11 +141,13 @@ def load_task(config: Config) -> Task:
     try:
         with seeded_globals(stream(config.seed, "weights")):
             network = _network(config, dataset)
-            return Task(config, dataset, network, _metric(config, network))
+            task = Task(config, dataset, network, _metric(config, network))
     except InputError:
         raise
     except (ValueError, OSError) as error:
         raise InputError(str(error)) from error
+    _ = task.held  # a partition that does not fit is refused now, before a sweep starts too
+    return task
 
 
 def _check_data(config: Config, dataset: Dataset) -> None:
@@ -157,10 +157,10 @@ def _check_data(config: Config, dataset: Dataset) -> None:
             f"devices is {config.devices:,}, but {dataset.source} is split among {held:,}; "
             f"set devices={held}"
         )
-    if learning.partition == "dirichlet" and not (held or dataset.train.one_class_each):
-        raise InputError(
-            "learning.partition is dirichlet, which deals out classes, but the samples of "
-            f"{dataset.source} have no single class; use iid, or split the data by device"
+    if held and config.set_by_user("learning.partition") and not learning.device_column:
+        warn(
+            f"learning.partition is set, but changes nothing: {dataset.source} is already split "
+            "among the devices"
         )
     if learning.targets == "numbers" and learning.loss == "cross-entropy":
         raise InputError(
@@ -171,7 +171,7 @@ def _check_data(config: Config, dataset: Dataset) -> None:
             f"learning.targets is numbers, but the labels of {dataset.source} are classes; "
             "leave it out, or read the data with dataset=my_module:load"
         )
-    if isinstance(dataset.input_shape, dict) and ":" not in config.model:
+    if isinstance(dataset.input_shape, dict) and not is_users(config.model):
         raise InputError(
             f"model is {config.model}, which takes one array, but the inputs are a dictionary of "
             f"{', '.join(map(str, dataset.input_shape))}; give model=my_module:build"
@@ -182,7 +182,7 @@ def _sharing_notes(config: Config, dataset: Dataset) -> list[str]:
     """What takes the place of `learning.partition`."""
     learning, sizes = config.learning, [len(shard) for shard in dataset.shards[: config.devices]]
     if not sizes:
-        if dataset.train.one_class_each or learning.partition == "iid":
+        if dataset.train.one_class_each or learning.partition != Learning().partition:
             return []
         return ["the samples have no single class, so they are dealt out as by partition iid"]
     notes = [
@@ -203,18 +203,16 @@ def _network(config: Config, dataset: Dataset) -> Network:
     from fl.network import Network
 
     outputs = dataset.classes or math.prod(dataset.train.labels.shape[1:])
-    if ":" in config.model:
-        offered = {"input_shape": dataset.input_shape, "classes": outputs}
-        model = call_plugin(config.model, "model", offered)
+    if is_users(config.model):
+        model = _users_model(config, dataset, outputs)
     else:
         assert isinstance(dataset.input_shape, tuple)
         model = models.build(config.model, dataset.input_shape, outputs)
-    loss = _loss(config.learning.loss, model, dataset)
+    loss = _loss(config, model, dataset)
     try:
         network = Network(model, dataset, loss)
     except ValueError as error:
-        of_the_loss = str(error).startswith("learning.loss")
-        prefix = "" if of_the_loss else f"model is {title(config.model)}, but "
+        prefix = "" if isinstance(error, LossError) else f"model is {title(config.model)}, but "
         raise InputError(f"{prefix}{error}") from error
     if config.learning.micro_batch and (reason := why_not_split(network)):
         raise InputError(
@@ -224,11 +222,23 @@ def _network(config: Config, dataset: Dataset) -> Network:
     return network
 
 
-def _loss(name: str, model: nn.Module, dataset: Dataset) -> Loss | None:
+def _users_model(config: Config, dataset: Dataset, outputs: int) -> nn.Module:
+    """One that is given ready-made is copied, so that training leaves the user's as it is."""
+    part = config.part("model")
+    if hasattr(part.target, "named_parameters") and not isinstance(part.target, type):
+        return copy_with_hooks(part.target)
+    part.check_call()
+    with part.blamed(InputError):
+        return part(input_shape=dataset.input_shape, classes=outputs)
+
+
+def _loss(config: Config, model: nn.Module, dataset: Dataset) -> Loss | None:
     from fl.losses import MeanSquare, UsersLoss
 
-    if ":" in name:
-        return UsersLoss(resolve(name, "learning.loss"), f"learning.loss ({title(name)})", model)
+    if is_users(name := config.learning.loss):
+        return UsersLoss(
+            config.part("learning.loss").target, f"learning.loss ({title(name)})", model
+        )
     return MeanSquare(dataset.classes) if name == "mse" else None
 
 
@@ -241,7 +251,7 @@ def _metric(config: Config, network: Network) -> Metric | None:
     if (name := config.learning.metric) is None:
         return None
     metric = Metric(
-        resolve(name, "learning.metric"), f"learning.metric ({title(name)})", network.model
+        config.part("learning.metric").target, f"learning.metric ({title(name)})", network.model
     )
     with torch.no_grad():
         refuse_broadcasting(metric, *network.run(network.examples))

@@ -11,6 +11,7 @@ from typing import Any
 
 from testbed.config import Config
 from testbed.parts import given
+from testbed.parts.kinds import KINDS
 from testbed.study.earlier import naming_dump
 from testbed.study.inputs import Input, Inputs
 from testbed.study.sweep_file import Sweep, look_up
@@ -56,7 +57,7 @@ class Cell:
 def cells_of(sweep: Sweep, inputs: Inputs, measure: str = "training") -> list[Cell]:
     """A cell for each of the sweep's configurations."""
     cells = [Cell(config, sweep.keys, inputs.of(config), measure) for config in sweep.configs]
-    if not (keys := [key for key in sweep.keys if key in given.KEYS]):
+    if not (keys := [key for key in sweep.keys if key in KINDS]):
         return cells
     names = names_of(cell.values[key] for cell in cells for key in keys)
     return [replace(cell, shown={key: names[cell.values[key]] for key in keys}) for cell in cells]

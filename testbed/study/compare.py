@@ -10,20 +10,21 @@ from pathlib import Path
 from typing import Any
 
 from testbed.config import Config, load_config
+from testbed.config.conditions import unmet
 from testbed.config.document import Document, Place
 from testbed.config.loading import Source
 from testbed.errors import InputError
+from testbed.parts.kinds import ERROR_FREE
 from testbed.report import style
 from testbed.report.drawing import draw
 from testbed.report.table import Table
-from testbed.schemes import BUILT_IN, make_scheme
+from testbed.schemes import BUILT_IN, load_scheme
 from testbed.study.cells import Cell, Json, names_of
 from testbed.study.inputs import Inputs
 from testbed.study.page import SNR, comparison_panels, sweep_page
 from testbed.study.sweep_file import MAX_CELLS
 
 PAGE, FIGURE = "compare.html", "compare.png"
-ERROR_FREE = "error-free"
 # Without a configuration: few enough antennas that the schemes differ, on the fastest link.
 JOB: Json = {
     "link": "model",
@@ -77,7 +78,7 @@ def plan(
     if quick:
         overrides, remarks = _shortened(source, overrides)
     job = load_config(source, overrides)
-    if job.receiver == "perfect":
+    if unmet(job, "scheme"):
         raise InputError(
             f"receiver is perfect, so no scheme would send anything; remove it: {ERROR_FREE} "
             "gradients are part of every comparison"
@@ -134,7 +135,7 @@ def _levels(
     job: Config, asked: Sequence[float] | None, extent: Extent
 ) -> tuple[float | None, list[Any]]:
     """The job's own SNR in dB, and all that are run. [None] where the SNR cannot be set."""
-    if (job.link == "pluto" and not job.radio.emulate) or job.gnuradio.transmit_port:
+    if job.on_own_bench or job.gnuradio.transmit_port:
         if asked is not None:
             raise InputError("radios and flowgraphs have their own SNR; leave out the SNRs")
         return None, [None]
@@ -171,7 +172,7 @@ def _entries(
         layer = _layer(_keys_of(each))
         try:
             config = _load(job, source, [*overrides, layer])
-            make_scheme(config)
+            load_scheme(config)
         except InputError as error:
             if schemes is not None or each == job.scheme != "separate":
                 raise
@@ -195,7 +196,7 @@ def _keys_of(scheme: Any) -> Json:
     if not isinstance(scheme, str):
         return {"scheme": scheme}
     if scheme.lower() == ERROR_FREE:
-        return {"scheme": "separate", "receiver": "perfect"}
+        return {"scheme": "separate", "receiver": "perfect"}  # as the cells that are stored say it
     name, plus, receiver = scheme.partition("+")
     if plus and name.lower() == "separate":
         return {"scheme": "separate", "receiver": receiver}
@@ -205,7 +206,7 @@ def _keys_of(scheme: Any) -> Json:
 def _load(job: Config, source: Source, layers: Layers) -> Config:
     """`options` belong to the job's own scheme. The others run with their defaults."""
     config = load_config(source, layers)
-    own = config.scheme == job.scheme and config.receiver != "perfect"
+    own = config.scheme_in_use == job.scheme
     return config if own else config.model_copy(update={"options": {}})
 
 
@@ -214,7 +215,6 @@ def _layer(keys: Mapping[str, Any]) -> Document:
 
 
 def _needs(config: Config) -> str:
-    if config.receiver == "perfect":
-        return "no link: this is what the others aim at"
-    receiver = [f"the receiver {config.receiver}"] * (config.scheme == "separate")
-    return "; ".join(make_scheme(config).needs() + receiver) or "no pilots and no shared clock"
+    scheme = load_scheme(config).target
+    receiver = [f"the receiver {config.receiver}"] * ("receiver" in scheme.config_keys)
+    return "; ".join(scheme.needs() + receiver) or "no pilots and no shared clock"

@@ -8,6 +8,7 @@ from typing import Any
 from pydantic import BaseModel
 
 from testbed.config import Config
+from testbed.parts.given import is_users
 from testbed.report.untrusted import mapping
 
 # The keys of the first release, by section. This list never grows.
@@ -51,7 +52,7 @@ def naming_dump(config: Config) -> dict[str, Any]:
 def may_have_been_misread(stored: dict[str, Any]) -> bool:
     """Whether the first release made this stored cell, from a kind of input that it got wrong."""
     config = mapping(stored.get("config"))
-    own = ":" in f"{config.get('model')}{config.get('dataset')}"
+    own = any(is_users(str(config.get(key))) for key in ("model", "dataset"))
     files = config.get("dataset") == "folder" or mapping(config.get("channel")).get("file")
     return "scheme" not in config and bool(own or files)
 

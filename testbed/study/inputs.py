@@ -13,6 +13,7 @@ from pathlib import Path
 from testbed.config import Config
 from testbed.errors import InputError
 from testbed.parts import given
+from testbed.parts.kinds import KINDS
 from testbed.setup.channel_paths import channel_paths
 from testbed.setup.datasets import data_files
 from testbed.study import sources
@@ -86,7 +87,7 @@ class Inputs:
                 named.append(str(getattr(given.given_for(key, reference).value, "__module__", "")))
                 used |= modules
                 yield Input(key, digest)
-            elif ":" in reference:
+            elif given.is_users(reference):
                 named.append(reference.partition(":")[0])
         in_options = sources.named_files(_texts(config), Path.cwd())
         if files := sources.own_files([*named, *used]) | in_options:
@@ -130,19 +131,14 @@ class Inputs:
 
 
 def _references(config: Config) -> dict[str, str]:
-    """The value of each key that may name a plug-in."""
-    found = {}
-    for key in sorted(given.KEYS):
-        value: object = config
-        for name in key.split("."):
-            value = getattr(value, name, None)
-        found[key] = str(value or "")
-    return found
+    """The value of each key that names a part."""
+    return {key: config.value(key) or "" for key in sorted(KINDS)}
 
 
 def _texts(config: Config) -> list[str]:
-    """The options of a scheme that may name a file."""
-    return [value for value in config.options.values() if isinstance(value, str)]
+    """The parts' options that may name a file."""
+    options = [config.value(kind.options_key) for kind in KINDS.values() if kind.options_key]
+    return [value for own in options for value in own.values() if isinstance(value, str)]
 
 
 def _fingerprinted(key: str, files: Files) -> Input:

@@ -4,8 +4,10 @@ import tempfile
 from pathlib import Path
 
 from testbed.config import Config
+from testbed.config.conditions import unmet
 from testbed.links.decoding import Decoder
 from testbed.runs.reading import read_run
+from testbed.selection import Selector
 from testbed.setup.channels import channel_source
 from testbed.setup.memory import check_memory
 from testbed.setup.task import load_task
@@ -16,10 +18,10 @@ from testbed.training import train
 def check(config: Config) -> Json:
     """Raise the InputError with which a run would end before its first round, if there is one."""
     check_memory(config, weights=1)
-    if config.receiver != "perfect":
-        Decoder(config)
-        if config.link != "pluto":
-            channel_source(config)
+    Decoder(config)
+    Selector(config)
+    if not unmet(config, "channel"):
+        channel_source(config).draw(1)
     return {"memory_bytes": check_memory(config, load_task(config).size)}
 
 

@@ -11,6 +11,7 @@ from typing import Protocol
 from tqdm import tqdm
 
 from testbed.errors import InputError
+from testbed.parts.given import is_users
 from testbed.progress import in_notebook
 from testbed.study.cells import Cell, Json
 from testbed.study.cluster import ClusterPool
@@ -88,7 +89,7 @@ def _not_adopted(cells: list[Cell], store: Store) -> list[Cell]:
 
     for cell in cells:
         folder, dataset = cell.config.data, cell.config.dataset
-        if folder and folder.is_dir() and ":" not in dataset:
+        if folder and folder.is_dir() and not is_users(dataset):
             with contextlib.suppress(OSError):
                 then, now = former(folder, dataset), cell.inputs[0]
                 old = dataclasses.replace(cell, inputs=(then, *cell.inputs[1:]))
@@ -105,10 +106,7 @@ def _bar(total: int, done: int, progress: bool) -> tqdm:
 
 
 def _pool(cells: Sequence[Cell], workers: int | None, scheduler: str | None) -> Pool:
-    exclusive = any(
-        (config.link == "pluto" and not config.radio.emulate) or config.gnuradio.enabled
-        for config in (cell.config for cell in cells)
-    )
+    exclusive = any(cell.config.on_own_bench or cell.config.gnuradio.enabled for cell in cells)
     if exclusive and (scheduler or (workers or 1) > 1):
         raise InputError(
             "radios and a GNU Radio flowgraph serve one cell at a time; "

@@ -45,11 +45,7 @@ def complete(
 
     notes: kept for the report. outputs: more files to write, each with what makes its content.
     """
-    # An idle key is explained by the first cell, and "receiver is perfect" would explain little.
-    configs = sorted((cell.config for cell in cells), key=lambda own: own.receiver == "perfect")
-    warnings = sweep_warnings(configs)
-    # Those about radios first: they must not be lost among the others.
-    for warning in sorted(warnings, key=lambda text: "ISM" not in text)[:_WARNINGS_SHOWN]:
+    for warning in sweep_warnings([cell.config for cell in cells])[:_WARNINGS_SHOWN]:
         print(f"Warning: {warning}", file=sys.stderr)
     with open_store(out, [RESULTS, *(outputs or ())]) as store:
         failures = run_cells(

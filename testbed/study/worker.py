@@ -3,8 +3,8 @@
 import os
 import pkgutil
 import sys
-import traceback
 
+from fl.faults import described
 from testbed.config import Config
 from testbed.errors import AirgradError, InputError
 from testbed.net import children
@@ -34,8 +34,7 @@ def answer(request: Json) -> Json:
     except AirgradError as error:
         return {"error": str(error), "bad_input": isinstance(error, InputError)}
     except (Exception, SystemExit) as error:
-        last = traceback.extract_tb(error.__traceback__)[-1]
-        return {"error": f"{type(error).__name__}: {error} ({last.filename}, line {last.lineno})"}
+        return {"error": described(error)}
 
 
 def _on_one_core(config: Json) -> Config:

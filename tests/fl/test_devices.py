@@ -13,7 +13,6 @@ from fl.devices import Devices
 from fl.gradients import LocalTraining
 from fl.network import Network
 from fl.placement import tensors
-from fl.sparsify import TopK
 
 
 def frozen():
@@ -174,21 +173,6 @@ def test_a_device_gets_the_same_bits_whichever_others_share_its_node(images, bui
         some = compute(copy.deepcopy(model), images, shards, LocalTraining(batch), ids)
         for field, values in vars(some).items():
             np.testing.assert_array_equal(values, getattr(everyone, field)[ids])
-
-
-def test_error_feedback_survives_a_move_to_another_node(images):
-    network, shards = Network(MODELS["mlp"](), images), shards_of(20, 20, 20)
-
-    def node():
-        top_k = TopK(0.01, 4096, feedback=True)
-        return Devices(network, images.train, shards, LocalTraining(), 0, top_k)
-
-    first, second, forgetful = node(), node(), node()
-    first.compute(1, [0, 1, 2], network.initial)
-    second.restore(first.state([1]))
-    kept, moved, lost = (n.compute(2, [1], network.initial) for n in (first, second, forgetful))
-    np.testing.assert_array_equal(kept.values, moved.values)
-    assert not np.array_equal(kept.values, lost.values)
 
 
 def test_an_unknown_device_is_refused(images):

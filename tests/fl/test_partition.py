@@ -45,3 +45,12 @@ def test_dirichlet_shares_have_the_distributions_second_moment(alpha):
 
 def test_dirichlet_never_repeats_a_sample_to_fill_a_shard():
     assert all(0 < len(set(s)) == len(s) < 5000 for s in deal(partition.dirichlet, 20, 5000, 0.1))
+
+
+@pytest.mark.parametrize(("devices", "classes"), [(5, 2), (20, 2), (7, 3), (3, 1)])
+def test_shards_give_each_device_so_many_classes_and_use_all_alike(devices, classes):
+    held = deal(partition.shards, devices, 120, classes)
+    counts = np.array([np.bincount(LABELS[rows], minlength=10) for rows in held])
+    assert (np.sort(counts)[:, ::-1] == [120 // classes] * classes + [0] * (10 - classes)).all()
+    assert np.ptp((counts > 0).sum(axis=0)) <= 1
+    assert len(np.unique(np.concatenate(held))) == devices * 120

@@ -6,6 +6,7 @@ from collections import Counter
 
 import numpy as np
 
+from testbed.errors import collected_warnings
 from testbed.links.iq.launch import Launch
 from testbed.links.iq.propagation import Propagation, open_propagation
 from testbed.links.iq.serving import noting
@@ -22,6 +23,7 @@ def run(launch: Launch, server: Spoke) -> None:
     config = launch.config
     with (
         noting() as new_notes,
+        collected_warnings(),  # the server has read the channel too, and has given them
         contextlib.closing(open_propagation(config)) as propagation,
         contextlib.closing(Hub(launch.access, launch.air_port)) as hub,
     ):

@@ -62,6 +62,7 @@ class Hosts:
                 return (
                     sorted(reply.devices + reply.not_finite) == request.devices
                     and reply.announced.shape[1] % self._blocks == 0
+                    and len(reply.norms) == len(reply.devices) * request.survey
                     and reply.buffers.shape[1] == len(buffers)
                 )
             case Burst(), Sent():

@@ -6,6 +6,7 @@ from testbed.config import Config
 from testbed.net.children import Child
 from testbed.net.messages import Role
 from testbed.net.sockets import Access
+from testbed.parts.given import is_given
 
 
 class Launch(BaseModel):
@@ -23,5 +24,6 @@ class Launch(BaseModel):
     def start(self) -> Child:
         """Start it as a child of this process."""
         child = Child("testbed.links.iq")
-        child.tell(self.model_dump(mode="json"), objects=self.role == "node")
+        own_channel = self.role == "air" and is_given(self.config.channel.model)
+        child.tell(self.model_dump(mode="json"), objects=self.role == "node" or own_channel)
         return child

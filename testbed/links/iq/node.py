@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from dsp.sync import burst
+from testbed.links.iq.handshake import shared_settings
 from testbed.links.iq.launch import Launch
 from testbed.links.iq.serving import noting, serve
 from testbed.links.sender import Sender
@@ -29,7 +30,7 @@ from testbed.net.messages import (
 )
 from testbed.net.sockets import Spoke
 from testbed.radios.driver import Bursts, Transmitters, driver_of
-from testbed.setup.roster import name_devices, real_devices, shared_settings
+from testbed.setup.roster import name_devices, real_devices
 
 if TYPE_CHECKING:
     from testbed.setup.task import Task
@@ -54,7 +55,7 @@ def run(launch: Launch, server: Spoke, patience_s: float | None = None) -> None:
         hello = Hello(
             role="node",
             devices=launch.devices,
-            settings=shared_settings(config, task.size if task else 0),
+            settings=node.settings,
             radios=radios.identities() if radios else [],
         )
         serve(server, hello, node.answer, new_notes, patience_s)
@@ -66,7 +67,10 @@ class Node:
     def __init__(self, launch: Launch, task: "Task | None", radios: Transmitters | None) -> None:
         self._launch, self._radios = launch, radios
         self._sender = Sender(launch.config, launch.devices, task)
-        self._framing = self._sender.framing
+        self._framing, self.settings = self._sender.framing, {}
+        if task:  # or else the server has started this node, and has nothing to compare
+            self._sender.attach(task.size, task.layers)
+            self.settings = shared_settings(self._sender.scheme)
         self._air: Spoke | None = None
 
     def answer(self, request: Message) -> Message | None:

@@ -3,23 +3,24 @@
 import contextlib
 import secrets
 from collections.abc import Iterable, Iterator
-from typing import TYPE_CHECKING, cast
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 
 from testbed.config import Config
 from testbed.errors import InputError
 from testbed.links.iq.free_running import synchroniser
+from testbed.links.iq.handshake import shared_settings
 from testbed.links.iq.hosts import Hosts
 from testbed.links.iq.pipeline import Outgoing, Pipeline
 from testbed.links.iq.supervisor import Member, Supervisor
 from testbed.links.ledger import Ledger
 from testbed.links.link import Delivery, Link
+from testbed.links.provenance import provenance
 from testbed.net.messages import (
     Arrays,
     Compute,
     FrameRecord,
-    Json,
     Manifest,
     Ready,
     Save,
@@ -30,7 +31,7 @@ from testbed.net.sockets import Access, public_access
 from testbed.radios.driver import driver_of
 from testbed.schemes import Block, Scheme
 from testbed.setup.channels import channel_source
-from testbed.setup.roster import local_nodes, real_devices, shared_settings
+from testbed.setup.roster import local_nodes, real_devices
 
 if TYPE_CHECKING:
     from testbed.setup.task import Task
@@ -75,16 +76,13 @@ class IqLink(Link):
         super().attach(task, scheme)
         config, size = self._config, scheme.size
         self._hosts = Hosts(self._supervisor, len(scheme.blocks()))
-        self._remembers = (
-            bool(config.learning.top_k or config.options) or config.scheme != "separate"
-        )
         frame = self._framing.format.length(config.frame.max_symbols) + (1 << 16)
-        whole_gradients = 32 * size * config.devices if self._remembers else 0
+        whole_gradients = 32 * size * config.devices
         streams = 8 * frame * (config.antennas + config.devices)
         channel = 8 * (config.frame.prefix + 1) * config.antennas * config.devices
         buffers = task.network.initial["buffers"].nbytes * config.devices if task else 0
         self._supervisor.hub.max_bytes = whole_gradients + streams + channel + buffers + (1 << 22)
-        self._supervisor.settings = shared_settings(config, size)
+        self._supervisor.settings = shared_settings(scheme)
         self._supervisor.wait_for_everyone()
 
     def prepare(self, request: Compute, ledger: Ledger) -> list[Ready]:
@@ -133,12 +131,11 @@ class IqLink(Link):
     def state(self) -> Arrays:
         """The devices' error feedback, and the clocks of simulated radios."""
         config = self._config
-        keepers = list(self._supervisor.nodes) if self._remembers else []
+        keepers = list(self._supervisor.nodes)
         if config.free_running and not config.on_radios:  # real streams start anew with each run
             keepers.append(self._receiver)
-        if keepers:
-            for reply in self._supervisor.ask(dict.fromkeys(keepers, Save())).values():
-                self._state = self._state | cast(State, reply).arrays
+        for reply in self._supervisor.ask(dict.fromkeys(keepers, Save())).values():
+            self._state = self._state | cast(State, reply).arrays
         return self._state
 
     def restore(self, state: Arrays) -> None:
@@ -147,9 +144,10 @@ class IqLink(Link):
         for member in self._supervisor.members:
             member.welcomed = False
 
-    def radios(self) -> list[Json]:
-        """What each radio said of itself."""
-        return [radio for m in self._supervisor.members if m.hello for radio in m.hello.radios]
+    def provenance(self) -> dict[str, Any]:
+        """With what each radio said of itself."""
+        hellos = [member.hello for member in self._supervisor.members if member.hello]
+        return provenance(self._config, [radio for hello in hellos for radio in hello.radios])
 
     def close(self) -> None:
         """Stop the processes, and after them an emulated bench."""

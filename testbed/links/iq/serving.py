@@ -6,7 +6,7 @@ import math
 from collections import deque
 from collections.abc import Callable, Iterator
 
-from testbed.errors import InputError, RunError
+from testbed.errors import InputError, RunError, collected_warnings
 from testbed.net.messages import Hello, Message, Stop
 from testbed.net.patience import Patience
 from testbed.net.sockets import Spoke
@@ -59,8 +59,11 @@ def serve(
                 raise InputError(f"the server refuses this device: {request.reason}")
             return
         if request is not None:
-            if reply := answer(request):
+            with collected_warnings() as warned:
+                reply = answer(request)
+            if reply:
                 stamp = {"ticket": request.ticket, "notes": reply.notes + new_notes()}
+                stamp["warnings"] = warned()
                 server.send(reply.model_copy(update=stamp), _HEARTBEAT_S)
             patience = Patience(patience_s or math.inf)
         elif patience_s is not None:

@@ -7,7 +7,8 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 
 from testbed.config import Config
-from testbed.errors import InputError, RunError
+from testbed.errors import InputError, RunError, warn
+from testbed.links.iq.handshake import disagreement
 from testbed.links.iq.launch import Launch
 from testbed.net import children, wire
 from testbed.net.children import Child
@@ -25,7 +26,7 @@ from testbed.net.messages import (
 )
 from testbed.net.patience import Patience
 from testbed.net.sockets import Access, Hub
-from testbed.setup.roster import disagreement, name_devices
+from testbed.setup.roster import name_devices
 
 _POLL_S = 0.1
 _FAREWELL_S = 5.0
@@ -222,6 +223,8 @@ class Supervisor:
 
     def _handle(self, member: Member, message: Message) -> None:
         self.notes += message.notes
+        for text in message.warnings:
+            warn(text)
         if isinstance(message, Failure):
             hopeless = message.bad_input or message.fatal
             if member.launch and (member.role != "node" or not self._started or hopeless):

@@ -8,6 +8,7 @@ from typing import Any
 from testbed.config.schema import Config
 from testbed.errors import InputError, RunError
 from testbed.net import children
+from testbed.parts.given import is_given
 from testbed.pluto.emulator.wiring import pointed_at, wiring_of
 
 
@@ -21,7 +22,8 @@ class BenchProcess:
     def __init__(self, child: children.Child, config: Config) -> None:
         self._child = child
         self._one_at_a_time = threading.Lock()
-        self.config = pointed_at(config, self._ask(["start", config.model_dump(mode="json")]))
+        start = ["start", config.model_dump(mode="json")]
+        self.config = pointed_at(config, self._ask(start, is_given(config.channel.model)))
         self.transmitters = self.config.radio.transmitters
         self.receivers = self.config.radio.receivers
         self.pid = child.pid
@@ -51,9 +53,9 @@ class BenchProcess:
         """`time_s` on the bench, and the radio's `sending`, `receiving`, `tx_gain_db`, `losses`."""
         return dict(self._ask(["state", uri]))
 
-    def _ask(self, request: Any) -> Any:
+    def _ask(self, request: Any, objects: bool = False) -> Any:
         with self._one_at_a_time:
-            reply = self._child.ask(request, objects=False)
+            reply = self._child.ask(request, objects=objects)
         if reply is None:
             raise RunError(
                 f"the emulated bench {self._child.ending()}; its own message, if any, stands above"

@@ -7,8 +7,8 @@ import torch
 from testbed.config import Config, load_config
 from testbed.config.conditions import CONDITIONS, unmet
 from testbed.config.kinds import keys_of
-from testbed.config.schema import SCHEMES
 from testbed.errors import InputError
+from testbed.parts.kinds import SCHEMES
 from testbed.training import run
 
 
@@ -45,6 +45,7 @@ OTHER = {
         **{"participation": 0.5, "selection": "best-channel", "top_k": 0.2},
         **{"error_feedback": False, "loss": "mse", "metric": largest},
         **{"targets": "numbers", "target_column": "z", "device_column": "d", "micro_batch": 1},
+        **{"partition_options": None, "selection_options": None},
     },
     "channel": {
         **{"profile": "tdl-a", "taps": 3, "noise_power": 0.5, "delay_spread_s": 2e-7},
@@ -55,6 +56,7 @@ OTHER = {
         **{"path_loss_db": 3, "cell_radius_m": 50, "min_distance_m": 30, "shadowing_db": 4},
         **{"reference_distance_m": 40, "path_loss_exponent": 2, "interferer_db": 3},
         **{"interferer_bandwidth_hz": 5e5, "interferer_offset_hz": 2e5, "interferer_duty": 0.1},
+        **{"model": "awgn", "model_options": None},
     },
     "frame": {
         **{"fft_size": 64, "prefix": 24, "subcarriers": 28, "max_symbols": 1, "pilot_window": 5},
@@ -119,6 +121,7 @@ ON_THE_MODEL = {
         "channel": {"taps": 2, "cell_radius_m": 200, "doppler_hz": 10, "snr_db": 20},
         **{"channel.interferer_db": 0, "channel.interferer_bandwidth_hz": 3e5, "scheme": "aircomp"},
     },
+    "AWGN, shards": {"channel.model": "awgn", "learning.partition": "shards"},
     "disturbed": {"adversary.share": 0.25, "downlink.snr_db": 20},
     "error-free": {"receiver": "perfect"},
     "error-free, top-k": {"receiver": "perfect", "learning.top_k": 0.5},
@@ -203,7 +206,7 @@ def test_every_other_key_changes_the_result(name):
     assert without_effect(ON_THE_MODEL[name], keys) == []
 
 
-@pytest.mark.parametrize("scheme", mostly_slow(SCHEMES[1:], "vote"))
+@pytest.mark.parametrize("scheme", mostly_slow([*SCHEMES][1:], "vote"))
 def test_the_same_holds_for_every_scheme(scheme):
     set_up = {"scheme": scheme, "frame.max_symbols": 8, "channel.doppler_hz": 30}
     check_the_idle(set_up)

@@ -103,7 +103,7 @@ def test_a_receivers_own_error_reaches_the_user(tmp_path, monkeypatch, gradients
     monkeypatch.chdir(tmp_path)
     with (
         Uplink(devices=4, receiver="faulty:decode") as uplink,
-        pytest.raises(RunError, match=r"raised ZeroDivisionError.*faulty.py, line 2"),
+        pytest.raises(RunError, match=r"failed: ZeroDivisionError.*faulty.py, line 2"),
     ):
         uplink.mean(gradients)
 

@@ -9,13 +9,15 @@ import pytest
 
 from testbed import InputError, RunError
 from testbed.config import load_config
+from testbed.links.iq.handshake import shared_settings
 from testbed.links.iq.launch import Launch
 from testbed.links.iq.node import Node
 from testbed.links.iq.serving import serve
 from testbed.net.messages import Hello, Iq, Ready, Sent, State, Stop, Truth, Welcome
 from testbed.net.sockets import Spoke, public_access
 from testbed.round import Handed, Rounds
-from testbed.setup.roster import remote_devices, shared_settings
+from testbed.schemes import attach_scheme, load_scheme
+from testbed.setup.roster import remote_devices
 
 SIZE = 3000
 
@@ -27,7 +29,8 @@ class Guest(threading.Thread):
         super().__init__(daemon=True)
         access, port = public_access(config), config.network.port
         self.launch = Launch(role="node", config=config, access=access, port=port, devices=devices)
-        self.hello = Hello(role="node", devices=devices, settings=shared_settings(config, SIZE))
+        attach_scheme(scheme := load_scheme(config), config, SIZE, [])
+        self.hello = Hello(role="node", devices=devices, settings=shared_settings(scheme.target))
         self.mischief, self.error = lambda reply: [reply], None
         self.start()
 

@@ -16,13 +16,19 @@ from scipy.io import savemat
 
 from dsp.seeds import complex_normal
 from testbed.config import load_config
-from testbed.errors import InputError
+from testbed.errors import InputError, collected_warnings
 from testbed.setup.channels import channel_source
 
 AXES = ["snapshot", "antenna", "device", "delay"]
 BINS = ["snapshot", "antenna", "device", "frequency"]
 H = complex_normal(np.random.default_rng(0), (12, 3, 2, 4), 1.0).astype(complex)
 GUARDS = [0, 1, 2, 3, 32, 61, 62, 63]  # of 64 rising bins, with DC at 32
+
+
+@pytest.fixture
+def warned():
+    with collected_warnings() as new_warnings:
+        yield new_warnings
 
 
 def source_of(path, top=None, **channel):
@@ -286,10 +292,10 @@ def test_what_would_play_wrongly_is_refused(tmp_path, variables, channel, messag
         ({"H": H[:1, :, :1]}, "1 measurements for 2 devices"),
     ],
 )
-def test_what_may_be_meant_is_played_with_a_warning(tmp_path, caplog, variables, message):
+def test_what_may_be_meant_is_played_with_a_warning(tmp_path, warned, variables, message):
     savemat(tmp_path / "h.mat", variables)
     source_of(tmp_path / "h.mat")
-    assert [re.search(message, text) is not None for text in caplog.messages] == [True]
+    assert [re.search(message, text) is not None for text in warned()] == [True]
 
 
 @pytest.mark.parametrize("variable", [None, "H_abs_dB"])
@@ -302,11 +308,11 @@ def test_magnitude_and_phase_are_joined(tmp_path, variable):
 
 
 @pytest.mark.parametrize("axis", range(4))
-def test_nans_are_padding_as_zeros_are(tmp_path, caplog, axis):
+def test_nans_are_padding_as_zeros_are(tmp_path, warned, axis):
     widths = [(0, 2 * (axis == each)) for each in range(4)]
     np.save(tmp_path / "h.npy", np.pad(H, widths, constant_values=np.nan))
     assert_plays(source_of(tmp_path / "h.npy"), H)
-    assert "NaNs are taken for padding" in caplog.text
+    assert "NaNs are taken for padding" in " ".join(warned())
 
 
 def test_subcarriers_of_nans_are_unused(tmp_path):
@@ -358,10 +364,10 @@ def test_the_delay_spread_is_stated(tmp_path, caplog):
 @pytest.mark.parametrize(
     ("axis", "message"), [(0, "snapshot 1"), (1, "antenna 1"), (2, "device 1")]
 )
-def test_padding_is_left_out_with_a_note(tmp_path, caplog, axis, message):
+def test_padding_is_left_out_with_a_note(tmp_path, warned, axis, message):
     np.save(tmp_path / "h.npy", np.insert(H, 1, 0, axis))
     assert_plays(source_of(tmp_path / "h.npy"), H)
-    assert f"padding, which leaves out {message}" in caplog.text
+    assert f"padding, which leaves out {message}" in " ".join(warned())
 
 
 @pytest.mark.parametrize("padded", [np.s_[4, 2], np.s_[4, :, 1]])
@@ -403,12 +409,12 @@ def flat(delay_taps=0.0):
 @pytest.mark.parametrize("bandwidth_hz", [None, 20e6])
 @pytest.mark.parametrize("delay_taps", [0, 5, 2.3])
 @pytest.mark.parametrize("bins", ["centred", "fft"])
-def test_bins_of_zeros_leave_a_flat_channel_flat(tmp_path, caplog, bins, delay_taps, bandwidth_hz):
+def test_bins_of_zeros_leave_a_flat_channel_flat(tmp_path, warned, bins, delay_taps, bandwidth_hz):
     values = flat(delay_taps)
     values[..., GUARDS] = 0
     np.save(tmp_path / "h.npy", np.fft.ifftshift(values, 3) if bins == "fft" else values)
     assert ripple_db(tmp_path / "h.npy", bins=bins, bandwidth_hz=bandwidth_hz) < 1
-    assert not caplog.messages
+    assert not warned()
 
 
 @pytest.mark.parametrize(
@@ -421,33 +427,32 @@ def test_bins_of_zeros_leave_a_flat_channel_flat(tmp_path, caplog, bins, delay_t
         ([62, 63], 40 * H[:4, ..., :2], [30, 31]),
     ],
 )
-def test_bins_of_junk_are_named_and_can_be_marked(tmp_path, caplog, where, junk, unused):
+def test_bins_of_junk_are_named_and_can_be_marked(tmp_path, warned, where, junk, unused):
     values = flat()
     values[..., where] = junk
     np.save(tmp_path / "h.npy", values)
     ripple_db(tmp_path / "h.npy", min_energy=0.01)
-    assert f"set channel.unused_bins: {unused}" in caplog.text
-    caplog.clear()
+    assert f"set channel.unused_bins: {unused}" in " ".join(warned())
     assert ripple_db(tmp_path / "h.npy", unused_bins=unused) < 0.01
-    assert not caplog.messages
+    assert not warned()
 
 
-def test_guard_bands_show_a_wrong_order_and_a_narrower_packet(tmp_path, caplog):
+def test_guard_bands_show_a_wrong_order_and_a_narrower_packet(tmp_path, warned):
     values = flat()
     values[..., GUARDS] = 0
     np.save(tmp_path / "h.npy", np.fft.ifftshift(values, 3))
     source_of(tmp_path / "h.npy", axes=BINS)
-    assert "probably channel.bins: fft" in caplog.text
+    assert "probably channel.bins: fft" in " ".join(warned())
     values[0, ..., :32] = 0
     np.save(tmp_path / "h.npy", values)
     source_of(tmp_path / "h.npy", axes=BINS, min_energy=0.5)
-    assert "bins -28 to -1 are zero on some links only" in caplog.text
+    assert "bins -28 to -1 are zero on some links only" in " ".join(warned())
 
 
-def test_real_wifi_channels_draw_no_warning(shared, caplog):
+def test_real_wifi_channels_draw_no_warning(shared, warned):
     axes = ["snapshot", "frequency", "antenna", "device"]
     source_of(shared / "captures/atheros_csi.npy", axes=axes, bins="without-dc")
-    assert not caplog.messages
+    assert not warned()
 
 
 def huge_npy(path):

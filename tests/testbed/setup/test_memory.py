@@ -92,7 +92,7 @@ keys = {"model": "densenet121", "batch": 300, "devices": 2, "learning.partition"
 task = task.load_task(load_config(None, keys))
 estimate = memory.measure_passes(task).training_bytes
 before = psutil.Process().memory_info().rss
-task.devices(task.size).compute(1, [0], task.network.initial)
+task.devices().compute(1, [0], task.network.initial)
 print(json.dumps([estimate, 1024 * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss - before]))
 """
 

@@ -11,7 +11,8 @@ from torch import nn
 from testbed.config import load_config
 from testbed.errors import InputError
 from testbed.parts.given import Given, given_for
-from testbed.setup.plugins import load_plugin
+from testbed.round import Rounds
+from testbed.schemes.receiver import LoadedReceiver
 from testbed.setup.task import load_task
 from testbed.training import run
 
@@ -26,11 +27,13 @@ def write_module(tmp_path, monkeypatch):
 
 
 def train(rounds, **keys):
-    task = load_task(load_config({"devices": 10, "batch": 8} | keys))
-    server, devices = task.server(), task.devices(block=4096)
-    for round in range(1, rounds + 1):
-        gradients = devices.compute(round, range(10), server.parameters())
-        server.step(gradients.values.mean(0), gradients.buffers.mean(0))
+    task = load_task(load_config({"devices": 10, "batch": 8, "scheme": "error-free"} | keys))
+    server = task.server()
+    with Rounds(task.config) as link:
+        link.attach(task)
+        for round in range(1, rounds + 1):
+            aggregate = link.exchange(round, server.parameters())
+            server.step(aggregate.mean, aggregate.reports["buffers"])
     return server
 
 
@@ -106,9 +109,9 @@ def test_a_wrong_reference_gets_a_clear_message(write_module, keys, source, mess
 
 
 def test_a_receiver_with_the_wrong_signature_is_shown_the_right_one(write_module):
-    write_module("def decode(y, h, noise_var): ...")
+    write_module("def decode(y, h): ...")
     with pytest.raises(InputError, match=r"callable as decode\(y, h, noise_var, side\)"):
-        load_plugin("mine:decode", "receiver", ("y", "h", "noise_var", "side"))
+        LoadedReceiver(load_config({"receiver": "mine:decode"}))
 
 
 def test_the_default_task_loads_no_library_that_it_does_not_need():
@@ -119,7 +122,7 @@ def test_the_default_task_loads_no_library_that_it_does_not_need():
         assert "torch" not in sys.modules
         task = load_task(load_config())
         server = task.server()
-        server.step(task.devices(4096).compute(1, [0], server.parameters()).values[0])
+        server.step(task.devices().compute(1, [0], server.parameters()).values[0])
         server.evaluate()
         print(sorted({"torchvision", "torch._dynamo", "pandas", "sympy"} & sys.modules.keys()))
     """
@@ -140,7 +143,7 @@ def test_a_model_that_is_given_ready_made_keeps_its_gradient_hooks(in_a_child):
         copy = Given("__object__:copy", packed=given_for("model", config.model).packed())
         config = config.model_copy(update={"model": copy.reference})
     task = load_task(config)
-    sent = task.devices(task.size).compute(1, [0], task.network.initial).values[0]
+    sent = task.devices().compute(1, [0], task.network.initial).values[0]
     masked = np.append(model[1].weight.detach().numpy() <= 0, [True] * 10)
     assert sent[~masked].any()
     assert not sent[masked].any()

@@ -1,0 +1,63 @@
+"""A selection rule, a fading model, a partition, a RIS and a subclass of a built-in scheme.
+
+From this folder, each is one key:
+
+    airgrad run --set learning.selection=custom_parts:gain_times_norm \
+        --set learning.participation=0.25
+    airgrad run --set channel.model=custom_parts:nakagami --set channel.model_options.m=3
+    airgrad run --set learning.partition=custom_parts:unequal_sizes
+    airgrad run --set channel.model=custom_parts:Ris --set scheme=aircomp --set antennas=1
+    airgrad run --set scheme=custom_parts:StrongestOnly --set options.senders=10
+"""
+
+import numpy as np
+
+from airgrad.schemes import AirComp
+
+
+def gain_times_norm(count, gains, norms):
+    """Schedule the devices that have both a good channel and much to say."""
+    return np.argsort(gains * norms)[-count:]
+
+
+def nakagami(antennas, devices, rng, m: float = 2.0):
+    """Flat Nakagami-m fading, drawn anew in each round. m = 1 is Rayleigh."""
+    shape = (1, antennas, devices)
+    return np.sqrt(rng.gamma(m, 1 / m, shape)) * np.exp(2j * np.pi * rng.random(shape))
+
+
+nakagami.unit_gain = True  # its mean |h|² is 1, so no scheme has to measure that
+
+
+def unequal_sizes(labels, devices, rng):
+    """IID, but device k holds k + 1 times as many samples as device 0."""
+    ends = np.cumsum(np.arange(1, devices + 1))
+    return np.split(rng.permutation(len(labels)), len(labels) * ends[:-1] // ends[-1])
+
+
+class Ris:
+    """A reflecting surface that turns its phases, round by round, towards the weakest device."""
+
+    def __init__(self, antennas, devices, rng, elements: int = 32):
+        paths = rng.standard_normal((antennas, devices, elements + 1, 2)) @ [1, 1j] / np.sqrt(2)
+        self.direct, self.reflected = 0.3 * paths[..., 0], paths[..., 1:] / np.sqrt(elements)
+        self.phases = np.ones(elements, complex)
+
+    def __call__(self):
+        h = self.direct + self.reflected @ self.phases
+        weakest = np.linalg.norm(h, axis=0).argmin()
+        ascent = self.reflected[:, weakest].conj().T @ h[:, weakest]
+        self.phases = np.exp(1j * np.angle(self.phases + 0.3 * ascent / abs(ascent).mean()))
+        return h[None]
+
+
+class StrongestOnly(AirComp):
+    """AirComp in which only the devices with the best channels send."""
+
+    def __init__(self, senders: int = 5):
+        super().__init__()
+        self.senders = senders
+
+    def silent_devices(self, block, channel):
+        by_gain = np.argsort(channel.power.mean(axis=0))
+        return [block.devices[row] for row in by_gain[: -self.senders]]

@@ -1,0 +1,173 @@
+"""The one loader: a built-in name, `module:name` or an object becomes a part of a run."""
+
+import contextlib
+import copy
+import functools
+import inspect
+from collections.abc import Iterable, Iterator, Mapping
+from typing import Any
+
+from pydantic import ConfigDict, TypeAdapter, ValidationError
+
+from dsp.seeds import stream
+from fl.faults import blaming
+from fl.seeds import seeded_globals
+from testbed.errors import AirgradError, InputError, RunError
+from testbed.parts.given import is_given, title
+from testbed.parts.importing import resolve
+from testbed.parts.kinds import KINDS
+
+_EMPTY = inspect.Parameter.empty
+
+
+class Part:
+    """The part that configuration key `key` names, with its options checked.
+
+    A function asks for what it wants by the names of its arguments, and its other arguments are
+    its options. A class takes the options in its constructor, which may also ask for what is in
+    `context`, and then its instance is called. An instance that is given ready-made is copied.
+    """
+
+    def __init__(
+        self,
+        key: str,
+        name: str,
+        options: Mapping[str, Any] | None = None,
+        context: Mapping[str, Any] | None = None,
+        seed: int = 0,
+    ) -> None:
+        self.key, self.name, self._kind, self._seed = key, name, KINDS[key], seed
+        self.title = f"{key} is {title(name)}"  # begins a message about it
+        ours = name in self._kind.built_in
+        self._found = found = resolve(self._kind.built_in.get(name, name), key, ours=ours)
+        function = inspect.isroutine(found) or isinstance(found, functools.partial)
+        # A kind that is offered nothing, as a scheme is, has methods: a function can only make one.
+        factory = callable(found) and not (self._kind.offered or hasattr(found, "encode"))
+        self._is_made = bool(self._kind.options_key) and (isinstance(found, type) or factory)
+        self._is_copied = bool(self._kind.options_key) and not (self._is_made or function)
+        takes_options = _parameters(found) if not self._is_copied else {}
+        self._context = {n: v for n, v in (context or {}).items() if n in takes_options}
+        reserved = [*self._kind.offered, *self._context]
+        self._options = self._checked(options or {}, takes_options, reserved)
+        self.target = self.new()
+        """The function, or an instance of the class."""
+        parameters = _parameters(self.target)
+        required = {name for name, each in parameters.items() if each.default is _EMPTY}
+        self.asks = parameters.keys() & self._kind.offered
+        """The arguments that it asks for."""
+        self.asks |= required & self._kind.settings.keys() - self._options.keys()
+
+    def new(self) -> Any:
+        """Another instance, which shares no state with `target`."""
+        if not self._is_made:
+            return copy.deepcopy(self._found) if self._is_copied else self._found
+        with self.running(error=InputError):
+            return self._found(**self._context, **self._options)
+
+    def declared(self, attribute: str, default: Any = None) -> Any:
+        """What the part says of itself, by an attribute of its class or of its function.
+
+        Its arguments declare too: they are its `asks`, and those that stand for configuration keys
+        are among its `config_keys`.
+        """
+        if attribute == "asks":
+            return self.asks
+        if attribute == "config_keys":
+            asked = [key for name, key in self._kind.settings.items() if name in self.asks]
+            return (*asked, *getattr(self.target, attribute, ()))
+        return getattr(self.target, attribute, default)
+
+    def check_call(self) -> None:
+        """InputError unless the part can be called with what it asks for."""
+        if not callable(self.target) and not is_given(self.name):
+            raise InputError(
+                f"{self.title}, a {type(self.target).__name__}; name a function, or a class with "
+                "the method __call__"
+            )
+        options = {} if self._is_made else self._options
+        if callable(self.target) and not self.accepts(**dict.fromkeys(self.asks), **options):
+            wanted = [*self._kind.offered, *self._kind.settings]
+            more = f". Give other arguments in {self._kind.options_key}"
+            raise InputError(
+                f"{self.misfit(wanted)}, with those names, any of which may be left out"
+                + more * bool(self._kind.options_key)
+            )
+
+    def accepts(self, *arguments: Any, **named: Any) -> bool:
+        """Whether these arguments fit its signature."""
+        try:
+            inspect.signature(self.target).bind(*arguments, **named)
+        except TypeError:
+            return False
+        except ValueError:  # compiled functions may have no signature
+            pass
+        return True
+
+    def misfit(self, wanted: Iterable[str]) -> str:
+        """The sentence for a signature that does not take the `wanted` arguments."""
+        own = self.name.rpartition(":")[2]
+        defined = f"{own}({', '.join(_parameters(self.target))})"
+        if not callable(self.target):
+            return f"{self.title}, a {type(self.target).__name__}; name a function"
+        return (
+            f"{self.title}, which is defined as {defined}; it must be callable as "
+            f"{own}({', '.join(wanted)})"
+        )
+
+    def __call__(self, **offered: Any) -> Any:
+        """Its result for those of the offered arguments that it asks for.
+
+        An object that is not callable, such as a ready-made data set, is its own result.
+        """
+        if not callable(self.target):
+            return self.target
+        asked = {name: offered[name] for name in self.asks}
+        return self.target(**asked, **({} if self._is_made else self._options))
+
+    def blamed(self, error: type[AirgradError] = RunError) -> contextlib.AbstractContextManager:
+        """Report what the part raises as `error`, with the file and the line."""
+        return blaming(f"{self.title}, which failed", error_type=error, passed=AirgradError)
+
+    @contextlib.contextmanager
+    def running(self, round: int = 0, error: type[AirgradError] = RunError) -> Iterator[None]:
+        """`blamed`, with the global random generators following the run's seed and the round."""
+        rng = stream(self._seed, f"globals of {self.key}", round)
+        with self.blamed(error), seeded_globals(rng, import_torch=False):
+            yield
+
+    def _checked(
+        self,
+        options: Mapping[str, Any],
+        parameters: Mapping[str, inspect.Parameter],
+        reserved: list[str],
+    ) -> dict[str, Any]:
+        """The options, held against the parameters' names and annotations."""
+        open_ended = any(each.kind is each.VAR_KEYWORD for each in parameters.values())
+        known = [name for name in parameters if name not in reserved]
+        arguments, whose = dict(options), f"the {self.key.rpartition('.')[2]} {title(self.name)}"
+        for name, value in options.items():
+            key = f"{self._kind.options_key}.{name}"
+            if name in reserved or not (name in known or open_ended):
+                takes = ", ".join(known) or "no options"
+                raise InputError(f"{key} is set, but {whose} takes {takes}; remove it")
+            annotation = parameters[name].annotation if name in parameters else _EMPTY
+            if annotation is _EMPTY or isinstance(annotation, str):
+                continue
+            rules = ConfigDict(arbitrary_types_allowed=True, allow_inf_nan=False)
+            try:
+                strict = isinstance(value, bool)  # or it would pass for the number 1
+                adapter = TypeAdapter(annotation, config=rules)
+                arguments[name] = adapter.validate_python(value, strict=strict)
+            except ValidationError as error:
+                rule = error.errors()[0]["msg"].replace("Input", "it", 1)
+                raise InputError(f"{key} is {value!r}; for {whose} {rule}") from None
+        return arguments
+
+
+def _parameters(function: Any) -> Mapping[str, inspect.Parameter]:
+    """Empty for what is not callable, and for a compiled function without a signature."""
+    with contextlib.suppress(Exception):  # an annotation may name what is not imported
+        return inspect.signature(function, eval_str=True).parameters
+    with contextlib.suppress(TypeError, ValueError):
+        return inspect.signature(function).parameters
+    return {}

@@ -1,0 +1,37 @@
+"""`scheme: error-free`, also written `receiver: perfect`: the server gets the true gradients."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from dsp import payload
+from testbed.config import Config
+from testbed.schemes.scheme import Block, Estimate
+from testbed.schemes.separate import Separate
+
+
+class ErrorFree(Separate):
+    """The reference that other schemes aim at. Its options are `rule` and `trim` of `Separate`."""
+
+    transmits = False
+    config_keys = ()
+
+    def check(self, config: Config) -> None:
+        super().check(config)
+        if self._keep < 1:
+            raise ValueError("it sends nothing, so options.keep saves nothing; remove it")
+
+    def memory_bytes(self, config: Config, size: int) -> tuple[float, float]:
+        return 0, 0
+
+    def warm_up(self) -> None:
+        """There is no receiver."""
+
+    def aggregate(self, truth: Sequence[np.ndarray], block: Block) -> Estimate:
+        """The server's aggregation rule, applied to each device's true block."""
+        gradients = np.stack(truth)
+        norms = payload.norms(gradients)
+        return Estimate(self._mean(payload.normalise(gradients, norms), norms, block))
+
+    def needs(self) -> list[str]:
+        return ["no link: this is what the others aim at"]

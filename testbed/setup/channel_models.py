@@ -1,0 +1,143 @@
+"""`channel.model`: the built-in models, and how any model is asked for a round's channel."""
+
+import threading
+
+import numpy as np
+
+from dsp.channel import Fading, Profile
+from dsp.seeds import stream
+from testbed.config import Config
+from testbed.config.channel import Channel
+from testbed.errors import InputError
+
+_NOMINAL_DELAY_SPREAD_S = 100e-9  # TR 38.901, Table 7.7.3-1
+
+
+class ChannelModel:
+    """Calls the part once for each round, in order, so that it may keep state and steer itself.
+
+    Rounds that were skipped, as before a resume, are drawn again from the first. So its state needs
+    no checkpoint, and stays in the process that simulates the air. A part that declares itself
+    `stateless` is asked only for the rounds that are needed.
+    """
+
+    def __init__(self, config: Config) -> None:
+        self._config, self._part = config, config.part("channel.model")
+        self._part.check_call()
+        target = self._part.target
+        self.multipath = target.fading if isinstance(target, Multipath) else None
+        self.taps = self.multipath.taps if self.multipath else 1  # of an interferer's channel
+        self._round, self._latest = 0, np.empty(0)
+        self._one_at_a_time = threading.Lock()  # an emulated bench has a thread for each radio
+
+    def draw(self, round: int, earlier: float = 0.0) -> np.ndarray:
+        """complex64 (taps, antennas, devices). Only `Multipath` moves within a round."""
+        with self._one_at_a_time:
+            if self._part.declared("stateless"):
+                return self._called(round, earlier if self.multipath else 0)
+            while self._round < round:
+                self._round += 1
+                self._latest = self._called(self._round)
+            return self._latest.copy()
+
+    def _called(self, round: int, earlier: float = 0) -> np.ndarray:
+        config, part = self._config, self._part
+        size = {"antennas": config.antennas, "devices": config.devices}
+        with part.running(round, InputError):
+            rng = stream(config.seed, "channel", round)
+            result = np.asarray(part(round=round - (earlier or 0), rng=rng, **size))
+        shaped = result.shape[1:] == tuple(size.values()) and len(result)
+        if not (shaped and result.dtype.kind in "cfiu"):
+            raise InputError(
+                f"{part.title}, which returned {result.dtype} of shape {result.shape}; it must "
+                f"return complex (taps, antennas, devices), such as (1, {config.antennas}, "
+                f"{config.devices}) for flat fading"
+            )
+        taps = result.astype(np.complex64)  # a copy, which path loss may scale
+        if not np.isfinite(taps).all():
+            raise InputError(f"{part.title}, which returned NaN or infinity in round {round}")
+        _check_length(config, len(taps), "have channel.model return fewer")
+        return taps
+
+
+class Awgn:
+    """No fading: one tap of 1 from every device to every antenna."""
+
+    unit_gain = stateless = True
+
+    def __call__(self, antennas: int, devices: int) -> np.ndarray:
+        return np.ones((1, antennas, devices), np.complex64)
+
+
+class Multipath:
+    """Rayleigh or Rician fading with the power-delay profile that the `channel` section gives."""
+
+    unit_gain = stateless = True
+    config_keys = (
+        *("channel.taps", "channel.delay_spread_s", "channel.k_factor_db"),
+        *("channel.correlation", "channel.doppler_hz"),
+    )
+
+    def __init__(self, config: Config) -> None:
+        channel = config.channel
+        moving = channel.doppler_hz is not None and not config.on_radios  # radios know no rounds
+        doppler = (channel.doppler_hz or 0) * channel.round_period_s if moving else None
+        profile = _profile(channel, config.radio.sample_rate_hz)
+        key = "delay_spread_s" if channel.model_in_use.startswith("tdl") else "taps"
+        remedy = f"shorten channel.{'powers_db' if channel.powers_db else key}"
+        if key == "delay_spread_s" and channel.k_factor_db is not None:
+            remedy += ". With a higher k_factor_db, the same spread takes later echoes"
+        _check_length(config, profile.taps, remedy)
+        size = (config.antennas, config.devices)
+        self.fading = Fading(profile, *size, config.seed, channel.correlation, doppler)
+
+    def __call__(self, round: int) -> np.ndarray:
+        return self.fading.draw(round)  # with Doppler, a sounding's round is no whole number
+
+
+def _profile(channel: Channel, sample_rate_hz: float) -> Profile:
+    spread_s, name = channel.delay_spread_s, channel.model_in_use
+    if channel.powers_db:
+        delays = np.array(channel.delays_s) * sample_rate_hz if channel.delays_s else None
+        profile = Profile.from_powers(10 ** (np.array(channel.powers_db) / 10), delays)
+    elif name == "uniform":
+        profile = Profile.uniform(channel.taps)
+    elif name == "exponential":
+        decay_samples = spread_s * sample_rate_hz if spread_s else channel.taps / 4
+        profile = Profile.exponential(channel.taps, decay_samples)
+    else:
+        spread_samples = (spread_s or _NOMINAL_DELAY_SPREAD_S) * sample_rate_hz
+        return Profile.tdl(name[-1], spread_samples, channel.k_factor_db)
+    return profile if channel.k_factor_db is None else profile.with_k_factor(channel.k_factor_db)
+
+
+def longest_taps(config: Config) -> int:
+    """The longest impulse response that the cyclic prefix and the pilots allow."""
+    frame = config.frame
+    longest = min(frame.prefix + 1, frame.fft_size)
+    return min(longest, frame.pilot_window) if config.csi == "pilots" else longest
+
+
+def length_limit(config: Config) -> str:
+    """What limits the impulse response, in words."""
+    if longest_taps(config) < min(config.frame.prefix + 1, config.frame.fft_size):
+        return (
+            f"the pilots estimate {config.frame.pilot_window} taps "
+            f"and the cyclic prefix is {config.frame.prefix} samples"
+        )
+    return f"a cyclic prefix of {config.frame.prefix} samples covers {longest_taps(config)}"
+
+
+def _check_length(config: Config, taps: int, remedy: str) -> None:
+    if taps <= longest_taps(config):
+        return
+    frame = config.frame
+    needs = {
+        f"frame.fft_size above {taps}": frame.fft_size < taps,
+        f"frame.prefix to {taps - 1}": frame.prefix < taps - 1,
+        f"frame.pilot_window to {taps}": config.csi == "pilots" and frame.pilot_window < taps,
+    }
+    raise InputError(
+        f"the channel is {taps} taps long, but {length_limit(config)}; raise "
+        f"{' and '.join(need for need, unmet in needs.items() if unmet)}, or {remedy}"
+    )
