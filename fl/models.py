@@ -3,11 +3,12 @@
 For regression, `classes` is the number of values to predict.
 """
 
-import difflib
 import math
 
 import torch
 from torch import nn
+
+from fl.wording import did_you_mean
 
 # The sides at which torchvision's classifiers begin to work.
 _SIDES_PIXELS = (32, 64, 96, 224, 299)
@@ -50,10 +51,9 @@ def torchvision_model(name: str, input_shape: tuple[int, ...], classes: int) -> 
 
     names = models.list_models(module=models)
     if name not in names:
-        nearest = difflib.get_close_matches(name, ["mlp", "cnn", *names], n=1)
         raise ValueError(
             f"model is {name!r}; give mlp, cnn, a torchvision classifier such as resnet18, or "
-            "my_module:build" + (f". Did you mean {nearest[0]}?" if nearest else "")
+            "my_module:build" + did_you_mean(name, ["mlp", "cnn", *names])
         )
     if _image_shape(name, input_shape)[0] not in (1, 3):
         raise ValueError(f"{name} takes grey or RGB images, not {input_shape[0]} channels")

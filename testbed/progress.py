@@ -18,6 +18,16 @@ def in_notebook() -> bool:
     return hasattr(ipython and ipython.get_ipython(), "kernel")
 
 
+def say(message: str) -> None:
+    """To standard error, above any progress bar."""
+    tqdm.write(message, sys.stderr)
+
+
+def is_watched() -> bool:
+    """Whether a progress bar would be seen: on a terminal, or in a notebook."""
+    return sys.stderr.isatty() or in_notebook()
+
+
 class Progress:
     """Writes to standard error, so that standard output holds only the closing summary."""
 
@@ -28,7 +38,7 @@ class Progress:
 
     def say(self, message: str) -> None:
         if self._shown:
-            tqdm.write(message, sys.stderr)
+            say(message)
 
     def warn(self, texts: Iterable[str]) -> list[str]:
         """Show each warning once, as Python's if nothing is shown. Returns lines for the log."""
@@ -39,7 +49,7 @@ class Progress:
         return [f"Warning: {text}" for text in new]
 
     def start(self, done: int) -> None:
-        if self._shown and (sys.stderr.isatty() or in_notebook()):
+        if self._shown and is_watched():
             self._bar = tqdm(total=self._rounds, initial=done, unit="round", dynamic_ncols=True)
 
     def advance(self, line: dict[str, Any]) -> None:

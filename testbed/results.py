@@ -1,7 +1,6 @@
 """Running an experiment from Python, and its results as an object."""
 
 import contextlib
-import warnings
 from collections.abc import Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -68,7 +67,7 @@ def run(
     """Train a model, with every gradient sent over the air.
 
     config: a preset's name, a YAML file or nested keys. Keyword arguments override its keys,
-        sections as dictionaries. `model`, `dataset`, `receiver` and `scheme` also take the object.
+        sections as dictionaries. The key of any part also takes the object itself.
     out: the run folder. None keeps nothing.
     resume, record: as `airgrad run --resume` and `--record`.
     progress: show what the command line shows, on standard error. By default in a notebook.
@@ -81,8 +80,6 @@ def run(
     settings, shown = load_config(config, keys), progress
     if shown is None:
         shown = in_notebook()
-    for warning in settings.warnings("run") if not shown else ():
-        warnings.warn(warning, stacklevel=2)
     if out is None and (resume or record):
         raise InputError("resuming and recording need a run folder; give one as `out`")
     with kept_or_temporary(out) as folder:

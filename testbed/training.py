@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any
 from testbed.config import Config
 from testbed.errors import InputError, RunError, collected_warnings
 from testbed.links.iq.serving import noting
+from testbed.links.ledger import Ledger
 from testbed.links.result import Aggregate
 from testbed.progress import Progress
 from testbed.round import Rounds
@@ -99,9 +100,7 @@ def _start(
 ) -> tuple["Server", Rounds]:
     """Bring up the link, the data and the model. The run's folder is created only if all work."""
     # Before anything is sent: one of them may be that the carrier lies outside the ISM bands.
-    told = [f"Warning: {warning}" for warning in config.warnings("server" if listen else "run")]
-    for message in told:
-        shown.say(message)
+    told = shown.warn(config.warnings("server" if listen else "run"))
     # First, so that the children import torch while this process does.
     with noting() as new_notes:
         link = stack.enter_context(Rounds(config, listen, record=bool(folder and folder.record)))
@@ -170,16 +169,17 @@ def _round(
 ) -> Line:
     started = time.perf_counter()
     aggregate = link.exchange(number, server.parameters())
-    stages = dict(aggregate.costs.stage_seconds)
+    timer = Ledger()
+    timer.book(aggregate.costs.stage_seconds)
     for event in aggregate.events:
         shown.say(f"Round {number}: {event}")
         if folder:
             folder.log(f"Round {number}: {event}")
-    with _timed(stages, "update"):
+    with timer.stage("update"):
         _step(number, server, aggregate)
-    with _timed(stages, "evaluate"):
+    with timer.stage("evaluate"):
         accuracy, loss, metric = server.evaluate()
-    with _timed(stages, "save"):
+    with timer.stage("save"):
         if folder:
             checkpoint = Checkpoint(number, server.state(), link.state())
             folder.flush()
@@ -190,7 +190,7 @@ def _round(
     line["seconds"] = round(time.perf_counter() - started, 6)
     line = jsonable(line | vars(aggregate.figures))
     if folder:
-        costs = dataclasses.replace(aggregate.costs, stage_seconds=stages)
+        costs = dataclasses.replace(aggregate.costs, stage_seconds=dict(timer.seconds))
         folder.save(line, jsonable({"round": number} | vars(costs)), aggregate.snapshot, checkpoint)
     return line
 
@@ -203,10 +203,3 @@ def _step(number: int, server: "Server", aggregate: Aggregate) -> None:
         server.step(aggregate.mean, aggregate.reports.get("buffers"))
     except ValueError as error:
         raise RunError(f"round {number}: {error}") from error
-
-
-@contextlib.contextmanager
-def _timed(stages: dict[str, float], name: str) -> Iterator[None]:
-    started = time.perf_counter()
-    yield
-    stages[name] = time.perf_counter() - started

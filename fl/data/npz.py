@@ -2,7 +2,6 @@
 
 import contextlib
 import math
-import re
 import zipfile
 from collections.abc import Iterator
 from pathlib import Path
@@ -14,7 +13,7 @@ from fl.data.npy import read_header, read_member
 from fl.data.rows import Choices, Rows, as_dataset
 from fl.data.samples import MAX_BYTES, Dataset
 from fl.data.stacking import join
-from fl.wording import some
+from fl.wording import letters, some
 
 _INPUTS = ("x", "inputs", "input", "images", "image", "features", "data", "tokens", "arr0")
 _LABELS = ("y", "labels", "label", "targets", "target", "arr1")
@@ -90,18 +89,14 @@ def _choose(names: list[str], choices: Choices) -> list[list[str]]:
 
 def _find(names: list[str], roles: tuple[str, ...], split: str, or_plain: bool = False) -> str:
     """The array called role_split or split_role, in any case and with any punctuation, or ""."""
-    for role in map(_letters, roles):
+    for role in map(letters, roles):
         spellings = {role + split, split + role, *([role] if or_plain else [])}
-        found = [name for name in names if _letters(name) in spellings]
+        found = [name for name in names if letters(name) in spellings]
         if len(found) > 1:
             raise ValueError(f"{some(found)} may each be meant; rename or remove all but one")
         if found:
             return found[0]
     return ""
-
-
-def _letters(name: str) -> str:
-    return re.sub(r"[\W_]", "", name.lower())
 
 
 def _size_bytes(archive: zipfile.ZipFile, name: str) -> int:

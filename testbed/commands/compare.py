@@ -38,9 +38,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def main(args: argparse.Namespace) -> int:
+    from testbed.progress import say
     from testbed.study import compare, sweep
     from testbed.study.page import comparison_table
-    from testbed.study.running import say
     from testbed.study.store import RESULTS
 
     out = Path(os.path.expanduser(args.out or f"sweeps/compare{'-quick' * args.quick}"))

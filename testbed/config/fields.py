@@ -1,8 +1,6 @@
 """The base of every configuration section, and the kinds of value that sections share."""
 
-import difflib
 import re
-import unicodedata
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Annotated, Any, TypeVar
@@ -18,6 +16,7 @@ from pydantic import (
     field_validator,
 )
 
+from fl.wording import did_you_mean, spelt_as
 from testbed.config import units
 from testbed.config.kinds import keys_of, tidy
 from testbed.parts.given import is_users
@@ -55,20 +54,18 @@ class Section(BaseModel):
                 yield from (f"{name}.{key}" for key in kind.type.shared_keys())
 
 
-def part_name(key: str, *also: str) -> AfterValidator:
+def part_name(key: str, *also: str, example: str = "") -> AfterValidator:
     """Accepts a built-in name of the part at `key`, however it is typed, or a `module:name`."""
     known = [*KINDS[key].built_in, *also]
 
     def check(name: str | None) -> str | None:
         if name is None or (is_users(name) and _REFERENCE.fullmatch(name)):
             return name
-        typed = unicodedata.normalize("NFKC", name).strip().lower().replace("_", "-")
-        for each in known:
-            if each.replace("_", "-") == typed:
-                return each
-        hints = [f" (did you mean {x}?)" for x in difflib.get_close_matches(typed[:80], known, 1)]
-        own = f"my_module:my_{key.rpartition('.')[2]}"
-        raise ValueError(f"use one of {', '.join(known)}, or {own}{''.join(hints)}")
+        if found := spelt_as(name, known):
+            return found
+        own = f"my_module:my_{key.rpartition('.')[2]}" + (example and f", such as {example}")
+        rule = f"use one of {', '.join(known)}, or {own}" if known else f"name a function as {own}"
+        raise ValueError(rule + did_you_mean(name, known))
 
     return AfterValidator(check)
 

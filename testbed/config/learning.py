@@ -5,16 +5,18 @@ from typing import Annotated, Literal
 from pydantic import Field, field_validator
 
 from testbed.config.fields import Options, Section, choices, part_name
-from testbed.parts.given import is_users
 
-LOSSES = ("cross-entropy", "mse")
+_LOSS = part_name("learning.loss", "cross-entropy", "mse", example="torch.nn:L1Loss")
+_METRIC = part_name("learning.metric", example="sklearn.metrics:r2_score")
 
 
 class Learning(Section):
     """How the devices and the server learn."""
 
-    loss: str = Field("cross-entropy", description="`cross-entropy`, `mse`, or `module:function`.")
-    metric: str | None = Field(
+    loss: Annotated[str, _LOSS] = Field(
+        "cross-entropy", description="`cross-entropy`, `mse`, or `module:function`."
+    )
+    metric: Annotated[str | None, _METRIC] = Field(
         None, description="`module:function`: one more figure on the test set, in every round."
     )
     targets: Literal["auto", "classes", "numbers"] = Field(
@@ -79,26 +81,3 @@ class Learning(Section):
     @classmethod
     def _name_or_number(cls, column: object) -> object:
         return str(column) if type(column) is int else column
-
-    @field_validator("loss")
-    @classmethod
-    def _known_loss(cls, name: str) -> str:
-        if is_users(name):
-            return name
-        for known in LOSSES:
-            if known.replace("-", "") == "".join(filter(str.isalnum, name.lower())):
-                return known
-        raise ValueError(
-            f"loss is {name!r}; give {', '.join(LOSSES)}, or a function such as my_module:loss "
-            "or torch.nn:L1Loss"
-        )
-
-    @field_validator("metric")
-    @classmethod
-    def _a_function(cls, name: str | None) -> str | None:
-        if name is not None and not is_users(name):
-            raise ValueError(
-                f"metric is {name!r}; name a function, such as my_module:metric or "
-                "sklearn.metrics:r2_score"
-            )
-        return name

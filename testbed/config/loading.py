@@ -35,7 +35,7 @@ def load_config(source: Source = None, overrides: Overrides = ()) -> Config:
     From Python, the key of any part also takes the object itself.
     """
     document = _read(presets.DEFAULT if source is None else source, ())
-    for layer in _layers(overrides):
+    for layer in layers(overrides):
         for key, value in layer.data.items():
             document = _set(document, str(key).split("."), value, layer.place(key))
     held: list[given.Given] = []
@@ -133,7 +133,7 @@ def _claim(value: Any, keys: Keys, layer: Document, places: dict[Keys, Place]) -
             _claim(item, (*keys, key), layer, places)
 
 
-def _layers(overrides: Overrides) -> Iterator[Document]:
+def layers(overrides: Overrides) -> Iterator[Document]:
     """Each override as a document whose top-level keys may be dotted."""
     if isinstance(overrides, Mapping):
         for key, value in overrides.items():

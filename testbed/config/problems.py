@@ -8,6 +8,7 @@ from typing import Any
 
 from pydantic import ValidationError
 
+from fl.wording import did_you_mean
 from testbed.config.document import Document, Keys
 from testbed.config.kinds import Kinds, describe, inside, keys_of
 
@@ -125,8 +126,8 @@ def _hint(value: Any, kinds: Kinds) -> str:
     if not isinstance(value, str):
         return ""
     choices = [str(choice) for kind in kinds for choice in kind.choices]
-    if nearest := difflib.get_close_matches(value[:80].lower(), choices, 1):
-        return f" (did you mean {nearest[0]}?)"
+    if hint := did_you_mean(value, choices):
+        return hint
     if types & {int, float} and re.search(r"\d[,' ]\d", value):
         in_list = " A list stands in [brackets]." if list in types else ""
         return f". Use a point for decimals, and _ or nothing between thousands.{in_list}"

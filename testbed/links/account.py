@@ -8,7 +8,6 @@ from typing import Any
 
 import numpy as np
 
-from fl.aggregate import weighted_mean
 from testbed.errors import InputError
 from testbed.links.decoding import Decoded, Sounding
 from testbed.links.ledger import Ledger
@@ -133,9 +132,11 @@ def _reports(participants: Mapping[int, Participant], parts: dict[int, float]) -
     weights = np.array([participants[device].weight * part for device, part in parts.items()])
     if not weights.sum():
         return {"loss": None, "buffers": None}
+    # In float64 and without BLAS, so that the sum does not depend on threads.
+    buffers = np.einsum("k,kn->n", weights / weights.sum(), [each.buffers for each in inside])
     return {
         "loss": float(np.average([each.loss for each in inside], weights=weights)),
-        "buffers": weighted_mean(np.stack([each.buffers for each in inside]), weights),
+        "buffers": buffers.astype(np.float32),
     }
 
 

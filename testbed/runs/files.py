@@ -113,6 +113,16 @@ def parse_json(content: bytes, where: str) -> dict[str, Any]:
     return value
 
 
+def check_format(path: Path, found: object, newest: int) -> None:
+    """InputError unless this airgrad reads the version `found` of a stored format."""
+    if type(found) is not int or found < 1:
+        raise InputError(f"{path}: names no format; give a folder that airgrad wrote")
+    if found > newest:
+        raise InputError(
+            f"{path}: is of format {found}, and this airgrad reads up to {newest}; upgrade airgrad"
+        )
+
+
 def write_arrays(path: Path, arrays: Mapping[str, np.ndarray]) -> None:
     with replacing(path) as file, zipfile.ZipFile(file, "w") as archive:
         for name, array in arrays.items():

@@ -15,7 +15,8 @@ import numpy as np
 from testbed.config.document import read_yaml
 from testbed.errors import InputError
 from testbed.runs import contents
-from testbed.runs.files import parse_json, read_arrays, read_bytes
+from testbed.runs.files import check_format, parse_json, read_arrays, read_bytes
+from testbed.system import os_errors
 
 
 @dataclass(frozen=True)
@@ -58,14 +59,7 @@ def read_meta(path: Path) -> dict[str, Any]:
         raise InputError(f"{path} {problem}; give a folder that `airgrad run` wrote")
     file = path / contents.META
     meta = parse_json(read_bytes(file), str(file))
-    version = meta.get("format")
-    if type(version) is not int or version < 1:
-        raise InputError(f"{file}: names no format; give a folder that `airgrad run` wrote")
-    if version > contents.FORMAT:
-        raise InputError(
-            f"{file}: is of format {version}, and this airgrad reads up to {contents.FORMAT}; "
-            "upgrade airgrad"
-        )
+    check_format(file, meta.get("format"), contents.FORMAT)
     return meta
 
 
@@ -86,16 +80,13 @@ def read_lines(path: Path) -> Iterator[dict[str, Any]]:
     """The lines of rounds.jsonl or costs.jsonl, but for a last one that is only partly written."""
     if not os.path.isfile(path):
         return
-    try:
-        with open(path, "rb") as file:
-            for number, text in enumerate(file, 1):
-                if not text.endswith(b"\n"):
-                    return
-                line = parse_json(text, f"{path}, line {number}")
-                if line.get("round") != number:
-                    raise InputError(
-                        f"{path}, line {number}: should be round {number}; restore it from a copy"
-                    )
-                yield line
-    except OSError as error:
-        raise InputError(f"{path}: cannot be read ({error.strerror})") from error
+    with os_errors(f"{path}: cannot be read"), open(path, "rb") as file:
+        for number, text in enumerate(file, 1):
+            if not text.endswith(b"\n"):
+                return
+            line = parse_json(text, f"{path}, line {number}")
+            if line.get("round") != number:
+                raise InputError(
+                    f"{path}, line {number}: should be round {number}; restore it from a copy"
+                )
+            yield line

@@ -187,11 +187,7 @@ def _read(path: Path) -> tuple[dict[str, Any], np.ndarray]:
     about = files.parse_json(files.read_bytes(path), str(path)).get("global")
     if not isinstance(about, dict) or type(about.get("airgrad:format")) is not int:
         raise InputError(f"{path}: is not a recording that `airgrad run --record` wrote")
-    if about["airgrad:format"] > FORMAT:
-        raise InputError(
-            f"{path}: is of format {about['airgrad:format']}, and this airgrad reads up to "
-            f"{FORMAT}; upgrade airgrad"
-        )
+    files.check_format(path, about["airgrad:format"], FORMAT)
     data = path.with_suffix(".sigmf-data")
     content = files.read_bytes(data)
     if hashlib.sha512(content).hexdigest() != about.get("core:sha512"):

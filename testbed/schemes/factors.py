@@ -22,6 +22,7 @@ from testbed.config import Config
 from testbed.errors import InputError
 from testbed.net.messages import Arrays
 from testbed.schemes.scheme import Answer, Block, Device, Estimate, Observation, Scheme
+from testbed.setup.framing import draw_scrambling
 
 _USUAL_RANK = 4
 _USUAL_USES = 0.35  # at most, unless rank 1 takes more
@@ -150,6 +151,5 @@ class Factors(Scheme):
 
     def _scrambling(self, round: int, device: int) -> Scrambling:
         """Its own in each round, so that no factor stays in one fade or meets another's."""
-        frame, key = self.config.frame, round * self.config.devices + device
-        how = {"permute": frame.permute, "flip": frame.sign_flips}
-        return Scrambling.draw(self.config.seed, [key], 2 * self._symbols, **how)
+        key = round * self.config.devices + device
+        return draw_scrambling(self.config.frame, self.config.seed, [key], 2 * self._symbols)

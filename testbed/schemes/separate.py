@@ -22,7 +22,7 @@ from testbed.config import Config
 from testbed.schemes.advice import Adviser
 from testbed.schemes.receiver import LoadedReceiver
 from testbed.schemes.scheme import Block, Device, Estimate, Observation, Scheme
-from testbed.setup.framing import Framing, frame_format
+from testbed.setup.framing import draw_scrambling, frame_format
 
 _TRIM = 0.2
 
@@ -62,7 +62,6 @@ class Separate(Scheme):
         self._receiver = LoadedReceiver(self.config)
         self._receiver.warm_up()
         self._adviser = Adviser(self._receiver.part)
-        self._everyone = Framing(self.config, range(self.config.devices))
 
     def resources(self, entries: int) -> int:
         return math.ceil(round(self._keep * entries, 6))
@@ -70,7 +69,7 @@ class Separate(Scheme):
     def encode(self, gradient: np.ndarray, device: Device) -> tuple[np.ndarray, np.ndarray]:
         if self._keep < 1:
             gradient = gradient[self._places(device.round, device.id, len(gradient))]
-        scrambling = self._scrambling_of(device.id, len(gradient))
+        scrambling = self._scrambling((device.id,), len(gradient))
         norm = payload.norms(gradient[None])
         return scrambling.apply(payload.normalise(gradient[None], norm))[0], norm
 
@@ -80,7 +79,7 @@ class Separate(Scheme):
         y, h, noise_var = whiten(frame.y, frame.channel)
         count = self.resources(block.entries)
         side = SideInfo(
-            scrambling=self._everyone.scrambling(count, block.devices),
+            scrambling=self._scrambling(range(self.config.devices), count).rows(block.devices),
             norms=block.headers[:, 0],
             batch_sizes=np.array(block.batch_sizes),
             layers=self.layers if self._keep == 1 else (),  # a part of a layer has no structure
@@ -99,11 +98,9 @@ class Separate(Scheme):
         return estimate if self._keep == 1 else self._in_place(estimate, block)
 
     @cached_property
-    def _scrambling_of(self) -> Callable[[int, int], payload.Scrambling]:
-        """On a device: its scrambling for so many entries, which is the same in every round."""
-        frame, seed = self.config.frame, self.config.seed
-        draw = partial(payload.Scrambling.draw, permute=frame.permute, flip=frame.sign_flips)
-        return cache(lambda device, entries: draw(seed, [device], entries))
+    def _scrambling(self) -> Callable[[Sequence[int], int], payload.Scrambling]:
+        """Of (ids, entries). Blocks of equal length share one, which bounds their memory."""
+        return cache(partial(draw_scrambling, self.config.frame, self.config.seed))
 
     def _mean(self, unit: np.ndarray, norms: np.ndarray, block: Block) -> np.ndarray:
         if self._rule != "mean":

@@ -22,8 +22,10 @@ from testbed.schemes.scheme import (
     Pilots,
     Scheme,
 )
+from testbed.setup.framing import draw_scrambling
 
 _SILENT = 1e-6  # of the largest amplitude; a device below it would be lost in rounding
+_scrambling = lru_cache(maxsize=2)(draw_scrambling)  # shared by the devices of one process
 
 
 class Summing(Scheme):
@@ -54,13 +56,7 @@ class Summing(Scheme):
         return ordered * np.float64(scale / block.arrived_share)
 
     def _of_round(self, round: int, entries: int) -> Scrambling:
-        frame = self.config.frame
-        return _scrambling(self.config.seed, round, entries, frame.permute, frame.sign_flips)
-
-
-@lru_cache(maxsize=2)  # the devices of one process share it; a last block may be shorter
-def _scrambling(seed: int, round: int, entries: int, permute: bool, flip: bool) -> Scrambling:
-    return Scrambling.draw(seed, [round], entries, permute=permute, flip=flip)
+        return _scrambling(self.config.frame, self.config.seed, (round,), entries)
 
 
 class Analog(Summing):

@@ -4,7 +4,7 @@ import numpy as np
 
 from dsp.channel.gaps import empty_bins, odd_bins, partly_empty_bins
 from dsp.channel.measured import impulse_responses, unit_power
-from fl.wording import listed
+from fl.wording import listed, ranges
 from testbed.config.channel import Channel
 from testbed.setup.arrays import check_size
 from testbed.setup.channel_variables import FileNotes
@@ -71,6 +71,4 @@ def _check_used(values: np.ndarray, bins: np.ndarray, channel: Channel, notes: F
 
 def _ranges(bins: np.ndarray) -> str:
     """Such as "-32 to -29, 0, 29 to 31"."""
-    rising = np.sort(bins)
-    runs = np.split(rising, np.flatnonzero(np.diff(rising) > 1) + 1)
-    return listed(f"{run[0]} to {run[-1]}" if len(run) > 1 else run[0] for run in runs)
+    return listed(ranges(bins, " to "))

@@ -1,7 +1,6 @@
 """The data set that a configuration names: which files it has, and reading them."""
 
 import contextlib
-import difflib
 import os
 from collections.abc import Iterator
 from functools import lru_cache
@@ -15,6 +14,7 @@ from fl.data.rows import Choices
 from fl.data.table import load_table
 from fl.data.walking import walk
 from fl.seeds import seeded_globals, stream
+from fl.wording import did_you_mean, spelt_as
 from testbed.config import Config
 from testbed.errors import InputError
 from testbed.parts.given import is_given, is_users, title
@@ -109,7 +109,12 @@ def _loaded(name: str, path: Path | None, targets: Targets, stamps: object) -> D
 
 def _kind(name: str, path: Path | None) -> str:
     """One of DATASETS; `auto` only if there is no path."""
-    kind = _known(name)
+    if not (kind := spelt_as(name, DATASETS)):
+        as_path = ". A file or a folder goes in --data" * bool({".", "/"} & set(name))
+        raise InputError(
+            f"dataset is {name!r}; give one of {', '.join(DATASETS)}, or my_module:load"
+            + (as_path or did_you_mean(name, DATASETS))
+        )
     if path is None:
         return kind
     if not path.exists():
@@ -152,19 +157,6 @@ def _kind_of_file(file: Path) -> str:
     raise InputError(
         f"data is {file}, which is a file but neither .npz nor CSV; save it as one of those, "
         "give the folder that holds the data, or read it with dataset=my_module:load"
-    )
-
-
-def _known(name: str) -> str:
-    """Fashion-MNIST, FashionMNIST and fashion_mnist are one name."""
-    for known in DATASETS:
-        if known.replace("_", "") == "".join(filter(str.isalnum, name)):
-            return known
-    nearest = difflib.get_close_matches(name, DATASETS, n=1)
-    hint = f". Did you mean {nearest[0]}?" if nearest else ""
-    raise InputError(
-        f"dataset is {name!r}; give one of {', '.join(DATASETS)}, or my_module:load"
-        + (". A file or a folder goes in --data" if {".", "/"} & set(name) else hint)
     )
 
 

@@ -31,13 +31,17 @@ def _frame_format(frame: Frame, devices: int, pilot_blocks: int) -> FrameFormat:
         raise InputError(f"in the section `frame`, {error}") from error
 
 
-class Framing:
-    """Cuts symbols into frames, and knows the scrambling of the given devices."""
+def draw_scrambling(frame: Frame, seed: int, keys: Sequence[int], entries: int) -> Scrambling:
+    """The configured permutation and sign flips, for each key: a device's id, or a round."""
+    return Scrambling.draw(seed, keys, entries, permute=frame.permute, flip=frame.sign_flips)
 
-    def __init__(self, config: Config, devices: Sequence[int] = ()) -> None:
+
+class Framing:
+    """Cuts symbols into frames, and knows the waveform of each."""
+
+    def __init__(self, config: Config) -> None:
         self.format = frame_format(config)
         self.capacity = config.frame.max_symbols * self.format.ofdm.used
-        self._config = config
         pilots = self.format.pilots
         self._formats: dict[Piloting, FrameFormat] = {
             "each": self.format,
@@ -45,8 +49,6 @@ class Framing:
             "none": FrameFormat(pilots, with_pilots=False),
             "sounding": FrameFormat(pilots, with_pilots=False, with_preamble=False),
         }
-        self._rows = {device: row for row, device in enumerate(devices)}
-        self._drawn: dict[int, Scrambling] = {}
 
     def format_of(self, manifest: Manifest) -> FrameFormat:
         """The waveform of that frame."""
@@ -64,16 +66,3 @@ class Framing:
     def data_symbols(self, resources: int) -> int:
         """OFDM symbols that so many resources fill."""
         return -(-resources // self.format.ofdm.used)
-
-    def scrambling(self, entries: int, devices: Sequence[int]) -> Scrambling:
-        """Frames of equal length share one scrambling, so it does not grow with the model."""
-        if entries not in self._drawn:
-            frame = self._config.frame
-            self._drawn[entries] = Scrambling.draw(
-                self._config.seed,
-                list(self._rows),
-                entries,
-                permute=frame.permute,
-                flip=frame.sign_flips,
-            )
-        return self._drawn[entries].rows([self._rows[device] for device in devices])

@@ -3,10 +3,10 @@
 import os
 import re
 from collections.abc import Iterable
-from itertools import groupby
 
 import numpy as np
 
+from fl.wording import ranges
 from testbed.config import Config
 from testbed.errors import InputError
 
@@ -42,12 +42,7 @@ def local_nodes(config: Config, listen: bool) -> list[list[int]]:
 def name_devices(devices: Iterable[int]) -> str:
     """Such as "device 3" or "devices 0-4, 7"."""
     ordered = sorted(devices)
-    runs = [
-        [device for _, device in run]
-        for _, run in groupby(enumerate(ordered), lambda pair: pair[1] - pair[0])
-    ]
-    ranges = ", ".join(f"{run[0]}-{run[-1]}" if len(run) > 1 else str(run[0]) for run in runs)
-    return f"device{'s' * (len(ordered) != 1)} {ranges}"
+    return f"device{'s' * (len(ordered) != 1)} {', '.join(ranges(ordered))}"
 
 
 def remote_devices(config: Config, text: str) -> list[int]:

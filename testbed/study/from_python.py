@@ -10,7 +10,9 @@ import numpy as np
 
 from testbed.config import presets
 from testbed.config.document import Document, Keys, Place, read_yaml
+from testbed.config.loading import layers
 from testbed.errors import InputError, RunError
+from testbed.progress import say
 from testbed.report import markup, style
 from testbed.report.table import Table
 from testbed.runs.folder import kept_or_temporary
@@ -20,7 +22,6 @@ from testbed.study.cells import Cell, cells_of
 from testbed.study.inputs import Inputs
 from testbed.study.page import sweep_page
 from testbed.study.panels import column_plot, panels
-from testbed.study.running import say
 from testbed.study.sweep import complete, failure_of, summary
 from testbed.study.sweep_file import expand
 
@@ -119,7 +120,7 @@ def sweep(
     """
     axes = {"grid": grid and _plain(grid), "cases": cases, "seeds": _plain(seeds)}
     document = _sweep_document(config, {k: v for k, v in axes.items() if v is not None})
-    expanded = expand(document, _layers(keys))
+    expanded = expand(document, [*layers(keys)])
     if twice := [key for key in keys if key in (grid or ())]:
         raise InputError(f"{twice[0]} is both on the grid and set for every cell; keep one")
     with kept_or_temporary(out, _NOTHING_KEPT) as folder:
@@ -150,7 +151,7 @@ def compare(
     with kept_or_temporary(out, _NOTHING_KEPT) as folder:
         planned = comparing.plan(
             config,
-            _layers(keys),
+            [*layers(keys)],
             folder,
             schemes=schemes if schemes is None or isinstance(schemes, list | tuple) else [schemes],
             snr_db=levels if levels is None or isinstance(levels, list) else [levels],
@@ -192,12 +193,6 @@ def _sweep_document(config: ConfigSource, axes: dict[str, Any]) -> Document:
         base = {"extends": str(fixed.pop("extends"))} if "extends" in fixed else {}
         return Document(base | {"set": fixed} | axes, here)
     return Document({"extends": name} | axes, here)
-
-
-def _layers(keys: Mapping[str, Any]) -> list[str | Document]:
-    return [
-        Document({key: value}, {(): Place(f"the setting {key}")}) for key, value in keys.items()
-    ]
 
 
 def _plain(values: Any) -> Any:

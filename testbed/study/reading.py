@@ -13,7 +13,7 @@ from typing import Any
 from testbed.errors import InputError
 from testbed.report.table import Row, Table, rows_of_cell
 from testbed.report.untrusted import differing, items, key_value, mapping, settings_of
-from testbed.runs.files import parse_json, read_bytes
+from testbed.runs.files import check_format, parse_json, read_bytes
 from testbed.study.cells import Json
 from testbed.study.store import CELLS, FORMAT, INDEX, RESULTS, Store, is_sweep
 from testbed.study.sweep_file import look_up
@@ -49,11 +49,7 @@ def _index(store: Store) -> Json:
     if not file.exists():  # airgrad wrote none at first
         return _from_csv(store) if (store.path / RESULTS).exists() else _from_cells(store)
     index = parse_json(read_bytes(file), str(file))
-    if index.get("format") != FORMAT:
-        raise InputError(
-            f"{file}: is of format {index.get('format')}, and this airgrad reads {FORMAT}; "
-            "upgrade airgrad"
-        )
+    check_format(file, index.get("format"), FORMAT)
     keys, cells = index.get("keys"), index.get("cells")
     if not (
         isinstance(keys, list)

@@ -3,7 +3,6 @@
 import contextlib
 import dataclasses
 import functools
-import sys
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Protocol
@@ -12,7 +11,7 @@ from tqdm import tqdm
 
 from testbed.errors import InputError
 from testbed.parts.given import is_users
-from testbed.progress import in_notebook
+from testbed.progress import is_watched, say
 from testbed.study.cells import Cell, Json
 from testbed.study.cluster import ClusterPool
 from testbed.study.earlier import former_data_files, may_have_been_misread
@@ -65,7 +64,9 @@ def run_cells(
         tell(f"{total} cell(s): {done} finished already, {len(waiting)} to run on {pool}.")
         _check(waiting, pool)
         on_start()
-        with _bar(total, done, progress) as bar:
+        # Cells differ much in length, so the time left is taken from the average, not the latest.
+        hidden = not (progress and is_watched())
+        with tqdm(total=total, initial=done, unit="cell", smoothing=0, disable=hidden) as bar:
             for count, (cell, answer) in enumerate(pool.run(waiting), done + 1):
                 if "result" in answer:
                     store.save(cell, answer["result"])
@@ -96,13 +97,6 @@ def _not_adopted(cells: list[Cell], store: Store) -> list[Cell]:
                 if now.files.keys() <= then.files.keys() and store.result(old):
                     store.copy(old, cell)
     return [cell for cell in cells if store.result(cell) is None]
-
-
-def _bar(total: int, done: int, progress: bool) -> tqdm:
-    """Shown on a terminal and in a notebook."""
-    shown = progress and (sys.stderr.isatty() or in_notebook())
-    # Cells differ much in length, so the time left is taken from the average, not the latest.
-    return tqdm(total=total, initial=done, unit="cell", smoothing=0, disable=not shown)
 
 
 def _pool(cells: Sequence[Cell], workers: int | None, scheduler: str | None) -> Pool:
@@ -139,8 +133,3 @@ def _check(cells: Sequence[Cell], pool: Pool) -> None:
                 raise error
             needed = max(needed, answer.get("result", {}).get("memory_bytes", 0))
     pool.make_room(needed)
-
-
-def say(message: str) -> None:
-    """To standard error, above the progress bar."""
-    tqdm.write(message, sys.stderr)

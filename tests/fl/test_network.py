@@ -25,7 +25,7 @@ def test_models_fit_themselves_to_the_data(name, shape):
 @pytest.mark.parametrize(
     ("name", "shape", "message"),
     [
-        ("resnet_18", (1, 28, 28), "Did you mean resnet18"),
+        ("resnet_18", (1, 28, 28), "did you mean resnet18"),
         ("resnet18", (2, 28, 28), "grey or RGB"),
         ("cnn", (784,), r"takes \(channels, height, width\)"),
     ],

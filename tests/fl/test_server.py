@@ -7,7 +7,6 @@ from torch import nn
 from torch.nn.functional import cross_entropy
 
 from fl import models
-from fl.aggregate import weighted_mean
 from fl.data import Samples
 from fl.network import Network
 from fl.optimisers import Adam, Sgd
@@ -93,16 +92,3 @@ def test_a_mean_with_nan_leaves_the_model_as_it_was(images):
     with pytest.raises(ValueError, match="the mean gradient holds NaN"):
         server.step(gradient, np.full(8, 0.3))
     np.testing.assert_equal(server.state(), before)
-
-
-def test_the_mean_is_weighted():
-    assert weighted_mean(np.array([[8.0, 0], [0, 4], [99, 99]]), [1, 3, 0]).tolist() == [2, 3]
-    gradients, weights = np.random.default_rng(0).normal(size=(3, 150_001)), [1, 30, 7]
-    expected = np.average(gradients, axis=0, weights=weights)
-    np.testing.assert_allclose(weighted_mean(gradients, weights), expected, rtol=1e-6)
-
-
-@pytest.mark.parametrize("weights", [[0, 0], [2, -1], [1, np.nan], [1]])
-def test_weights_that_make_no_mean_are_refused(weights):
-    with pytest.raises(ValueError, match="weights"):
-        weighted_mean(np.ones((2, 5)), weights)

@@ -3,7 +3,7 @@
 import timeit
 from collections import defaultdict
 from collections.abc import Iterator
-from functools import partial
+from functools import cache, partial
 from statistics import fmean
 from time import process_time
 
@@ -17,7 +17,7 @@ from testbed.links.decoding import Decoded
 from testbed.links.link import Delivery
 from testbed.links.result import Aggregate
 from testbed.round import BlockHook, Rounds
-from testbed.setup.framing import Framing
+from testbed.setup.framing import Framing, draw_scrambling
 from testbed.setup.task import load_task
 from testbed.study.cells import Json
 from testbed.study.paper.experiments import RECEIVERS
@@ -33,14 +33,14 @@ def magnitudes(config: Config) -> Json:
         A resource on which all are zero has no largest, and is left out.
     active: the share of resources with 0, 1, ..., K non-zero devices.
     """
-    framing = Framing(config, range(config.devices))
+    scrambling = cache(partial(draw_scrambling, config.frame, config.seed, range(config.devices)))
     levels, active = np.zeros(len(LEVELS)), np.zeros(config.devices + 1)
 
     def count(delivery: Delivery, decoded: Decoded) -> None:
         block = delivery.block
         gradients = np.stack([delivery.truth[device] for device in block.devices])
         unit = payload.normalise(gradients, block.headers[:, 0])
-        sent = np.abs(framing.scrambling(block.entries, block.devices).apply(unit))
+        sent = np.abs(scrambling(block.entries).rows(block.devices).apply(unit))
         largest = sent.max(axis=0)
         steps = np.ceil(sent[:, largest > 0] / largest[largest > 0] * (len(LEVELS) - 1))
         levels[:] += np.bincount(steps.astype(np.intp).ravel(), minlength=len(levels))

@@ -96,7 +96,7 @@ def test_a_users_model_learns_a_users_data(write_module):
         ({"model": "mine:build"}, "def build(:", r"SyntaxError.*line 1"),
         ({"dataset": "mine:load"}, "def load(a, b): ...", r"callable as load\(data\)"),
         ({"dataset": "mine:load"}, "def load():\n  1 / 0", r"ZeroDivisionError.*mine\.py, line 2"),
-        ({"dataset": "fashion"}, "", "Did you mean fashion_mnist"),
+        ({"dataset": "fashion"}, "", "did you mean fashion_mnist"),
         ({"dataset": "folder"}, "", "--data DIR"),
         ({"data": "absent"}, "", "absent, which does not exist"),
         ({"data": "mine.py"}, "", r"mine\.py, which is a file"),
