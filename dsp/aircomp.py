@@ -1,4 +1,6 @@
-"""Letting the air add: precoders and combiners for the sum Σₖ aₖuₖ of unit-power symbols uₖ.
+"""Transceivers for devices that share resources: to let the air add them, or to tell them apart.
+
+The sum is Σₖ aₖuₖ, of unit-power symbols uₖ.
 
 On a subcarrier, device k sends bₖuₖ and the server takes fᴴy = Σₖ eₖbₖuₖ + fᴴz, with eₖ = fᴴhₖ. The
 uₖ are taken as independent, and a device may spend a mean power of 1 over all subcarriers.
@@ -119,3 +121,16 @@ def _best_scale(
         level = levels.min()
         regularisers = np.maximum(level - bottoms, 0) / slope
     return regularisers, float(1 / level)
+
+
+def lmmse_filters(h: np.ndarray, noise: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """W = (HᴴN⁻¹H + I)⁻¹HᴴN⁻¹ for symbols of unit power, and the diagonal of WH.
+
+    h: (subcarriers, antennas, devices). noise: (antennas,).
+    Returns (subcarriers, devices, antennas), and each device's gain (subcarriers, devices).
+    """
+    h = h.astype(np.complex128)
+    noise = np.maximum(noise, 1e-10 * np.square(np.abs(h)).mean() + 1e-300)
+    matched = h.conj().transpose(0, 2, 1) / noise
+    filters = np.linalg.solve(matched @ h + np.eye(h.shape[2]), matched)
+    return filters.astype(np.complex64), np.einsum("nkm,nmk->nk", filters, h).real

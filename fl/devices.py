@@ -1,4 +1,4 @@
-"""The devices' side of a round: draw a batch, and compute the gradient."""
+"""The devices' side of a round: draw each device's batch, and compute its gradient."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -6,7 +6,6 @@ from dataclasses import dataclass
 import numpy as np
 from torch import nn
 
-from fl.batches import Batches
 from fl.data import Samples
 from fl.dense import dense_gradients, is_dense_stack
 from fl.gradients import LocalTraining, local_gradient
@@ -14,8 +13,42 @@ from fl.losses import UsersLoss
 from fl.network import Network, Parameters
 from fl.seeds import seeded_globals, stream
 
+_LONGEST_SHARED_DRAW = 64  # in a longer batch some sample would nearly always repeat
 # One pass holds at most this many devices, samples and gradient entries.
 _PASS_DEVICES, _PASS_SAMPLES, _PASS_ENTRIES = 50, 1024, 1 << 20
+
+
+class Batches:
+    """Uniform draws without replacement. A device's do not depend on which others are asked."""
+
+    def __init__(self, shards: Sequence[np.ndarray], sizes: tuple[int, int], seed: int) -> None:
+        self._sizes, self._seed = sizes, seed
+        self._held = np.array([len(shard) for shard in shards])
+        self._starts = np.cumsum(self._held) - self._held
+        self._samples = np.concatenate(shards)
+        self.longest = min(sizes[1], int(self._held.max()))
+
+    def sizes(self, round: int, ids: np.ndarray) -> np.ndarray:
+        """The devices' batch sizes in this round: at most all that each holds."""
+        smallest, largest = self._sizes
+        rng = stream(self._seed, "batch size", round)
+        return np.minimum(rng.integers(smallest, largest + 1, len(self._held)), self._held)[ids]
+
+    def draw(self, round: int, step: int, ids: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+        """Sample indices, (devices, longest), of which each device's first `sizes` count."""
+        held, columns = self._held[ids], np.arange(self.longest)
+        if self.longest > _LONGEST_SHARED_DRAW:
+            places = np.zeros((len(ids), self.longest), np.intp)
+        else:
+            # A generator for each device would cost more than its gradient does.
+            rng = stream(self._seed, "batch", round, step)
+            places = (rng.random((len(self._held), self.longest))[ids] * held[:, None]).astype(int)
+        ordered = np.sort(np.where(columns < sizes[:, None], places, -1 - columns))
+        repeats = (np.diff(ordered) == 0).any(axis=1) | (self.longest > _LONGEST_SHARED_DRAW)
+        for row in np.flatnonzero(repeats):
+            rng = stream(self._seed, "batch", round, step, ids[row])
+            places[row, : sizes[row]] = rng.choice(held[row], sizes[row], replace=False)
+        return self._samples[self._starts[ids, None] + places]
 
 
 @dataclass(frozen=True)

@@ -1,21 +1,30 @@
-"""A torch model seen as two flat float32 vectors: its weights and its buffers."""
+"""A torch model seen as two flat float32 vectors, its weights and its buffers.
 
+`tensors` says where each layer lies in them, for receivers that use the model's structure.
+"""
+
+from collections import Counter
 from collections.abc import Sequence
-from typing import Any
+from dataclasses import dataclass
+from itertools import accumulate
+from typing import Any, Literal
 
 import numpy as np
 import torch
 from torch import nn
 from torch.nn.modules.batchnorm import _BatchNorm
+from torch.nn.modules.conv import _ConvNd
 
 from fl import trial
 from fl.data import Dataset, Samples
 from fl.faults import blaming
+from fl.hooks import gradient_hooks
 from fl.losses import CrossEntropy, Loss, UsersLoss
 from fl.tensors import Batch
 
 Parameters = dict[str, np.ndarray]
 """What the server broadcasts: flat "weights" and flat "buffers"."""
+Kind = Literal["dense", "conv", "other"]
 
 
 class Network:
@@ -105,3 +114,44 @@ def _spare_single_values(layer: nn.Module, inputs: tuple[torch.Tensor, ...]) -> 
     """One value a channel has no variance, so BatchNorm then uses its running statistics."""
     if inputs[0].numel() == inputs[0].shape[1]:
         layer.eval()
+
+
+@dataclass(frozen=True)
+class Placement:
+    """One weight tensor and its bias. A `dense` gradient's rank is at most the batch size."""
+
+    name: str
+    kind: Kind
+    shape: tuple[int, ...]
+    start: int
+    bias_start: int | None
+
+
+def tensors(network: Network) -> list[Placement]:
+    """All trainable tensors, in the gradient's order. Together they cover it exactly once."""
+    sizes = (weight.numel() for weight in network.weights)
+    starts = dict(zip(network.weights, accumulate(sizes, initial=0), strict=False))
+    owners = Counter(
+        weight for module in network.model.modules() for weight in module.parameters(recurse=False)
+    )
+    placements = []
+    for prefix, module in network.model.named_modules():
+        for name, weight in module.named_parameters(recurse=False):
+            if weight not in starts:
+                continue
+            kind = _kind(module, network) if name == "weight" and owners[weight] == 1 else "other"
+            start = starts.pop(weight)
+            bias_start = None if kind == "other" else starts.pop(module.bias, None)
+            label = f"{prefix}.{name}".lstrip(".")
+            placements.append(Placement(label, kind, tuple(weight.shape), start, bias_start))
+    return placements
+
+
+def _kind(module: nn.Module, network: Network) -> Kind:
+    # A mask, a clip of single entries or a penalty on the weights leaves no gradient of low rank.
+    penalised = isinstance(network.loss, UsersLoss) and "model" in network.loss.extras
+    if penalised or any(map(gradient_hooks, module.parameters(recurse=False))):
+        return "other"
+    if module in network.dense_layers:
+        return "dense"
+    return "conv" if isinstance(module, _ConvNd) and not module.transposed else "other"

@@ -4,11 +4,10 @@ import math
 
 import numpy as np
 
-from receivers.arguments import shaped
 from receivers.kernels import filters
 from receivers.kernels.threads import decode
 from receivers.reference import real_model
-from receivers.side import declares
+from receivers.side import declares, shaped
 
 
 @declares(dense=True, compiled=True, power_range=(1 / 3, math.inf))  # 1 less its error

@@ -7,10 +7,9 @@ import math
 
 import numpy as np
 
-from receivers.arguments import shaped
 from receivers.kernels import pursuit
 from receivers.kernels.threads import decode
-from receivers.side import declares
+from receivers.side import declares, shaped
 
 SIGNIFICANCE = 6.0  # times the squared correlation that noise alone would give
 # The recovered power leaves 1 when the search fits noise and interference, or drops devices.

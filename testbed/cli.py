@@ -10,9 +10,8 @@ import sys
 from collections.abc import Sequence
 
 from testbed.errors import AirgradError
-from testbed.interrupts import raising_once
 from testbed.setup.failures import explained
-from testbed.system import require_posix
+from testbed.system import raising_once, require_posix
 
 COMMANDS = (
     *("run", "replay", "report", "inspect", "sweep", "compare", "reproduce"),

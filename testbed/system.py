@@ -1,9 +1,14 @@
-"""What airgrad needs of the operating system, and its errors. Importing this works on any."""
+"""What airgrad needs of the operating system: locks, signals and errors. Importing works on any.
+
+Ctrl-C, SIGTERM and a closed terminal all unwind the stack, so that every `finally` runs.
+"""
 
 import contextlib
 import importlib.util
 import os
+import signal
 import sys
+import threading
 import time
 from collections.abc import Iterator
 from pathlib import Path
@@ -11,6 +16,11 @@ from pathlib import Path
 from testbed.errors import InputError
 
 _LOCK_WAIT_S = 1.0  # a holder that was just killed needs a moment to let go
+PATIENCE_S = 5.0
+
+_SIGNALS = [
+    getattr(signal, name) for name in ("SIGINT", "SIGTERM", "SIGHUP") if hasattr(signal, name)
+]
 
 
 def require_posix() -> None:
@@ -50,3 +60,25 @@ def lock_folder(folder: Path, lock_file: str, holder: str) -> contextlib.ExitSta
     raise InputError(
         f"{folder} is in use by another {holder}; wait for it, or choose another --out"
     )
+
+
+@contextlib.contextmanager
+def raising_once() -> Iterator[None]:
+    """Raise KeyboardInterrupt on a signal, but not again while the clean-up has time to finish.
+
+    A second Ctrl-C would otherwise cut short the very code that silences the transmitters.
+    """
+    raised_at = -PATIENCE_S
+
+    def interrupt(number: int, frame: object) -> None:
+        nonlocal raised_at
+        if time.monotonic() - raised_at >= PATIENCE_S:
+            raised_at = time.monotonic()
+            raise KeyboardInterrupt
+
+    with contextlib.ExitStack() as restore:
+        for number in _SIGNALS if threading.current_thread() is threading.main_thread() else ():
+            # `nohup` asks for hang-ups to be ignored.
+            if number.name != "SIGHUP" or signal.getsignal(number) != signal.SIG_IGN:
+                restore.callback(signal.signal, number, signal.signal(number, interrupt))
+        yield

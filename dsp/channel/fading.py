@@ -1,4 +1,4 @@
-"""Rayleigh and Rician block fading at a line of antennas."""
+"""Fading at a line of antennas: Rayleigh and Rician block fading, and the path loss in a cell."""
 
 from dataclasses import dataclass
 
@@ -92,3 +92,21 @@ def _scattered(rng: np.random.Generator, shape: tuple[int, ...], wavelengths: fl
         phases_rad *= np.float32(2 * np.pi)
         own.real, own.imag = np.cos(phases_rad).sum(axis=-1), np.sin(phases_rad).sum(axis=-1)
     return gains / np.float32(np.sqrt(_WAVES))
+
+
+@dataclass(frozen=True)
+class PathLossModel:
+    """A ring around the antennas. At distance d the loss is 10·exponent·log₁₀(d / reference) dB."""
+
+    radius_m: float
+    min_distance_m: float
+    reference_distance_m: float
+    exponent: float
+    shadowing_db: float = 0.0  # the deviation of a normal term that is added to the loss
+
+    def path_loss_db(self, seed: int, devices: int) -> np.ndarray:
+        """(devices,), for positions drawn evenly over the ring's area. Near ones are negative."""
+        inner, outer = self.min_distance_m**2, self.radius_m**2
+        distances_m = np.sqrt(stream(seed, "position").uniform(inner, outer, devices))
+        shadows_db = self.shadowing_db * stream(seed, "shadowing").standard_normal(devices)
+        return 10 * self.exponent * np.log10(distances_m / self.reference_distance_m) + shadows_db

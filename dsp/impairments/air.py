@@ -10,8 +10,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from dsp.impairments.blocks import BlockSum
 from dsp.impairments.clock import Clock, draw_clock
-from dsp.impairments.frontend import compress, draw_mixer, quantise, rotor
-from dsp.impairments.noise import phase_noise, white_noise
+from dsp.impairments.frontend import compress, draw_mixer, phase_noise, quantise, rotor, white_noise
 from dsp.impairments.settings import RfImpairments
 from dsp.resample import REACH, interpolate
 from dsp.seeds import stream

@@ -3,8 +3,7 @@
 The receiving side holds a `Synchroniser`; a transmitting node calls `burst`.
 """
 
-from dsp.sync.plans import BurstResult, Correction, Kind, Plan
-from dsp.sync.settings import SyncSettings
+from dsp.sync.plans import BurstResult, Correction, Kind, Plan, SyncSettings
 from dsp.sync.synchroniser import Synchroniser
 from dsp.sync.transmit import burst
 

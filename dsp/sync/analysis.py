@@ -7,10 +7,9 @@ import numpy as np
 
 from dsp.frame import FrameFormat
 from dsp.sync.leaks import find_tones, remove_tones
-from dsp.sync.plans import BurstResult, Plan
+from dsp.sync.plans import BurstResult, Plan, SyncSettings
 from dsp.sync.power import CLIPPED_SHARE, clipped
 from dsp.sync.ranging import Ranger
-from dsp.sync.settings import SyncSettings
 from dsp.sync.state import SyncState
 from dsp.sync.tracking import ClockErrors, LinkMeter, LinkQuality
 from dsp.sync.tracks import Track, align

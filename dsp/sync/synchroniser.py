@@ -11,9 +11,8 @@ import numpy as np
 from dsp.frame import FrameFormat
 from dsp.resample import REACH
 from dsp.sync.analysis import NOT_SENT, RANGING_TRIES, BurstAnalyser
-from dsp.sync.plans import BurstResult, Correction, Kind, Plan
+from dsp.sync.plans import BurstResult, Correction, Kind, Plan, SyncSettings
 from dsp.sync.power import clipped, cuts_db
-from dsp.sync.settings import SyncSettings
 from dsp.sync.state import SyncState
 from dsp.sync.tracks import Track, window
 from dsp.sync.transmit import CHIRP_BAND, SOUNDING_SYMBOLS, burst_length

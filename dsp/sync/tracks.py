@@ -1,4 +1,12 @@
-"""The estimate of one radio's sample clock: its offset, rate and drift against the reference."""
+"""The estimate of one radio's sample clock: its offset, rate and drift against the reference.
+
+The rate is forecast, because a burst is corrected some time before it is sent.
+
+A crystal that is warming up has a trend, which a forecast must follow closely. One that flickers
+has none, and following it would add the last burst's flicker to the next one's. So two Kalman
+filters track rate and drift, and the one with the long memory is believed unless the other has
+lately done clearly better. Variances are relative to that of one measurement.
+"""
 
 from dataclasses import dataclass, field
 from typing import Any
@@ -6,11 +14,50 @@ from typing import Any
 import numpy as np
 
 from dsp.resample import REACH, resample
-from dsp.sync import forecast
 from dsp.sync.transmit import tone
 
+_MEMORIES_S = (0.3, 1.3)
+_CLEARLY = 0.6
+_REMEMBERED = 0.9  # of a filter's past errors, at each measurement
+_PAUSE_S = 2.0  # an error after a much longer gap says nothing of the next forecast
 _TRUSTED_S = 2.0  # how far ahead a drift is followed, unless measurements lie further apart
 _TREND_S = 0.5  # over less, a change of frequency is mostly the noise of measuring it
+
+
+@dataclass
+class RateFilter:
+    """A rate whose drift takes a random walk. All fields are plain numbers, for a checkpoint."""
+
+    memory_s: float
+    rate: float
+    drift: float
+    """The change of `rate` a second."""
+    covariance: list[list[float]]
+    error: float = 0.0
+    """The recent squared errors of its forecasts."""
+
+    def update(self, gap_s: float, measured: float) -> None:
+        """Take in a rate that was measured `gap_s` after the one before."""
+        step = np.array([[1, gap_s], [0, 1]])
+        walk = np.array([[gap_s**3 / 3, gap_s**2 / 2], [gap_s**2 / 2, gap_s]]) / self.memory_s**3
+        covariance = step @ self.covariance @ step.T + walk
+        gain = covariance[0] / (covariance[0, 0] + 1)
+        surprise = measured - self.rate - self.drift * gap_s
+        self.rate += float(self.drift * gap_s + gain[0] * surprise)
+        self.drift += float(gain[1] * surprise)
+        self.covariance = (covariance - np.outer(gain, covariance[0])).tolist()
+        self.error = _REMEMBERED * self.error + surprise**2 / (1 + (gap_s / _PAUSE_S) ** 4)
+
+
+def new_filters(rate: float) -> list[RateFilter]:
+    """The filters after a first measurement."""
+    return [RateFilter(memory_s, rate, 0.0, [[1.0, 0.0], [0.0, 1.0]]) for memory_s in _MEMORIES_S]
+
+
+def best_filter(filters: list[RateFilter]) -> RateFilter:
+    """The filter with the long memory, unless the other has lately forecast clearly better."""
+    quick, calm = filters
+    return quick if quick.error < _CLEARLY * calm.error else calm
 
 
 @dataclass
@@ -28,7 +75,7 @@ class Track:
     rate: float = 0.0
     trend: list[float] = field(default_factory=list)
     """Without filters: the reference count and rate from which the next `drift` is measured."""
-    filters: list[forecast.RateFilter] = field(default_factory=list)
+    filters: list[RateFilter] = field(default_factory=list)
     """They forecast `rate` and `drift` from what was measured since it was found."""
     drift: float = 0.0
     """The change of `rate` a sample, as a crystal warms or cools..."""
@@ -52,7 +99,7 @@ class Track:
     def from_state(cls, state: dict[str, Any]) -> "Track":
         """The inverse of `asdict`. A checkpoint may have no filters."""
         track = cls(**state)
-        track.filters = [forecast.RateFilter(**each) for each in state.get("filters", [])]
+        track.filters = [RateFilter(**each) for each in state.get("filters", [])]
         return track
 
     @property
@@ -106,8 +153,8 @@ class Track:
         gap_s = max(0.0, float(reference - self.anchor)) / sample_rate_hz
         for each in self.filters:
             each.update(gap_s, measured)
-        self.filters = self.filters or forecast.start(measured)
-        believed = forecast.best(self.filters)
+        self.filters = self.filters or new_filters(measured)
+        believed = best_filter(self.filters)
         self.lock(reference, self.count_at(reference) + samples, believed.rate)
         self.drift = believed.drift / sample_rate_hz
         self.drift_span = max(gap_s, _TRUSTED_S) * sample_rate_hz

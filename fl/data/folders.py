@@ -4,12 +4,14 @@ The answer depends on the paths of the images alone. So a copy of just the files
 in a folder of any name, is understood in the same way.
 """
 
+import itertools
+import os
 import re
 from collections import Counter, defaultdict
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
-from fl.data.walking import walk
 from fl.wording import some
 
 SUFFIXES = frozenset(
@@ -29,6 +31,7 @@ _TESTING = (  # the first that has classes is the test set
 
 Tree = dict[str, list[Path]]
 """The images below each sub-folder of one folder, by its name. "" has those that lie loose."""
+MAX_FILES = 2_000_000
 
 
 @dataclass(frozen=True)
@@ -181,3 +184,31 @@ def _doubts(classes: Tree) -> list[str]:
         f"every class has the sub-folders {some(sorted(shared))}, which are merged; "
         "if those are the classes or the splits, move them to the top"
     ]
+
+
+def walk(folder: Path, enter: Callable[[Path], bool]) -> list[Path]:
+    """Sorted by folder, then by name, as torchvision does. Links are followed unless they loop.
+
+    `enter` is asked about each sub-folder.
+    """
+    found = list(itertools.islice(_entries(folder, enter, frozenset()), MAX_FILES + 1))
+    if len(found) > MAX_FILES:
+        raise ValueError(
+            f"{folder} holds over {MAX_FILES:,} files; give the folder of the data alone"
+        )
+    return [Path(parent, name) for parent, name in sorted(found)]
+
+
+def _entries(
+    folder: Path, enter: Callable[[Path], bool], above: frozenset[Path]
+) -> Iterator[tuple[str, str]]:
+    real = folder.resolve()
+    if any(each.is_relative_to(real) for each in above):
+        return
+    with os.scandir(folder) as listing:
+        entries = list(listing)
+    for entry in entries:
+        if not entry.is_dir():
+            yield str(folder), entry.name
+        elif enter(folder / entry.name):
+            yield from _entries(folder / entry.name, enter, above | {real})

@@ -13,7 +13,7 @@ from typing import Any
 import numba
 import numpy as np
 
-from receivers.arguments import check_finite
+from receivers.side import check_finite
 
 _SYMBOLS_PER_THREAD = 20_000  # with fewer to decode, starting a thread costs more than it saves
 _BLOCKS_PER_THREAD = 16  # so that a core that is held up delays the frame little

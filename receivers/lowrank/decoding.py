@@ -6,13 +6,12 @@ from functools import cache
 import numpy as np
 from threadpoolctl import ThreadpoolController
 
-from receivers.arguments import checked
 from receivers.linear import lmmse
 from receivers.lowrank.channel import LmmseStage
 from receivers.lowrank.exchange import SymbolBeliefs, exchange
 from receivers.lowrank.mean import weighted_sum
 from receivers.lowrank.sparse import TINY
-from receivers.side import Recovery, SideInfo, declares
+from receivers.side import Recovery, SideInfo, checked, declares
 
 _FULL_TRUST = 0.99
 _DOUBTFUL_ERROR = 0.3  # in a channel estimate, of its power

@@ -65,15 +65,15 @@ def _experiment(args: argparse.Namespace) -> tuple["Config", Path]:
     """The configuration and the folder that the arguments mean."""
     from testbed.config import load_config
     from testbed.config.presets import DEFAULT
-    from testbed.runs import contents, naming
+    from testbed.runs import contents, resuming
 
     overrides = overrides_of(args)
     out = None if args.out is None else Path(os.path.expanduser(args.out))
     if args.resume and args.config is None:
-        out = out or naming.latest_run()
+        out = out or resuming.latest_run()
         if os.path.isfile(out / contents.META):
-            return load_config(naming.stored_config(out), overrides), out
+            return load_config(resuming.stored_config(out), overrides), out
     config = load_config(args.config, overrides)
     if out is None and args.resume:
-        out = naming.latest_run(config)
-    return config, out or naming.new_run(Path(args.config or DEFAULT).stem)
+        out = resuming.latest_run(config)
+    return config, out or resuming.new_run(Path(args.config or DEFAULT).stem)

@@ -1,4 +1,4 @@
-"""The `learning` section."""
+"""The `learning` section, and what disturbs it: Byzantine devices, and a noisy downlink."""
 
 from typing import Annotated, Literal
 
@@ -81,3 +81,27 @@ class Learning(Section):
     @classmethod
     def _name_or_number(cls, column: object) -> object:
         return str(column) if type(column) is int else column
+
+
+class Adversary(Section):
+    """Devices that do not send their gradient. The seed decides which."""
+
+    share: float = Field(0, ge=0, le=1, description="Fraction of the devices that are Byzantine.")
+    attack: Literal["flip", "noise"] = Field(
+        "flip", description="They send the gradient's negative, or Gaussian noise of its power."
+    )
+    scale: float = Field(
+        1,
+        gt=0,
+        le=1e6,
+        description="Factor by which a Byzantine device scales its forged gradient.",
+    )
+
+
+class Downlink(Section):
+    """How the weights reach the devices. It is simulated on every link."""
+
+    snr_db: float | None = Field(
+        None, ge=-50, le=150, description="Of an analog broadcast. Null is error-free."
+    )
+    fading: bool = Field(False, description="Rayleigh fading on each subcarrier, beside the noise.")

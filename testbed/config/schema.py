@@ -10,16 +10,14 @@ from pydantic import Field, PrivateAttr, field_validator, model_validator
 
 from testbed.config.channel import Channel
 from testbed.config.conditions import Use, unmet
-from testbed.config.disturbances import Adversary, Downlink
 from testbed.config.fields import Options, Section, Shared, UserPath, choices, part_name
-from testbed.config.frame import Frame
+from testbed.config.frame import Frame, Sync
 from testbed.config.gnuradio import GnuRadio
 from testbed.config.idle import Written, idle_warnings
-from testbed.config.learning import Learning
+from testbed.config.learning import Adversary, Downlink, Learning
 from testbed.config.network import Network
 from testbed.config.problems import Conflict
 from testbed.config.radio import Impairments, Radio
-from testbed.config.sync import Sync
 from testbed.errors import InputError
 from testbed.parts.given import is_users
 from testbed.parts.kinds import ERROR_FREE, KINDS

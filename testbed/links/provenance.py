@@ -4,9 +4,9 @@ from typing import Any
 
 from testbed.config import Config
 from testbed.config.conditions import unmet
+from testbed.links.updates import adversaries
 from testbed.net.messages import Json
 from testbed.parts.given import is_users, title
-from testbed.setup.adversaries import adversaries
 from testbed.setup.roster import name_devices, real_devices
 
 Described = tuple[str, list[str], list[str]]  # a summary, what was real, what was simulated

@@ -11,13 +11,12 @@ from fl.sparsify import TopK
 from receivers.side import Layer
 from testbed.config import Config
 from testbed.errors import InputError
-from testbed.links.updates import Updates, update_source
+from testbed.links.updates import Updates, adversaries, forged, update_source
 from testbed.net.messages import Arrays, Compute, Cue, Encoded, Manifest, Ready
 from testbed.parts.state import UnsavedState, storable
 from testbed.schemes import Device, Scheme, attach_scheme, load_scheme, prepare
 from testbed.schemes.returns import numbers, padded
 from testbed.schemes.scheme import AnnouncingDevice
-from testbed.setup.adversaries import adversaries, forged
 from testbed.setup.framing import Framing
 
 if TYPE_CHECKING:

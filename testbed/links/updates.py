@@ -1,7 +1,12 @@
-"""Where the devices' updates come from: they learn them, or are handed them.
+"""Where the devices' updates come from: they are learnt, handed over, or forged by adversaries.
 
 This is where another source of vectors, or another local training algorithm, plugs in. All that
 follows (compression, the scheme, the link) sees only `Updates`.
+
+On a noisy analog downlink, every device computes its gradient at weights of its own.
+The server broadcasts the weights at unit mean power, two in a symbol. A device receives r = hx + z,
+knows its h and the weights' norm, and takes the LMMSE estimate divided by its mean gain. Without
+fading that is x + z, so the weights' NMSE is the negative of the SNR. Buffers arrive without error.
 """
 
 from collections.abc import Callable
@@ -10,8 +15,10 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
+from dsp.payload import norms
+from dsp.seeds import complex_normal, stream
+from dsp.symbols import pack, unpack
 from testbed.config import Config
-from testbed.downlink import received_weights
 from testbed.net.messages import Compute
 
 if TYPE_CHECKING:
@@ -50,3 +57,36 @@ def _learnt(config: Config, learners: "Devices", request: Compute) -> Updates:
         own = sent | {"weights": received_weights(config, sent["weights"], round, device)}
         rows.append(Updates(**vars(learners.compute(round, [device], own))))
     return Updates(*map(np.concatenate, zip(*rows, strict=True)))
+
+
+def received_weights(config: Config, weights: np.ndarray, round: int, device: int) -> np.ndarray:
+    """What one device makes of the broadcast of these float32 weights."""
+    assert config.downlink.snr_db is not None
+    rng, noise = (
+        stream(config.seed, "downlink", round, device),
+        10 ** (-config.downlink.snr_db / 10),
+    )
+    x = pack(weights)
+    z = complex_normal(rng, x.shape, noise * norms(weights[None])[0] ** 2 / len(x))
+    if not config.downlink.fading:
+        return unpack(x + z, len(weights))
+    h = np.resize(complex_normal(rng, (config.frame.fft_size,), 1.0), len(x))
+    equaliser = h.conj() / (np.square(np.abs(h)) + np.float32(noise))
+    return unpack(equaliser * (h * x + z) / (equaliser * h).real.mean(), len(weights))
+
+
+def adversaries(config: Config) -> list[int]:
+    """Their ids. A share above 0 has at least one."""
+    share = config.adversary.share
+    count = max(round(share * config.devices), share > 0)
+    return sorted(stream(config.seed, "adversaries").permutation(config.devices)[:count].tolist())
+
+
+def forged(config: Config, gradient: np.ndarray, round: int, device: int) -> np.ndarray:
+    """What an adversary with this gradient sends."""
+    direction = -gradient
+    if config.adversary.attack == "noise":
+        noise = stream(config.seed, "forgery", round, device).standard_normal(len(gradient))
+        direction = noise * norms(gradient[None])[0] / np.sqrt(len(gradient))
+    with np.errstate(over="ignore"):  # it is then left out, as any gradient that is not finite
+        return (config.adversary.scale * direction).astype(np.float32)

@@ -18,8 +18,8 @@ from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import IO, Any, NoReturn
 
-from testbed.interrupts import raising_once
 from testbed.parts import given
+from testbed.system import raising_once
 
 GRACE_S = 10.0  # to unwind; libiio takes up to 5 s to give up on a radio
 # Sums that BLAS splits among threads are rounded differently for each number of them.

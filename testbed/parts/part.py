@@ -13,8 +13,7 @@ from dsp.seeds import stream
 from fl.faults import blaming
 from fl.seeds import seeded_globals
 from testbed.errors import AirgradError, InputError, RunError
-from testbed.parts.given import is_given, title
-from testbed.parts.importing import resolve
+from testbed.parts.given import is_given, resolve, title
 from testbed.parts.kinds import KINDS
 
 _EMPTY = inspect.Parameter.empty

@@ -7,7 +7,7 @@ import socket
 import sys
 from collections.abc import Iterator
 
-from testbed.radios.errors import RadioFault
+from testbed.radios.driver import RadioFault
 
 STOP_THE_OTHER = "stop the program that streams with it"
 

@@ -12,7 +12,7 @@ from testbed.config.radio import TX_GAIN_RANGE_DB, Radio, explicit_uri
 from testbed.errors import InputError
 from testbed.pluto.claim import claimed
 from testbed.pluto.library import load_libiio
-from testbed.radios.errors import RadioFault, RadioLost, SettingRefused
+from testbed.radios.driver import RadioFault, RadioLost, SettingRefused
 
 Side = Literal["rx", "tx"]
 

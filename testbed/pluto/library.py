@@ -5,7 +5,7 @@ import importlib
 from importlib import metadata
 from types import ModuleType
 
-from testbed.radios.errors import RadioFault
+from testbed.radios.driver import RadioFault
 
 _INSTALL = "`sudo apt install libiio0 libiio-utils` on Debian or Ubuntu"
 _MATCH = "`pip install pylibiio==0.25`, with a libiio from 0.22 to 0.26"

@@ -19,7 +19,7 @@ from testbed.errors import AirgradError
 from testbed.pluto.backlog import Backlog
 from testbed.pluto.claim import STOP_THE_OTHER, claim
 from testbed.pluto.connection import Pluto, Side
-from testbed.radios.errors import RadioError, RadioLost, SettingRefused, StreamFailed
+from testbed.radios.driver import RadioError, RadioLost, SettingRefused, StreamFailed
 from testbed.radios.pauses import short_pauses
 
 _RETRY_S = 0.25

@@ -1,16 +1,151 @@
-"""The Plutos that a node's devices send through."""
+"""The Plutos of a node's devices, which send zeros without a break, and bursts at given counts."""
 
 import contextlib
 import secrets
-from collections.abc import Sequence
+import time
+from collections.abc import Iterator, Sequence
 
+import numpy as np
+
+from dsp.impairments.frontend import quantise
 from testbed.config import Config
+from testbed.config.radio import Radio
+from testbed.errors import InputError
 from testbed.net.messages import Sent, StreamReport
-from testbed.pluto.stream import Segment, StreamGroup
-from testbed.pluto.tx_stream import PlutoTransmitter
-from testbed.radios.driver import Bursts
-from testbed.radios.errors import Late, RadioLost
+from testbed.pluto.connection import Pluto
+from testbed.pluto.stream import Segment, Stream, StreamGroup
+from testbed.radios.driver import Bursts, Late, RadioLost, Slipped
 from testbed.setup.roster import transmitter_of
+
+_DAC_BITS = 12
+_FULL_SCALE = 2**15  # the DAC takes the top 12 bits of an int16
+_STARVE_S = 0.75  # how long a radio that gets no samples has, to flag that
+_STUCK_LOOKS = 4
+
+
+class PlutoTransmitter(Stream):
+    """The first TX channel of the Pluto at `uri`, muted but while it is entered."""
+
+    side = "tx"
+    loss_name, queue_keys = "TX underflow", "radio.kernel_buffers and radio.lead_s"
+
+    def __init__(self, uri: str, radio: Radio) -> None:
+        super().__init__(uri, radio)
+        self._gain_db = _gain_db(uri, radio)
+        self._silence = np.zeros((self._size, 2), np.int16)
+        self._repeated: np.ndarray | None = None
+
+    def queue(self, first: int, samples: np.ndarray, epoch: int | None = None) -> Segment:
+        """Have a burst sent from the count `first` on, without blocking. Bursts must not overlap.
+
+        samples: complex (length,), full scale 1. `epoch` is the one in which `first` was planned.
+        Raises Late if `first` has passed, and RadioLost while the radio is away.
+        """
+        samples = np.asarray(samples)
+        if samples.ndim != 1 or not samples.size or not np.isfinite(samples).all():
+            raise InputError(
+                f"a burst has shape {samples.shape} or a value that is not finite; "
+                "send one row of finite samples"
+            )
+        clipped = np.count_nonzero(np.maximum(abs(samples.real), abs(samples.imag)) > 1)
+        epoch = self.epoch if epoch is None else epoch
+        burst = Segment(int(first), _codes(samples), epoch, int(clipped))
+        with self._changed:
+            self._require_radio()
+            if burst.epoch == self.epoch and first < self.count:
+                late_ms = 1e3 * (self.count - first) / self._radio.sample_rate_hz
+                raise Late(
+                    f"a burst came {late_ms:.0f} ms late for {self.uri}", "raise radio.lead_s"
+                )
+            self._pending = [each for each in self._pending if self._waits(each)] + [burst]
+        return burst
+
+    def wait(self, burst: Segment) -> int:
+        """Block until the radio has the whole burst. Returns how many of its samples were clipped.
+
+        Raises Slipped if the burst's epoch has ended, or RadioLost; its rest is then withheld.
+        """
+        if not self._await(burst):
+            raise Slipped(f"{self.uri} lost samples, so it has to be ranged again")
+        return burst.clipped
+
+    @contextlib.contextmanager
+    def repeating(self, samples: np.ndarray) -> Iterator[None]:
+        """Send these samples again and again, from `queue_s` after this is entered at the latest.
+
+        Slipped at the end if they were interrupted.
+        """
+        epoch, self._repeated = self.epoch, _codes(samples)
+        try:
+            begun = self.count + 2 * self._size  # by then the radio has taken a buffer of them
+            while self.count < begun and self.connected:
+                time.sleep(self._radio.buffer_s / 4)
+            self._require_radio()
+            yield
+        finally:
+            self._repeated = None
+        if self.epoch != epoch:
+            raise Slipped(f"{self.uri} lost samples", f"raise {self.queue_keys}")
+
+    def _start(self, pluto: Pluto) -> None:
+        pluto.set_up_tx(self._radio)
+        if pluto.reports_losses and not self._flags_an_underflow(pluto):
+            self.loss_bit = "dead"
+        self._fill_queue(pluto)
+        pluto.set_tx_gain(self._gain_db)  # only now is the DAC known to be fed with zeros
+        self._fill_queue(pluto)
+        if pluto.reports_losses and not self._stops_flagging(pluto):
+            self.loss_bit = "stuck"
+
+    def _flags_an_underflow(self, pluto: Pluto) -> bool:
+        """Give the muted radio one buffer, and then none. Some firmware never notices."""
+        pluto.push(self._silence)
+        pluto.lost_samples()
+        deadline_s = time.monotonic() + self._radio.buffer_s + _STARVE_S
+        while time.monotonic() < deadline_s:
+            time.sleep(self._radio.buffer_s / 2)
+            if pluto.lost_samples():
+                return True
+        return pluto.lost_samples()
+
+    def _stops_flagging(self, pluto: Pluto) -> bool:
+        """Whether the flag can be cleared while the radio is fed. Some firmware's cannot."""
+        for _ in range(_STUCK_LOOKS):
+            pluto.lost_samples()
+            if not pluto.lost_samples():
+                return True
+            self._fill_queue(pluto)
+        return False
+
+    def _fill_queue(self, pluto: Pluto) -> None:
+        for _ in range(self._radio.kernel_buffers):
+            pluto.push(self._silence)
+
+    def _move(self, pluto: Pluto, first: int, due: list[Segment]) -> None:
+        buffer = self._silence
+        # A misplaced burst would spoil the other devices' frames too, so look before sending.
+        if not self._slipped(pluto, urgent=bool(due)) and due:
+            buffer = self._silence.copy()
+            for burst in due:
+                part, place = self._overlap(burst, first)
+                buffer[place] = part
+        if (repeated := self._repeated) is not None:
+            buffer = repeated[np.arange(first, self.count) % len(repeated)]
+        pluto.push(buffer)
+
+
+def _codes(samples: np.ndarray) -> np.ndarray:
+    """int16 (length, 2). They are clipped first, because a cast would wrap."""
+    rails = quantise(samples, _DAC_BITS).view(np.float32).reshape(-1, 2)
+    return (rails * _FULL_SCALE).astype(np.int16)
+
+
+def _gain_db(uri: str, radio: Radio) -> float:
+    if not isinstance(radio.tx_gain_db, tuple):
+        return radio.tx_gain_db
+    if uri not in radio.transmitters:
+        raise InputError(f"radio.tx_gain_db has no value for {uri}; add it to radio.transmitters")
+    return radio.tx_gain_db[radio.transmitters.index(uri)]
 
 
 class PlutoTransmitters(StreamGroup[PlutoTransmitter]):

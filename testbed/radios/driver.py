@@ -1,5 +1,7 @@
 """The interface between the testbed and one kind of radio, and the driver of each `link`.
 
+A run outlives most of the errors here by leaving a device out.
+
 A radio streams without a break, so its sample count is a clock, and a burst is placed at a count.
 The interface is internal until a second kind of radio has tried it.
 """
@@ -15,11 +17,43 @@ import numpy as np
 
 from dsp.sync import Synchroniser
 from testbed.config import Config
-from testbed.errors import InputError
+from testbed.errors import AirgradError, InputError, RunError
 from testbed.net.messages import Collect, Json, Manifest, Sent, StreamReport
 
 Bursts = Mapping[int, tuple[int, np.ndarray]]  # by device: (its own count at the start, samples)
 Windows = Sequence[tuple[int, int]]  # (first count, samples) for each receiving radio
+
+
+class RadioError(AirgradError):
+    """Keeps the problem and its remedy apart, because the doctor shows each on its own line."""
+
+    def __init__(self, problem: str, remedy: str = "") -> None:
+        super().__init__(f"{problem}; {remedy}" if remedy else problem)
+        self.problem, self.remedy = problem, remedy
+
+
+class SettingRefused(RadioError, InputError):
+    """The radio cannot do what the configuration asks of it."""
+
+
+class RadioFault(RadioError, RunError):
+    """The radio, or the software through which it is reached, does not work as it should."""
+
+
+class Late(RadioFault):
+    """A burst was offered after its first sample had been handed to the radio."""
+
+
+class RadioLost(RadioFault):
+    """The radio does not answer."""
+
+
+class Slipped(RadioLost):
+    """The radio answers, but has lost samples: its count no longer means what it did."""
+
+
+class StreamFailed(RadioFault):
+    """An exception has ended a radio's thread. Unlike the others, this ends the run."""
 
 
 @dataclass(frozen=True)

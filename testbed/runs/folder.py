@@ -1,4 +1,6 @@
-"""Writing a run folder so that a crash at any instant leaves it valid.
+"""Taking a run folder, and writing it so that a crash at any instant leaves it valid.
+
+A folder is never taken over another run or over a user's files, and is never shared.
 
 A round is committed in this order: its recordings, its lines, and last its checkpoint. Whatever a
 crash leaves beyond the checkpoint is dropped on resuming, and that round is run again.
@@ -6,6 +8,7 @@ crash leaves beyond the checkpoint is dropped on resuming, and that round is run
 
 import contextlib
 import json
+import os
 import platform
 import shlex
 import tempfile
@@ -20,13 +23,13 @@ import numpy as np
 
 from testbed.config import Config
 from testbed.config.document import dump_yaml
-from testbed.errors import RunError
+from testbed.errors import InputError, RunError
 from testbed.parts.given import is_given
 from testbed.runs import contents, files
 from testbed.runs.checkpoint import Checkpoint
-from testbed.runs.claiming import claimed
 from testbed.runs.reading import is_run, read_meta, recorded_frames
 from testbed.runs.resuming import changes, config_as_run, leaves, resume_point
+from testbed.system import lock_folder, os_errors, require_posix
 
 _PACKAGES = ("airgrad", "numpy", "scipy", "numba", "torch", "torchvision", "pyzmq", "pyadi-iio")
 
@@ -192,3 +195,48 @@ def _versions() -> dict[str, str]:
         with contextlib.suppress(metadata.PackageNotFoundError):
             found[name] = metadata.version(name)
     return found
+
+
+@contextlib.contextmanager
+def claimed(path: Path, *, resume: bool) -> Iterator[None]:
+    """Hold the folder. If no run came into being in it, leave it as it was found."""
+    require_posix()
+    _check_free(path, resume)
+    is_new = not os.path.lexists(path)
+    with os_errors(f"{path} cannot be a run folder", "choose another --out"):
+        lock = lock_folder(path, contents.LOCK, "run")
+    with lock:
+        _check_free(path, resume)  # another run may have got there first
+        try:
+            yield
+        finally:
+            if not is_run(path):
+                _clear(path, is_new)
+
+
+def _check_free(path: Path, resume: bool) -> None:
+    if is_run(path):
+        if not resume:
+            raise InputError(
+                f"{path} already holds a run, which is never overwritten; "
+                "add --resume to go on with it, or choose another --out"
+            )
+        return
+    taken = [name for name in contents.NAMES if os.path.lexists(path / name)]
+    if os.path.exists(path / contents.LOCK):  # a run was killed while it was being created
+        taken = [
+            name for name in taken if name != contents.CONFIG and os.lstat(path / name).st_size
+        ]
+    if taken:
+        raise InputError(
+            f"{path} holds no run, but has a {taken[0]} that a run would overwrite; "
+            "choose another --out"
+        )
+
+
+def _clear(path: Path, is_new: bool) -> None:
+    with contextlib.suppress(OSError):
+        for name in (contents.ROUNDS, contents.COSTS, contents.CONFIG, contents.LOCK):
+            (path / name).unlink(missing_ok=True)
+        if is_new:
+            path.rmdir()

@@ -1,10 +1,11 @@
-"""Whether a stored run may go on under a given configuration."""
+"""Which stored run is resumed, whether it may go on as configured, and where a new one goes."""
 
 import contextlib
 import itertools
 import logging
 import os
 import re
+import time
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -17,6 +18,7 @@ from testbed.runs import contents
 from testbed.runs.checkpoint import Checkpoint
 from testbed.runs.files import parse_json, read_bytes
 from testbed.runs.reading import read_lines, read_meta, recorded_frames
+from testbed.system import os_errors
 
 # How long, on how many processes, and where things are plugged in today. A USB URI changes whenever
 # a radio is plugged in again. Whether moved data is the same data is checked on the model.
@@ -27,6 +29,7 @@ _MAY_CHANGE = re.compile(
 _COPYING_S = 2.0  # by which a copy may date one file later than another
 
 log = logging.getLogger(__name__)
+HOME = Path("runs")
 
 
 def changes(old: Config, new: Config) -> dict[str, tuple[Any, Any]]:
@@ -143,3 +146,33 @@ def leaves(value: Any, key: str = "") -> Iterator[tuple[str, Any]]:
             yield from leaves(item, f"{key}.{name}" if key else str(name))
     else:
         yield key, value
+
+
+def new_run(name: str) -> Path:
+    """A name such as runs/paper-20250131-093000. Runs that start together get different ones."""
+    stem = f"{name}-{time.strftime('%Y%m%d-%H%M%S')}"
+    path, copy = HOME / stem, 1
+    with os_errors(f"cannot create {path.absolute()}", "give a folder with --out"):
+        HOME.mkdir(exist_ok=True)
+        while True:
+            with contextlib.suppress(FileExistsError):
+                path.mkdir()
+                return path
+            copy += 1
+            path = HOME / f"{stem}-{copy}"
+
+
+def latest_run(config: Config | None = None) -> Path:
+    """The run in runs/ that was last started or ended, among those that could go on as `config`."""
+    for meta in sorted(HOME.glob(f"*/{contents.META}"), key=os.path.getmtime, reverse=True):
+        with contextlib.suppress(InputError):
+            if config is None or not conflicts(load_config(stored_config(meta.parent)), config):
+                return meta.parent
+    which = "run" if config is None else "run with this configuration"
+    raise InputError(f"{HOME}/ holds no {which} to resume; give its folder with --out")
+
+
+def stored_config(path: Path) -> Path:
+    """The configuration file of a run whose format this version knows."""
+    read_meta(path)
+    return path / contents.CONFIG

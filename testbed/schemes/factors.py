@@ -13,9 +13,9 @@ import numpy as np
 from pydantic import Field
 
 from dsp import factors
+from dsp.aircomp import lmmse_filters
 from dsp.estimation import ChannelState
 from dsp.payload import Scrambling
-from dsp.sharing import lmmse_filters
 from dsp.symbols import pack, unpack
 from receivers.side import Layer
 from testbed.config import Config

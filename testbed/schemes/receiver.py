@@ -1,12 +1,28 @@
-"""The part that `receiver` names, as `Separate` calls it: built in or the user's, alike."""
+"""The receiver of `scheme: separate`: calling it, and saying when it is outside its working range.
+
+No true gradient is needed. Every device sends at unit power, so the power of what a receiver
+recovers shows how it fares. A receiver declares the range in which that power should lie, or
+returns an estimate of its own error. The limits are about where accuracy begins to fall;
+docs/receivers.md has the figures.
+"""
+
+import math
+from dataclasses import dataclass
 
 import numpy as np
 
 from receivers.side import Recovery, SideInfo
 from testbed.config import Config
 from testbed.errors import InputError, RunError
+from testbed.parts.part import Part
 
 _ARGUMENTS = ("y", "h", "noise_var", "side")
+_ROUNDS = 3  # that are watched
+_ANY_RANGE = (0.2, 3.0)  # beyond it, any receiver's NMSE is above -5 dB
+_MAX_OWN_ERROR = 0.4
+_MIN_SNR = 1.0  # with less, even a device that sent alone would be half error
+# Devices for each antenna that `lowrank` separates, with batches of 1 and with larger ones.
+_CAPACITY_SINGLE, _CAPACITY_BATCHES = 100, 25
 
 
 class LoadedReceiver:
@@ -50,3 +66,90 @@ class LoadedReceiver:
                 "ruin the model; look for a division by zero in it"
             )
         return array
+
+
+@dataclass(frozen=True)
+class _FrameMeans:
+    """Means over the devices that sent."""
+
+    power: float
+    own_error: float
+    snr: float  # of a real symbol, with the antennas combined and nobody else sending
+
+
+class Adviser:
+    """Watches a receiver's first rounds, and speaks once at most."""
+
+    def __init__(self, receiver: Part) -> None:
+        self._receiver = receiver
+        self._rounds: set[int] = set()
+        self._frames: list[_FrameMeans] = []
+
+    def watch(
+        self,
+        round: int,
+        h: np.ndarray,
+        noise_var: float,
+        side: SideInfo,
+        unit: np.ndarray,
+        own_error: np.ndarray | None = None,
+    ) -> list[str]:
+        """Note one frame, and return what there is to say.
+
+        h, noise_var and side are what the receiver was given, and `unit`, (devices, entries), is
+        what it recovered. `own_error` is each device's NMSE, if the receiver estimates that.
+        """
+        sent = side.norms > 0
+        if len(self._rounds) == _ROUNDS or not sent.any():
+            return []
+        self._rounds.add(round)
+        power = np.einsum("kn,kn->k", unit, unit, dtype=np.float64)[sent].mean() / side.entries
+        gain = np.median(np.square(np.abs(h), dtype=np.float64).sum(axis=1).mean(axis=0)[sent])
+        error = math.nan if own_error is None else own_error[sent].mean()
+        thermal = noise_var * (1 - side.channel_error)  # the rest grows with the devices' number
+        self._frames.append(_FrameMeans(power, error, 2 * gain / thermal if thermal else math.inf))
+        if len(self._rounds) < _ROUNDS or not (symptom := self._symptom()):
+            return []
+        devices, antennas = int(sent.sum()), h.shape[1]
+        remedy = self._remedy(devices, antennas, side)
+        return [
+            f"the receiver {self._receiver.name} is outside the range in which it works, with "
+            f"{devices} device(s) on {antennas} antenna(s): {symptom}. {remedy}"
+        ]
+
+    def _symptom(self) -> str:
+        error = np.mean([frame.own_error for frame in self._frames])
+        if not math.isnan(error):
+            too_much = error > _MAX_OWN_ERROR
+            return f"by its own estimate, {error:.0%} of each gradient is lost" * bool(too_much)
+        power = np.mean([frame.power for frame in self._frames])
+        low, high = self._receiver.declared("power_range", _ANY_RANGE)
+        if power < low:
+            return f"it recovers only {power:.0%} of the power that the devices sent"
+        if power > high:
+            return f"it returns {power:.2f} times the power that was sent, the rest being error"
+        return ""
+
+    def _remedy(self, devices: int, antennas: int, side: SideInfo) -> str:
+        snr = float(np.mean([frame.snr for frame in self._frames]))
+        # Both `lowrank` and `factors` live on weight matrices.
+        matrices = any(len(layer.shape) > 1 for layer in side.layers)
+        if snr < _MIN_SNR:
+            return (
+                f"A device's SNR is only {10 * math.log10(max(snr, 1e-30)):.0f} dB: raise the "
+                "transmit power"
+            ) + (", or set `scheme: factors`, which spends it on fewer symbols" if matrices else "")
+        if not matrices:
+            return (
+                f"Use `receiver: lmmse` with {math.ceil(devices / 2)} antennas or more, or a lower "
+                "learning.participation; `receiver: lowrank` needs far fewer, but only for "
+                "gradients that are sent as whole layers"
+            )
+        capacity = _CAPACITY_SINGLE if np.median(side.batch_sizes) == 1 else _CAPACITY_BATCHES
+        if not self._receiver.declared("exploits_layers") and devices <= capacity * antennas:
+            return "Set `receiver: lowrank`, which separates that many"
+        needed = max(math.ceil(devices / capacity), antennas + 1)
+        return (
+            "Set `scheme: factors`, which gives the devices resources of their own; or use "
+            f"`receiver: lowrank` with {needed} antennas or more, or a lower learning.participation"
+        )

@@ -19,8 +19,7 @@ from dsp.robust import trimmed_mean
 from dsp.seeds import stream
 from receivers.side import SideInfo
 from testbed.config import Config
-from testbed.schemes.advice import Adviser
-from testbed.schemes.receiver import LoadedReceiver
+from testbed.schemes.receiver import Adviser, LoadedReceiver
 from testbed.schemes.scheme import Block, Device, Estimate, Observation, Scheme
 from testbed.setup.framing import draw_scrambling, frame_format
 

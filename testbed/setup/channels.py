@@ -9,7 +9,7 @@ from typing import Protocol
 import numpy as np
 
 from dsp.channel import Fading, Profile
-from dsp.channel.cell import PathLossModel
+from dsp.channel.fading import PathLossModel
 from dsp.channel.interference import Interference, Interferer, covers
 from dsp.channel.measured import Measured, shorten, unit_power
 from dsp.seeds import stream

@@ -9,10 +9,10 @@ from pathlib import Path
 from fl.data import Dataset, cifar, folders, mnist, npz
 from fl.data.arrays import Targets
 from fl.data.custom import as_dataset
+from fl.data.folders import walk
 from fl.data.images import load_image_folder
 from fl.data.rows import Choices
 from fl.data.table import load_table
-from fl.data.walking import walk
 from fl.seeds import seeded_globals, stream
 from fl.wording import did_you_mean, spelt_as
 from testbed.config import Config

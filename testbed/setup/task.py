@@ -14,8 +14,8 @@ from fl.data import Dataset, Samples
 from fl.data.arrays import as_images, channels_last
 from fl.faults import LossError
 from fl.hooks import copy_with_hooks
-from fl.optimisers import Adam, Sgd
 from fl.seeds import seeded_globals, stream
+from fl.server import Adam, Sgd
 from receivers.side import Layer
 from testbed.config import Config
 from testbed.config.learning import Learning
@@ -54,7 +54,7 @@ class Task:
     @property
     def layers(self) -> tuple[Layer, ...]:
         """Where each weight tensor lies in the gradient."""
-        from fl.placement import tensors
+        from fl.network import tensors
 
         # Top-k leaves no layer of low rank, so a receiver must not count on one.
         sparsified = (self.config.learning.top_k or 1) < 1

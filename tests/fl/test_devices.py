@@ -11,8 +11,7 @@ from fl import models
 from fl.dense import is_dense_stack
 from fl.devices import Devices
 from fl.gradients import LocalTraining
-from fl.network import Network
-from fl.placement import tensors
+from fl.network import Network, tensors
 
 
 def frozen():

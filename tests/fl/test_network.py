@@ -6,8 +6,7 @@ from torch import nn
 from fl import models
 from fl.devices import Devices
 from fl.gradients import LocalTraining
-from fl.network import Network
-from fl.placement import tensors
+from fl.network import Network, tensors
 
 
 def test_the_mlp_is_the_papers():

@@ -9,8 +9,7 @@ from torch.nn.functional import cross_entropy
 from fl import models
 from fl.data import Samples
 from fl.network import Network
-from fl.optimisers import Adam, Sgd
-from fl.server import Server
+from fl.server import Adam, Server, Sgd
 
 
 def normalised():

@@ -11,7 +11,7 @@ from testbed.links.iq.launch import Launch
 from testbed.net import children
 from testbed.net.messages import Failure
 from testbed.net.sockets import Spoke
-from testbed.radios.errors import StreamFailed
+from testbed.radios.driver import StreamFailed
 from testbed.setup.failures import OutOfMemory, explained
 
 _LAST_WORDS_S = 2.0

@@ -11,13 +11,13 @@ from dsp.sync.power import CLIPPED_SHARE, clipped
 from testbed.config.radio import Radio
 from testbed.config.schema import Config
 from testbed.errors import AirgradError
+from testbed.pluto.antennas import PlutoReceiver
 from testbed.pluto.doctor import penalties, probes
 from testbed.pluto.doctor.finding import Finding, listed
 from testbed.pluto.doctor.survey import Survey, Surveyor, TxMeasurement
-from testbed.pluto.rx_stream import PlutoReceiver
 from testbed.pluto.stream import Stream
-from testbed.pluto.tx_stream import PlutoTransmitter
-from testbed.radios.errors import RadioError
+from testbed.pluto.transmitters import PlutoTransmitter
+from testbed.radios.driver import RadioError
 
 _WATCH_S = 2.0
 _SUSTAINED = 0.9  # of the configured rate; a count moves a whole buffer at a time

@@ -9,11 +9,11 @@ import numpy as np
 
 from dsp.probing import PERIOD, TONE_CYCLES
 from testbed.config.radio import Radio, ReceivingRadio
+from testbed.pluto.antennas import PlutoReceiver
 from testbed.pluto.claim import claim
 from testbed.pluto.connection import Pluto
-from testbed.pluto.rx_stream import PlutoReceiver
-from testbed.pluto.tx_stream import PlutoTransmitter
-from testbed.radios.errors import Slipped
+from testbed.pluto.transmitters import PlutoTransmitter
+from testbed.radios.driver import Slipped
 
 _TIMINGS = 7  # of which the shortest counts: the others also hold what else the host did
 _SHORT_QUEUE = 3

@@ -10,11 +10,11 @@ from dsp import probing
 from dsp.sync.leaks import find_tones, remove_tones
 from dsp.sync.power import clipped
 from testbed.config.schema import Config
+from testbed.pluto.antennas import PlutoReceiver
 from testbed.pluto.doctor import probes
-from testbed.pluto.rx_stream import PlutoReceiver
 from testbed.pluto.stream import LossBit
-from testbed.pluto.tx_stream import PlutoTransmitter
-from testbed.radios.errors import Slipped
+from testbed.pluto.transmitters import PlutoTransmitter
+from testbed.radios.driver import Slipped
 
 _TRIES = 3
 _LONG_TONE_S = 0.5

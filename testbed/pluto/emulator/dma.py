@@ -1,4 +1,4 @@
-"""The kernel buffers between a client and the converters, which underflow and overflow."""
+"""Between a client and the converters: USB, and kernel buffers that underflow and overflow."""
 
 import errno
 import math
@@ -10,11 +10,32 @@ import numpy as np
 
 from testbed.pluto.emulator.medium import Medium, Tuning
 from testbed.pluto.emulator.sample_time import SampleTime
-from testbed.pluto.emulator.usb import UsbPort
 from testbed.pluto.emulator.wiring import Wiring
 
 _LATENCY_SAMPLES = 256  # keeps a new transmission clear of samples that a receiver already has
 _DAC_FULL_SCALE = 2048  # of the top 12 bits
+
+
+class UsbPort:
+    """One radio's port, which its channels and both directions share, one transfer at a time.
+
+    `rate_hz` is in samples a second; None carries them in no time. With a `round_trip_s`, a
+    transfer starts that long after its request, as under iiod, so that the host's own time adds to
+    it. Without one it overlaps the host's work.
+    """
+
+    def __init__(self, rate_hz: float | None, round_trip_s: float | None) -> None:
+        self._rate_hz, self.round_trip_s = rate_hz, round_trip_s
+        self._busy_until_s = 0.0
+
+    def transfer(self, samples: int, ready_s: float, asked_s: float) -> float:
+        """Book samples that can go from `ready_s` on, and return the time at which they arrive."""
+        if self.round_trip_s is not None:
+            ready_s = max(ready_s, asked_s + self.round_trip_s)
+        if self._rate_hz is None:
+            return ready_s
+        self._busy_until_s = max(ready_s, self._busy_until_s) + samples / self._rate_hz
+        return self._busy_until_s
 
 
 @dataclass(frozen=True)

@@ -11,10 +11,9 @@ from testbed.errors import InputError
 from testbed.pluto.connection import LOSS_BITS, STATUS_REGISTER
 from testbed.pluto.emulator.chip import RX, TX, Attribute, Chip, inert
 from testbed.pluto.emulator.context import IioChannel, IioDevice, describe
-from testbed.pluto.emulator.dma import Dma, RxDma, Stall, TxDma
+from testbed.pluto.emulator.dma import Dma, RxDma, Stall, TxDma, UsbPort
 from testbed.pluto.emulator.medium import Medium, Tuning
 from testbed.pluto.emulator.sample_time import SampleTime
-from testbed.pluto.emulator.usb import UsbPort
 from testbed.pluto.emulator.wiring import Wiring
 
 _MAX_BUFFER_BYTES = 16 * 2**20

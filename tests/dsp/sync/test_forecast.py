@@ -1,16 +1,15 @@
 import numpy as np
 import pytest
 
-from dsp.sync import forecast
-from dsp.sync.tracks import Track
+from dsp.sync.tracks import Track, best_filter, new_filters
 
 GAP_S = 0.6
 
 
 def forecast_errors(rates):
-    filters, errors = forecast.start(rates[0]), []
+    filters, errors = new_filters(rates[0]), []
     for rate in rates[1:]:
-        believed = forecast.best(filters)
+        believed = best_filter(filters)
         errors.append(rate - believed.rate - believed.drift * GAP_S)
         for each in filters:
             each.update(GAP_S, rate)

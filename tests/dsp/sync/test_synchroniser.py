@@ -12,7 +12,7 @@ from dsp.pilots import Pilots
 from dsp.sync import Correction, Synchroniser, SyncSettings, burst
 from dsp.sync.transmit import precorrect
 from testbed.config import load_config
-from testbed.config.sync import Sync
+from testbed.config.frame import Sync
 
 
 def frame_format(subcarriers=800, prefix=64, blocks=2):

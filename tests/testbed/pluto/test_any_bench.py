@@ -8,11 +8,11 @@ import pytest
 from dsp import probing
 from testbed import Uplink
 from testbed.errors import InputError
+from testbed.pluto.antennas import PlutoReceiver
 from testbed.pluto.doctor import probes
 from testbed.pluto.doctor.checks import examine
-from testbed.pluto.rx_stream import PlutoReceiver
-from testbed.pluto.tx_stream import PlutoTransmitter
-from testbed.radios.errors import Late
+from testbed.pluto.transmitters import PlutoTransmitter
+from testbed.radios.driver import Late
 
 
 @contextlib.contextmanager

@@ -12,7 +12,7 @@ from testbed.emulator import start_bench
 from testbed.errors import RunError
 from testbed.pluto.connection import Pluto
 from testbed.pluto.doctor import checks
-from testbed.radios.errors import SettingRefused
+from testbed.radios.driver import SettingRefused
 from testbed.setup.impairments import impaired_air
 
 WITHOUT_LIBIIO = "import ctypes.util; ctypes.util.find_library = lambda name: None\n"

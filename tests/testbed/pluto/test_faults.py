@@ -13,10 +13,10 @@ from dsp import probing
 from dsp.sync.power import clipped
 from testbed.emulator import start_bench
 from testbed.errors import InputError, RunError
+from testbed.pluto.antennas import PlutoReceiver
 from testbed.pluto.doctor import probes
-from testbed.pluto.rx_stream import PlutoReceiver
-from testbed.pluto.tx_stream import PlutoTransmitter
-from testbed.radios.errors import RadioLost, Slipped
+from testbed.pluto.transmitters import PlutoTransmitter
+from testbed.radios.driver import RadioLost, Slipped
 
 LEAD = 600_000
 
@@ -133,7 +133,8 @@ def test_closing_ends_a_waiting_send(bench, tx):
 @pytest.mark.parametrize("ending", ["pass", "raise ValueError"])
 def test_a_script_that_forgets_to_close_leaves_silence_and_no_crash(bench, ending):
     script = (
-        "import sys; from testbed.config.radio import Radio; import testbed.pluto.tx_stream as tx\n"
+        "import sys; from testbed.config.radio import Radio\n"
+        "import testbed.pluto.transmitters as tx\n"
         f"tx.PlutoTransmitter(sys.argv[1], Radio()).__enter__()\n{ending}"
     )
     done = subprocess.run([sys.executable, "-c", script, bench.transmitters[1]], timeout=120)

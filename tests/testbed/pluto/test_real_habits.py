@@ -7,10 +7,10 @@ from dsp import probing
 from testbed import RunError, Uplink
 from testbed.config import load_config
 from testbed.emulator import start_bench
+from testbed.pluto.antennas import PlutoReceiver
 from testbed.pluto.doctor import probes
-from testbed.pluto.emulator.usb import UsbPort
-from testbed.pluto.rx_stream import PlutoReceiver
-from testbed.pluto.tx_stream import PlutoTransmitter
+from testbed.pluto.emulator.dma import UsbPort
+from testbed.pluto.transmitters import PlutoTransmitter
 
 ONE_LINK = {
     "devices": 1,

@@ -4,7 +4,7 @@ import sys
 import pytest
 
 from testbed.cli import main
-from testbed.radios.errors import SettingRefused
+from testbed.radios.driver import SettingRefused
 
 
 def test_the_iq_processes_load_no_driver_until_a_link_names_one():

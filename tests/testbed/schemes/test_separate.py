@@ -6,8 +6,7 @@ from scipy import stats
 
 import airgrad
 from testbed.config import load_config
-from testbed.downlink import received_weights
-from testbed.setup.adversaries import adversaries
+from testbed.links.updates import adversaries, received_weights
 
 EXACT = {"antennas": 8, "noise": 0, "receiver": "lmmse"}
 

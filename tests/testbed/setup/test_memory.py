@@ -15,7 +15,7 @@ from torch import nn
 from testbed import Uplink
 from testbed.config import load_config
 from testbed.errors import InputError, RunError
-from testbed.setup import free_memory, memory
+from testbed.setup import memory
 from testbed.setup.task import load_task
 from testbed.training import run
 
@@ -127,11 +127,11 @@ def test_a_limit_on_any_enclosing_control_group_counts_less_what_is_in_use(
     (job / limit).write_text(str(100 * 10**9))
     (job / usage).write_text(str(90 * 10**9))
     (job / "memory.stat").write_text(f"{total}active_file {10**10}\n{total}inactive_file {10**10}")
-    monkeypatch.setattr(free_memory, "_PROC", tmp_path / "cgroup")
-    monkeypatch.setattr(free_memory, "_CGROUPS", tmp_path)
+    monkeypatch.setattr(memory, "_PROC", tmp_path / "cgroup")
+    monkeypatch.setattr(memory, "_CGROUPS", tmp_path)
     plenty = psutil.virtual_memory()._replace(available=10**12)
     monkeypatch.setattr(psutil, "virtual_memory", lambda: plenty)
-    assert 30e9 < free_memory.available_bytes() < 40e9  # and what this process holds
+    assert 30e9 < memory.available_bytes() < 40e9  # and what this process holds
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="only Linux enforces the limit")

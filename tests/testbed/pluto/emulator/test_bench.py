@@ -14,10 +14,10 @@ import yaml
 from testbed.config import load_config
 from testbed.emulator import start_bench
 from testbed.errors import InputError, RunError
+from testbed.pluto.antennas import PlutoReceiver
 from testbed.pluto.emulator.bench import Bench
 from testbed.pluto.emulator.medium import Medium, Tuning
 from testbed.pluto.emulator.wiring import wiring_of
-from testbed.pluto.rx_stream import PlutoReceiver
 
 EMULATED = {"link": "pluto", "radio": {"emulate": True}}
 
