@@ -32,138 +32,81 @@ class Channel(Section):
         None,
         description=f"The small-scale fading: {choices('channel.model')}. By default `profile`.",
     )
-    model_options: Options = Field(
-        default_factory=dict, description="The options of a channel model of your own."
+    model_options: Options = Field(default_factory=dict)
+    """The options of a channel model of your own."""
+    profile: Literal["uniform", "exponential", "tdl-a", "tdl-b", "tdl-c", "tdl-d", "tdl-e"] = (
+        "uniform"
     )
-    profile: Literal["uniform", "exponential", "tdl-a", "tdl-b", "tdl-c", "tdl-d", "tdl-e"] = Field(
-        "uniform", description="The power-delay profile, unless `powers_db` or `file` is given."
-    )
-    taps: int = Field(
-        10, ge=1, le=1024, description="Of `uniform` and `exponential`: the length in samples."
-    )
-    snr_db: Decibels | None = Field(
-        None,
-        ge=-100,
-        le=200,
-        description="Mean SNR on a subcarrier of one antenna, of one device at full power and "
-        "without path loss, on every simulated link. It replaces `noise_power` and "
-        "`impairments.snr_db`.",
-    )
-    noise_power: float = Field(
-        1.0,
-        ge=0,
-        le=1e12,
-        description="Complex noise power per antenna; a device is received at power 1.",
-    )
-    delay_spread_s: Seconds | None = Field(
-        None,
-        gt=0,
-        le=1,
-        description="The RMS delay spread of a TDL profile (by default 100 ns), or the time "
-        "constant of `exponential` (by default a quarter of its length).",
-    )
-    powers_db: tuple[Annotated[Decibels, Field(ge=-300, le=300)], ...] = Field(
-        (), max_length=1024, description="Your own profile: the paths' powers."
-    )
-    delays_s: tuple[Annotated[Seconds, Field(le=1)], ...] = Field(
-        (), max_length=1024, description="Their delays. By default they are one sample apart."
-    )
-    k_factor_db: Decibels | None = Field(
-        None, ge=-100, le=100, description="Rician fading: line of sight over scattered power."
-    )
-    correlation: float = Field(
-        0.0, ge=0, le=1, description="Correlation of the fading at neighbouring antennas."
-    )
-    doppler_hz: Annotated[float, HERTZ] | None = Field(
-        None,
-        ge=0,
-        le=1e6,
-        description="The largest Doppler shift: speed × carrier / c. With 0 the channel holds "
-        "still. By default each round's fading is independent.",
-    )
-    round_period_s: Seconds = Field(
-        0.02, gt=0, le=86400, description="With Doppler: the time from one round to the next."
-    )
-    sounding_age_s: Seconds = Field(
-        1e-3, le=86400, description="With Doppler: the time from a sounding to its round's data."
-    )
-    path_loss_db: Loss | tuple[Loss, ...] | None = Field(
-        None, description="Path loss: one value for all devices, or one for each."
-    )
-    cell_radius_m: Metres | None = Field(
-        None, description="Draw the path losses from positions spread evenly over this cell."
-    )
-    min_distance_m: Metres = Field(10.0, description="In a cell: no device is nearer than this.")
-    reference_distance_m: Metres = Field(
-        100.0, description="In a cell: where the path loss is 0 dB, so that the stated SNR holds."
-    )
-    path_loss_exponent: float = Field(
-        3.0, ge=0, le=8, description="In a cell: power falls as distance to this power."
-    )
-    shadowing_db: Decibels = Field(
-        0.0, ge=0, le=30, description="In a cell: the deviation of log-normal shadowing."
-    )
-    interferer_db: Decibels | None = Field(
-        None,
-        ge=-100,
-        le=100,
-        description="Add an interferer that arrives this much above a device without path loss, "
-        "on the subcarriers that it covers.",
-    )
-    interferer_bandwidth_hz: Hertz | None = Field(
-        None, description="The interferer's width. By default it covers the whole band."
-    )
-    interferer_offset_hz: float = Field(
-        0.0, ge=-1e12, le=1e12, description="From the carrier to the middle of that width."
-    )
-    interferer_duty: float = Field(
-        1.0, gt=0, le=1, description="The share of the frames during which the interferer sends."
-    )
-    file: UserPath | None = Field(
-        None,
-        description="Measured channels: a `.npy`, `.npz`, `.mat` or HDF5 file, a folder of them, "
-        "or a pattern such as `csi/run*.mat`.",
-    )
-    variable: str | None = Field(
-        None, description="The array's name, such as `H` or `chan.coeff`, if `file` holds several."
-    )
-    delay_variable: str | None = Field(
-        None,
-        description="The name of the paths' delays. By default one such as `delay` or `tau`.",
-    )
-    axes: tuple[Axis, ...] = Field(
-        (),
-        max_length=16,
-        description="What each axis of that array is. One is `delay` or `frequency`.",
-    )
-    bins: Literal["centred", "without-dc", "fft"] | tuple[Bin, ...] = Field(
-        "centred",
-        description="The `frequency` axis: rising around DC, the same with DC left out, in FFT "
-        "order, or the signed subcarrier indices.",
-    )
-    unused_bins: tuple[Bin, ...] = Field(
-        (),
-        max_length=65536,
-        description="Signed indices of subcarriers whose values are no measurement, such as `[0]` "
-        "for DC. Those that hold only zeros are found without this.",
-    )
-    bandwidth_hz: Hertz | None = Field(
-        None,
-        ge=1,
-        description="The file's tap rate, or the band that its subcarriers span. "
-        "By default one of its taps is one sample.",
-    )
-    normalise: Literal["overall", "each-device", "none"] = Field(
-        "overall",
-        description="Scale the file to a mean gain of 1 and keep its differences in path loss; "
-        "scale each device to 1; or keep the file's own gain.",
-    )
-    min_energy: float = Field(
-        0.95,
-        gt=0,
-        le=1,
-        description="The share of the file's energy that must fit in the prefix and pilot window.",
-    )
+    """The power-delay profile, unless `powers_db` or `file` is given."""
+    taps: int = Field(10, ge=1, le=1024)
+    """Of `uniform` and `exponential`: the length in samples."""
+    snr_db: Decibels | None = Field(None, ge=-100, le=200)
+    """Mean SNR on a subcarrier of one antenna, of one device at full power and without path loss,
+    on every simulated link. It replaces `noise_power` and `impairments.snr_db`."""
+    noise_power: float = Field(1.0, ge=0, le=1e12)
+    """Complex noise power per antenna; a device is received at power 1."""
+    delay_spread_s: Seconds | None = Field(None, gt=0, le=1)
+    """The RMS delay spread of a TDL profile (by default 100 ns), or the time constant of
+    `exponential` (by default a quarter of its length)."""
+    powers_db: tuple[Annotated[Decibels, Field(ge=-300, le=300)], ...] = Field((), max_length=1024)
+    """Your own profile: the paths' powers."""
+    delays_s: tuple[Annotated[Seconds, Field(le=1)], ...] = Field((), max_length=1024)
+    """Their delays. By default they are one sample apart."""
+    k_factor_db: Decibels | None = Field(None, ge=-100, le=100)
+    """Rician fading: line of sight over scattered power."""
+    correlation: float = Field(0.0, ge=0, le=1)
+    """Correlation of the fading at neighbouring antennas."""
+    doppler_hz: Annotated[float, HERTZ] | None = Field(None, ge=0, le=1e6)
+    """The largest Doppler shift: speed × carrier / c. With 0 the channel holds still. By default
+    each round's fading is independent."""
+    round_period_s: Seconds = Field(0.02, gt=0, le=86400)
+    """With Doppler: the time from one round to the next."""
+    sounding_age_s: Seconds = Field(1e-3, le=86400)
+    """With Doppler: the time from a sounding to its round's data."""
+    path_loss_db: Loss | tuple[Loss, ...] | None = None
+    """Path loss: one value for all devices, or one for each."""
+    cell_radius_m: Metres | None = None
+    """Draw the path losses from positions spread evenly over this cell."""
+    min_distance_m: Metres = 10.0
+    """In a cell: no device is nearer than this."""
+    reference_distance_m: Metres = 100.0
+    """In a cell: where the path loss is 0 dB, so that the stated SNR holds."""
+    path_loss_exponent: float = Field(3.0, ge=0, le=8)
+    """In a cell: power falls as distance to this power."""
+    shadowing_db: Decibels = Field(0.0, ge=0, le=30)
+    """In a cell: the deviation of log-normal shadowing."""
+    interferer_db: Decibels | None = Field(None, ge=-100, le=100)
+    """Add an interferer that arrives this much above a device without path loss, on the subcarriers
+    that it covers."""
+    interferer_bandwidth_hz: Hertz | None = None
+    """The interferer's width. By default it covers the whole band."""
+    interferer_offset_hz: float = Field(0.0, ge=-1e12, le=1e12)
+    """From the carrier to the middle of that width."""
+    interferer_duty: float = Field(1.0, gt=0, le=1)
+    """The share of the frames during which the interferer sends."""
+    file: UserPath | None = None
+    """Measured channels: a `.npy`, `.npz`, `.mat` or HDF5 file, a folder of them, or a pattern such
+    as `csi/run*.mat`."""
+    variable: str | None = None
+    """The array's name, such as `H` or `chan.coeff`, if `file` holds several."""
+    delay_variable: str | None = None
+    """The name of the paths' delays. By default one such as `delay` or `tau`."""
+    axes: tuple[Axis, ...] = Field((), max_length=16)
+    """What each axis of that array is. One is `delay` or `frequency`."""
+    bins: Literal["centred", "without-dc", "fft"] | tuple[Bin, ...] = "centred"
+    """The `frequency` axis: rising around DC, the same with DC left out, in FFT order, or the
+    signed subcarrier indices."""
+    unused_bins: tuple[Bin, ...] = Field((), max_length=65536)
+    """Signed indices of subcarriers whose values are no measurement, such as `[0]` for DC. Those
+    that hold only zeros are found without this."""
+    bandwidth_hz: Hertz | None = Field(None, ge=1)
+    """The file's tap rate, or the band that its subcarriers span. By default one of its taps is one
+    sample."""
+    normalise: Literal["overall", "each-device", "none"] = "overall"
+    """Scale the file to a mean gain of 1 and keep its differences in path loss; scale each device
+    to 1; or keep the file's own gain."""
+    min_energy: float = Field(0.95, gt=0, le=1)
+    """The share of the file's energy that must fit in the prefix and pilot window."""
 
     @property
     def noise_var(self) -> float:

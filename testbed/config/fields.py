@@ -28,7 +28,7 @@ T = TypeVar("T")
 
 
 class Section(BaseModel):
-    """A frozen group of keys. Every field has a `description`: the reference is made from them.
+    """A frozen group of keys. The reference is made from their docstrings or `description`s.
 
     Numbers may carry the unit of their type, or the one that their key ends in (`_hz`, `_s`, `_db`,
     `_ppm`, `_deg`). Choices may be in any letter case. A validator's ValueError gives the rule and
@@ -36,7 +36,11 @@ class Section(BaseModel):
     """
 
     model_config = ConfigDict(
-        extra="forbid", frozen=True, allow_inf_nan=False, protected_namespaces=()
+        extra="forbid",
+        frozen=True,
+        allow_inf_nan=False,
+        protected_namespaces=(),
+        use_attribute_docstrings=True,
     )
 
     @field_validator("*", mode="before")

@@ -14,31 +14,26 @@ Port = Annotated[int, Field(ge=1, le=65535)]
 class GnuRadio(Section):
     """IQ streams to and from the ZMQ blocks of a GNU Radio flowgraph."""
 
-    watch_port: Port | None = Field(
-        None, description="Send a copy of the antennas' samples from this port."
-    )
-    transmit_port: Port | None = Field(
-        None, description="Send the devices' samples from this port, in place of the simulated air."
-    )
-    receive_port: Port | None = Field(
-        None, description="The port of the flowgraph's sink, which returns the antennas' samples."
-    )
-    pattern: Literal["push", "pub"] = Field(
-        "push", description="Whether the flowgraph's blocks are PUSH and PULL, or PUB and SUB."
-    )
-    pass_tags: bool = Field(False, description="The same as `pass_tags` of the flowgraph's blocks.")
-    live: bool = Field(
-        False, description="The flowgraph's output runs by itself, as a radio's does."
-    )
-    max_delay_samples: int = Field(
-        2048,
-        ge=1,
-        le=1 << 23,
-        description="The most by which the flowgraph delays a frame, or holds samples back.",
-    )
-    timeout_s: Seconds = Field(30.0, gt=0, le=86400, description="How long to wait for it.")
-    host: str = Field("127.0.0.1", description="The IPv4 address on which airgrad's ports listen.")
-    flowgraph_host: str = Field("127.0.0.1", description="The IPv4 address of `receive_port`.")
+    watch_port: Port | None = None
+    """Send a copy of the antennas' samples from this port."""
+    transmit_port: Port | None = None
+    """Send the devices' samples from this port, in place of the simulated air."""
+    receive_port: Port | None = None
+    """The port of the flowgraph's sink, which returns the antennas' samples."""
+    pattern: Literal["push", "pub"] = "push"
+    """Whether the flowgraph's blocks are PUSH and PULL, or PUB and SUB."""
+    pass_tags: bool = False
+    """The same as `pass_tags` of the flowgraph's blocks."""
+    live: bool = False
+    """The flowgraph's output runs by itself, as a radio's does."""
+    max_delay_samples: int = Field(2048, ge=1, le=1 << 23)
+    """The most by which the flowgraph delays a frame, or holds samples back."""
+    timeout_s: Seconds = Field(30.0, gt=0, le=86400)
+    """How long to wait for it."""
+    host: str = "127.0.0.1"
+    """The IPv4 address on which airgrad's ports listen."""
+    flowgraph_host: str = "127.0.0.1"
+    """The IPv4 address of `receive_port`."""
 
     @property
     def replaces_air(self) -> bool:

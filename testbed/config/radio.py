@@ -29,8 +29,10 @@ Uri = Annotated[str, AfterValidator(explicit_uri)]
 class ReceivingRadio(Section):
     """One receiving Pluto. A plain URI stands for a radio with one channel."""
 
-    uri: Uri = Field(description="Its libiio URI.")
-    channels: int = Field(1, ge=1, le=2, description="2 for a rev C or D in `2r2t` mode.")
+    uri: Uri
+    """Its libiio URI."""
+    channels: int = Field(1, ge=1, le=2)
+    """2 for a rev C or D in `2r2t` mode."""
 
     @model_validator(mode="before")
     @classmethod
@@ -41,48 +43,39 @@ class ReceivingRadio(Section):
 class Radio(Section):
     """The radios, real or simulated."""
 
-    carrier_hz: Shared[Hertz] = Field(915e6, description="Carrier frequency.")
-    sample_rate_hz: Shared[Hertz] = Field(2e6, description="Complex samples a second.")
-    transmitters: tuple[Uri, ...] = Field(
-        (), description="URIs of the sending Plutos. With `simultaneous`, device n uses the n-th."
-    )
-    receivers: tuple[ReceivingRadio, ...] = Field(
-        (),
-        description="The receiving Plutos, each a URI or `{uri: ..., channels: 2}`. "
-        "Their channels add up to `antennas`; the first is the reference clock.",
-    )
-    simulated_devices: Shared[int] = Field(
-        0, ge=0, description="On `link: pluto`: how many devices, the last ones, are simulated."
-    )
-    tx_gain_db: Decibels | tuple[Decibels, ...] = Field(
-        -30.0, description="TX gain from -89.75 to 0: one value, or one for each transmitter."
-    )
-    rx_gain_db: Decibels = Field(30.0, description="Manual RX gain of every channel.")
-    bandwidth_hz: Hertz | None = Field(
-        None, description="Width of the analogue filters. By default, the sample rate."
-    )
-    buffer_s: float = Field(0.025, ge=0.001, le=1, description="Length of one sample buffer.")
-    kernel_buffers: int = Field(4, ge=3, le=64, description="Buffers queued inside each radio.")
-    capture_buffers: int | None = Field(
-        None,
-        ge=3,
-        le=64,
-        description="The same for a receiving radio, where a long queue rides out the host's "
-        "pauses and adds no delay. By default `kernel_buffers`.",
-    )
-    lead_s: Seconds = Field(0.3, description="How far ahead a burst is scheduled.")
-    adaptive_lead: bool = Field(
-        False,
-        description="On Plutos: start from `lead_s`, then follow the latency that is measured.",
-    )
-    shared_clock: bool = Field(
-        False,
-        description="All radios run from one reference: there is no carrier or sampling offset, "
-        "and a channel's phase holds from a sounding to the frames that follow it.",
-    )
-    emulate: bool = Field(
-        False, description="Start an emulated bench and use it in place of the radios listed."
-    )
+    carrier_hz: Shared[Hertz] = 915e6
+    """Carrier frequency."""
+    sample_rate_hz: Shared[Hertz] = 2e6
+    """Complex samples a second."""
+    transmitters: tuple[Uri, ...] = ()
+    """URIs of the sending Plutos. With `simultaneous`, device n uses the n-th."""
+    receivers: tuple[ReceivingRadio, ...] = ()
+    """The receiving Plutos, each a URI or `{uri: ..., channels: 2}`. Their channels add up to
+    `antennas`; the first is the reference clock."""
+    simulated_devices: Shared[int] = Field(0, ge=0)
+    """On `link: pluto`: how many devices, the last ones, are simulated."""
+    tx_gain_db: Decibels | tuple[Decibels, ...] = -30.0
+    """TX gain from -89.75 to 0: one value, or one for each transmitter."""
+    rx_gain_db: Decibels = 30.0
+    """Manual RX gain of every channel."""
+    bandwidth_hz: Hertz | None = None
+    """Width of the analogue filters. By default, the sample rate."""
+    buffer_s: float = Field(0.025, ge=0.001, le=1)
+    """Length of one sample buffer."""
+    kernel_buffers: int = Field(4, ge=3, le=64)
+    """Buffers queued inside each radio."""
+    capture_buffers: int | None = Field(None, ge=3, le=64)
+    """The same for a receiving radio, where a long queue rides out the host's pauses and adds no
+    delay. By default `kernel_buffers`."""
+    lead_s: Seconds = 0.3
+    """How far ahead a burst is scheduled."""
+    adaptive_lead: bool = False
+    """On Plutos: start from `lead_s`, then follow the latency that is measured."""
+    shared_clock: bool = False
+    """All radios run from one reference: there is no carrier or sampling offset, and a channel's
+    phase holds from a sounding to the frames that follow it."""
+    emulate: bool = False
+    """Start an emulated bench and use it in place of the radios listed."""
 
     @property
     def buffer_samples(self) -> int:
@@ -199,101 +192,61 @@ class Radio(Section):
 class Impairments(Section):
     """What real radios add to the simulated air, on `link: zmq` and on the emulated bench."""
 
-    enabled: Shared[bool] = Field(False, description="Simulate free-running radios on `link: zmq`.")
-    ideal_clocks: bool = Field(
-        False, description="Leave out crystal errors, wander and start delays, and nothing else."
-    )
-    channels_per_radio: int = Field(
-        2, ge=1, le=1024, description="Antennas that share one receiving radio's clock."
-    )
-    crystal_ppm: float = Field(
-        25.0, ge=0, le=200, description="Largest error of a crystal, in carrier and sample clock."
-    )
-    wander_ppm: float = Field(
-        0.05, ge=0, le=10, description="RMS drift of a crystal, over one to ten minutes."
-    )
-    allan_deviation: float = Field(
-        0.0,
-        ge=0,
-        le=1e-6,
-        description="Short-term instability of each crystal, the same from 10 ms to a few seconds.",
-    )
+    enabled: Shared[bool] = False
+    """Simulate free-running radios on `link: zmq`."""
+    ideal_clocks: bool = False
+    """Leave out crystal errors, wander and start delays, and nothing else."""
+    channels_per_radio: int = Field(2, ge=1, le=1024)
+    """Antennas that share one receiving radio's clock."""
+    crystal_ppm: float = Field(25.0, ge=0, le=200)
+    """Largest error of a crystal, in carrier and sample clock."""
+    wander_ppm: float = Field(0.05, ge=0, le=10)
+    """RMS drift of a crystal, over one to ten minutes."""
+    allan_deviation: float = Field(0.0, ge=0, le=1e-6)
+    """Short-term instability of each crystal, the same from 10 ms to a few seconds."""
     clock_errors_ppm: tuple[Annotated[float, Field(ge=-400, le=400)], ...] = Field(
-        (),
-        max_length=8192,
-        description="Each crystal's error, in place of a draw within `crystal_ppm`: "
-        "first the receiving radios', then the transmitters'.",
+        (), max_length=8192
     )
-    start_delay_s: Seconds = Field(5e-3, le=1, description="Latest start of a radio's stream.")
-    phase_noise_deg: float = Field(
-        0.5, ge=0, le=180, description="RMS phase noise of each synthesiser."
-    )
-    dc_offset_dbfs: Decibels | None = Field(
-        -62.0, le=0, description="Carrier leakage and receiver DC, or null for neither."
-    )
-    carrier_leak_dbfs: Decibels | None = Field(
-        None, le=0, description="A transmitter's carrier leak that is on between its bursts too."
-    )
-    compression_dbfs: Decibels | None = Field(
-        None,
-        ge=-60,
-        le=40,
-        description="The level at which a transmitter's amplifier has lost 1 dB of gain. "
-        "By default it is linear.",
-    )
-    image_rejection_db: Decibels | None = Field(
-        50.0, ge=0, description="IQ imbalance, as the mirror image's rejection, or null for none."
-    )
-    bits: int | None = Field(
-        12, ge=2, le=24, description="Resolution of the converters, or null for ideal ones."
-    )
-    snr_db: Decibels = Field(
-        30.0,
-        ge=-100,
-        le=200,
-        description="SNR at the best antenna of a device with no extra path loss, "
-        "sending 12 dB below full scale.",
-    )
-    path_loss_spread_db: Decibels = Field(
-        20.0, ge=0, le=200, description="Largest extra path loss of a device."
-    )
-    noise_spread_db: Decibels = Field(
-        3.0, ge=0, le=100, description="Largest extra noise at an antenna."
-    )
-    noise_floor_dbfs: Decibels | None = Field(
-        None,
-        ge=-150,
-        le=0,
-        description="Noise at the best antenna, at 30 dB of RX gain. "
-        "By default, such that all devices together arrive at -18 dBFS.",
-    )
-    coherence_s: Seconds | None = Field(
-        None,
-        gt=0,
-        description="On the emulated bench: how often the channel is drawn again. "
-        "By default it holds still.",
-    )
-    fir: bool = Field(
-        False,
-        description="On the emulated bench: apply the FIR filters that a radio has loaded. "
-        "Those of pyadi-iio lower the TX level by 6 dB.",
-    )
-    usb_rate_hz: Hertz | None = Field(
-        None,
-        description="On the emulated bench: the samples a second that a radio's USB port carries, "
-        "over all its channels and both directions. By default there is no limit.",
-    )
-    round_trip_s: Seconds | None = Field(
-        None,
-        le=1,
-        description="On the emulated bench: strict request and reply. A transfer starts only when "
-        "it is asked for, and every request takes this much longer.",
-    )
-    real_time: bool = Field(
-        False, description="On the emulated bench: the radios do not wait for a slow host."
-    )
-    underflow_bit: Literal["working", "dead", "stuck"] = Field(
-        "working",
-        description="On the emulated bench: whether the firmware flags a TX underflow, "
-        "never does, or always does.",
-    )
+    """Each crystal's error, in place of a draw within `crystal_ppm`: first the receiving radios',
+    then the transmitters'."""
+    start_delay_s: Seconds = Field(5e-3, le=1)
+    """Latest start of a radio's stream."""
+    phase_noise_deg: float = Field(0.5, ge=0, le=180)
+    """RMS phase noise of each synthesiser."""
+    dc_offset_dbfs: Decibels | None = Field(-62.0, le=0)
+    """Carrier leakage and receiver DC, or null for neither."""
+    carrier_leak_dbfs: Decibels | None = Field(None, le=0)
+    """A transmitter's carrier leak that is on between its bursts too."""
+    compression_dbfs: Decibels | None = Field(None, ge=-60, le=40)
+    """The level at which a transmitter's amplifier has lost 1 dB of gain. By default it is
+    linear."""
+    image_rejection_db: Decibels | None = Field(50.0, ge=0)
+    """IQ imbalance, as the mirror image's rejection, or null for none."""
+    bits: int | None = Field(12, ge=2, le=24)
+    """Resolution of the converters, or null for ideal ones."""
+    snr_db: Decibels = Field(30.0, ge=-100, le=200)
+    """SNR at the best antenna of a device with no extra path loss, sending 12 dB below full
+    scale."""
+    path_loss_spread_db: Decibels = Field(20.0, ge=0, le=200)
+    """Largest extra path loss of a device."""
+    noise_spread_db: Decibels = Field(3.0, ge=0, le=100)
+    """Largest extra noise at an antenna."""
+    noise_floor_dbfs: Decibels | None = Field(None, ge=-150, le=0)
+    """Noise at the best antenna, at 30 dB of RX gain. By default, such that all devices together
+    arrive at -18 dBFS."""
+    coherence_s: Seconds | None = Field(None, gt=0)
+    """On the emulated bench: how often the channel is drawn again. By default it holds still."""
+    fir: bool = False
+    """On the emulated bench: apply the FIR filters that a radio has loaded. Those of pyadi-iio
+    lower the TX level by 6 dB."""
+    usb_rate_hz: Hertz | None = None
+    """On the emulated bench: the samples a second that a radio's USB port carries, over all its
+    channels and both directions. By default there is no limit."""
+    round_trip_s: Seconds | None = Field(None, le=1)
+    """On the emulated bench: strict request and reply. A transfer starts only when it is asked for,
+    and every request takes this much longer."""
+    real_time: bool = False
+    """On the emulated bench: the radios do not wait for a slow host."""
+    underflow_bit: Literal["working", "dead", "stuck"] = "working"
+    """On the emulated bench: whether the firmware flags a TX underflow, never does, or always
+    does."""

@@ -25,16 +25,22 @@ Choice = list[Document]  # one step along an axis: an override for each key that
 class SweepFile(Section):
     """The keys of a sweep file."""
 
-    version: Literal[1] = Field(1, description="Version of the sweep format.")
-    extends: str = Field(DEFAULT, description="The preset or file that every cell starts from.")
-    set: dict[str, Any] | None = Field(None, description="Keys that are the same in every cell.")
-    cases: list[dict[str, Any]] | None = Field(None, description="Keys that change together.")
-    grid: dict[str, Any] | None = Field(None, description="A list of values for each key.")
+    version: Literal[1] = 1
+    """Version of the sweep format."""
+    extends: str = DEFAULT
+    """The preset or file that every cell starts from."""
+    set: dict[str, Any] | None = None
+    """Keys that are the same in every cell."""
+    cases: list[dict[str, Any]] | None = None
+    """Keys that change together."""
+    grid: dict[str, Any] | None = None
+    """A list of values for each key."""
     seeds: (
         Annotated[int, Field(ge=1, le=MAX_CELLS)]
         | Annotated[list[Annotated[int, Field(ge=0, lt=2**63)]], Field(min_length=1)]
         | None
-    ) = Field(None, description="How many seeds, counted from 0, or a list of them.")
+    ) = None
+    """How many seeds, counted from 0, or a list of them."""
 
 
 @dataclass(frozen=True)

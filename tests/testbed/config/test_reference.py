@@ -43,7 +43,13 @@ def tables(section, name=""):
             default = f"`{spelt(field.get_default(call_default_factory=True))}`"
             default = "required" if field.is_required() else default
             only = "; ".join(text for text in needs(f"{name}.{key}") if text not in shared)
-            cells = [f"`{key}`", default, describe(kinds), field.description, only]
+            cells = [
+                f"`{key}`",
+                default,
+                describe(kinds),
+                " ".join(field.description.split()),
+                only,
+            ]
             rows.append(f"| {' | '.join(cells)} |\n")
     title = f"`{name}`\n\n{section.__doc__.splitlines()[0]}" if name else "Top level"
     title += f" Its keys apply only {'; '.join(shared)}." if shared else ""
