@@ -18,7 +18,7 @@ from testbed.links.ledger import Ledger
 from testbed.links.link import Delivery
 from testbed.links.result import Aggregate
 from testbed.net.messages import Arrays, Compute, Ready
-from testbed.parts.state import restore_part, state_of
+from testbed.parts.state import UnsavedState, restore_part, state_of
 from testbed.schemes import Block
 from testbed.schemes.returns import answered, padded, silenced
 from testbed.selection import Selector
@@ -28,8 +28,6 @@ if TYPE_CHECKING:
 
 BlockHook = Callable[[Delivery, Decoded], None]
 _MAX_EMPTY_ROUNDS = 5
-_SCHEME = "scheme."  # begins the server's part of a scheme's state in a checkpoint
-_SELECTION = "selection."
 
 
 @dataclass(frozen=True)
@@ -62,6 +60,9 @@ class Rounds:
                 "an Uplink is given only gradients; select by `norms`, or pass None for a device "
                 "that sits out"
             )
+        self._parts = {"scheme.": self._decoder.part, "selection.": self._selector.part}
+        """By what begins the name of their state in a checkpoint."""
+        self._unsaved: list[UnsavedState] = []
         self._link = open_link(config, listen, learning, record)
         self._blas = ThreadpoolController().select(user_api="blas")
 
@@ -94,6 +95,8 @@ class Rounds:
                 if self._on_block:
                     with ledger.stage("record"):
                         self._on_block(delivery, decoded)
+        while self._unsaved:
+            self._unsaved.pop().check()
         by_choice = not ledger.left_out and bool(ledger.silent or not chosen)
         result = account.close(mean, participants)
         return result if by_choice else self._insist_on_progress(result)
@@ -245,21 +248,17 @@ class Rounds:
 
     def state(self) -> Arrays:
         """What the link, the scheme and the selection carry from round to round."""
-        parts = {_SCHEME: self._decoder.part, _SELECTION: self._selector.part}
-        own = {at + name: v for at, part in parts.items() for name, v in state_of(part).items()}
-        return self._link.state() | own
+        state = self._link.state()
+        for at, part in self._parts.items():
+            state |= {at + name: value for name, value in state_of(part).items()}
+        return state
 
     def restore(self, state: Arrays) -> None:
         """Go on from `state`."""
-
-        def under(prefix: str) -> Arrays:
-            return {k.removeprefix(prefix): v for k, v in state.items() if k.startswith(prefix)}
-
-        restore_part(self._decoder.part, under(_SCHEME))
-        self._selector.restore(under(_SELECTION))
-        self._link.restore(
-            {k: v for k, v in state.items() if not k.startswith((_SCHEME, _SELECTION))}
-        )
+        for at, part in self._parts.items():
+            own = {k.removeprefix(at): v for k, v in state.items() if k.startswith(at)}
+            self._unsaved += restore_part(part, own)
+        self._link.restore({k: v for k, v in state.items() if not k.startswith(tuple(self._parts))})
 
     def provenance(self) -> dict[str, Any]:
         """What is real in this link, and what is simulated."""

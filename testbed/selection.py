@@ -11,7 +11,6 @@ import numpy as np
 from dsp.seeds import stream
 from testbed.config import Config
 from testbed.errors import InputError
-from testbed.parts.state import Arrays, UnsavedState, restore_part
 
 
 def random(count: int, candidates: np.ndarray, rng: np.random.Generator) -> np.ndarray:
@@ -46,7 +45,6 @@ class Selector:
         self._config, self.part = config, config.part("learning.selection")
         self.part.check_call()
         self.asks = self.part.asks
-        self._unsaved: list[UnsavedState] = []
 
     def takes_all(self, candidates: int) -> bool:
         """Whether the rule would choose all of so many, whatever it were told."""
@@ -54,25 +52,12 @@ class Selector:
 
     def choose(self, round: int, ids: list[int], known: Mapping[str, np.ndarray]) -> list[int]:
         """Those of the candidates `ids` that are to send. `known` has a row for each."""
-        count, rng = (
-            min(self._config.devices_per_round, len(ids)),
-            stream(self._config.seed, "selection", round),
-        )
+        count = min(self._config.devices_per_round, len(ids))
+        rng = stream(self._config.seed, "selection", round)
         own = {name: known[name].copy() for name in self.asks & known.keys()}
         with self.part.running(round):
             result = self.part(count=count, round=round, rng=rng, candidates=np.array(ids), **own)
-        while self._unsaved:
-            self._unsaved.pop().check()
         return [ids[row] for row in _rows(result, len(ids), self.part.title)]
-
-    def restore(self, state: Arrays) -> None:
-        """Go on from a checkpoint, and watch for state that it did not hold."""
-        restore_part(self.part, state)
-        if not hasattr(self.part.target, "state"):
-            remedy = (
-                "keep it in an array, as an attribute of a class, or write `state` and `restore`"
-            )
-            self._unsaved = [UnsavedState(self.part.title, self.part.target, remedy, state)]
 
 
 def _rows(result: Any, candidates: int, title: str) -> list[int]:

@@ -18,6 +18,7 @@ if TYPE_CHECKING:
 
 Use = Literal["run", "server", "uplink"]
 """What a configuration serves: a run or a sweep, `airgrad server` and `device`, or an `Uplink`."""
+_NONE = (None, ())
 
 
 @dataclass(frozen=True)
@@ -33,12 +34,29 @@ class Condition:
 
 
 def _sends(c: "Config") -> bool:
-    return not c.error_free
+    return c.declared("scheme", "transmits", True)
 
 
 def _used_by(part: str, key: str, text: str) -> tuple[str, Condition]:
     """The line for a key that applies if that part asks for it, or lists it in `config_keys`."""
     return key, Condition(text, lambda c: key in c.declared(part, "config_keys", [key]))
+
+
+def _with(key: str) -> Condition:
+    """The key has a value, and a switch is on."""
+    return Condition(f"with `{key}`", lambda c: (v := c.value(key)) is not False and v not in _NONE)
+
+
+def _without(key: str) -> Condition:
+    return Condition(f"without `{key}`", lambda c: not _with(key).holds(c))
+
+
+def _is(key: str, value: str) -> Condition:
+    return Condition(f"with `{key}: {value}`", lambda c: c.value(key) == value)
+
+
+def _above(key: str, limit: int) -> Condition:
+    return Condition(f"with `{key}` above {limit}", lambda c: (c.value(key) or 0) > limit)
 
 
 def _selects(c: "Config") -> bool:
@@ -106,11 +124,9 @@ _OWN_DATA = Condition(
     lambda c: is_users(c.dataset) or _reads_one_file(c),
 )
 
-_ADVERSARIES = Condition("with `adversary.share` above 0", lambda c: c.adversary.share)
-_NOISY_DOWNLINK = Condition("with `downlink.snr_db`", lambda c: c.downlink.snr_db is not None)
-
 _PROCESSES = Condition("on `link: zmq` or `pluto`", lambda c: c.link != "model")
 _PLUTO = Condition("on `link: pluto`", lambda c: c.on_radios)
+_OWN_CRYSTALS = _without("impairments.ideal_clocks")
 _FREE_RUNNING = Condition(
     "on `link: pluto`, or with `impairments.enabled`", lambda c: c.free_running
 )
@@ -121,10 +137,6 @@ _SIMULATED_RADIOS = Condition(
 _EMULATED = Condition(
     "on the emulated bench (`radio.emulate` on `link: pluto`)", lambda c: c.on_emulator
 )
-_OWN_CRYSTALS = Condition(
-    "without `impairments.ideal_clocks`", lambda c: not c.impairments.ideal_clocks
-)
-_CORRECTING = Condition("with `sync.correct`", lambda c: c.sync.correct)
 
 _SIMULATED_CHANNEL = Condition(
     "to a simulated channel (not to `link: pluto` with real radios alone, nor with "
@@ -140,9 +152,7 @@ _SIMULATED_NOISE = Condition(
     "to simulated noise (not to `link: pluto` with real radios)",
     lambda c: not (c.on_own_bench and _sends(c)),
 )
-_NO_SNR = Condition("without `channel.snr_db`", lambda c: c.channel.snr_db is None)
 _OFF_PLUTO = Condition("on `link: model` or `zmq`", lambda c: not c.on_radios)
-_CELL = Condition("with `channel.cell_radius_m`", lambda c: c.channel.cell_radius_m)
 _MOVING = Condition(
     "with `channel.doppler_hz` above 0",
     lambda c: c.channel.doppler_hz and not unmet(c, "channel.doppler_hz"),
@@ -151,19 +161,12 @@ _SOUNDED = Condition(
     "with `csi: pilots`, and a `scheme` or a `learning.selection` that sounds the channel",
     lambda c: c.csi == "pilots" and (_scheme_sounds(c) or _sounds(c)),
 )
-_INTERFERER = Condition(
-    "with `channel.interferer_db`", lambda c: c.channel.interferer_db is not None
-)
-_PART_OF_BAND = Condition(
-    "with `channel.interferer_bandwidth_hz`", lambda c: c.channel.interferer_bandwidth_hz
-)
 _BINS = Condition("with a frequency in `channel.axes`", lambda c: "frequency" in c.channel.axes)
 _PATHS = Condition(
     "without a frequency in `channel.axes`", lambda c: "frequency" not in c.channel.axes
 )
-_FILE = Condition("with `channel.file`", lambda c: c.channel.file)
-_NO_FILE = Condition("without `channel.file`", lambda c: not c.channel.file)
-_NO_POWERS = Condition("without `channel.powers_db`", lambda c: not c.channel.powers_db)
+_FILE, _NO_FILE = _with("channel.file"), _without("channel.file")
+_CELL, _INTERFERER = _with("channel.cell_radius_m"), _with("channel.interferer_db")
 
 _STREAMING = Condition(
     "with `gnuradio.watch_port` or `gnuradio.transmit_port`", lambda c: c.gnuradio.enabled
@@ -200,14 +203,14 @@ CONDITIONS: list[tuple[str, Condition]] = [
             _may_be_incoherent,
         ),
     ),
-    ("adversary.attack adversary.scale", _ADVERSARIES),
+    ("adversary.attack adversary.scale", _above("adversary.share", 0)),
     ("downlink", _TRAINING),
-    ("downlink.fading", _NOISY_DOWNLINK),
+    ("downlink.fading", _with("downlink.snr_db")),
     # learning
     ("learning -learning.participation -learning.selection -learning.selection_options", _TRAINING),
     _used_by("learning.partition", "learning.alpha", "with `learning.partition: dirichlet`"),
     _used_by("learning.partition", "learning.samples", "if `learning.partition` asks for it"),
-    ("learning.image_pixels", Condition("with `dataset: folder`", lambda c: c.dataset == "folder")),
+    ("learning.image_pixels", _is("dataset", "folder")),
     ("learning.target_column learning.device_column", _ONE_DATA_FILE),
     ("learning.targets", _OWN_DATA),
     (
@@ -218,14 +221,8 @@ CONDITIONS: list[tuple[str, Condition]] = [
         ),
     ),
     ("learning.micro_batch", Condition("if it is below `batch`", _cuts_batches)),
-    (
-        "learning.momentum",
-        Condition("with `learning.optimiser: sgd`", lambda c: c.learning.optimiser == "sgd"),
-    ),
-    (
-        "learning.local_rate",
-        Condition("with `learning.local_steps` above 1", lambda c: c.learning.local_steps > 1),
-    ),
+    ("learning.momentum", _is("learning.optimiser", "sgd")),
+    ("learning.local_rate", _above("learning.local_steps", 1)),
     (
         "learning.selection",
         Condition(
@@ -238,7 +235,7 @@ CONDITIONS: list[tuple[str, Condition]] = [
     ("channel", _SIMULATED_CHANNEL),
     ("channel.snr_db", _SIMULATED_NOISE),
     ("channel.noise_power", _ONE_CLOCK),
-    ("channel.noise_power impairments.snr_db", _NO_SNR),
+    ("channel.noise_power impairments.snr_db", _without("channel.snr_db")),
     ("channel.doppler_hz channel.round_period_s channel.sounding_age_s", _OFF_PLUTO),
     ("channel.doppler_hz", _NO_FILE),
     ("channel.round_period_s channel.sounding_age_s", _MOVING),
@@ -249,16 +246,15 @@ CONDITIONS: list[tuple[str, Condition]] = [
     ("channel.interferer_offset_hz channel.interferer_duty", _OFF_PLUTO),
     ("channel.interferer_bandwidth_hz channel.interferer_duty", _INTERFERER),
     ("channel.interferer_offset_hz", _INTERFERER),
-    ("channel.interferer_offset_hz", _PART_OF_BAND),
+    ("channel.interferer_offset_hz", _with("channel.interferer_bandwidth_hz")),
     ("channel.profile channel.taps channel.delay_spread_s channel.powers_db", _NO_FILE),
-    ("channel.delays_s channel.k_factor_db channel.correlation", _NO_FILE),
-    ("channel.model_options", _NO_FILE),
-    ("channel.profile", Condition("without `channel.model`", lambda c: not c.channel.model)),
+    ("channel.delays_s channel.k_factor_db channel.correlation channel.model_options", _NO_FILE),
+    ("channel.profile", _without("channel.model")),
     *(
         _used_by("channel.model", f"channel.{key}", "if `channel.model` is a power-delay profile")
         for key in ("taps", "delay_spread_s", "k_factor_db", "correlation", "doppler_hz")
     ),
-    ("channel.profile channel.taps channel.delay_spread_s", _NO_POWERS),
+    ("channel.profile channel.taps channel.delay_spread_s", _without("channel.powers_db")),
     (
         "channel.taps",
         Condition(
@@ -295,12 +291,7 @@ CONDITIONS: list[tuple[str, Condition]] = [
     ("impairments -impairments.enabled", _SIMULATED_RADIOS),
     ("impairments.crystal_ppm impairments.wander_ppm", _OWN_CRYSTALS),
     ("impairments.allan_deviation impairments.clock_errors_ppm", _OWN_CRYSTALS),
-    (
-        "impairments.crystal_ppm",
-        Condition(
-            "without `impairments.clock_errors_ppm`", lambda c: not c.impairments.clock_errors_ppm
-        ),
-    ),
+    ("impairments.crystal_ppm", _without("impairments.clock_errors_ppm")),
     (
         "impairments.channels_per_radio",
         Condition(
@@ -312,7 +303,7 @@ CONDITIONS: list[tuple[str, Condition]] = [
     ("impairments.round_trip_s impairments.real_time impairments.underflow_bit", _EMULATED),
     # sync
     ("sync", _FREE_RUNNING),
-    ("sync.refresh_s sync.max_drift_rad sync.kalman", _CORRECTING),
+    ("sync.refresh_s sync.max_drift_rad sync.kalman", _with("sync.correct")),
     # network
     ("network.nodes network.timeout_s network.join_timeout_s", _PROCESSES),
     ("network.host network.port network.keys", _SERVER),

@@ -74,9 +74,8 @@ class Decoder:
         """One block. `delivery.truth` is read by the error-free uplink alone."""
         block, scheme, began = delivery.block, self.scheme, time.perf_counter()
         if not delivery.records:
-            return Decoded(
-                cast(ErrorFree, scheme).aggregate([delivery.truth[d] for d in block.devices], block)
-            )
+            truth = [delivery.truth[device] for device in block.devices]
+            return Decoded(cast(ErrorFree, scheme).aggregate(truth, block))
         frames, soundings, snapshot = [], [], {}
         for record in delivery.records:
             frame = self._observe(record, self._locate(record, block.sounded_at))

@@ -95,9 +95,8 @@ class Link(ABC):
     def _manifests(self, block: Block) -> Iterator[Manifest]:
         place = {"round": block.round, "start": block.start, "entries": block.entries}
         pilots = piloting(self._config, self._scheme)
-        for part, (_, count) in enumerate(
-            self._framing.pieces(self._scheme.resources(block.entries))
-        ):
+        pieces = self._framing.pieces(self._scheme.resources(block.entries))
+        for part, (_, count) in enumerate(pieces):
             symbols = self._framing.data_symbols(count)
             yield Manifest(
                 **place, devices=block.devices, part=part, symbols=symbols, pilots=pilots

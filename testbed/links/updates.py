@@ -62,10 +62,8 @@ def _learnt(config: Config, learners: "Devices", request: Compute) -> Updates:
 def received_weights(config: Config, weights: np.ndarray, round: int, device: int) -> np.ndarray:
     """What one device makes of the broadcast of these float32 weights."""
     assert config.downlink.snr_db is not None
-    rng, noise = (
-        stream(config.seed, "downlink", round, device),
-        10 ** (-config.downlink.snr_db / 10),
-    )
+    rng = stream(config.seed, "downlink", round, device)
+    noise = 10 ** (-config.downlink.snr_db / 10)
     x = pack(weights)
     z = complex_normal(rng, x.shape, noise * norms(weights[None])[0] ** 2 / len(x))
     if not config.downlink.fading:

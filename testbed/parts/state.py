@@ -44,14 +44,16 @@ def state_of(part: Part) -> Arrays:
     return {name: value.copy() for name, value in own.items() if value.dtype.kind in "cfiub"}
 
 
-def restore_part(part: Part, state: Arrays) -> None:
-    """Go on from what `state_of` gave."""
+def restore_part(part: Part, state: Arrays) -> "list[UnsavedState]":
+    """Go on from what `state_of` gave. Returns a watch on it, unless it saved state of its own."""
     if hasattr(part.target, "state"):
         with part.blamed(InputError):
             part.target.restore(state)
-        return
+        if state:
+            return []
     for name, value in state.items():
         setattr(part.target, name, value if value.ndim else value.item())
+    return [UnsavedState(part.title, part.target, "write `state` and `restore`", state)]
 
 
 class UnsavedState:

@@ -15,7 +15,6 @@ from fl.data.arrays import as_images, channels_last
 from fl.faults import LossError
 from fl.hooks import copy_with_hooks
 from fl.seeds import seeded_globals, stream
-from fl.server import Adam, Sgd
 from receivers.side import Layer
 from testbed.config import Config
 from testbed.config.learning import Learning
@@ -93,7 +92,7 @@ class Task:
 
     def server(self) -> Server:
         """The server before the first round."""
-        from fl.server import Server
+        from fl.server import Adam, Server, Sgd
 
         learning = self.config.learning
         sgd = learning.optimiser == "sgd"

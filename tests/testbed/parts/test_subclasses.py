@@ -87,6 +87,29 @@ def test_each_device_has_its_own_instance_and_memory(rounds, tmp_path, link):
         assert len(rounds(tmp_path, link=link, scheme=Counting, rounds=5)) == 5
 
 
+class Momentum(AirComp):
+    earlier = 0
+
+    def decode(self, frames, block):
+        self.earlier = self.earlier + 1
+        return super().decode(frames, block)
+
+
+def test_a_resumed_run_names_the_state_that_the_server_did_not_save(rounds, tmp_path):
+    rounds(tmp_path, scheme=Momentum)
+    with pytest.warns(
+        UserWarning, match="keeps earlier from round to round.*`state` and `restore`"
+    ):
+        rounds(tmp_path, scheme=Momentum, rounds=4)
+
+
+@pytest.mark.filterwarnings("error:.*from round to round")
+@pytest.mark.parametrize("scheme", BUILT_IN)
+def test_no_built_in_scheme_keeps_unsaved_state(rounds, tmp_path, scheme):
+    rounds(tmp_path, scheme=scheme, rounds=1)
+    assert len(rounds(tmp_path, scheme=scheme, rounds=2)) == 2
+
+
 @pytest.mark.parametrize(
     "methods",
     [
