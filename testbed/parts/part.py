@@ -143,7 +143,8 @@ class Part:
         """The options, held against the parameters' names and annotations."""
         open_ended = any(each.kind is each.VAR_KEYWORD for each in parameters.values())
         known = [name for name in parameters if name not in reserved]
-        arguments, whose = dict(options), f"the {self.key.rpartition('.')[2]} {title(self.name)}"
+        kind = self.key.removeprefix("learning.").replace(".", " ")
+        arguments, whose = dict(options), f"the {kind} {title(self.name)}"
         for name, value in options.items():
             key = f"{self._kind.options_key}.{name}"
             if name in reserved or not (name in known or open_ended):

@@ -59,7 +59,7 @@ def test_the_papers_three_points_are_run_as_it_describes_them(scale, seeds, tmp_
 def test_the_magnitudes_are_those_of_the_permuted_gradients():
     config = load_config("paper", {"dataset": "auto", "devices": 12, "antennas": 2, "rounds": 1})
     task = load_task(config)
-    gradients = task.devices(1 << 20).compute(1, range(12), task.server().parameters()).values
+    gradients = task.devices().compute(1, range(12), task.server().parameters()).values
     order = Scrambling.draw(0, range(12), task.size, permute=True, flip=False).order
     sent = np.abs(np.take_along_axis(gradients, order, 1))
     sent /= np.linalg.norm(sent, axis=1, keepdims=True)
