@@ -1,4 +1,4 @@
-"""The `airgrad` command: its arguments, its signals and its exit status."""
+"""The `airgrad` command: its signals, its errors and its exit status."""
 
 import argparse
 import contextlib
@@ -9,14 +9,11 @@ import signal
 import sys
 from collections.abc import Sequence
 
+from testbed.commands.arguments import parser
 from testbed.errors import AirgradError
 from testbed.setup.failures import explained
 from testbed.system import raising_once, require_posix
 
-COMMANDS = (
-    *("run", "replay", "report", "inspect", "sweep", "compare", "reproduce"),
-    *("doctor", "emulate", "server", "device", "keygen"),
-)
 INTERRUPTED = 130
 _NEED_POSIX = ("run", "sweep", "compare", "reproduce", "server", "emulate")
 
@@ -28,10 +25,7 @@ def main(argv: Sequence[str] | None = None) -> int:
             stream.reconfigure(errors="backslashreplace")
     try:
         with raising_once(), explained():
-            args = _parser().parse_args(argv)
-            if args.needs_posix:
-                require_posix()
-            status = int(args.main(args))
+            status = _run(parser().parse_args(argv))
             sys.stdout.flush()
             return status
     except AirgradError as error:
@@ -51,29 +45,16 @@ def _say(message: str, error: BaseException) -> None:
         print(message, *getattr(error, "__notes__", ()), sep="\n", file=sys.stderr)
 
 
-class _Version(argparse.Action):
-    """Like argparse's own, but it looks the version up only when asked."""
+def _run(args: argparse.Namespace) -> int:
+    """A command's `main` returns an exit status, or None for 0."""
+    if args.command in _NEED_POSIX:
+        require_posix()
+    if "set" in args and "data" in args:
+        from testbed.config.document import Document, Place
 
-    def __call__(self, parser: argparse.ArgumentParser, *_: object, **__: object) -> None:
-        from importlib.metadata import version
-
-        print(f"airgrad {version('airgrad')}")
-        parser.exit()
-
-
-def _parser() -> argparse.ArgumentParser:
-    parser = argparse.ArgumentParser(
-        prog="airgrad",
-        description="A testbed for federated learning over the air. Start with `airgrad run`.",
-    )
-    parser.add_argument("--version", action=_Version, nargs=0, help="show the version and exit")
-    commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
-    for name in COMMANDS:
-        module = importlib.import_module(f"testbed.commands.{name}")
-        command = commands.add_parser(name, help=module.HELP, description=module.HELP)
-        module.add_arguments(command)
-        command.set_defaults(main=module.main, needs_posix=name in _NEED_POSIX)
-    return parser
+        data = [] if args.data is None else [Document({"data": args.data}, {(): Place("--data")})]
+        args.overrides = [*args.set, *data]  # as `load_config` takes them
+    return importlib.import_module(f"testbed.commands.{args.command}").main(args) or 0
 
 
 if __name__ == "__main__":

@@ -43,7 +43,7 @@ def without_timings(run):
     return [line | {"seconds": 0} for line in run.rounds]
 
 
-@pytest.mark.parametrize("code", ["import airgrad", "import testbed.cli; testbed.cli._parser()"])
+@pytest.mark.parametrize("code", ["import airgrad", "import testbed.cli; testbed.cli.parser()"])
 def test_it_loads_no_torch(code):
     check = f"{code}; import sys; sys.exit('torch' in sys.modules)"
     assert subprocess.run([sys.executable, "-c", check]).returncode == 0

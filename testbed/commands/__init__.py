@@ -1,1 +1,1 @@
-"""One module for each command, with `HELP`, `add_arguments(parser)` and `main(args) -> int`."""
+"""`arguments` parses every command. Each has a module with `main(args)`, imported when it runs."""

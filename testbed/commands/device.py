@@ -4,27 +4,14 @@ import argparse
 import contextlib
 import logging
 
-from testbed.commands.options import add_data_argument, add_set_argument, overrides_of
+from testbed.config import load_config
 from testbed.errors import InputError
-
-HELP = "Compute and send the gradients of some devices, for an `airgrad server`."
 
 log = logging.getLogger("testbed")
 
 
-def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("config", metavar="CONFIG", help="the server's YAML file or preset")
-    parser.add_argument(
-        "--id", required=True, metavar="N", help="the device, from 0, or several such as 0-3,7"
-    )
-    add_set_argument(parser, "network.host=10.0.0.1")
-    add_data_argument(parser)
-
-
-def main(args: argparse.Namespace) -> int:
-    from testbed.config import load_config
-
-    config = load_config(args.config, overrides_of(args))
+def main(args: argparse.Namespace) -> None:
+    config = load_config(args.config, args.overrides)
 
     from testbed.links.iq import node
     from testbed.links.iq.launch import Launch
@@ -47,4 +34,3 @@ def main(args: argparse.Namespace) -> int:
     with contextlib.closing(Spoke(access, launch.port)) as server:
         node.run(launch, server, config.network.join_timeout_s)
     print("The server has ended the run.")
-    return 0

@@ -1,37 +1,13 @@
 """`airgrad doctor`: check every radio of a configuration, and say how to mend what is wrong."""
 
 import argparse
-from pathlib import Path
 
-from testbed.commands.options import add_set_argument
+from testbed.config import load_config
 from testbed.errors import InputError
-
-HELP = "Check the radios of a configuration. This transmits test signals."
-
-
-def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("config", metavar="CONFIG", help="a YAML file or a preset with link: pluto")
-    add_set_argument(parser, "radio.rx_gain_db=40")
-    parser.add_argument(
-        "--radio",
-        action="append",
-        default=[],
-        metavar="URI",
-        help="check only this radio, for a host that cannot reach them all; may be repeated",
-    )
-    parser.add_argument(
-        "--twin",
-        type=Path,
-        metavar="FILE",
-        help="write a configuration that puts what was measured into the emulator, and the "
-        "channels beside it",
-    )
+from testbed.radios.driver import driver_of
 
 
 def main(args: argparse.Namespace) -> int:
-    from testbed.config import load_config
-    from testbed.radios.driver import driver_of
-
     config = load_config(args.config, args.set)
     driver = driver_of(config)
     listed = {*config.radio.transmitters, *(radio.uri for radio in config.radio.receivers)}

@@ -1,20 +1,16 @@
 """`airgrad inspect`: what is understood of a channel file or a data set, without a run."""
 
 import argparse
-import os
 import re
 import sys
 from pathlib import Path
-from typing import TYPE_CHECKING
 
-from testbed.commands.options import add_set_argument
+from testbed.config import Config, load_config
+from testbed.config.document import Document, Place
 from testbed.errors import InputError
+from testbed.parts.given import is_users
 from testbed.system import os_errors
 
-if TYPE_CHECKING:
-    from testbed.config import Config
-
-HELP = "Say what is understood of a channel file or a data set, and draw it."
 _ASK_FOR_AXES = (
     "For its delay spread and responses, say with --axes what each axis is: snapshot, antenna, "
     "device, delay, frequency or real-imag."
@@ -22,33 +18,8 @@ _ASK_FOR_AXES = (
 _PICTURES = (".png", ".pdf", ".svg")
 
 
-def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument(
-        "path",
-        metavar="PATH",
-        help="a channel file, or a folder or pattern of them; or a data set: its file, its folder, "
-        "its name or my_module:load",
-    )
-    parser.add_argument(
-        "--axes",
-        metavar="ROLES",
-        help="a channel file's axes, such as snapshot,antenna,device,delay",
-    )
-    parser.add_argument("--config", help="take the other keys from this file or preset")
-    add_set_argument(parser, "channel.bandwidth_hz=20e6 or learning.image_pixels=32")
-    parser.add_argument(
-        "--out",
-        metavar="FILE",
-        default="inspect.png",
-        help="the picture: .png, .pdf or .svg (default: %(default)s)",
-    )
-
-
-def main(args: argparse.Namespace) -> int:
-    from testbed.config import load_config
-    from testbed.config.document import Document, Place
-
-    path, out = Path(os.path.expanduser(args.path)), Path(os.path.expanduser(args.out))
+def main(args: argparse.Namespace) -> None:
+    path, out = args.path, args.out
     if out.suffix.lower() not in _PICTURES:
         raise InputError(f"--out is {out}; end it in {', '.join(_PICTURES)}")
     settings = {setting.partition("=")[0].strip() for setting in args.set}
@@ -61,12 +32,10 @@ def main(args: argparse.Namespace) -> int:
         _channel(config, path, out, sized=bool(args.config or {"devices", "antennas"} & settings))
     else:
         _data(config, out)
-    return 0
 
 
 def _key_for(path: Path, settings: set[str]) -> str:
     """The key of a configuration whose value PATH would be."""
-    from testbed.parts.given import is_users
     from testbed.setup.channel_paths import SUFFIXES, is_pattern
     from testbed.setup.datasets import DATASETS, holds_data_set
 
@@ -84,7 +53,7 @@ def _key_for(path: Path, settings: set[str]) -> str:
     return "channel.file"
 
 
-def _channel(config: "Config", path: Path, out: Path, sized: bool) -> None:
+def _channel(config: Config, path: Path, out: Path, sized: bool) -> None:
     """Unless the run is `sized`, it is taken to have as many antennas and devices as the file."""
     from testbed.report import inspection
     from testbed.setup.channel_files import needs_axes, read_responses, read_unexplained
@@ -112,7 +81,7 @@ def _channel(config: "Config", path: Path, out: Path, sized: bool) -> None:
         _print(notes.facts, [*(f"Warning: {warning}." for warning in notes.warnings), *last])
 
 
-def _data(config: "Config", out: Path) -> None:
+def _data(config: Config, out: Path) -> None:
     from fl.data import preview
     from testbed.report import inspection
     from testbed.setup.datasets import load_data

@@ -2,37 +2,27 @@
 
 import argparse
 import os
-from pathlib import Path
 from statistics import fmean
 from typing import TYPE_CHECKING
 
-from testbed.commands.options import add_set_argument
+from testbed.config import load_config
 from testbed.errors import InputError
 
 if TYPE_CHECKING:
     from testbed.runs.replay import Replay, Replayed
 
-HELP = "Decode a recorded run again, with its own receiver or another."
-
 _ROW = "{:>5}  {:>13}  {:>13}  {:>15}  {:>8}"
 
 
-def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("run", metavar="RUN", help="a folder that `airgrad run --record` wrote")
-    add_set_argument(parser, "receiver=lmmse or scheme=mine:Scheme, the only two here")
-    parser.add_argument("--out", metavar="DIR", help="write the gradients to this new folder")
-
-
-def main(args: argparse.Namespace) -> int:
-    named = _named(args.set)
-    out = None if args.out is None else Path(os.path.expanduser(args.out))
+def main(args: argparse.Namespace) -> None:
+    named, out = _named(args.set), args.out
     if out and os.path.lexists(out) and not (out.is_dir() and not any(out.iterdir())):
         raise InputError(f"{out} exists and is never overwritten; choose another --out")
 
     from testbed.progress import decibels
     from testbed.runs.replay import Replay
 
-    replay = Replay(Path(os.path.expanduser(args.run)), **named)
+    replay = Replay(args.run, **named)
     print(f"Recorded with {replay.recorded_with}, replayed with {replay.replayed_with}.")
     print(_ROW.format("Round", "NMSE recorded", "NMSE replayed", "Mean differs by", "Decoding"))
     rounds = []
@@ -42,12 +32,9 @@ def main(args: argparse.Namespace) -> int:
         nmse = decibels(each.recorded_nmse_db), decibels(each.nmse_db)
         print(_ROW.format(each.round, *nmse, difference, f"{each.seconds:.3f} s"), flush=True)
     print(_verdict(replay, rounds))
-    return 0
 
 
 def _named(overrides: list[str]) -> dict[str, str]:
-    from testbed.config import load_config
-
     keys = [override.partition("=")[0].strip() for override in overrides]
     for key, override in zip(keys, overrides, strict=True):
         if key not in ("receiver", "scheme"):

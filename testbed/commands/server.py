@@ -5,13 +5,9 @@ import logging
 
 from testbed.commands import run
 
-HELP = "Receive and train, with devices that `airgrad device` starts on other hosts."
 
-add_arguments = run.add_arguments
-
-
-def main(args: argparse.Namespace) -> int:
+def main(args: argparse.Namespace) -> None:
     joins = logging.getLogger("testbed.links.iq.supervisor")
     joins.addHandler(logging.StreamHandler())
     joins.setLevel(logging.INFO)
-    return run.main(args, listen=True)
+    run.main(args, listen=True)

@@ -22,7 +22,7 @@ from testbed.study.cells import Cell, cells_of
 from testbed.study.inputs import Inputs
 from testbed.study.page import sweep_page
 from testbed.study.panels import column_plot, panels
-from testbed.study.sweep import complete, failure_of, summary
+from testbed.study.running import Execution, complete
 from testbed.study.sweep_file import expand
 
 if TYPE_CHECKING:
@@ -93,7 +93,7 @@ class Study:
         return path
 
     def __repr__(self) -> str:
-        return summary(self._stored, summaries.outcomes(self._stored))
+        return summaries.summary(self._stored, summaries.outcomes(self._stored))
 
 
 def sweep(
@@ -125,7 +125,7 @@ def sweep(
         raise InputError(f"{twice[0]} is both on the grid and set for every cell; keep one")
     with kept_or_temporary(out, _NOTHING_KEPT) as folder:
         cells = cells_of(expanded, Inputs(folder))
-        return _study(cells, folder, out, workers=workers, scheduler=scheduler, progress=progress)
+        return _study(cells, folder, out, Execution(workers, scheduler, progress))
 
 
 def compare(
@@ -161,16 +161,15 @@ def compare(
         for remark in planned.remarks:
             say(remark) if progress else warnings.warn(remark, stacklevel=2)
         files = {"notes": planned.notes, "outputs": comparing.OUTPUTS if out else None}
-        pool = {"workers": workers, "scheduler": scheduler, "progress": progress}
-        return _study(planned.cells, folder, out, **files, **pool)
+        return _study(planned.cells, folder, out, Execution(workers, scheduler, progress), **files)
 
 
-def _study(cells: Sequence[Cell], folder: Path, out: object, **options: Any) -> Study:
-    workers = options["workers"]
-    if workers is not None and (type(workers) is not int or workers < 1 or options["scheduler"]):
+def _study(cells: Sequence[Cell], folder: Path, out: object, how: Execution, **files: Any) -> Study:
+    workers = how.workers
+    if workers is not None and (type(workers) is not int or workers < 1 or how.scheduler):
         raise InputError(f"workers is {workers!r}; give a whole number from 1, and no scheduler")
-    stored = complete(cells, folder, **options)
-    if failure := failure_of(stored):
+    stored = complete(cells, folder, how, **files)
+    if failure := summaries.failure_of(stored):
         if not stored.finished:
             raise RunError(failure)
         warnings.warn(failure, stacklevel=3)

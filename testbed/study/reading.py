@@ -15,15 +15,13 @@ from testbed.report.table import Row, Table, rows_of_cell
 from testbed.report.untrusted import differing, items, key_value, mapping, settings_of
 from testbed.runs.files import check_format, parse_json, read_bytes
 from testbed.study.cells import Json
-from testbed.study.store import CELLS, FORMAT, INDEX, RESULTS, Store, is_sweep
+from testbed.study.store import CELLS, FORMAT, INDEX, RESULTS, Store
 from testbed.study.sweep_file import look_up
 
 
-def read_sweep(path: str | Path) -> Table:
-    """The cells of the sweep's latest start. An InputError names any file that is damaged."""
-    store = Store(Path(path).expanduser())
-    if not is_sweep(store.path):
-        raise InputError(f"{path} holds no sweep; give a folder that `airgrad sweep` wrote")
+def read_sweep(path: Path) -> Table:
+    """The cells of the latest start, in a folder that `is_sweep`. InputError if it is damaged."""
+    store = Store(path)
     index = _index(store)
     keys = tuple(key for key in index["keys"] if key != "seed")
     rows = [row for entry in index["cells"] for row in _rows(store, mapping(entry), keys)]

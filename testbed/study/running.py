@@ -1,45 +1,69 @@
-"""Getting cells done: skip the finished, check the rest, run them, and keep each result."""
+"""Getting cells done: skip the finished, check the rest, run them, and write the results."""
 
 import contextlib
 import dataclasses
 import functools
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from pathlib import Path
-from typing import Protocol
 
 from tqdm import tqdm
 
+from testbed.config.idle import sweep_warnings
 from testbed.errors import InputError
 from testbed.parts.given import is_users
 from testbed.progress import is_watched, say
+from testbed.report.formats import as_csv
+from testbed.report.table import Table
 from testbed.study.cells import Cell, Json
 from testbed.study.cluster import ClusterPool
 from testbed.study.earlier import former_data_files, may_have_been_misread
 from testbed.study.inputs import Input, Inputs
 from testbed.study.local import LocalPool
-from testbed.study.store import CELLS, Store
+from testbed.study.reading import read_sweep
+from testbed.study.store import CELLS, RESULTS, Store, open_store
+
+Pool = LocalPool | ClusterPool
+_WARNINGS_SHOWN = 5
 
 
-class Pool(Protocol):
-    """Where cells run."""
+@dataclasses.dataclass(frozen=True)
+class Execution:
+    """Where cells run, as `--workers` and `--scheduler` say, and whether progress is shown."""
 
-    def make_room(self, cell_bytes: float) -> None:
-        """Get ready for cells that need so much memory."""
+    workers: int | None = None
+    scheduler: str | None = None
+    progress: bool = True
 
-    def run(self, cells: Sequence[Cell]) -> Iterator[tuple[Cell, Json]]:
-        """Each cell with its answer, as they finish."""
 
-    def close(self) -> None:
-        """Stop whatever was started."""
+def complete(
+    cells: Sequence[Cell],
+    out: Path,
+    execution: Execution,
+    notes: Json | None = None,
+    outputs: Mapping[str, Callable[[Table], bytes | None]] | None = None,
+) -> Table:
+    """Run the cells that `out` lacks, and write its CSV. A cell that fails stops no other.
+
+    notes: kept for the report. outputs: more files to write, each with what makes its content.
+    """
+    for warning in sweep_warnings([cell.config for cell in cells])[:_WARNINGS_SHOWN]:
+        say(f"Warning: {warning}")
+    with open_store(out, [RESULTS, *(outputs or ())]) as store:
+        on_start = functools.partial(store.save_index, cells, {}, notes or {})
+        failures = run_cells(cells, store, execution, on_start)
+        store.save_index(cells, failures, notes or {})
+        stored = read_sweep(out)
+        store.write(RESULTS, as_csv(*stored.exported()))
+        for name, make in (outputs or {}).items():
+            if content := make(stored):
+                store.write(name, content)
+    return stored
 
 
 def run_cells(
     cells: Iterable[Cell],
     store: Store,
-    *,
-    workers: int | None,
-    scheduler: str | None,
-    progress: bool = True,
+    execution: Execution,
     on_start: Callable[[], None] = lambda: None,
 ) -> dict[str, str]:
     """Run those that `store` lacks, each once. Returns why each failed one failed, by its name.
@@ -49,7 +73,7 @@ def run_cells(
     unique = {cell.name: cell for cell in cells}
     waiting = _not_adopted([c for c in unique.values() if store.result(c) is None], store)
     total, done = len(unique), len(unique) - len(waiting)
-    tell = say if progress else lambda message: None
+    tell = say if execution.progress else lambda message: None
     if doubtful := sum(may_have_been_misread(store.stored(name)) for name in unique):
         say(
             f"Warning: an earlier airgrad made {doubtful} of the finished cells. It misread some "
@@ -60,12 +84,12 @@ def run_cells(
         tell(f"All {done} cell(s) are finished already.")
         return {}
     failures = {}
-    with contextlib.closing(_pool(waiting, workers, scheduler)) as pool:
+    with contextlib.closing(_pool(waiting, execution.workers, execution.scheduler)) as pool:
         tell(f"{total} cell(s): {done} finished already, {len(waiting)} to run on {pool}.")
         _check(waiting, pool)
         on_start()
         # Cells differ much in length, so the time left is taken from the average, not the latest.
-        hidden = not (progress and is_watched())
+        hidden = not (execution.progress and is_watched())
         with tqdm(total=total, initial=done, unit="cell", smoothing=0, disable=hidden) as bar:
             for count, (cell, answer) in enumerate(pool.run(waiting), done + 1):
                 if "result" in answer:

@@ -40,12 +40,12 @@ class Store:
     def save(self, cell: Cell, result: Json) -> None:
         """Keep a result, with the configuration that gave it."""
         stored = {"format": FORMAT, "name": cell.name, **cell.request(), "result": result}
-        self.write(f"{CELLS}/{cell.name}.json", [json.dumps(stored).encode()])
+        self.write(f"{CELLS}/{cell.name}.json", json.dumps(stored).encode())
 
     def copy(self, finished: Cell, cell: Cell) -> None:
         """Give a cell the file of another, which still says what made it."""
         stored = self.stored(finished.name) | {"name": cell.name}
-        self.write(f"{CELLS}/{cell.name}.json", [json.dumps(stored).encode()])
+        self.write(f"{CELLS}/{cell.name}.json", json.dumps(stored).encode())
 
     def save_index(self, cells: Sequence[Cell], failures: Mapping[str, str], notes: Json) -> None:
         """List the sweep's cells for its report, with whatever `notes` the report should have."""
@@ -54,15 +54,14 @@ class Store:
             for cell in cells
         ]
         index = {"format": FORMAT, "keys": cells[0].keys, "cells": listed, "notes": notes}
-        self.write(INDEX, [json.dumps(index).encode()])
+        self.write(INDEX, json.dumps(index).encode())
 
-    def write(self, name: str, pieces: Iterable[bytes]) -> Path:
+    def write(self, name: str, content: bytes) -> None:
         """Replace a file in the folder."""
         path = self.path / name
         remedy = "mend that and give the same command again: the finished cells are kept"
         with os_errors(f"cannot write {path}", remedy, RunError), replacing(path) as file:
-            file.writelines(pieces)
-        return path
+            file.write(content)
 
 
 def is_sweep(path: Path) -> bool:

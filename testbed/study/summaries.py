@@ -1,14 +1,15 @@
-"""A sweep as tables of text: each set-up's outcome, and differences paired by seed."""
+"""A sweep as text: each set-up's outcome, differences paired by seed, and the closing lines."""
 
 from collections import Counter
 from collections.abc import Sequence
 
 from testbed.report.drawing import shown
-from testbed.report.formats import Listing
+from testbed.report.formats import Listing, as_columns
 from testbed.report.metrics import METRICS
 from testbed.report.table import Table
 from testbed.study.panels import independent
 
+_SHOWN = 40  # lines of the closing summary
 _HEADINGS = {
     "accuracy": "last accuracy",
     "loss": "last loss",
@@ -16,6 +17,29 @@ _HEADINGS = {
     "nmse_db": "devices' NMSE",
     "mean_nmse_db": "mean's NMSE",
 }
+
+
+def summary(sweep: Table, table: Listing) -> str:
+    """The table for a terminal, and what in it was real and what was simulated."""
+    if not sweep.finished:
+        return "No cell finished."
+    lines = as_columns(table, _SHOWN)
+    if any(own.finished[1:] for own in sweep.cells.by(*sweep.keys).values()):
+        lines.append("± is the 95% confidence interval over the seeds.")
+    return "\n".join(lines + provenance(sweep))
+
+
+def failure_of(sweep: Table) -> str | None:
+    """What to tell the user if cells have failed."""
+    failed = [cell for cell in sweep.cells.rows if cell["error"] is not None]
+    if not failed:
+        return None
+    label = ", ".join(f"{key}={failed[0][key]}" for key in (*sweep.keys, "seed"))
+    return (
+        f"{len(failed)} of {len(sweep.cells.rows)} cell(s) failed, and the others are kept; "
+        f"the column `error` says why, and starting again retries them. The first is {label}: "
+        f"{failed[0]['error']}"
+    )
 
 
 def outcomes(sweep: Table, metrics: Sequence[str] = ()) -> Listing:

@@ -14,7 +14,7 @@ from testbed.study.paper.experiments import FULL, Scale, experiments
 from testbed.study.paper.plots import PLOTS, Tables
 from testbed.study.paper.tables import points_csv, tables
 from testbed.study.reading import read_sweep
-from testbed.study.running import run_cells
+from testbed.study.running import Execution, run_cells
 from testbed.study.store import RESULTS, Store, open_store
 
 CLAIMS = "claims.md"
@@ -23,22 +23,20 @@ _OUTPUTS = [CLAIMS, RESULTS, *(f"{name}.{kind}" for name in PLOTS for kind in (*
 _KEYS = ("devices", "antennas", "batch", "channel.noise_power", "receiver", "seed")
 
 
-def reproduce(
-    scale: Scale, settings: Json, out: Path, *, workers: int | None, scheduler: str | None
-) -> None:
+def reproduce(scale: Scale, settings: Json, out: Path, execution: Execution) -> None:
     """Run what is missing, write everything, and print the claims. RunError if a cell failed."""
     by_plot = experiments(scale, settings, Inputs(out))
     cells = {c.name: dataclasses.replace(c, keys=_KEYS) for own in by_plot.values() for c in own}
     trained = [cell for cell in cells.values() if cell.measure == "training"]
     with open_store(out, _OUTPUTS) as store:
-        failures = run_cells(cells.values(), store, workers=workers, scheduler=scheduler)
+        failures = run_cells(cells.values(), store, execution)
         store.save_index(trained, failures, {})
         sweep = read_sweep(out)
-        store.write(RESULTS, [as_csv(*sweep.exported())])
+        store.write(RESULTS, as_csv(*sweep.exported()))
         found = tables(by_plot, store)
         _write_plots(found, scale, store)
         text = _claims(found, scale, sweep, len(failures))
-        store.write(CLAIMS, [text.encode()])
+        store.write(CLAIMS, text.encode())
     print(f"{text}\nThe plots (PNG, PDF), their numbers (CSV) and {CLAIMS} are in {out}")
     if failures:
         name, why = next(iter(failures.items()))
@@ -50,7 +48,7 @@ def reproduce(
 
 def _write_plots(found: Tables, scale: Scale, store: Store) -> None:
     for name, table in found.items():
-        store.write(f"{name}.csv", [points_csv(table)])
+        store.write(f"{name}.csv", points_csv(table))
     note = (
         f"{scale.rounds} rounds on a simulated link with a known channel.\n"
         f"Means of {scale.seeds} seeds, in their 95% confidence bands."
@@ -60,7 +58,7 @@ def _write_plots(found: Tables, scale: Scale, store: Store) -> None:
             if found[name].rows:
                 figure = draw(found, note)
                 for kind in _IMAGES:
-                    store.write(f"{name}.{kind}", [style.render(figure, kind)])
+                    store.write(f"{name}.{kind}", style.render(figure, kind))
 
 
 def _claims(found: Tables, scale: Scale, sweep: Table, failed: int) -> str:

@@ -71,11 +71,11 @@ def test_a_kept_cell_whose_files_may_have_been_misread_is_named(capsys):
     old = {"format": 1, "name": measured.name, "result": {"rounds": [1]}}
     old["config"] = {"channel": {"file": "h.npy"}}
     with open_store(Path("stored"), []) as store:
-        store.write(f"cells/{measured.name}.json", [json.dumps(old).encode()])
-        running.run_cells([measured], store, workers=1, scheduler=None)
+        store.write(f"cells/{measured.name}.json", json.dumps(old).encode())
+        running.run_cells([measured], store, running.Execution(workers=1))
         assert "an earlier airgrad made 1 of" in capsys.readouterr().err
         store.save(measured, old["result"])
-        running.run_cells([measured], store, workers=1, scheduler=None)
+        running.run_cells([measured], store, running.Execution(workers=1))
         assert "Warning" not in capsys.readouterr().err
 
 
@@ -86,8 +86,8 @@ def test_a_cell_is_kept_whose_folder_held_more_than_was_read():
             Path("mnist", f"{name}-ubyte{suffix}").write_text(name)
     old = {"format": 1, "name": "53f8f5f4a6cd0f54234d", "result": {"rounds": [1]}}
     with open_store(Path("stored"), []) as store:
-        store.write(f"cells/{old['name']}.json", [json.dumps(old).encode()])
-        running.run_cells([cell({"data": "mnist"})], store, workers=1, scheduler=None)
+        store.write(f"cells/{old['name']}.json", json.dumps(old).encode())
+        running.run_cells([cell({"data": "mnist"})], store, running.Execution(workers=1))
         assert store.result(cell({"data": "mnist"})) == old["result"]
 
 

@@ -97,7 +97,7 @@ def test_a_verdict_compares_the_receivers_seed_by_seed(lmmse, verdict):
 
 def test_a_small_reproduction_writes_every_figure_from_the_cells(tmp_path, capsys, monkeypatch):
     def start():
-        reproduce(TINY, {"dataset": "auto"}, tmp_path, workers=1, scheduler=None)
+        reproduce(TINY, {"dataset": "auto"}, tmp_path, running.Execution(workers=1))
 
     start()
     asked = sum(map(len, experiments(TINY, {}, Inputs(tmp_path)).values()))
@@ -137,7 +137,7 @@ def test_a_small_reproduction_writes_every_figure_from_the_cells(tmp_path, capsy
 @pytest.mark.slow
 def test_the_quick_reproduction_tells_the_receivers_apart_on_mnist(shared, tmp_path):
     scale = dataclasses.replace(QUICK, seeds=1)
-    reproduce(scale, {"data": shared / "mnist"}, tmp_path, workers=None, scheduler=None)
+    reproduce(scale, {"data": shared / "mnist"}, tmp_path, running.Execution())
     nmse = {
         r["receiver"]: float(r["nmse_db"])
         for r in read(tmp_path / "antennas.csv")
