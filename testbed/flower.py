@@ -22,7 +22,7 @@ except ImportError as error:
 
 Arrays = dict[str, np.ndarray]
 DEVICE_KEY = "airgrad-device"
-_FIGURES = ("nmse_db", "mean_nmse_db", "snr_db", "airtime_s")
+_LINK_METRICS = ("nmse_db", "mean_nmse_db", "snr_db", "airtime_s")
 
 log = getLogger("flwr")
 
@@ -69,7 +69,7 @@ class OverTheAir(FedAvg):
     def aggregate_train(
         self, server_round: int, replies: Iterable[Message]
     ) -> tuple[ArrayRecord | None, MetricRecord | None]:
-        """The new model, and the metrics of the clients that are in it with the link's figures."""
+        """The new model, and the metrics of the clients that are in it with those of the link."""
         valid, _ = self._check_and_log_replies(replies, is_train=True)
         if not valid:
             return None, None
@@ -87,10 +87,10 @@ class OverTheAir(FedAvg):
             log.warning("airgrad: %s", event)
         heard = [device for device in result.figures.heard if weights[device]]
         if not heard:
-            return None, MetricRecord(_figures(result))
+            return None, MetricRecord(_link_metrics(result))
         contents = [by_device[device].content for device in heard]
         metrics = self.train_metrics_aggr_fn(contents, self.weighted_by_key)
-        metrics.update(_figures(result))
+        metrics.update(_link_metrics(result))
         after = self._after(self.uplink.unflatten(result.mean), [trained[k] for k in heard])
         return ArrayRecord({name: Array(array) for name, array in after.items()}), metrics
 
@@ -154,7 +154,7 @@ def _only(records: Any) -> Any:
     return next(iter(records.values()))
 
 
-def _figures(result: Aggregate) -> dict[str, Any]:
-    known = {name: getattr(result.figures, name) for name in _FIGURES}
-    figures = {name: float(value) for name, value in known.items() if value is not None}
-    return figures | {"heard": len(result.figures.heard)}
+def _link_metrics(result: Aggregate) -> dict[str, Any]:
+    known = {name: getattr(result.figures, name) for name in _LINK_METRICS}
+    metrics = {name: float(value) for name, value in known.items() if value is not None}
+    return metrics | {"heard": len(result.figures.heard)}

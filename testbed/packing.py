@@ -194,12 +194,11 @@ class Packed:
 def _read(gradient: Any, device: int) -> tuple[Arrays, Layout]:
     if isinstance(gradient, Iterator | ValuesView):  # such as model.named_parameters()
         gradient = list(gradient)
-    if (parts := _by_name(gradient, device)) is not None:
-        by_name = True
-    else:
+    parts = _by_name(gradient, device)
+    by_name = parts is not None
+    if parts is None:
         many = isinstance(gradient, list | tuple) and all(hasattr(p, "shape") for p in gradient)
         parts = {str(index): part for index, part in enumerate(gradient if many else [gradient])}
-        by_name = False
     arrays, tensors = {}, {}
     for name, part in parts.items():
         array = arrays[name] = _array(part, keep_integers=by_name)
@@ -217,13 +216,10 @@ def _read(gradient: Any, device: int) -> tuple[Arrays, Layout]:
 def _by_name(gradient: Any, device: int) -> dict[str, Any] | None:
     """A dictionary, or pairs of a name and a tensor, as a dictionary."""
     if isinstance(gradient, Mapping):
-        pairs = list(gradient.items())
-    elif not isinstance(gradient, Sequence | ItemsView):
+        return dict(gradient)
+    pairs = list(gradient) if isinstance(gradient, Sequence | ItemsView) else []
+    if not (pairs and all(map(_is_named, pairs))):
         return None
-    else:
-        pairs = list(gradient)
-        if not (pairs and all(map(_is_named, pairs))):
-            return None
     if len(dict(pairs)) < len(pairs):
         raise InputError(f"the gradient of device {device} repeats a name; give each tensor once")
     return dict(pairs)

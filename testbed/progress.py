@@ -1,13 +1,19 @@
-"""What a run tells its user while it goes: a bar on a terminal, plain lines anywhere else."""
+"""What a run tells its user: its progress, as a bar or as plain lines, and its closing summary."""
 
+import shlex
 import sys
 import warnings
 from collections.abc import Iterable
+from pathlib import Path
+from statistics import fmean
 from typing import Any
 
 from tqdm import tqdm
 
-from testbed.runs.summary import figure
+from testbed.config import Config
+from testbed.config.conditions import unmet
+from testbed.runs import contents
+from testbed.runs.reading import read_lines, read_meta, recorded_frames
 
 _PLAIN_LINES = 100  # at most this many for a whole run
 
@@ -53,26 +59,84 @@ class Progress:
             self._bar = tqdm(total=self._rounds, initial=done, unit="round", dynamic_ncols=True)
 
     def advance(self, line: dict[str, Any]) -> None:
-        figures = f"{learnt(line)}, NMSE of the mean {decibels(line['mean_nmse_db'])}"
+        accuracy = line["accuracy"]
+        text = f"loss {_number(line['loss'])}" if accuracy is None else f"accuracy {accuracy:.1%}"
+        if "metric" in line:
+            text += f", metric {_number(line['metric'])}"
+        text += f", NMSE of the mean {decibels(line['mean_nmse_db'])}"
         if line["nmse_db"] is not None:
-            figures += f", of the devices {decibels(line['nmse_db'])}"
+            text += f", of the devices {decibels(line['nmse_db'])}"
         if self._bar is not None:
-            self._bar.set_postfix_str(figures, refresh=False)
+            self._bar.set_postfix_str(text, refresh=False)
             self._bar.update()
         elif (self._rounds - line["round"]) % -(-self._rounds // _PLAIN_LINES) == 0:
-            self.say(f"Round {line['round']}/{self._rounds}: {figures}, {line['seconds']:.2f} s")
+            self.say(f"Round {line['round']}/{self._rounds}: {text}, {line['seconds']:.2f} s")
 
     def close(self) -> None:
         if self._bar is not None:
             self._bar.close()
 
 
-def learnt(line: dict[str, Any]) -> str:
-    """A round's accuracy or, where there is none, its test loss; and the user's metric."""
-    accuracy = line["accuracy"]
-    text = f"loss {figure(line['loss'])}" if accuracy is None else f"accuracy {accuracy:.1%}"
-    return text + (f", metric {figure(line['metric'])}" if "metric" in line else "")
-
-
 def decibels(value: float | None) -> str:
     return "n/a" if value is None else f"{value:.1f} dB"
+
+
+def summary(config: Config, path: Path) -> str:
+    """What came out of a finished run, and what in it was real and what was simulated."""
+    meta = read_meta(path)
+    kept = ("accuracy", "loss", "metric", "nmse_db", "mean_nmse_db", "seconds", "airtime_s")
+    lines: list[dict[str, Any]] = [
+        {key: line.get(key) for key in kept} | {"missed": len(line["left_out"])}
+        for line in read_lines(path / contents.ROUNDS)
+    ]
+    provenance, missed = meta["provenance"], sum(line["missed"] for line in lines)
+    method = "scheme" if unmet(config, "receiver") else "receiver"
+    no_nmse = "none: the gradients were error-free" if unmet(config, "network.score") else None
+    objects = ", ".join(meta.get("objects") or ())
+    rows = {
+        "Set-up": f"{config.devices} devices, {config.antennas} antennas, link {config.link}, "
+        f"{method} {config.value(method)}, CSI {config.csi}, {provenance['access']} access",
+        **_learnt(config, lines[-1], f"after {len(lines)} round(s)"),
+        "Mean NMSE": _nmse(lines, "mean_nmse_db", "the mean") or no_nmse or "not measured",
+        "NMSE": _nmse(lines, "nmse_db", "the devices' gradients"),
+        "Time": f"{sum(line['seconds'] for line in lines):.1f} s in rounds, "
+        f"{sum(line['airtime_s'] for line in lines):.3g} s of airtime",
+        "Left out": f"{missed} gradient(s); {path / contents.LOG} says why" if missed else "",
+        "Data": meta["data"],
+        "Real": "; ".join(provenance["real"]) or "nothing of the link",
+        "Simulated": "; ".join(provenance["simulated"]) or "nothing",
+        "Resuming": f"only from Python, with the object(s) for {objects}" if objects else "",
+        "Recorded": _recorded(path) if meta["recorded"] else "",
+        "Folder": f"{path} (plot it: airgrad report {shlex.quote(str(path))})",
+    }
+    return "\n".join(f"{name:<10} {text}" for name, text in rows.items() if text)
+
+
+def _learnt(config: Config, last: dict[str, Any], when: str) -> dict[str, str]:
+    if last["accuracy"] is None:
+        rows = {"Loss": f"{_number(last['loss'])} {when}, {config.learning.loss} on the test set"}
+    else:
+        rows = {"Accuracy": f"{last['accuracy']:.1%} {when}"}
+    if config.learning.metric:
+        rows["Metric"] = f"{_number(last['metric'])}, {config.learning.metric} on the test set"
+    return rows
+
+
+def _number(value: float | None) -> str:
+    """A loss or a metric, which may be of any size. rounds.jsonl has null for NaN and infinity."""
+    return "not finite" if value is None else f"{value:.4g}"
+
+
+def _recorded(path: Path) -> str:
+    size = sum(file.stat().st_size for file in (path / contents.RECORDINGS).glob("*"))
+    return (
+        f"{len(recorded_frames(path))} round(s), {size / 1e6:,.1f} MB "
+        f"(decode them again: airgrad replay {shlex.quote(str(path))} --set receiver=NAME)"
+    )
+
+
+def _nmse(lines: list[dict[str, Any]], key: str, of: str) -> str:
+    values = [line[key] for line in lines if line[key] is not None]
+    if not values:
+        return ""
+    return f"{fmean(values):.1f} dB on average, {values[-1]:.1f} dB at the end, of {of}"

@@ -91,12 +91,11 @@ def run(
 
 def load(path: str | Path) -> "Run | Study":
     """The run or the sweep in a folder, finished or not."""
-    from testbed.study.store import is_sweep
+    from testbed.study.store import is_sweep, read_sweep
 
     folder = Path(path).expanduser()
     if not is_sweep(folder):
         return Run(read_run(folder), folder)
     from testbed.study.from_python import Study
-    from testbed.study.reading import read_sweep
 
     return Study(read_sweep(folder), folder)

@@ -12,8 +12,7 @@ from testbed.report.runs import table_of_runs
 from testbed.runs.reading import read_run
 from testbed.study.page import plot_page, sweep_page
 from testbed.study.panels import column_plot, panels
-from testbed.study.reading import read_sweep
-from testbed.study.store import is_sweep
+from testbed.study.store import is_sweep, read_sweep
 
 _CHOICES = ("x", "y", "by", "where", "against")
 _PICTURES = (".pdf", ".svg", ".png")

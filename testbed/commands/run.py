@@ -14,8 +14,8 @@ def main(args: argparse.Namespace, *, listen: bool = False) -> None:
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     config, out = _experiment(args)
 
+    from testbed.progress import summary
     from testbed.report.live import following
-    from testbed.runs.summary import summary
     from testbed.training import train
 
     page = following(out, args.live_port) if args.live or args.live_port is not None else None

@@ -1,1 +1,1 @@
-"""The HTML report of one or several runs, and the look of every figure."""
+"""The HTML report of one or several runs, and the look of every plot."""

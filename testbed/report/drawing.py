@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from testbed.report import style
-from testbed.report.metrics import PROGRESS, Metric
+from testbed.report.metrics import PROGRESS, Quantity
 from testbed.report.style import Look, literal
 from testbed.report.table import Curve
 
@@ -26,7 +26,7 @@ class Panel:
     """One pair of axes: the metric `y` against a key of the results, or against one of PROGRESS."""
 
     x: str
-    y: Metric
+    y: Quantity
     curves: Mapping[str, Curve]  # by label
     title: str = ""
     against: str | None = None  # the label of the curve that was subtracted, seed by seed
@@ -67,7 +67,7 @@ def looks_for(panels: Sequence[Panel]) -> dict[str, Look]:
 
 
 def draw_curve(
-    axes: Axes, curve: Curve, metric: Metric, look: Look, band_alpha: float = _BAND_ALPHA
+    axes: Axes, curve: Curve, metric: Quantity, look: Look, band_alpha: float = _BAND_ALPHA
 ) -> None:
     """A line in its confidence band. A single point, or a look without a line, gets error bars."""
     x, mean, margin = np.array([(at, *y[:2]) for at, y in curve], float).T

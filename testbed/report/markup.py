@@ -11,6 +11,7 @@ from testbed.errors import InputError
 from testbed.report.formats import Listing
 from testbed.report.untrusted import printable
 from testbed.runs.files import write_text
+from testbed.system import os_errors
 
 # Also how `write_page` knows a file of its own, which it may replace.
 START = '<!doctype html>\n<html lang="en" data-airgrad-report="1">\n'
@@ -94,13 +95,11 @@ def text(words: str) -> str:
 
 def write_page(path: Path, page: str) -> None:
     """Write a page. An earlier one is replaced, and no other file is."""
-    try:
+    with os_errors(f"cannot write {path}", "choose another --out"):
         if os.path.lexists(path) and not _is_page(path):
             raise InputError(f"{path} exists and is not a report; choose another --out")
         path.parent.mkdir(parents=True, exist_ok=True)
         write_text(path, page)
-    except OSError as error:
-        raise InputError(f"cannot write {path} ({error.strerror}); choose another --out") from error
 
 
 def _is_page(path: Path) -> bool:

@@ -29,7 +29,7 @@ def over_seeds(values: Iterable[float]) -> Interval:
 
 
 @dataclass(frozen=True)
-class Metric:
+class Quantity:
     """How a numeric column of the results is named, scaled and averaged."""
 
     name: str
@@ -67,25 +67,25 @@ class Metric:
 
 # The metrics of results.csv, in the order of its columns.
 METRICS = {
-    "accuracy": Metric("Test accuracy", "%", 100, last=True, fraction=True),
-    "loss": Metric("Test loss", last=True),
-    "train_loss": Metric("Training loss", last=True),
-    "nmse_db": Metric("NMSE of the devices", "dB"),
-    "mean_nmse_db": Metric("NMSE of the mean", "dB"),
-    "snr_db": Metric("Measured SNR", "dB"),
-    "support_mean": Metric("Devices found on a resource"),
-    "heard": Metric("Devices in the mean"),
-    "airtime_s": Metric("Airtime a round", "ms", 1e3),
-    "overhead_share": Metric("Overhead in the airtime", "%", 100),
-    "pilot_share": Metric("Pilots in the airtime", "%", 100),
-    "clipped_samples": Metric("Samples clipped a round"),
-    "seconds": Metric("Time a round", "ms", 1e3),
-    "decode_seconds": Metric("Decoding time a round", "ms", 1e3),
-    "metric": Metric("Test metric", last=True),
-    "energy": Metric("Energy a round", "budget·ms", 1e3),
-    "power_db": Metric("Power over the budget", "dB"),
-    "papr_db": Metric("Peak-to-average ratio", "dB"),
-    "side_bytes": Metric("Side information a round", "bytes"),
+    "accuracy": Quantity("Test accuracy", "%", 100, last=True, fraction=True),
+    "loss": Quantity("Test loss", last=True),
+    "train_loss": Quantity("Training loss", last=True),
+    "nmse_db": Quantity("NMSE of the devices", "dB"),
+    "mean_nmse_db": Quantity("NMSE of the mean", "dB"),
+    "snr_db": Quantity("Measured SNR", "dB"),
+    "support_mean": Quantity("Devices found on a resource"),
+    "heard": Quantity("Devices in the mean"),
+    "airtime_s": Quantity("Airtime a round", "ms", 1e3),
+    "overhead_share": Quantity("Overhead in the airtime", "%", 100),
+    "pilot_share": Quantity("Pilots in the airtime", "%", 100),
+    "clipped_samples": Quantity("Samples clipped a round"),
+    "seconds": Quantity("Time a round", "ms", 1e3),
+    "decode_seconds": Quantity("Decoding time a round", "ms", 1e3),
+    "metric": Quantity("Test metric", last=True),
+    "energy": Quantity("Energy a round", "budget·ms", 1e3),
+    "power_db": Quantity("Power over the budget", "dB"),
+    "papr_db": Quantity("Peak-to-average ratio", "dB"),
+    "side_bytes": Quantity("Side information a round", "bytes"),
 }
 # What a run's progress can be measured in: the round, or the sum of a metric up to it.
 PROGRESS = {

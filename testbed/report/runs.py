@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from testbed.report import style
-from testbed.report.metrics import METRICS, Metric
+from testbed.report.metrics import METRICS, Quantity
 from testbed.report.table import Table, rows_of_cell
 from testbed.report.untrusted import (
     LARGEST,
@@ -23,7 +23,7 @@ from testbed.runs.reading import StoredRun
 
 _LABEL_LENGTH = 44
 _MAX_COLUMNS = 4097  # the limit on devices, and a support of zero
-_METRICS = METRICS | {"control_bytes": Metric("Control plane a round", "kB", 1e-3)}
+_METRICS = METRICS | {"control_bytes": Quantity("Control plane a round", "kB", 1e-3)}
 
 
 @dataclass(frozen=True)

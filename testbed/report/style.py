@@ -15,6 +15,7 @@ from matplotlib.ticker import MaxNLocator
 from testbed.errors import InputError
 from testbed.report.table import ERROR_FREE_RECEIVER
 from testbed.runs.files import replacing
+from testbed.system import os_errors
 
 # Okabe and Ito's palette, which stays distinct for colour-blind readers.
 BLUE, VERMILION, GREEN, PINK = "#0072B2", "#D55E00", "#009E73", "#CC79A7"
@@ -108,12 +109,10 @@ def save(figure: Figure, path: Path) -> None:
     if kind not in KINDS:
         raise InputError(f"{path}: a plot is saved as .pdf, .svg or .png; end its name in one")
     content = render(figure, kind)
-    try:
+    with os_errors(f"cannot write {path}", "choose another file"):
         path.parent.mkdir(parents=True, exist_ok=True)
         with replacing(path) as file:
             file.write(content)
-    except OSError as error:
-        raise InputError(f"cannot write {path} ({error.strerror}); choose another file") from error
 
 
 def literal(text: str) -> str:

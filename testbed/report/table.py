@@ -18,7 +18,7 @@ import numpy as np
 
 from testbed.errors import InputError
 from testbed.parts.given import is_users
-from testbed.report.metrics import METRICS, PROGRESS, Interval, Metric, over_seeds
+from testbed.report.metrics import METRICS, PROGRESS, Interval, Quantity, over_seeds
 from testbed.report.untrusted import mapping, number, printable
 
 ERROR_FREE_RECEIVER = "perfect"  # in the column `receiver`, marks the error-free baseline
@@ -39,7 +39,7 @@ class Table:
 
     rows: Sequence[Row]
     keys: tuple[str, ...] = ()  # the columns that tell set-ups apart, such as "channel.snr_db"
-    metrics: Mapping[str, Metric] = field(default_factory=lambda: METRICS)
+    metrics: Mapping[str, Quantity] = field(default_factory=lambda: METRICS)
     title: str = ""
     notes: Row = field(default_factory=dict)  # what a comparison knows of its schemes
 
@@ -90,12 +90,12 @@ class Table:
         """The metric by which learning is judged: the accuracy or, without one, the loss."""
         return "accuracy" if self.has("accuracy") or not self.has("loss") else "loss"
 
-    def metric(self, name: str) -> Metric:
+    def metric(self, name: str) -> Quantity:
         """The description of a column. The user's own metric goes by its function's name."""
         if name == "metric" and self.finished:
             function = str(mapping(self.finished[0]["config"].get("learning")).get("metric"))
             if is_users(function):
-                return Metric(f"Test {printable(function.partition(':')[2][:40])}", last=True)
+                return Quantity(f"Test {printable(function.partition(':')[2][:40])}", last=True)
         return self.metrics[name]
 
     def mean(self, metric: str, minus: "Table | None" = None) -> Interval:

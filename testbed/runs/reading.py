@@ -35,16 +35,14 @@ def read_run(path: str | Path) -> StoredRun:
     """Read a run folder. If it is none, or damaged, an InputError names the file."""
     path = Path(path).expanduser()
     meta = read_meta(path)
-    rounds = list(read_lines(path / contents.ROUNDS))
+    rounds, snapshot = list(read_lines(path / contents.ROUNDS)), path / contents.SNAPSHOT
     return StoredRun(
         path=path,
         config=read_yaml(path / contents.CONFIG).data,
         meta=meta,
         rounds=rounds,
         costs=list(read_lines(path / contents.COSTS))[: len(rounds)],
-        snapshot=read_arrays(path / contents.SNAPSHOT)
-        if (path / contents.SNAPSHOT).exists()
-        else {},
+        snapshot=read_arrays(snapshot) if snapshot.exists() else {},
     )
 
 

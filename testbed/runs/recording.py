@@ -148,10 +148,8 @@ def read_blocks(paths: Sequence[Path]) -> Iterator[tuple[Path, Recording]]:
             records.append(FrameRecord(samples=samples, **_unpacked(about["airgrad:frame"])))
             if "airgrad:block" not in about and path != paths[-1]:
                 continue
-            block, model = (
-                Block(**_unpacked(about["airgrad:block"])),
-                Model(**about["airgrad:model"]),
-            )
+            block = Block(**_unpacked(about["airgrad:block"]))
+            model = Model(**about["airgrad:model"])
             config = {key: v for key, v in about["airgrad:config"].items() if key in _LINK_KEYS}
         except _DAMAGE as error:
             raise _damaged(path) from error

@@ -110,19 +110,13 @@ class Replay:
         if [framing.data_symbols(n) for _, n in pieces] != [r.manifest.symbols for r in records]:
             return False
         for record in records:
-            manifest, (antennas, length), known = (
-                record.manifest,
-                record.samples.shape,
-                record.known,
-            )
-            frame = framing.format_of(manifest)
+            manifest, known = record.manifest, record.known
+            frame, (antennas, length) = framing.format_of(manifest), record.samples.shape
             if record.domain == "time":
                 whole = length >= frame.length(manifest.symbols)
             else:
-                whole = (
-                    length
-                    == (manifest.symbols + (not known) * frame.pilot_symbols) * frame.ofdm.used
-                )
+                pilot_symbols = 0 if known else frame.pilot_symbols
+                whole = length == (manifest.symbols + pilot_symbols) * frame.ofdm.used
             if not (
                 whole
                 and antennas <= config.antennas  # a radio may have been lost
@@ -163,8 +157,8 @@ def _check_named(run: Path, recorded: Config, new: Config, named: dict[str, str 
     return "scheme"
 
 
-def _nmse_db(figures: dict[str, Any]) -> float | None:
-    values = (figures.get("nmse_db"), figures.get("mean_nmse_db"))
+def _nmse_db(metrics: dict[str, Any]) -> float | None:
+    values = (metrics.get("nmse_db"), metrics.get("mean_nmse_db"))
     return next((value for value in values if isinstance(value, float)), None)
 
 

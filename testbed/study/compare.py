@@ -1,6 +1,6 @@
 """A comparison: every scheme on one job, with the same data, channels and seeds.
 
-It is a sweep over the scheme and the SNR, with a page and a figure of its own.
+It is a sweep over the scheme and the SNR, with a page and a plot of its own.
 """
 
 import math
@@ -24,7 +24,7 @@ from testbed.study.inputs import Inputs
 from testbed.study.page import SNR, comparison_panels, sweep_page
 from testbed.study.sweep_file import MAX_CELLS
 
-PAGE, FIGURE = "compare.html", "compare.png"
+PAGE, PLOT = "compare.html", "compare.png"
 # Without a configuration: few enough antennas that the schemes differ, on the fastest link.
 JOB: Json = {
     "link": "model",
@@ -35,19 +35,12 @@ JOB: Json = {
     "learning": {"partition": "dirichlet"},
 }
 
-Layers = Sequence[str | Document]
-
-
-@dataclass(frozen=True)
-class Extent:
-    """How much is run, unless the user says otherwise."""
-
-    seeds: int
-    snr_db: tuple[float, ...]  # and the job's own
-
-
-FULL, QUICK = Extent(5, (-20, -10, 0, 10, 20)), Extent(3, (-10, 0, 10))
+# How much is run, unless the user says otherwise. The job's own SNR is added to these.
+_SEEDS, _SNR_DB = 5, (-20, -10, 0, 10, 20)
+_QUICK_SEEDS, _QUICK_SNR_DB = 3, (-10, 0, 10)
 _QUICK_ROUNDS, _QUICK_TEST_SAMPLES = 20, 1000
+
+Layers = Sequence[str | Document]
 
 
 @dataclass(frozen=True)
@@ -73,7 +66,7 @@ def plan(
 
     schemes: names or objects. By default every one that the set-up allows, and the job's own.
     """
-    source, extent = JOB if source is None else source, QUICK if quick else FULL
+    source = JOB if source is None else source
     remarks: list[str] = []
     if quick:
         overrides, remarks = _shortened(source, overrides)
@@ -83,10 +76,10 @@ def plan(
             f"receiver is perfect, so no scheme would send anything; remove it: {ERROR_FREE} "
             "gradients are part of every comparison"
         )
-    own_db, levels = _levels(job, snr_db, extent)
+    own_db, levels = _levels(job, snr_db, quick)
     entries, refused = _entries(job, source, overrides, schemes)
     remarks += [f"Left out: {name}: {why}" for name, why in refused.items()]
-    numbers = _seeds(job, extent.seeds if seeds is None else seeds)
+    numbers = _seeds(job, (_QUICK_SEEDS if quick else _SEEDS) if seeds is None else seeds)
     if len(entries) * len(levels) * len(numbers) > MAX_CELLS:
         raise InputError(f"this comparison has over {MAX_CELLS:,} cells; give fewer seeds or SNRs")
     inputs, cells = Inputs(out), []
@@ -104,13 +97,13 @@ def plan(
     return Comparison(cells, {"schemes": needs, "refused": refused, "snr_db": shown_db}, remarks)
 
 
-def figure(sweep: Table) -> bytes | None:
+def _plot(sweep: Table) -> bytes | None:
     """The main curves in one picture. None if no cell has finished."""
     panels = comparison_panels(sweep)
     return style.render(draw(panels, (4.2, 3.0), columns=2), "png") if panels else None
 
 
-OUTPUTS = {PAGE: lambda sweep: sweep_page(sweep).encode(), FIGURE: figure}
+OUTPUTS = {PAGE: lambda sweep: sweep_page(sweep).encode(), PLOT: _plot}
 
 
 def _shortened(source: Source, overrides: Layers) -> tuple[Layers, list[str]]:
@@ -125,14 +118,13 @@ def _shortened(source: Source, overrides: Layers) -> tuple[Layers, list[str]]:
     if job.link == "zmq" and not (job.impairments.enabled or job.gnuradio.enabled):
         keys["link"] = "model"
     overrides = [_layer(keys), *overrides]
-    short = load_config(source, overrides).model_dump()
-    short["learning.test_samples"] = short["learning"]["test_samples"]
-    changed = [f"{key}={value}" for key, value in keys.items() if short[key] == value]
+    short = load_config(source, overrides)
+    changed = [f"{key}={value}" for key, value in keys.items() if short.value(key) == value]
     return overrides, [f"To be quick: {', '.join(changed)}."] * bool(changed)
 
 
 def _levels(
-    job: Config, asked: Sequence[float] | None, extent: Extent
+    job: Config, asked: Sequence[float] | None, quick: bool
 ) -> tuple[float | None, list[Any]]:
     """The job's own SNR in dB, and all that are run. [None] where the SNR cannot be set."""
     if job.on_own_bench or job.gnuradio.transmit_port:
@@ -145,7 +137,8 @@ def _levels(
     elif own is None and job.channel.noise_power:
         own = round(-10 * math.log10(job.channel.noise_power), 2) + 0.0
     if asked is None:
-        return own, sorted({*map(float, extent.snr_db), *([] if own is None else [own])})
+        usual = _QUICK_SNR_DB if quick else _SNR_DB
+        return own, sorted({*map(float, usual), *([] if own is None else [own])})
     if not asked or not all(isinstance(level, int | float) for level in asked):
         raise InputError(f"the SNRs are {asked!r}; list them in dB, such as [-10, 0, 10]")
     return own, sorted(set(map(float, asked)))

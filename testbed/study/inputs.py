@@ -8,6 +8,7 @@ import io
 import zipfile
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field, replace
+from functools import cache
 from pathlib import Path
 
 from testbed.config import Config
@@ -51,8 +52,7 @@ class Inputs:
     def __init__(self, out: Path | None) -> None:
         self._out = out
         self._known: dict[tuple[object, ...], tuple[Input, ...]] = {}
-        self._read: dict[tuple[object, ...], Input] = {}
-        self._objects: dict[str, tuple[str, set[str]]] = {}
+        self._of_files, self._of_object = cache(_of_files), cache(_of_object)
 
     def of(self, config: Config) -> tuple[Input, ...]:
         """InputError if one of them is missing."""
@@ -83,7 +83,7 @@ class Inputs:
         named, used = [], set()
         for key, reference in _references(config).items():
             if given.is_given(reference):
-                digest, modules = self._object(key, reference)
+                digest, modules = self._of_object(key, reference)
                 named.append(str(getattr(given.given_for(key, reference).value, "__module__", "")))
                 used |= modules
                 yield Input(key, digest)
@@ -107,27 +107,8 @@ class Inputs:
                 )
         return files
 
-    def _object(self, key: str, reference: str) -> tuple[str, set[str]]:
-        from testbed.study.objects import fingerprint
-
-        if reference not in self._objects:
-            held = given.given_for(key, reference)
-            try:
-                held.packed()  # decides which modules travel by value
-                self._objects[reference] = fingerprint(held.value)
-            except Exception as error:  # whatever the user's object raises
-                raise InputError(
-                    f"{key} is the object {reference.partition(':')[2]}, which cannot be copied to "
-                    f"the processes that run the cells ({error}); keep open files, locks and "
-                    "sockets out of it, or define it in a module and give module:name"
-                ) from error
-        return self._objects[reference]
-
     def _input(self, key: str, files: Files) -> Input:
-        listed = sorted(files.items())
-        if (key, *listed) not in self._read:
-            self._read[key, *listed] = _fingerprinted(key, dict(listed))
-        return self._read[key, *listed]
+        return self._of_files(key, tuple(sorted(files.items())))
 
 
 def _references(config: Config) -> dict[str, str]:
@@ -141,13 +122,28 @@ def _texts(config: Config) -> list[str]:
     return [value for own in options for value in own.values() if isinstance(value, str)]
 
 
-def _fingerprinted(key: str, files: Files) -> Input:
+def _of_object(key: str, reference: str) -> tuple[str, set[str]]:
+    from testbed.study.objects import fingerprint
+
+    held = given.given_for(key, reference)
+    try:
+        held.packed()  # decides which modules travel by value
+        return fingerprint(held.value)
+    except Exception as error:  # whatever the user's object raises
+        raise InputError(
+            f"{key} is the object {reference.partition(':')[2]}, which cannot be copied to the "
+            f"processes that run the cells ({error}); keep open files, locks and sockets out of "
+            "it, or define it in a module and give module:name"
+        ) from error
+
+
+def _of_files(key: str, files: tuple[tuple[str, Path], ...]) -> Input:
     """Files that are too large to send count by their names and sizes alone."""
-    sizes = [path.stat().st_size for path in files.values()]
+    sizes = [path.stat().st_size for _, path in files]
     portable, digest = sum(sizes) <= MAX_SENT_BYTES, hashlib.sha256()
-    for (name, path), size in zip(files.items(), sizes, strict=True):
+    for (name, path), size in zip(files, sizes, strict=True):
         digest.update(f"{name!a} {size}\n".encode())
         if portable and size:
             with open(path, "rb") as file:
                 digest.update(hashlib.file_digest(file, "sha256").digest())
-    return Input(key, digest.hexdigest(), files, portable)
+    return Input(key, digest.hexdigest(), dict(files), portable)

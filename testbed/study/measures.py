@@ -26,7 +26,7 @@ def check(config: Config) -> Json:
 
 
 def training(config: Config) -> Json:
-    """An ordinary run. Of its folder only the rounds' single figures and the provenance stay."""
+    """An ordinary run. Of its folder only the rounds' scalar metrics and the provenance stay."""
     with tempfile.TemporaryDirectory(prefix="airgrad-cell-") as folder:
         train(config, Path(folder))
         run = read_run(folder)

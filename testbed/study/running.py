@@ -19,8 +19,7 @@ from testbed.study.cluster import ClusterPool
 from testbed.study.earlier import former_data_files, may_have_been_misread
 from testbed.study.inputs import Input, Inputs
 from testbed.study.local import LocalPool
-from testbed.study.reading import read_sweep
-from testbed.study.store import CELLS, RESULTS, Store, open_store
+from testbed.study.store import CELLS, RESULTS, Store, open_store, read_sweep
 
 Pool = LocalPool | ClusterPool
 _WARNINGS_SHOWN = 5

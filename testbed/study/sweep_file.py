@@ -8,7 +8,7 @@ from typing import Annotated, Any, Literal
 
 from pydantic import Field, ValidationError
 
-from testbed.config import Config, load_config
+from testbed.config import Config, load_config, loading
 from testbed.config.document import Document, Keys
 from testbed.config.fields import Section
 from testbed.config.idle import refuse_idle_axes
@@ -59,8 +59,9 @@ def expand(document: Document, overrides: Sequence[str | Document] = ()) -> Swee
     seeds = range(file.seeds) if isinstance(file.seeds, int) else file.seeds
     _check_size(document, [*map(len, axes), len(seeds or [0])])
     keys = _varied_keys(axes)
-    if seeds and (clash := _setting("seed", [fixed, *itertools.chain(*axes)])):
-        raise InputError(f"{clash.place()}: seed is set, and so is seeds; keep only seeds")
+    for layer in itertools.chain(fixed, *itertools.chain(*axes)):
+        if seeds and "seed" in layer.data:
+            raise InputError(f"{layer.place()}: seed is set, and so is seeds; keep only seeds")
 
     base = Document({"extends": file.extends}, document.places)
     configs: dict[str, Config] = {}
@@ -68,7 +69,8 @@ def expand(document: Document, overrides: Sequence[str | Document] = ()) -> Swee
         layers = list(itertools.chain(*choices))
         config = _load(base, [*fixed, *layers, *overrides], layers)
         # An override of the seed replaces the file's seeds, like that of any other key.
-        for seed in seeds if seeds and not _overrides_seed(overrides) else [config.seed]:
+        overridden = any("seed" in layer.data for layer in loading.layers(overrides))
+        for seed in seeds if seeds and not overridden else [config.seed]:
             cell = config.model_copy(update={"seed": seed})
             configs[cell.model_dump_json()] = cell
     refuse_idle_axes(list(configs.values()), _still_varied(keys, list(configs.values())))
@@ -157,15 +159,6 @@ def look_up(config: dict[str, Any], key: str) -> Any:
             value = {str(index): item for index, item in enumerate(value)}
         value = value.get(name) if isinstance(value, dict) else None
     return value
-
-
-def _setting(key: str, choices: list[Choice]) -> Document | None:
-    return next((layer for choice in choices for layer in choice if key in layer.data), None)
-
-
-def _overrides_seed(overrides: Sequence[str | Document]) -> bool:
-    keys = ([o.partition("=")[0].strip()] if isinstance(o, str) else o.data for o in overrides)
-    return any("seed" in own for own in keys)
 
 
 def _load(base: Document, layers: list[str | Document], own: list[Document]) -> Config:

@@ -13,9 +13,8 @@ from testbed.study.paper.claims import antenna_table, claims_table
 from testbed.study.paper.experiments import FULL, Scale, experiments
 from testbed.study.paper.plots import PLOTS, Tables
 from testbed.study.paper.tables import points_csv, tables
-from testbed.study.reading import read_sweep
 from testbed.study.running import Execution, run_cells
-from testbed.study.store import RESULTS, Store, open_store
+from testbed.study.store import RESULTS, Store, open_store, read_sweep
 
 CLAIMS = "claims.md"
 _IMAGES = ("png", "pdf")

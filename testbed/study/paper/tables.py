@@ -7,7 +7,7 @@ from itertools import accumulate
 from receivers import complexity
 from testbed.config import Config
 from testbed.report.formats import as_csv
-from testbed.report.metrics import METRICS, Metric
+from testbed.report.metrics import METRICS, Quantity
 from testbed.report.table import Table
 from testbed.study.cells import Cell, Json
 from testbed.study.store import Store
@@ -15,12 +15,12 @@ from testbed.study.store import Store
 Read = Callable[[Json, Config], Iterable[Json]]  # a cell's rows, from its result
 
 _METRICS = METRICS | {
-    "cdf": Metric("CDF", fraction=True),
-    "share": Metric("Share", "%", 100),
-    "steps": Metric("Steps of matching pursuit"),
-    "multiplications": Metric("Real multiplications a resource\n(the paper's formulas)"),
-    "share_of_lmmse": Metric("Multiplications over those of LMMSE"),
-    "seconds": Metric("Measured time a frame (ms)\n(processor time, one thread)", scale=1e3),
+    "cdf": Quantity("CDF", fraction=True),
+    "share": Quantity("Share", "%", 100),
+    "steps": Quantity("Steps of matching pursuit"),
+    "multiplications": Quantity("Real multiplications a resource\n(the paper's formulas)"),
+    "share_of_lmmse": Quantity("Multiplications over those of LMMSE"),
+    "seconds": Quantity("Measured time a frame (ms)\n(processor time, one thread)", scale=1e3),
 }
 
 
