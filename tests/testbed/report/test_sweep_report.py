@@ -159,7 +159,7 @@ def test_a_plot_is_as_wide_as_a_column_and_its_text_stays_text(tmp_path):
         ("--by batch", "by is batch, which the sweep does not vary"),
         ("--by seed", "seeds are averaged"),
         ("--x antennas --by antennas", "x and by are both antennas"),
-        ("--y acuracy", "did you mean accuracy?"),
+        ("--y acuracy", "Did you mean accuracy?"),
         ("--x energy", "no round has the metric energy"),
         ("--where antennas=3", "no cell has antennas = 3; the sweep has 4, 2, 8"),
         ("--where antennas", "write KEY=VALUE"),
