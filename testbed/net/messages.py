@@ -248,7 +248,7 @@ class Sent(Message):
     devices: Devices
     late: Devices = []  # the burst's time had passed
     encoded: list[Encoded] = []
-    energy: dict[int, float] = {}  # by device: Σ|sample|², without the back-off
+    energy: dict[int, float] = {}  # by device: Σ|sample|², as the samples went out
     spare_samples: int | None = None  # on Plutos: by how much the last of them was in time
 
 

@@ -124,12 +124,10 @@ class Node:
                 break
             sent, late, encodings = sent + reply.devices, late + reply.late, encodings + encoded
             spare = reply.spare_samples
-            # The back-off is the DAC's head room, and no part of the budget.
-            gain = 10 ** (self._launch.config.sync.backoff_db / 10) if bursts else 1.0
             for row, device in enumerate(devices):
                 samples = bursts[device][1] if bursts else frames[row]
                 if device in reply.devices:
-                    energy[device] = gain * float(np.vdot(samples, samples).real)
+                    energy[device] = float(np.vdot(samples, samples).real)
         return Sent(devices=sent, late=late, encoded=encodings, energy=energy, spare_samples=spare)
 
     def _frames(self, request: Burst, rows: slice) -> tuple[np.ndarray, list[Encoded]]:

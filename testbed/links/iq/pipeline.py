@@ -116,9 +116,11 @@ class Pipeline:
             return burst.model_copy(update=part)
 
         replies = self._hosts.ask(burst.devices, for_node, Sent, ledger)
+        # The back-off in the corrections is the DAC's head room, and no part of the budget.
+        gain = 10 ** (self._config.sync.backoff_db / 10) if burst.corrections else 1.0
         for reply in replies:
             for device, energy in reply.energy.items():
-                ledger.energy[device] += energy
+                ledger.energy[device] += gain * energy
             for encoded in reply.encoded if delivery else ():
                 assert delivery
                 ledger.measured(frame.manifest, encoded)

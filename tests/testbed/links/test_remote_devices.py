@@ -187,3 +187,21 @@ def test_ids():
             remote_devices(load_config(), text)
     with pytest.raises(InputError, match="give --id 0,1,2,3,4,5,6,7,8,9"):
         remote_devices(load_config("one-pluto"), "3")
+
+
+def test_a_device_with_another_backoff_reports_the_same_energy(free_ports, sparse_gradients):
+    keys = {"devices": 1, "antennas": 2, "receiver": "lmmse"}
+    handed = Handed([0], sparse_gradients(1, SIZE), np.ones(1), np.ones(1))
+
+    def energy(device_backoff_db):
+        shared = keys | {"network.port": free_ports()}
+        with Rounds(load_config("impaired", shared), listen=True, learning=False) as rounds:
+            own = load_config("impaired", shared | {"sync.backoff_db": device_backoff_db})
+            guest = Guest(own, [0])
+            rounds.attach_gradients(SIZE, [])
+            figures = rounds.exchange(1, handed).figures
+        guest.join(30)
+        assert figures.heard == [0]
+        return figures.energy
+
+    assert energy(22) == energy(load_config("impaired").sync.backoff_db) > 0
