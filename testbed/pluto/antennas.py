@@ -9,7 +9,7 @@ import numpy as np
 from dsp.sync import Synchroniser
 from testbed.config import Config
 from testbed.config.radio import Radio
-from testbed.errors import InputError, RunError
+from testbed.errors import RunError
 from testbed.net.messages import Collect, Manifest, StreamReport
 from testbed.net.patience import Patience
 from testbed.pluto.connection import Pluto
@@ -34,8 +34,6 @@ class PlutoReceiver(Stream):
 
     def arm(self, first: int, count: int) -> Segment:
         """Keep `count` samples from the count `first` on. A window that is armed stays as it is."""
-        if count < 1:
-            raise InputError(f"a capture of {count} samples was asked for; ask for one or more")
         with self._changed:
             for window in self._pending:
                 if (window.first, len(window.codes)) == (first, count):

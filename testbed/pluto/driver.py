@@ -8,6 +8,7 @@ from testbed.config import Config
 from testbed.pluto.antennas import PlutoAntennas
 from testbed.pluto.doctor.report import run_doctor as run_doctor
 from testbed.pluto.emulator.process import start_bench
+from testbed.pluto.emulator.wiring import pointed_at
 from testbed.pluto.transmitters import PlutoTransmitters
 from testbed.radios.driver import Antennas, Transmitters
 
@@ -24,7 +25,11 @@ def open_antennas(config: Config) -> AbstractContextManager[Antennas]:
 
 @contextlib.contextmanager
 def emulate(config: Config, standalone: bool = False) -> Iterator[Config]:
-    from testbed.pluto.emulator.bench import Bench  # which a radio's own process does not need
+    if standalone:
+        from testbed.pluto.emulator.bench import serve_bench  # a radio's process does not need it
 
-    with Bench(config, listed_ports=True) if standalone else start_bench(config) as bench:
-        yield bench.config
+        with serve_bench(config, listed_ports=True) as servers:
+            yield pointed_at(config, list(servers))
+    else:
+        with start_bench(config) as bench:
+            yield bench.config

@@ -22,7 +22,14 @@ def load_libiio() -> tuple[ModuleType, ModuleType]:
             "run `pip install pyadi-iio pylibiio==0.25`",
         ) from error
     except Exception as error:  # ctypes and the bindings raise several kinds, the bare one too
-        raise RadioFault(*_diagnosis(error)) from error
+        library = ctypes.util.find_library("iio") or ctypes.util.find_library("libiio")
+        if library is None:
+            raise RadioFault(
+                "libiio is not installed, and Plutos, real or emulated, are reached through it",
+                f"run {_INSTALL}. Every other link works without it",
+            ) from error
+        mismatch = f"pylibiio {_bindings()} does not match the installed {library} ({error})"
+        raise RadioFault(mismatch, f"run {_MATCH}") from error
     if iio.version[0] != 0:
         raise RadioFault(
             f"libiio is version {iio.version[0]}.x, which is not supported", f"use {_MATCH}"
@@ -35,19 +42,6 @@ def versions() -> str:
     iio, adi = load_libiio()
     major, minor, _ = iio.version
     return f"libiio {major}.{minor}, pylibiio {_bindings()}, pyadi-iio {adi.__version__}"
-
-
-def _diagnosis(error: Exception) -> tuple[str, str]:
-    library = ctypes.util.find_library("iio") or ctypes.util.find_library("libiio")
-    if library is None:
-        return (
-            "libiio is not installed, and Plutos, real or emulated, are reached through it",
-            f"run {_INSTALL}. Every other link works without it",
-        )
-    return (
-        f"pylibiio {_bindings()} does not match the installed {library} ({error})",
-        f"run {_MATCH}",
-    )
 
 
 def _bindings() -> str:

@@ -31,7 +31,8 @@ class PlutoTransmitter(Stream):
 
     def __init__(self, uri: str, radio: Radio) -> None:
         super().__init__(uri, radio)
-        self._gain_db = _gain_db(uri, radio)
+        gain = radio.tx_gain_db  # one for all transmitters, or one for each
+        self._gain_db = gain[radio.transmitters.index(uri)] if isinstance(gain, tuple) else gain
         self._silence = np.zeros((self._size, 2), np.int16)
         self._repeated: np.ndarray | None = None
 
@@ -138,14 +139,6 @@ def _codes(samples: np.ndarray) -> np.ndarray:
     """int16 (length, 2). They are clipped first, because a cast would wrap."""
     rails = quantise(samples, _DAC_BITS).view(np.float32).reshape(-1, 2)
     return (rails * _FULL_SCALE).astype(np.int16)
-
-
-def _gain_db(uri: str, radio: Radio) -> float:
-    if not isinstance(radio.tx_gain_db, tuple):
-        return radio.tx_gain_db
-    if uri not in radio.transmitters:
-        raise InputError(f"radio.tx_gain_db has no value for {uri}; add it to radio.transmitters")
-    return radio.tx_gain_db[radio.transmitters.index(uri)]
 
 
 class PlutoTransmitters(StreamGroup[PlutoTransmitter]):

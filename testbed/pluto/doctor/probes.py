@@ -62,20 +62,16 @@ def rate_of(cycles: float, radio: Radio) -> float:
 def time_capture(receiver: ReceivingRadio, radio: Radio) -> CapturePath:
     """Time the calls that a run makes for each buffer. The radio must not be streaming."""
     buffer_s = radio.buffer_samples / radio.sample_rate_hz
-    with claim(receiver.uri, "rx"):
-        pluto = Pluto(receiver.uri, "rx")
-        try:
-            short = radio.model_copy(update={"capture_buffers": _SHORT_QUEUE})
-            pluto.set_up_rx(short, receiver.channels)
-            pluto.refill()
-            request_s = _shortest_s(pluto.sample_rate_hz)
-            # After a pause the next buffer is full, so the wait is for the transfer alone.
-            fetch_s = _shortest_s(pluto.refill, pause_s=1.2 * buffer_s)
-            host_s = _shortest_s(lambda: pluto.codes().copy())
-            time.sleep((_SHORT_QUEUE + 1) * buffer_s)
-            overflows = pluto.lost_samples()
-        finally:
-            pluto.close()
+    with claim(receiver.uri, "rx"), contextlib.closing(Pluto(receiver.uri, "rx")) as pluto:
+        short = radio.model_copy(update={"capture_buffers": _SHORT_QUEUE})
+        pluto.set_up_rx(short, receiver.channels)
+        pluto.refill()
+        request_s = _shortest_s(pluto.sample_rate_hz)
+        # After a pause the next buffer is full, so the wait is for the transfer alone.
+        fetch_s = _shortest_s(pluto.refill, pause_s=1.2 * buffer_s)
+        host_s = _shortest_s(lambda: pluto.codes().copy())
+        time.sleep((_SHORT_QUEUE + 1) * buffer_s)
+        overflows = pluto.lost_samples()
     return CapturePath(request_s, max(fetch_s - request_s, 1e-5), host_s, overflows)
 
 

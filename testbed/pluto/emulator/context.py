@@ -1,5 +1,6 @@
 """A radio's IIO devices and channels, and the XML from which libiio learns them."""
 
+import errno
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from xml.etree.ElementTree import Element, SubElement, tostring
@@ -41,17 +42,18 @@ class IioDevice:
     side: int | None = None
 
     def attribute(self, path: Sequence[str]) -> Attribute:
-        """The attribute at `NAME`, `DEBUG NAME` or `INPUT|OUTPUT CHANNEL NAME`, or KeyError."""
+        """The attribute at `NAME`, `DEBUG NAME` or `INPUT|OUTPUT CHANNEL NAME`, or OSError."""
         match path:
-            case [name]:
+            case [name] if name in self.attributes:
                 return self.attributes[name]
-            case ["DEBUG", name]:
+            case ["DEBUG", name] if name in self.debug_attributes:
                 return self.debug_attributes[name]
             case [("INPUT" | "OUTPUT") as direction, wanted, name]:
                 for channel in self.channels:
-                    if (channel.id, channel.output) == (wanted, direction == "OUTPUT"):
+                    named = (channel.id, channel.output) == (wanted, direction == "OUTPUT")
+                    if named and name in channel.attributes:
                         return channel.attributes[name]
-        raise KeyError(path)
+        raise OSError(errno.ENOENT, " ".join(path))
 
 
 def describe(facts: Mapping[str, str], devices: Sequence[IioDevice]) -> str:

@@ -92,12 +92,12 @@ class EmulatedPluto:
     def read(self, device: str, path: Sequence[str]) -> str:
         """An attribute's text."""
         with self._time.lock:
-            return self._attribute(device, path).read()
+            return self.device(device).attribute(path).read()
 
     def write(self, device: str, path: Sequence[str], text: str) -> None:
         """Set an attribute. It takes effect at once, on queued samples too."""
         with self._time.lock:
-            write = self._attribute(device, path).write
+            write = self.device(device).attribute(path).write
             if write is None:
                 raise OSError(errno.EACCES, "read only")
             before = self._tuning(TX)
@@ -158,12 +158,6 @@ class EmulatedPluto:
         if side is None:
             raise OSError(errno.EINVAL, "this device has no buffer")
         return side
-
-    def _attribute(self, device: str, path: Sequence[str]) -> Attribute:
-        try:
-            return self.device(device).attribute(path)
-        except KeyError:
-            raise OSError(errno.ENOENT, " ".join(path)) from None
 
     def _phy(self) -> IioDevice:
         chip = self.chip

@@ -1,12 +1,13 @@
-"""The bench as a child process."""
+"""The bench as a child process: the parent's requests, and the child's answers."""
 
 import contextlib
 import threading
 from collections.abc import Iterator
+from functools import partial
 from typing import Any
 
 from testbed.config.schema import Config
-from testbed.errors import InputError, RunError
+from testbed.errors import AirgradError, InputError, RunError
 from testbed.net import children
 from testbed.parts.given import is_given
 from testbed.pluto.emulator.wiring import pointed_at, wiring_of
@@ -69,8 +70,29 @@ class BenchProcess:
 def start_bench(config: Config) -> Iterator[BenchProcess]:
     """Serve the radios of `config` on free loopback ports, in a process that dies with this one."""
     wiring_of(config)  # refuses an impossible bench before anything is started
-    child = children.Child("testbed.pluto.emulator.child")
+    child = children.Child(__name__)
     try:
         yield BenchProcess(child, config)
     finally:
         children.stop([child])
+
+
+def _answer(stack: contextlib.ExitStack, servers: dict[str, Any], request: Any) -> dict[str, Any]:
+    """["start", configuration], or a method of a radio or of its server, its URI and arguments."""
+    from testbed.pluto.emulator.bench import serve_bench  # the parent does not need it
+
+    name, target, *arguments = request
+    try:
+        if name == "start":
+            servers |= stack.enter_context(serve_bench(Config.model_validate(target)))
+            return {"value": list(servers)}
+        if target not in servers:
+            raise InputError(f"{target} is not on this bench; use one of {', '.join(servers)}")
+        owner = servers[target] if name in ("unplug", "plug_in") else servers[target].pluto
+        return {"value": getattr(owner, name)(*arguments)}
+    except AirgradError as error:
+        return {"error": str(error), "bad_input": isinstance(error, InputError)}
+
+
+if __name__ == "__main__":
+    children.serve(partial(_answer, contextlib.ExitStack(), {}))  # the bench ends with the process

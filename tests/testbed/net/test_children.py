@@ -10,7 +10,7 @@ PARENT = """
 import os, sys, time
 from testbed.net import children
 
-child = children.Child("testbed.pluto.emulator.child")
+child = children.Child("testbed.pluto.emulator.process")
 assert "error" in child.ask(["start", {"link": "zmq"}])
 fork = os.fork()
 if not fork:

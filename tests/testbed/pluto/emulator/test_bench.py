@@ -15,7 +15,7 @@ from testbed.config import load_config
 from testbed.emulator import start_bench
 from testbed.errors import InputError, RunError
 from testbed.pluto.antennas import PlutoReceiver
-from testbed.pluto.emulator.bench import Bench
+from testbed.pluto.emulator.bench import serve_bench
 from testbed.pluto.emulator.medium import Medium, Tuning
 from testbed.pluto.emulator.wiring import wiring_of
 
@@ -109,8 +109,9 @@ def test_the_command_serves_the_listed_port_and_prints_a_section():
     with socket.create_server(("127.0.0.1", 0)) as taken:
         uri = f"ip:127.0.0.1:{taken.getsockname()[1]}"
         settings = [f"radio.transmitters.0={uri}", f"radio.receivers.0={uri}"]
-        with pytest.raises(RunError, match="list another port"):
-            Bench(load_config("one-pluto", settings), listed_ports=True)
+        bench = serve_bench(load_config("one-pluto", settings), listed_ports=True)
+        with pytest.raises(RunError, match="list another port"), bench:
+            pass
     command = [sys.executable, "-m", "testbed.cli", "emulate", "one-pluto"]
     command += [f"--set={setting}" for setting in settings]
     with subprocess.Popen(command, stdout=subprocess.PIPE, text=True) as emulator:
