@@ -1,10 +1,11 @@
 """Everything that the processes say to each other. docs/architecture.md shows the order."""
 
 from collections.abc import Iterable, Sequence
-from typing import Annotated, Any, Literal, Self, cast
+from functools import partial
+from typing import Annotated, Any, Literal, TypeVar
 
 import numpy as np
-from pydantic import AfterValidator, Field, JsonValue, model_validator
+from pydantic import AfterValidator, Field, JsonValue, ValidationInfo
 
 from dsp.ofdm import Ofdm
 from dsp.sync import Correction, Kind
@@ -19,6 +20,14 @@ def _distinct(devices: list[int]) -> list[int]:
     return devices
 
 
+def _one_row_each(column: Any, info: ValidationInfo) -> Any:
+    if len(column) != len(info.data.get("devices", ())):
+        raise ValueError("every device needs one row")
+    return column
+
+
+T = TypeVar("T")
+PerDevice = Annotated[T, AfterValidator(_one_row_each)]  # a row for each of the record's `devices`
 Count = Annotated[int, Field(ge=0, lt=2**62)]
 Devices = Annotated[list[Count], AfterValidator(_distinct)]
 Text = Annotated[str, Field(max_length=10_000)]
@@ -28,11 +37,6 @@ Role = Literal["node", "air", "receiver"]
 Piloting = Literal["each", "shared", "none", "sounding"]
 Arrays = dict[str, np.ndarray]
 Json = dict[str, JsonValue]
-
-
-def _one_row_each(devices: list[int], *columns: Any) -> None:
-    if any(len(column) != len(devices) for column in columns):
-        raise ValueError("every device needs one row")
 
 
 class Manifest(Record):
@@ -182,18 +186,12 @@ class Ready(Message):
     """Devices have a gradient to send. Rows follow `devices`."""
 
     devices: Devices
-    announced: PreciseRows  # (devices, values * blocks)
-    batch_sizes: list[Count]
-    losses: list[float]
-    buffers: Rows  # (devices, values): BatchNorm statistics and the like
+    announced: PerDevice[PreciseRows]  # (devices, values * blocks)
+    batch_sizes: PerDevice[list[Count]]
+    losses: PerDevice[list[float]]
+    buffers: PerDevice[Rows]  # (devices, values): BatchNorm statistics and the like
     norms: list[float] = []  # of the gradients, in reply to a survey
     not_finite: Devices = []  # asked, but with nothing fit to send
-
-    @model_validator(mode="after")
-    def _one_for_each_device(self) -> Self:
-        _one_row_each(self.devices, self.announced, self.batch_sizes, self.losses, self.buffers)
-        _one_row_each(self.devices, self.norms or self.devices)
-        return self
 
 
 class Report(Message):
@@ -232,14 +230,9 @@ class Encoded(Record):
     """What goes with a frame's symbols on the control plane, and what was measured on them."""
 
     devices: Devices
-    headers: PreciseRows  # padded with zeros to the longest
-    energy: list[float]  # Σ|x|² over the frame's resources
+    headers: PerDevice[PreciseRows]  # padded with zeros to the longest
+    energy: PerDevice[list[float]]  # Σ|x|² over the frame's resources
     papr_db: list[float] = []  # of a few of the devices
-
-    @model_validator(mode="after")
-    def _one_for_each_device(self) -> Self:
-        _one_row_each(self.devices, self.headers, self.energy)
-        return self
 
 
 class Sent(Message):
@@ -302,13 +295,8 @@ class Iq(Message):
     """Samples from devices to the air, under the burst's ticket. The air replies `Sent`."""
 
     devices: Devices
-    samples: Streams
+    samples: PerDevice[Streams]
     firsts: list[int] = []  # each device's own sample count at the start, if it has a clock
-
-    @model_validator(mode="after")
-    def _one_for_each_device(self) -> Self:
-        _one_row_each(self.devices, self.samples, self.firsts or self.devices)
-        return self
 
 
 class Listen(Message):
@@ -342,9 +330,4 @@ REPLIES: dict[type[Message], type[Message]] = {
     Iq: Sent,
     Listen: Heard,
 }
-_KINDS = {kind.__name__: kind for kind in Message.__subclasses__()}
-
-
-def decode(frames: Sequence[Any], max_bytes: int = 1 << 30) -> Message:
-    """The message in these frames. Raises `wire.BadMessage`, and nothing else, if there is none."""
-    return cast(Message, wire.decode(frames, _KINDS, max_bytes))
+decode = partial(wire.decode, kinds={kind.__name__: kind for kind in Message.__subclasses__()})

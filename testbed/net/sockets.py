@@ -100,7 +100,7 @@ class _End:
 
     def _decoded(self, frames: list[memoryview]) -> Message | None:
         try:
-            return decode(frames, self.max_bytes)
+            return decode(frames, max_bytes=self.max_bytes)
         except wire.BadMessage as bad:
             self.dropped[bad.reason] += 1
             return None

@@ -6,7 +6,7 @@ Nothing here can run code, and nothing leaves `decode` unchecked.
 import json
 import math
 from collections.abc import Mapping, Sequence
-from typing import Annotated, Any, get_origin
+from typing import Annotated, Any, TypeVar, get_origin
 
 import numpy as np
 from pydantic import AfterValidator, BaseModel, ConfigDict, ValidationInfo, field_validator
@@ -16,6 +16,8 @@ _MAX_HEADER_BYTES = 1 << 22
 # An empty array costs its sender nothing, whatever its shape, but its reader may loop or allocate.
 _MAX_EMPTY_SHAPE = 1 << 24
 _DTYPES = {np.dtype(code).str for code in ("<f4", "<f8", "<c8", "<c16", "<i4", "<i8", "u1", "i1")}
+
+R = TypeVar("R", bound="Record")
 
 
 class BadMessage(ValueError):
@@ -71,8 +73,8 @@ def encode(message: Record) -> list[Any]:
     return [json.dumps(header, default=describe, separators=(",", ":")).encode(), *arrays]
 
 
-def decode(frames: Sequence[Any], kinds: Mapping[str, type[Record]], max_bytes: int) -> Record:
-    """The message in these frames, if it is one of `kinds`. Otherwise raises BadMessage."""
+def decode(frames: Sequence[Any], kinds: Mapping[str, type[R]], max_bytes: int = 1 << 30) -> R:
+    """The message in these frames, if it is one of `kinds`. Otherwise BadMessage, and no other."""
     if not frames:
         raise BadMessage("malformed", "no frames")
     if len(frames[0]) > _MAX_HEADER_BYTES or sum(map(len, frames)) > max_bytes:

@@ -9,15 +9,18 @@ from testbed.net.messages import Burst, Compute, Confirm, Message, Ready, Reveal
 
 # Not the control plane: the scorer's side path, results on their way to the trainer, checkpoints.
 _NOT_CONTROL = ("Reveal", "Truth", "Collected", "Save", "State", "Welcome", "Hello", "Ping")
+_TOO_LATE = "its node came back too late for this round"
 
 M = TypeVar("M", bound=Message)
 
 
 class Hosts:
-    """The nodes that take part in the present round. A gradient has `blocks` blocks."""
+    """The nodes that take part in the present round, and the process that receives from them."""
 
-    def __init__(self, supervisor: Supervisor, blocks: int) -> None:
-        self.supervisor, self._blocks = supervisor, blocks
+    def __init__(self, supervisor: Supervisor, receiver: Member, blocks: int) -> None:
+        """A gradient has `blocks` blocks."""
+        self.supervisor, self.receiver, self._blocks = supervisor, receiver, blocks
+        supervisor.fits = self._fits
         # By name, because a node that was restarted within a round has no gradients to send in it.
         self._in_round: set[bytes] = set()
 
@@ -30,8 +33,9 @@ class Hosts:
         self, devices: Iterable[int], request: Callable[[list[int]], Message]
     ) -> dict[Member, Message]:
         """For each node in the round that hosts some of these devices, the request for those."""
-        hosts = self._hosts(devices).items()
-        return {node: request(own) for node, own in hosts if node.name in self._in_round}
+        wanted, nodes = set(devices), [n for n in self.supervisor.nodes if n.name in self._in_round]
+        hosted = {node: [d for d in node.devices if d in wanted] for node in nodes}
+        return {node: request(own) for node, own in hosted.items() if own}
 
     def ask(
         self,
@@ -42,19 +46,16 @@ class Hosts:
     ) -> list[M]:
         """Ask the nodes of these devices. Those of a node that does not reply are left out."""
         asked = [device for device in devices if device not in ledger.left_out]
-        hosts = self._hosts(asked)
-        replies = self.supervisor.ask(self.requests(asked, request), self.fits)
-        reasons = dict.fromkeys(asked, "it has no node")
-        for node, own in hosts.items():
-            for device in own:
-                if node in replies:
-                    del reasons[device]
-                else:
-                    reasons[device] = node.trouble or "its node came back too late for this round"
-        ledger.left_out |= reasons
+        hosts = {device: node for node in self.supervisor.nodes for device in node.devices}
+        replies = self.supervisor.ask(self.requests(asked, request))
+        for device in asked:
+            if (node := hosts.get(device)) is None:
+                ledger.left_out[device] = "it has no node"
+            elif node not in replies:
+                ledger.left_out[device] = node.trouble or _TOO_LATE
         return cast(list[M], list(replies.values()))
 
-    def fits(self, request: Message, reply: Message) -> bool:
+    def _fits(self, request: Message, reply: Message) -> bool:
         """Whether a node's reply is about what it was asked, in the right shapes."""
         match request, reply:
             case Compute(), Ready():
@@ -87,8 +88,3 @@ class Hosts:
         supervisor.notes.clear()
         supervisor.hub.dropped.clear()
         traffic.clear()
-
-    def _hosts(self, devices: Iterable[int]) -> dict[Member, list[int]]:
-        wanted = set(devices)
-        hosted = {node: [d for d in node.devices if d in wanted] for node in self.supervisor.nodes}
-        return {node: own for node, own in hosted.items() if own}

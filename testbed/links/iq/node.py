@@ -106,14 +106,17 @@ class Node:
         radios = self._radios if request.devices[0] in real_devices(self._launch.config) else None
         step = max(1, _MESSAGE_BYTES // (8 * self._framing.length(request.manifest)))
         step = len(request.devices) if radios else step
-        sent: list[int] = []
         late: list[int] = []
         encodings: list[Encoded] = []
-        energy, spare = {}, None
+        form, energy, spare = self._framing.format, {}, None
         for at in range(0, len(request.devices), step):
             devices = request.devices[at : at + step]
             frames, encoded = self._frames(request, slice(at, at + step))
-            bursts = self._corrected(request, devices, frames) if request.corrections else {}
+            bursts = {
+                device: burst(form, request.kind, device, request.corrections[device], frame)
+                for device, frame in zip(devices, frames, strict=True)
+                if request.corrections
+            }
             reply = (
                 radios.queue(request.ticket, bursts)
                 if radios
@@ -122,12 +125,12 @@ class Node:
             if reply is None:
                 log.warning("the air did not take the samples of %s", name_devices(devices))
                 break
-            sent, late, encodings = sent + reply.devices, late + reply.late, encodings + encoded
-            spare = reply.spare_samples
+            late, encodings, spare = late + reply.late, encodings + encoded, reply.spare_samples
             for row, device in enumerate(devices):
                 samples = bursts[device][1] if bursts else frames[row]
                 if device in reply.devices:
                     energy[device] = float(np.vdot(samples, samples).real)
+        sent = list(energy)
         return Sent(devices=sent, late=late, encoded=encodings, energy=energy, spare_samples=spare)
 
     def _frames(self, request: Burst, rows: slice) -> tuple[np.ndarray, list[Encoded]]:
@@ -140,14 +143,6 @@ class Node:
             return frame.build(devices, np.zeros((len(devices), 0, frame.ofdm.used), "f4")), []
         grids, encoded = self._sender.grids(manifest, request.cue.rows(rows))
         return frame.build(manifest.pilot_of(devices), grids), [encoded]
-
-    def _corrected(self, request: Burst, devices: list[int], frames: np.ndarray) -> Bursts:
-        """For each device, its own count of the burst's first sample, and the samples."""
-        form, corrections = self._framing.format, request.corrections
-        return {
-            device: burst(form, request.kind, device, corrections[device], frame)
-            for device, frame in zip(devices, frames, strict=True)
-        }
 
     def _to_air(
         self, request: Burst, devices: list[int], frames: np.ndarray, bursts: Bursts

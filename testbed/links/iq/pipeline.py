@@ -14,7 +14,6 @@ from typing import cast
 from testbed.config import Config
 from testbed.errors import RunError
 from testbed.links.iq.hosts import Hosts
-from testbed.links.iq.supervisor import Member
 from testbed.links.ledger import Ledger
 from testbed.links.link import Delivery
 from testbed.net.messages import (
@@ -53,14 +52,9 @@ class Pipeline:
     """Carries frames in order. It takes the next from `frames` only once that can be scheduled."""
 
     def __init__(
-        self,
-        config: Config,
-        hosts: Hosts,
-        receiver: Member,
-        frames: Iterable[Outgoing],
-        ledger: Ledger,
+        self, config: Config, hosts: Hosts, frames: Iterable[Outgoing], ledger: Ledger
     ) -> None:
-        self._config, self._hosts, self._receiver, self._ledger = config, hosts, receiver, ledger
+        self._config, self._hosts, self._ledger = config, hosts, ledger
         self._frames = iter(frames)
         self._begun: deque[Outgoing] = deque()
         self._scheduled = 0  # how many of those have all their bursts in flight
@@ -105,7 +99,7 @@ class Pipeline:
             absent=list(ledger.left_out),
             coherent=frame.coherent,
         )
-        burst = cast(Burst, supervisor.ask({self._receiver: schedule})[self._receiver])
+        burst = cast(Burst, supervisor.ask({self._hosts.receiver: schedule})[self._hosts.receiver])
         if burst.deferred:
             return False
 
@@ -138,34 +132,29 @@ class Pipeline:
 
     def _collect(self, frame: Outgoing, collect: Collect) -> Collected:
         """Wait until the oldest burst has left its radios and the receiver is through with it."""
-        manifest, delivery, ledger = frame.manifest, frame.delivery, self._ledger
+        manifest, delivery = frame.manifest, frame.delivery
+        hosts, ledger = self._hosts, self._ledger
         if set(collect.devices) & set(real_devices(self._config)):
+            # A radio that has lost samples withholds a burst that it had queued.
             with ledger.stage("transmit"):
-                collect = self._confirmed(collect)
+                confirmed = hosts.ask(
+                    collect.devices, lambda d: Confirm(burst=collect.burst, devices=d), Sent, ledger
+                )
+            devices = sorted(device for reply in confirmed for device in reply.devices)
+            collect = collect.model_copy(update={"devices": devices})
         requests = {}
         if delivery and self._config.network.score and manifest.part == 0 and not frame.revealed:
             # The nodes are idle while the receiver works, so the side path costs no time.
             block = {"start": manifest.start, "entries": manifest.entries}
-            requests = self._hosts.requests(manifest.devices, lambda d: Reveal(**block, devices=d))
+            requests = hosts.requests(manifest.devices, lambda d: Reveal(**block, devices=d))
         frame.revealed, began_s = True, time.perf_counter()
-        replies = self._hosts.supervisor.ask({self._receiver: collect} | requests, self._hosts.fits)
-        collected = cast(Collected, replies.pop(self._receiver))
+        replies = hosts.supervisor.ask({hosts.receiver: collect} | requests)
+        collected = cast(Collected, replies.pop(hosts.receiver))
         _book(collected, time.perf_counter() - began_s, ledger)
         for reply in cast(Iterable[Truth], replies.values()):
             assert delivery
             delivery.truth.update(zip(reply.devices, reply.gradients, strict=True))
         return collected
-
-    def _confirmed(self, collect: Collect) -> Collect:
-        """Without the devices whose radios have withheld a burst that they had queued."""
-        replies = self._hosts.ask(
-            collect.devices,
-            lambda own: Confirm(burst=collect.burst, devices=own),
-            Sent,
-            self._ledger,
-        )
-        devices = sorted(device for reply in replies for device in reply.devices)
-        return collect.model_copy(update={"devices": devices})
 
     def _note_losses(self, manifest: Manifest, collected: Collected) -> None:
         left_out = self._ledger.left_out

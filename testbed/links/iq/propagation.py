@@ -22,7 +22,7 @@ class Propagation(ABC):
     """Turns the devices' samples into those at the antennas, through the configured channel."""
 
     def __init__(self, config: Config) -> None:
-        self._config = config
+        self._config, self._framing = config, Framing(config)
         self._channel = channel_source(config)
         self._bridge = None
         if config.gnuradio.enabled:
@@ -54,10 +54,6 @@ def open_propagation(config: Config) -> Propagation:
 
 class OneClock(Propagation):
     """All devices start together and on one frequency: convolve, add up, add noise."""
-
-    def __init__(self, config: Config) -> None:
-        super().__init__(config)
-        self._framing = Framing(config)
 
     def accepts(self, request: Listen, iq: Iq) -> bool:
         """A frame of the right length."""
@@ -110,8 +106,8 @@ class FreeRunning(Propagation):
         self._air = impaired_air(config)
 
     def accepts(self, request: Listen, iq: Iq) -> bool:
-        """Samples that say when they start."""
-        return bool(iq.firsts)
+        """Samples that say when each row starts."""
+        return len(iq.firsts) == len(iq.devices)
 
     def hear(self, request: Listen, sent: Iq) -> Heard:
         """Each receiving radio's window, on its own clock."""

@@ -5,7 +5,6 @@ It knows its samples and what the server tells it, and nothing else.
 
 import contextlib
 import json
-from functools import partial
 
 import numpy as np
 
@@ -40,28 +39,25 @@ def run(launch: Launch, server: Spoke) -> None:
         reception = (
             FreeRunningReception(config, antennas, air) if config.free_running else OneBurst(air)
         )
-        hello = Hello(role="receiver", radios=antennas.identities())
-        serve(server, hello, partial(_answer, reception, air), new_notes)
 
+        def answer(request: Message) -> Message | None:
+            """Do what the server asks. Only a free-running reception has state for a checkpoint."""
+            match request:
+                case Welcome():
+                    if request.air_port:
+                        air.connect(request.air_port)
+                    if "sync" in request.state and isinstance(reception, FreeRunningReception):
+                        reception.restore(json.loads(request.state["sync"].tobytes()))
+                case Schedule():
+                    return reception.schedule(request)
+                case Collect():
+                    return air.settle(reception.collect(request))
+                case Save() if isinstance(reception, FreeRunningReception):
+                    text = json.dumps(reception.state()).encode()
+                    return State(arrays={"sync": np.frombuffer(text, np.uint8)})
+            return None
 
-def _answer(
-    reception: "FreeRunningReception | OneBurst", air: AirAntennas, request: Message
-) -> Message | None:
-    """Do what the server asks. Only a free-running reception has state for a checkpoint."""
-    match request:
-        case Welcome():
-            if request.air_port:
-                air.connect(request.air_port)
-            if "sync" in request.state and isinstance(reception, FreeRunningReception):
-                reception.restore(json.loads(request.state["sync"].tobytes()))
-        case Schedule():
-            return reception.schedule(request)
-        case Collect():
-            return air.settle(reception.collect(request))
-        case Save() if isinstance(reception, FreeRunningReception):
-            text = json.dumps(reception.state()).encode()
-            return State(arrays={"sync": np.frombuffer(text, np.uint8)})
-    return None
+        serve(server, Hello(role="receiver", radios=antennas.identities()), answer, new_notes)
 
 
 class OneBurst:

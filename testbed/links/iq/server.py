@@ -75,7 +75,7 @@ class IqLink(Link):
         """Wait until every process has joined."""
         super().attach(task, scheme)
         config, size = self._config, scheme.size
-        self._hosts = Hosts(self._supervisor, len(scheme.blocks()))
+        self._hosts = Hosts(self._supervisor, self._receiver, len(scheme.blocks()))
         frame = self._framing.format.length(config.frame.max_symbols) + (1 << 16)
         whole_gradients = 32 * size * config.devices
         streams = 8 * frame * (config.antennas + config.devices)
@@ -111,7 +111,7 @@ class IqLink(Link):
             for delivery in map(Delivery, blocks)
             for manifest in list(self._manifests(delivery.block))
         )
-        for frame, record in Pipeline(self._config, self._hosts, self._receiver, frames, ledger):
+        for frame, record in Pipeline(self._config, self._hosts, frames, ledger):
             delivery = cast(Delivery, frame.delivery)
             delivery.add(record)
             resources = self._scheme.resources(delivery.block.entries)
@@ -125,7 +125,7 @@ class IqLink(Link):
         if manifest.round != self._prepared:  # a sounding from which the devices are chosen
             self._hosts.begin_round()
         frame = Outgoing(manifest, delivery, bool(delivery) and self._scheme.channel_at_devices)
-        ((_, record),) = Pipeline(self._config, self._hosts, self._receiver, [frame], ledger)
+        ((_, record),) = Pipeline(self._config, self._hosts, [frame], ledger)
         return record
 
     def state(self) -> Arrays:

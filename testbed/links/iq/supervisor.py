@@ -4,7 +4,7 @@ import logging
 import secrets
 import time
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 from testbed.config import Config
 from testbed.errors import InputError, RunError, warn
@@ -56,16 +56,6 @@ class Member:
         return own if self.role == "node" else f"the {self.role} process"
 
 
-@dataclass
-class _Call:
-    """The requests of one ticket."""
-
-    ticket: int
-    waiting: dict[Member, Message]
-    fits: Callable[[Message, Message], bool]
-    replies: dict[Member, Message] = field(default_factory=dict)
-
-
 class Supervisor:
     """A run outlives any node, but not the air or the receiver."""
 
@@ -75,14 +65,12 @@ class Supervisor:
         self.notes: list[str] = []  # for the log; whoever reads them empties the list
         self.settings: Json = {}  # those that a node from elsewhere must share
         self.welcome: Callable[[Member], Welcome] = lambda member: Welcome()
+        self.fits: Callable[[Message, Message], bool] = lambda request, reply: True
+        self.ticket = 0  # the latest requests carry it, and their replies with them
+        self._waiting: dict[Member, Message] = {}  # those of the requests that have no reply yet
+        self._replies: dict[Member, Message] = {}
         self._config, self._access = config, access
-        self._call = _Call(0, {}, lambda request, reply: True)
         self._started = False
-
-    @property
-    def ticket(self) -> int:
-        """The number that the latest requests carry, and their replies with them."""
-        return self._call.ticket
 
     @property
     def nodes(self) -> list[Member]:
@@ -134,34 +122,30 @@ class Supervisor:
             causes = "; ".join(f"{name_devices(n.devices)}: {n.trouble}" for n in self.nodes[:4])
             raise RunError(f"no device is left ({causes})")
 
-    def ask(
-        self,
-        requests: Mapping[Member, Message],
-        fits: Callable[[Message, Message], bool] = lambda request, reply: True,
-    ) -> dict[Member, Message]:
+    def ask(self, requests: Mapping[Member, Message]) -> dict[Member, Message]:
         """Send all requests under a new ticket, and wait for the replies that `fits` accepts.
 
         A node that is missing from the result has its `trouble` set.
         """
-        call = self._call = _Call(self.ticket + 1, {}, fits)
+        self.ticket, self._waiting, self._replies = self.ticket + 1, {}, {}
         for member, request in requests.items():
             if not member.trouble and not member.welcomed:
                 member.welcomed = self._send(member, self.welcome(member))
-            stamped = request.model_copy(update={"ticket": call.ticket})
+            stamped = request.model_copy(update={"ticket": self.ticket})
             if not member.trouble and self._send(member, stamped):
-                call.waiting[member] = request
+                self._waiting[member] = request
         network = self._config.network
-        self._listen(lambda: all(m.role != "node" for m in call.waiting), network.timeout_s)
-        for node in [member for member in call.waiting if member.role == "node"]:
+        self._listen(lambda: all(m.role != "node" for m in self._waiting), network.timeout_s)
+        for node in [member for member in self._waiting if member.role == "node"]:
             self._drop(node, f"it did not answer within {network.timeout_s:g} s")
         # Longer than the receiver waits for the air, so that the one to blame is named.
         patience_s = network.join_timeout_s + 2
-        if not self._listen(lambda: not call.waiting, patience_s):
+        if not self._listen(lambda: not self._waiting, patience_s):
             raise RunError(
-                f"{next(iter(call.waiting))} has not answered for {patience_s:g} s; "
+                f"{next(iter(self._waiting))} has not answered for {patience_s:g} s; "
                 "if it is only slow, raise network.join_timeout_s"
             )
-        return call.replies
+        return self._replies
 
     def close(self) -> None:
         """Stop everyone."""
@@ -197,7 +181,7 @@ class Supervisor:
 
     def _drop(self, node: Member, trouble: str) -> None:
         node.trouble = trouble
-        self._call.waiting.pop(node, None)
+        self._waiting.pop(node, None)
 
     def _listen(self, done: Callable[[], bool], patience_s: float) -> bool:
         """Handle messages and deaths until `done`. False if that takes too long."""
@@ -244,17 +228,16 @@ class Supervisor:
             self._accept(member, message)
 
     def _accept(self, member: Member, reply: Message) -> None:
-        call = self._call
-        request = call.waiting.get(member)
+        request = self._waiting.get(member)
         if reply.ticket == member.answered:
             self.hub.dropped["repeated"] += 1
-        elif request is None or reply.ticket != call.ticket:
+        elif request is None or reply.ticket != self.ticket:
             self.hub.dropped["stale"] += 1
-        elif type(reply) is not REPLIES[type(request)] or not call.fits(request, reply):
+        elif type(reply) is not REPLIES[type(request)] or not self.fits(request, reply):
             self.hub.dropped["malformed"] += 1
         else:
-            del call.waiting[member]
-            call.replies[member], member.answered = reply, reply.ticket
+            del self._waiting[member]
+            self._replies[member], member.answered = reply, reply.ticket
             if isinstance(reply, Sent):
                 member.restarts = 0
 
@@ -286,7 +269,7 @@ class Supervisor:
             if member.child and (ending := member.child.ending()):
                 self._read(_POLL_S)  # its last words may still be on their way
                 self._bury(member, ending)
-            elif not member.launch and member in self._call.waiting:
+            elif not member.launch and member in self._waiting:
                 self._send(member, Ping())
 
     def _bury(self, member: Member, ending: str) -> None:
