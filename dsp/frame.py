@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 from scipy import fft
 
-from dsp.ofdm import Ofdm
+from dsp.ofdm import Ofdm, energy
 from dsp.pilots import Pilots
 
 
@@ -82,20 +82,15 @@ class FrameFormat:
         head = samples[:, : latest + window + len(self.preamble)]
         size = fft.next_fast_len(head.shape[1])
         match = fft.ifft(fft.fft(head, size) * fft.fft(self.preamble, size).conj())
-        strongest = int(_power(match[:, : latest + window]).argmax())
+        strongest = int(energy(match[:, : latest + window], axis=0).argmax())
 
         # A linear correlation hides weak echoes under its side lobes. A cyclic one has none.
         early = min(window - 1, ofdm.prefix // 2, strongest)
         first = strongest - early
         symbol = ofdm.demodulate(samples[:, first : first + ofdm.symbol_length])[:, 0]
-        profile = _power(ofdm.to_time(symbol * ofdm.chirp()))
+        profile = energy(ofdm.to_time(symbol * ofdm.chirp()), axis=0)
         starts = early + np.arange(-window + 1, 1)
         caught = profile[(starts[:, None] + np.arange(window)) % ofdm.fft_size].sum(axis=1)
         doubt = 4 * np.median(profile) * np.sqrt(window / len(samples)) + 1e-6 * caught.max()
         best = starts[caught >= caught.max() - doubt]
         return max(0, first + int(best[0] + best[-1] + 1) // 2)
-
-
-def _power(values: np.ndarray) -> np.ndarray:
-    """|values|², summed over the antennas."""
-    return np.square(np.abs(values), dtype=np.float64).sum(axis=0)

@@ -12,6 +12,11 @@ def centred_subcarriers(count: int) -> tuple[int, ...]:
     return (*range(-(count // 2), 0), *range(1, count - count // 2 + 1))
 
 
+def energy(values: np.ndarray, axis: int = -1) -> np.ndarray:
+    """Σ|values|² along an axis, in float64."""
+    return np.square(np.abs(values), dtype=np.float64).sum(axis=axis)
+
+
 def papr_db(samples: np.ndarray) -> float:
     """The peak-to-average power ratio of a waveform that is not all zeros."""
     power = np.square(np.abs(samples), dtype=np.float64)

@@ -90,19 +90,15 @@ def _scattered(rng: np.random.Generator, shape: tuple[int, ...], wavelengths: fl
     return gains / np.float32(np.sqrt(_WAVES))
 
 
-@dataclass(frozen=True)
-class PathLossModel:
-    """A ring around the antennas. At distance d the loss is 10·exponent·log₁₀(d / reference) dB."""
+def cell_distances_m(seed: int, devices: int, nearest_m: float, radius_m: float) -> np.ndarray:
+    """(devices,): from the antennas to positions drawn evenly over the area of a ring."""
+    return np.sqrt(stream(seed, "position").uniform(nearest_m**2, radius_m**2, devices))
 
-    radius_m: float
-    min_distance_m: float
-    reference_distance_m: float
-    exponent: float
-    shadowing_db: float = 0.0  # the deviation of a normal term that is added to the loss
 
-    def path_loss_db(self, seed: int, devices: int) -> np.ndarray:
-        """(devices,), for positions drawn evenly over the ring's area. Near ones are negative."""
-        inner, outer = self.min_distance_m**2, self.radius_m**2
-        distances_m = np.sqrt(stream(seed, "position").uniform(inner, outer, devices))
-        shadows_db = self.shadowing_db * stream(seed, "shadowing").standard_normal(devices)
-        return 10 * self.exponent * np.log10(distances_m / self.reference_distance_m) + shadows_db
+def path_loss_db(seed: int, distances: np.ndarray, exponent: float, shadow_db: float) -> np.ndarray:
+    """10·exponent·log₁₀(d), plus a normal term whose deviation is `shadow_db`.
+
+    The distances d are relative to the reference distance, so near ones have a negative loss.
+    """
+    shadows_db = shadow_db * stream(seed, "shadowing").standard_normal(len(distances))
+    return 10 * exponent * np.log10(distances) + shadows_db

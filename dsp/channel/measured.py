@@ -8,6 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from dsp.ofdm import energy
 from dsp.seeds import stream
 
 
@@ -45,7 +46,7 @@ def impulse_responses(
     spectrum = np.zeros((span, *responses.shape[1:]), np.complex64)
     spectrum[known] = responses
     # Remove the strongest tap's delay first: a fast-turning phase cannot be interpolated.
-    strongest = _power(np.fft.ifft(spectrum, axis=0)).argmax(axis=0)[None, :, None, :]
+    strongest = energy(np.fft.ifft(spectrum, axis=0), axis=2).argmax(axis=0)[None, :, None, :]
     spectrum *= np.exp(
         2j * np.pi * (np.arange(span) - span // 2).reshape(column) * strongest / span
     )
@@ -63,7 +64,7 @@ def shorten(taps: np.ndarray, longest: int) -> tuple[np.ndarray, float]:
     Where the set is longer, each device of each snapshot keeps its strongest run of taps, the same
     at all antennas, as a timing advance would arrange. Empty taps at both ends are dropped.
     """
-    power = _power(taps)
+    power = energy(taps, axis=2)  # (taps, snapshots, devices)
     total = power.sum()
     if len(taps) > longest:
         running = np.cumsum(np.concatenate([np.zeros_like(power[:1]), power]), axis=0)
@@ -89,14 +90,9 @@ def unit_power(values: np.ndarray, *, each_device: bool = False, keep: bool = Fa
     if keep:
         return values.astype(np.complex64)
     values = values.astype(np.complex128) / np.abs(values.astype(np.complex128)).max()
-    energy = _power(values).sum(axis=0)[:, None, :] / values.shape[2]
-    scale = np.sqrt(np.where(energy > 0, energy, 1) if each_device else energy.mean())
+    gain = energy(values, axis=2).sum(axis=0)[:, None, :] / values.shape[2]
+    scale = np.sqrt(np.where(gain > 0, gain, 1) if each_device else gain.mean())
     return (values / scale).astype(np.complex64)
-
-
-def _power(values: np.ndarray) -> np.ndarray:
-    """(taps, snapshots, devices), summed over the antennas."""
-    return np.square(np.abs(values), dtype=np.float64).sum(axis=2)
 
 
 @dataclass(frozen=True)

@@ -10,6 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from dsp.frame import FrameFormat
+from dsp.ofdm import energy
 
 _AUDIBLE = 4.0  # a response's energy over that of its noise, from which it can be judged...
 _PLAIN = 16.0  # ...and from which a failed check cannot be put down to noise
@@ -116,23 +117,23 @@ class LinkMeter:
         rank = head.shape[-1]
 
         blur = fit.noise * pilots.coefficient_noise  # the noise in one coefficient
-        each = _energy(fit.coefficients).mean(axis=0) - rank * blur
+        each = energy(fit.coefficients).mean(axis=0) - rank * blur
         own = np.maximum(each[list(tags)], 0)
-        energy, noise = own @ self._owner, rank * blur @ self._owner + 1e-30
+        signal, noise = own @ self._owner, rank * blur @ self._owner + 1e-30
         overlap = (head.conj() * tail).sum(axis=-1) @ self._owner
         scatter = 5 / np.sqrt(rank * self._owner.sum(axis=0))
-        changed = 2 * (energy - np.abs(overlap)) > _CHANGE * energy + 2 * scatter * noise
+        changed = 2 * (signal - np.abs(overlap)) > _CHANGE * signal + 2 * scatter * noise
 
         gain, doubt = self._tag_gains(tail, np.array(list(tags.values())), grid[:, -1])
-        size = np.abs(gain) * (1 + noise / (energy + 1e-30))  # a noisy response shrinks the fit
+        size = np.abs(gain) * (1 + noise / (signal + 1e-30))  # a noisy response shrinks the fit
         tagged = (size > _TAG_GAIN[0] - 2 * doubt) & (size < _TAG_GAIN[1] + 2 * doubt)
-        good = (energy > _AUDIBLE * noise) & ~changed & tagged & (np.abs(gain) > 4 * doubt)
+        good = (signal > _AUDIBLE * noise) & ~changed & tagged & (np.abs(gain) > 4 * doubt)
         strangers = np.maximum(each.sum(axis=0) - each[list(tags)].sum(axis=0), 0)
         return LinkQuality(
             good=good,
-            broken=(energy > _PLAIN * noise) & ~good,
+            broken=(signal > _PLAIN * noise) & ~good,
             changed=changed,
-            weight=good * energy / (energy + 100 * noise),
+            weight=good * signal / (signal + 100 * noise),
             delay=self._delays(np.stack([head, tail]), blur),
             turn_rad=np.angle(overlap),
             tag_turn_rad=np.angle(gain),
@@ -160,7 +161,7 @@ class LinkMeter:
         symbols = samples.reshape(len(samples), -1, ofdm.symbol_length)
         clean = min(self._format.pilots.window, 3 * ofdm.prefix // 4)
         difference = symbols[..., clean : ofdm.prefix] - symbols[..., clean + ofdm.fft_size :]
-        prefix_noise = _energy(difference) / (2 * difference.shape[-1])
+        prefix_noise = energy(difference) / (2 * difference.shape[-1])
         allowed = (2 * usual + _DISTORTION * links.power.sum(axis=0))[live]
         by_symbol = (prefix_noise[live] / allowed[:, None]).mean(axis=0)
         chance = 4 / np.sqrt(difference.shape[-1] * live.sum())
@@ -179,7 +180,7 @@ class LinkMeter:
             if gram.any():
                 inverse = np.linalg.inv(gram + 1e-9 * gram.trace() * np.eye(len(tags)))
                 gains[:, radio] = inverse @ (model.conj() @ seen)
-                noise = _energy(seen - gains[:, radio] @ model) / max(len(seen) - len(tags), 1)
+                noise = energy(seen - gains[:, radio] @ model) / max(len(seen) - len(tags), 1)
                 doubts[:, radio] = np.sqrt(noise * np.abs(inverse.diagonal()))
         return gains, doubts
 
@@ -187,13 +188,9 @@ class LinkMeter:
         """The middle of each response's extent: weak echoes need the window as strong ones do."""
         taps = np.square(np.abs(coefficients @ self._to_taps.T)).mean(axis=0)
         profile = taps.swapaxes(1, 2) @ self._owner  # (transmitters, window, radios)
-        noise = _energy(self._to_taps).max() * blur @ self._owner
+        noise = energy(self._to_taps).max() * blur @ self._owner
         peak = profile.max(axis=1, keepdims=True)
         floor = np.clip(6 * noise, peak / 100, peak / 2) + 1e-30
         weight = np.clip(profile / floor - 1, 0, 3)
         delays = np.arange(profile.shape[1]) - (profile.shape[1] - 1) / 2
         return delays @ weight / np.maximum(weight.sum(axis=1), 1e-30)
-
-
-def _energy(values: np.ndarray) -> np.ndarray:
-    return np.square(np.abs(values), dtype=np.float64).sum(axis=-1)

@@ -9,7 +9,7 @@ from typing import Protocol
 import numpy as np
 
 from dsp.channel import Fading, Profile
-from dsp.channel.fading import PathLossModel
+from dsp.channel.fading import cell_distances_m, path_loss_db
 from dsp.channel.interference import Interference, Interferer, covers
 from dsp.channel.measured import Measured, shorten, unit_power
 from dsp.seeds import stream
@@ -91,14 +91,9 @@ def _path_loss_db(config: Config) -> np.ndarray:
     """(devices,)."""
     channel, given = config.channel, config.channel.path_loss_db
     if channel.cell_radius_m is not None:
-        cell = PathLossModel(
-            channel.cell_radius_m,
-            channel.min_distance_m,
-            channel.reference_distance_m,
-            channel.path_loss_exponent,
-            channel.shadowing_db,
-        )
-        loss_db = cell.path_loss_db(config.seed, config.devices)
+        seed, ring_m = config.seed, (channel.min_distance_m, channel.cell_radius_m)
+        distances = cell_distances_m(seed, config.devices, *ring_m) / channel.reference_distance_m
+        loss_db = path_loss_db(seed, distances, channel.path_loss_exponent, channel.shadowing_db)
         span = f"from {loss_db.min():.1f} to {loss_db.max():.1f} dB"
         if not -100 <= loss_db.min() <= loss_db.max() <= 200:
             raise InputError(
