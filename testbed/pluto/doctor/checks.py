@@ -52,6 +52,8 @@ def examine(
                 yield _failure(stream.name, "answers", error)
             else:
                 yield _identity(stream)
+        if not streams:
+            return
         yield from _distinct(streams)
         yield from _rates(streams, radio)
         yield from _loss_bits(streams)
@@ -86,8 +88,6 @@ def _distinct(streams: Sequence[Stream]) -> Iterator[Finding]:
 
 def _rates(streams: Sequence[Stream], radio: Radio) -> Iterator[Finding]:
     """With all of them streaming at once, as they do in a run."""
-    if not streams:
-        return
     rate_hz = radio.sample_rate_hz
     before = [(stream.count, stream.epoch) for stream in streams]
     started_s = time.monotonic()
@@ -129,8 +129,6 @@ def _capture_paths(config: Config, streams: Sequence[Stream], survey: Survey) ->
 
 def _pauses(streams: Sequence[Stream], survey: Survey) -> Iterator[Finding]:
     """The host's longest absence from any stream, against what that radio can queue."""
-    if not streams:
-        return
     worst = max(streams, key=lambda stream: stream.backlog.longest_s / stream.queue_s)
     pause_s, room_s = worst.backlog.longest_s, worst.queue_s
     text = f"the host fell behind by up to {1e3 * pause_s:.0f} ms, of {1e3 * room_s:.0f} queued"

@@ -13,7 +13,6 @@ from testbed.pluto.emulator.dma import RxDma
 from testbed.pluto.emulator.iiod import Iiod
 from testbed.pluto.emulator.medium import Medium
 from testbed.pluto.emulator.pluto import EmulatedPluto
-from testbed.pluto.emulator.sample_time import SampleTime
 from testbed.pluto.emulator.wiring import Wiring, wiring_of
 from testbed.radios.pauses import short_pauses
 
@@ -29,11 +28,10 @@ def serve_bench(config: Config, listed_ports: bool = False) -> Iterator[dict[str
     With `listed_ports`, a radio that `config` lists at a loopback address is served there.
     """
     radios = wiring_of(config)
-    time, medium = SampleTime(patient=not config.impairments.real_time), Medium(config, radios)
-    servers, stop = [], threading.Event()
+    medium, servers, stop = Medium(config, radios), [], threading.Event()
     with short_pauses(), contextlib.ExitStack() as stack:
         for index, wiring in enumerate(radios):
-            pluto = EmulatedPluto(f"emulated{index:04d}", wiring, time, medium, config.impairments)
+            pluto = EmulatedPluto(f"emulated{index:04d}", wiring, medium, config.impairments)
             address = (listed_ports and _loopback_address(wiring)) or ("127.0.0.1", 0)
             try:
                 server = stack.enter_context(Iiod(pluto, address))
@@ -47,15 +45,15 @@ def serve_bench(config: Config, listed_ports: bool = False) -> Iterator[dict[str
             stack.callback(server.unplug)
             servers.append(server)
         stack.callback(stop.set)
-        threading.Thread(target=_tidy, args=(servers, time, medium, stop), daemon=True).start()
+        threading.Thread(target=_tidy, args=(servers, medium, stop), daemon=True).start()
         yield {server.uri: server for server in servers}
 
 
-def _tidy(servers: list[Iiod], time: SampleTime, medium: Medium, stop: threading.Event) -> None:
+def _tidy(servers: list[Iiod], medium: Medium, stop: threading.Event) -> None:
     """Keep forgetting the emissions that no receiver can still ask for."""
     while not stop.wait(_TIDY_S):
-        with time.lock:
-            wanted_s = [(time.now() - _MEMORY_S, math.inf)]
+        with medium.time.lock:
+            wanted_s = [(medium.time.now() - _MEMORY_S, math.inf)]
             for server in servers:
                 if isinstance(dma := server.pluto.streams.get(RX), RxDma):
                     wanted_s += dma.unread_s()

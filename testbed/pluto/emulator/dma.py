@@ -9,7 +9,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from testbed.pluto.emulator.medium import Medium, Tuning
-from testbed.pluto.emulator.sample_time import SampleTime
 from testbed.pluto.emulator.wiring import Wiring
 
 _LATENCY_SAMPLES = 256  # keeps a new transmission clear of samples that a receiver already has
@@ -60,7 +59,6 @@ class Dma:
 
     def __init__(
         self,
-        time: SampleTime,
         medium: Medium,
         wiring: Wiring,
         port: UsbPort,
@@ -69,7 +67,7 @@ class Dma:
         buffers: int,
         rails: list[int],
     ) -> None:
-        self._time, self._medium, self._wiring, self._tuning = time, medium, wiring, tuning
+        self._time, self._medium, self._wiring, self._tuning = medium.time, medium, wiring, tuning
         self.samples, self._buffers, self.rails = samples, buffers, rails
         self.buffer_bytes = 2 * samples * len(rails)  # on the wire
         self._port = port
@@ -155,7 +153,7 @@ class TxDma(Dma):
             spared = self.stall is not None and self.stall.in_burst and samples is None
             first = self._next_slot(may_stall=not spared)
             if cyclic:  # it takes the place of any before it
-                self._medium.retune(self._wiring, self._time.now(), None)
+                self._medium.retune(self._wiring, None)
             if samples is not None:
                 self._medium.emit(self._wiring, self._tuning(), first, samples, cyclic)
             if not cyclic:

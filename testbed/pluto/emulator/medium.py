@@ -15,6 +15,7 @@ from testbed.config.radio import Radio
 from testbed.config.schema import Config
 from testbed.pluto.emulator import fir
 from testbed.pluto.emulator.fir import Fir
+from testbed.pluto.emulator.sample_time import SampleTime
 from testbed.pluto.emulator.wiring import Wiring
 from testbed.setup.channels import channel_source
 from testbed.setup.impairments import antennas_per_radio, impaired_air
@@ -61,11 +62,11 @@ class Emission:
 
 
 class Medium:
-    """The impaired air between a bench's radios. All but `render` needs the bench's lock."""
+    """The impaired air between a bench's radios, and its time. All but `render` needs its lock."""
 
     def __init__(self, config: Config, radios: Sequence[Wiring]) -> None:
-        self._config = config
-        self._radios = radios
+        self._config, self._radios = config, radios
+        self.time = SampleTime(patient=not config.impairments.real_time)
         self._antennas = antennas_per_radio(config)
         self._transmitters = sum(radio.transmitter is not None for radio in radios)
         self._emissions: list[Emission] = []
@@ -102,9 +103,9 @@ class Medium:
             Emission(wiring.transmitter, tuning, *span, samples, start_s, stop_s, draw)
         )
 
-    def retune(self, wiring: Wiring, now_s: float, tuning: Tuning | None) -> None:
+    def retune(self, wiring: Wiring, tuning: Tuning | None) -> None:
         """Send what is still queued with other settings, or with None not at all."""
-        kept = []
+        kept, now_s = [], self.time.now()
         for sent in self._emissions:
             if sent.transmitter != wiring.transmitter or sent.stop_s <= now_s:
                 kept.append(sent)

@@ -13,7 +13,6 @@ from testbed.pluto.emulator.chip import RX, TX, Attribute, Chip, inert
 from testbed.pluto.emulator.context import IioChannel, IioDevice, describe
 from testbed.pluto.emulator.dma import Dma, RxDma, Stall, TxDma, UsbPort
 from testbed.pluto.emulator.medium import Medium, Tuning
-from testbed.pluto.emulator.sample_time import SampleTime
 from testbed.pluto.emulator.wiring import Wiring
 
 _MAX_BUFFER_BYTES = 16 * 2**20
@@ -24,17 +23,10 @@ _STATUS_BIT = {RX: LOSS_BITS["rx"], TX: LOSS_BITS["tx"]}
 class EmulatedPluto:
     """What iiod acts on. Refusals are OSErrors with the driver's errno."""
 
-    def __init__(
-        self,
-        serial: str,
-        wiring: Wiring,
-        time: SampleTime,
-        medium: Medium,
-        impairments: Impairments,
-    ) -> None:
+    def __init__(self, serial: str, wiring: Wiring, medium: Medium, levels: Impairments) -> None:
         self.serial, self.wiring = serial, wiring
-        self._time, self._medium, self._impairments = time, medium, impairments
-        self.port = UsbPort(impairments.usb_rate_hz, impairments.round_trip_s)
+        self._time, self._medium, self._impairments = medium.time, medium, levels
+        self.port = UsbPort(levels.usb_rate_hz, levels.round_trip_s)
         self.streams: dict[int, Dma] = {}
         self.losses = 0
         """How often samples had been lost when a client asked."""
@@ -105,11 +97,11 @@ class EmulatedPluto:
             after = self._tuning(TX)
             self._medium.set_carrier(self.wiring, after)
             if after.sample_rate_hz != before.sample_rate_hz:
-                self._medium.retune(self.wiring, self._time.now(), None)
+                self._medium.retune(self.wiring, None)
                 for dma in self.streams.values():
                     dma.restart()
             elif after != before:
-                self._medium.retune(self.wiring, self._time.now(), after)
+                self._medium.retune(self.wiring, after)
 
     def set_kernel_buffers(self, device: str, count: int) -> None:
         """How many buffers the next OPEN queues."""
@@ -131,7 +123,7 @@ class EmulatedPluto:
             kind = TxDma if side == TX else RxDma
             tuning = partial(self._tuning, side)
             queue = (samples, self._kernel_buffers[side], rails)
-            dma = kind(self._time, self._medium, self.wiring, self.port, tuning, *queue)
+            dma = kind(self._medium, self.wiring, self.port, tuning, *queue)
             self.streams[side] = dma
             return dma
 
@@ -143,7 +135,7 @@ class EmulatedPluto:
                 del self.streams[side]
                 dma.close()
                 if dma.sending:
-                    self._medium.retune(self.wiring, self._time.now(), None)
+                    self._medium.retune(self.wiring, None)
 
     def _tuning(self, side: int) -> Tuning:
         chip = self.chip
