@@ -166,19 +166,25 @@ class Hub(_End):
 
 
 class Spoke(_End):
-    """Connects to a hub, whether or not that is there yet."""
+    """Connects to a hub, whether or not that is there yet: at `port`, or else by `connect`."""
 
-    def __init__(self, access: Access, port: int, name: str | None = None) -> None:
+    def __init__(self, access: Access, port: int | None = None, name: str | None = None) -> None:
         super().__init__(zmq.DEALER, access)
+        self._host = access.host
         self._socket.routing_id = (name or access.token + secrets.token_hex(8)).encode()
         self._socket.immediate = True  # nothing is queued for a hub that is not there
         try:
             if access.keys:
                 keys.present(self._socket, Path(access.keys))
-            self._socket.connect(self._endpoint(access.host, port))
+            self.connect(port)
         except BaseException:
             self.close()
             raise
+
+    def connect(self, port: int | None) -> None:
+        """The hub is at this port, if there is one. libzmq ignores a repeat of the same port."""
+        if port is not None:
+            self._socket.connect(self._endpoint(self._host, port))
 
     def send(self, message: Message, patience_s: float) -> bool:
         """Queue a message. False if the hub is not there, or not reading, for that long."""

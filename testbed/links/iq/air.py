@@ -8,7 +8,7 @@ import numpy as np
 
 from testbed.errors import collected_warnings
 from testbed.links.iq.launch import Launch
-from testbed.links.iq.propagation import Propagation, open_propagation
+from testbed.links.iq.propagation import FreeRunning, OneClock, Propagation
 from testbed.links.iq.serving import noting
 from testbed.net.messages import Heard, Hello, Iq, Listen, Message, Sent
 from testbed.net.sockets import Hub, Spoke
@@ -21,10 +21,11 @@ _RANGING_SAMPLES = 1 << 14
 def run(launch: Launch, server: Spoke) -> None:
     """Serve the nodes and the receiver until the server goes."""
     config = launch.config
+    drifting = config.free_running and not config.on_radios  # beside radios, clocks are ideal
     with (
         noting() as new_notes,
         collected_warnings(),  # the server has read the channel too, and has given them
-        contextlib.closing(open_propagation(config)) as propagation,
+        contextlib.closing(FreeRunning(config) if drifting else OneClock(config)) as propagation,
         contextlib.closing(Hub(launch.access, launch.air_port)) as hub,
     ):
         longest = max(

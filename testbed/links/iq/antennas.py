@@ -7,33 +7,22 @@ from dsp.sync import Synchroniser
 from testbed.config import Config
 from testbed.errors import RunError
 from testbed.net.messages import Collect, Collected, Heard, Listen, Manifest, StreamReport
-from testbed.net.sockets import Access, Spoke
+from testbed.net.sockets import Spoke
 from testbed.radios.driver import Antennas, Captures, Windows
 from testbed.setup.framing import Framing
 from testbed.setup.impairments import antennas_per_radio
 
 
 class AirAntennas(Antennas):
-    """The receiver's connection to the air process, and the `Antennas` of simulated radios."""
+    """The receiver's requests to the air process, and the `Antennas` of simulated radios."""
 
-    def __init__(self, config: Config, access: Access) -> None:
-        self._config, self._access, self.framing = config, access, Framing(config)
-        self._air: Spoke | None = None
+    def __init__(self, config: Config, air: Spoke) -> None:
+        self._config, self._air, self.framing = config, air, Framing(config)
         self._dropped: Counter[str] = Counter()
         self._seconds = 0.0
 
-    def connect(self, port: int) -> None:
-        """The air is at this port."""
-        self._air = self._air or Spoke(self._access, port)
-
-    def close(self) -> None:
-        """Leave the air."""
-        if self._air:
-            self._air.close()
-
     def listen(self, manifest: Manifest, request: Collect, windows: Windows = ()) -> Heard:
         """What the antennas heard of a burst."""
-        assert self._air
         listen = Listen(
             ticket=request.burst,
             manifest=manifest,

@@ -18,7 +18,7 @@ from testbed.links.iq.antennas import AirAntennas
 from testbed.links.iq.lead import Lead
 from testbed.net.messages import Burst, Collect, Collected, FrameRecord, Json, Manifest, Schedule
 from testbed.radios.driver import Antennas, Captures
-from testbed.setup.framing import Framing
+from testbed.setup.framing import frame_format
 from testbed.setup.impairments import antennas_per_radio
 from testbed.setup.roster import name_devices, real_devices, transmitter_of
 
@@ -61,7 +61,6 @@ class FreeRunningReception:
 
     def __init__(self, config: Config, antennas: Antennas, air: AirAntennas) -> None:
         self._config, self._antennas, self._air = config, antennas, air
-        self._framing = Framing(config)
         self._sync = synchroniser(config)
         self._frames: dict[tuple[int, ...], _Incoming] = {}
         self._flight: deque[_Flight] = deque()
@@ -253,7 +252,7 @@ class FreeRunningReception:
         assert frame.samples is not None
         heard = self._air.listen(frame.manifest, request)
         if heard.captures and frame.antennas:
-            form, live = self._framing.format, frame.samples[sorted(frame.antennas)]
+            form, live = self._air.framing.format, frame.samples[sorted(frame.antennas)]
             if frame.found:
                 fit = form.pilots.fit(form.split(form.demodulate(live))[0])
                 self._level = float(estimate(form.pilots, fit, frame.found).power.mean())
@@ -281,10 +280,10 @@ class FreeRunningReception:
 
 def synchroniser(config: Config) -> Synchroniser:
     """A configuration's synchroniser. InputError if the frame or the radios do not suit one."""
-    radio, frame_format = config.radio, Framing(config).format
+    radio, form = config.radio, frame_format(config)
     settings = SyncSettings(**config.sync.model_dump(), shared_clock=radio.shared_clock)
     tuning = (radio.sample_rate_hz, radio.carrier_hz)
     try:
-        return Synchroniser(frame_format, antennas_per_radio(config), *tuning, settings)
+        return Synchroniser(form, antennas_per_radio(config), *tuning, settings)
     except ValueError as error:
         raise InputError(f"in the sections `frame` and `radio`, {error}") from error

@@ -51,7 +51,8 @@ def run(launch: Launch, server: Spoke, patience_s: float | None = None) -> None:
         # Only now: importing torch would starve the threads that feed the radios.
         if real := [device for device in launch.devices if device in real_devices(config)]:
             radios = stack.enter_context(driver_of(config).open_transmitters(config, real))
-        node = stack.enter_context(contextlib.closing(Node(launch, task, radios)))
+        air = stack.enter_context(contextlib.closing(Spoke(launch.access)))
+        node = Node(launch, task, radios, air)
         hello = Hello(
             role="node",
             devices=launch.devices,
@@ -64,14 +65,15 @@ def run(launch: Launch, server: Spoke, patience_s: float | None = None) -> None:
 class Node:
     """The same for every link but `model`: only where the samples go differs."""
 
-    def __init__(self, launch: Launch, task: "Task | None", radios: Transmitters | None) -> None:
-        self._launch, self._radios = launch, radios
+    def __init__(
+        self, launch: Launch, task: "Task | None", radios: Transmitters | None, air: Spoke
+    ) -> None:
+        self._config, self._radios, self._air = launch.config, radios, air
         self._sender = Sender(launch.config, launch.devices, task)
         self._framing, self.settings = self._sender.framing, {}
         if task:  # or else the server has started this node, and has nothing to compare
             self._sender.attach(task.size, task.layers)
             self.settings = shared_settings(self._sender.scheme)
-        self._air: Spoke | None = None
 
     def answer(self, request: Message) -> Message | None:
         """Do what the server asks."""
@@ -79,8 +81,7 @@ class Node:
             case Welcome():
                 self._sender.attach(request.size, request.layers)
                 self._sender.restore(request.state)
-                if request.air_port and self._air is None:
-                    self._air = Spoke(self._launch.access, request.air_port)
+                self._air.connect(request.air_port)
             case Compute():
                 return self._sender.compute(request)
             case Report() if self._radios:
@@ -96,14 +97,9 @@ class Node:
                 return State(arrays=self._sender.state())
         return None
 
-    def close(self) -> None:
-        """Leave the air."""
-        if self._air:
-            self._air.close()
-
     def _send(self, request: Burst) -> Sent:
         """Modulate, and hand the samples to the radios or to the air, a few devices at a time."""
-        radios = self._radios if request.devices[0] in real_devices(self._launch.config) else None
+        radios = self._radios if request.devices[0] in real_devices(self._config) else None
         step = max(1, _MESSAGE_BYTES // (8 * self._framing.length(request.manifest)))
         step = len(request.devices) if radios else step
         late: list[int] = []
@@ -147,12 +143,11 @@ class Node:
     def _to_air(
         self, request: Burst, devices: list[int], frames: np.ndarray, bursts: Bursts
     ) -> Sent | None:
-        assert self._air
         if bursts:
             frames = np.zeros((len(bursts), max(len(b[1]) for b in bursts.values())), np.complex64)
             for padded, (_, samples) in zip(frames, bursts.values(), strict=True):
                 padded[: len(samples)] = samples
         firsts = [first for first, _ in bursts.values()]
         iq = Iq(ticket=request.ticket, devices=devices, samples=frames, firsts=firsts)
-        reply = self._air.ask(iq, self._launch.config.network.timeout_s)
+        reply = self._air.ask(iq, self._config.network.timeout_s)
         return reply if isinstance(reply, Sent) else None

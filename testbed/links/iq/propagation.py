@@ -47,11 +47,6 @@ class Propagation(ABC):
         return self._channel.draw(manifest.round, sounding=not manifest.entries)
 
 
-def open_propagation(config: Config) -> Propagation:
-    """The propagation of a configuration. Simulated devices beside radios have ideal clocks."""
-    return FreeRunning(config) if config.free_running and not config.on_radios else OneClock(config)
-
-
 class OneClock(Propagation):
     """All devices start together and on one frequency: convolve, add up, add noise."""
 

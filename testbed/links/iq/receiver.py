@@ -32,7 +32,8 @@ def run(launch: Launch, server: Spoke) -> None:
     """Serve until the run is over."""
     config = launch.config
     with noting() as new_notes, contextlib.ExitStack() as stack:
-        air = stack.enter_context(contextlib.closing(AirAntennas(config, launch.access)))
+        to_air = stack.enter_context(contextlib.closing(Spoke(launch.access)))
+        air = AirAntennas(config, to_air)
         antennas: Antennas = air
         if config.on_radios:
             antennas = stack.enter_context(driver_of(config).open_antennas(config))
@@ -44,8 +45,7 @@ def run(launch: Launch, server: Spoke) -> None:
             """Do what the server asks. Only a free-running reception has state for a checkpoint."""
             match request:
                 case Welcome():
-                    if request.air_port:
-                        air.connect(request.air_port)
+                    to_air.connect(request.air_port)
                     if "sync" in request.state and isinstance(reception, FreeRunningReception):
                         reception.restore(json.loads(request.state["sync"].tobytes()))
                 case Schedule():

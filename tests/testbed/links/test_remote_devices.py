@@ -37,8 +37,9 @@ class Guest(threading.Thread):
     def run(self):
         with (
             closing(Spoke(self.launch.access, self.launch.port)) as self.server,
-            closing(Node(self.launch, None, None)) as self.node,
+            closing(Spoke(self.launch.access)) as air,
         ):
+            self.node = Node(self.launch, None, None, air)
             try:
                 serve(self.server, self.hello, self.answer, list, patience_s=100)
             except InputError as error:

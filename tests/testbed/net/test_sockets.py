@@ -119,3 +119,13 @@ def test_a_key_of_the_right_length_with_wrong_characters_is_named(
 def test_off_loopback_needs_keys():
     with pytest.raises(InputError, match="airgrad keygen"):
         public_access(load_config(None, {"network.host": "0.0.0.0"}))
+
+
+def test_a_spoke_that_is_told_its_port_twice_connects_once():
+    with closing(Hub(OPEN)) as hub, closing(Spoke(OPEN)) as spoke:
+        spoke.connect(None)
+        assert not spoke.send(State(), 0)
+        spoke.connect(hub.port)
+        spoke.connect(hub.port)
+        assert all(spoke.send(State(ticket=n), 30) for n in range(20))
+        assert [hub.receive(30)[1].ticket for _ in range(20)] == list(range(20))
