@@ -84,7 +84,9 @@ def devices(tables: Tables, note: str) -> Figure:
 def antennas(tables: Tables, note: str) -> Figure:
     """Experiment 5: against the number of antennas, with the paper's three points."""
     table = tables["antennas"]
-    figure = _outcomes(table.select(lambda row: row["receiver"] in RECEIVERS), "antennas")
+    figure = _outcomes(
+        table.select(lambda row: row["receiver"] in ("lowrank", *RECEIVERS)), "antennas"
+    )
     left = figure.axes[0]
     if (best := table.where(receiver=ERROR_FREE_RECEIVER).mean("accuracy")).seeds:
         middle, margin = 100 * best.mean, 100 * np.nan_to_num(best.margin)
