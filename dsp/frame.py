@@ -25,6 +25,10 @@ class FrameFormat:
         default_factory=dict, init=False, repr=False, compare=False
     )
 
+    def __post_init__(self) -> None:
+        if self.pilots.blocks not in (1, 2):
+            raise ValueError(f"the pilots have {self.pilots.blocks} blocks; a frame takes 1 or 2")
+
     @property
     def ofdm(self) -> Ofdm:
         """The numerology."""

@@ -32,6 +32,10 @@ class Fading:
     correlation: float = 0.0
     doppler_per_round: float | None = None
 
+    def __post_init__(self) -> None:
+        if not 0 <= self.correlation <= 1:
+            raise ValueError(f"the correlation is {self.correlation}; it must be from 0 to 1")
+
     @property
     def taps(self) -> int:
         """The length of the impulse response."""

@@ -90,6 +90,8 @@ class Profile:
     @classmethod
     def exponential(cls, taps: int, decay_samples: float) -> "Profile":
         """Tap n has a power proportional to exp(−n / decay)."""
+        if not decay_samples > 0:
+            raise ValueError(f"the decay is {decay_samples} samples; it must be above 0")
         return cls.from_powers(np.exp(-np.arange(taps) / decay_samples))
 
     @classmethod
@@ -100,6 +102,8 @@ class Profile:
 
         Another K-factor would change the spread, so the delays are then scaled back to it.
         """
+        if letter.upper() not in TDL:
+            raise ValueError(f"there is no TDL-{letter}; use one of {', '.join(TDL)}")
         line_of_sight_db, paths = TDL[letter.upper()]
         delays, powers_db = np.array(paths).T
         powers = 10 ** (powers_db / 10)

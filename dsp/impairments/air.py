@@ -60,6 +60,11 @@ class ImpairedAir:
         impairments: RfImpairments,
         transceivers: Mapping[int, int] | None = None,
     ) -> None:
+        if devices < 1 or not antennas or min(antennas) < 1:
+            raise ValueError(
+                f"devices is {devices} and antennas is {list(antennas)}; the air needs a device "
+                "and a receiving radio, and each of those radios an antenna"
+            )
         self.seed, self.carrier_hz, self.impairments = seed, carrier_hz, impairments
         self._antennas = [range(*ends) for ends in pairwise(accumulate(antennas, initial=0))]
         every_antenna = range(sum(antennas))
