@@ -49,6 +49,7 @@ def test_it_loads_no_torch(code):
     assert subprocess.run([sys.executable, "-c", check]).returncode == 0
 
 
+@pytest.mark.medium
 def test_a_scripts_own_objects_reach_the_default_links_processes(tmp_path, capsys):
     (tmp_path / "script.py").write_text(SCRIPT)  # with no guard for __main__, as scripts are
     done = subprocess.run([sys.executable, "script.py"], cwd=tmp_path, capture_output=True)
@@ -100,6 +101,7 @@ def test_an_object_that_has_changed_is_read_again():
     assert wrong < 0.5 < right
 
 
+@pytest.mark.medium
 def test_an_object_that_cannot_be_copied_says_so():
     lock = threading.Lock()
 

@@ -2,7 +2,10 @@ import json
 import subprocess
 import zipfile
 
+import pytest
 
+
+@pytest.mark.medium
 def test_a_wheel_from_a_git_url_runs_outside_the_checkout(installed, tmp_path):
     names = zipfile.ZipFile(installed.wheel).namelist()
     rooms = {name.split("/")[0] for name in names if ".dist-info" not in name}

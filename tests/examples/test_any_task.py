@@ -11,6 +11,7 @@ EXAMPLE = Path(__file__).parents[2] / "examples" / "any_task.py"
 BOUNDS = {"regression": 0.28, "text": 0.7, "autoencoder": 0.058}
 
 
+@pytest.mark.medium
 @pytest.mark.parametrize(
     ("task", "link"),
     [

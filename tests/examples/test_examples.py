@@ -21,6 +21,7 @@ def _no_telemetry(monkeypatch):
     monkeypatch.setenv("FLWR_TELEMETRY_ENABLED", "0")
 
 
+@pytest.mark.medium
 @pytest.mark.parametrize(("name", "rounds"), [("pytorch_loop", 15), ("flower_strategy", 3)])
 def test_a_loop_of_ones_own_trains_over_zmq(tmp_path, name, rounds):
     command = [sys.executable, EXAMPLES / f"{name}.py", "--rounds", str(rounds)]

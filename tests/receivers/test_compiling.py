@@ -54,6 +54,7 @@ def test_a_second_run_compiles_nothing_and_loads_no_torch(tmp_path):
     assert python(script, tmp_path)[0].startswith("0 ")
 
 
+@pytest.mark.medium
 def test_a_read_only_installation_caches_in_the_home_folder(read_only, tmp_path):
     home = dict.fromkeys(("HOME", "XDG_CACHE_HOME"), str(tmp_path / "home"))
     script = COUNT_COMPILATIONS.format(names=["mrc"])
@@ -68,6 +69,7 @@ def test_with_nowhere_to_cache_it_works_and_says_what_to_do(read_only):
     assert warnings.count("set NUMBA_CACHE_DIR") == 1
 
 
+@pytest.mark.medium
 def test_a_processor_without_vector_extensions_gives_the_same_symbols(sparse_frame, tmp_path):
     _, y, h = sparse_frame(117, 21, symbols=19)
     np.savez(tmp_path / "frame.npz", y=y, h=h)

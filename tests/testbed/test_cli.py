@@ -51,6 +51,7 @@ def is_alive(process):
     return False
 
 
+@pytest.mark.medium
 def test_a_terminal_gets_a_bar_and_no_process_outlives_a_kill(tmp_path):
     screen, terminal = pty.openpty()
     termios.tcsetwinsize(terminal, (24, 160))

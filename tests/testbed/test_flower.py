@@ -119,6 +119,7 @@ def outcomes():
     return found
 
 
+@pytest.mark.medium
 def test_without_link_errors_it_is_flowers_own_fedavg(outcomes):
     ours, theirs = (outcomes[name].arrays.to_torch_state_dict() for name in ("perfect", "fedavg"))
     assert list(ours) == list(network().state_dict())

@@ -61,6 +61,7 @@ def lines_of(folder):
     return [json.loads(line) for line in (folder / "rounds.jsonl").read_text().splitlines()]
 
 
+@pytest.mark.medium
 def test_across_namespaces_the_results_are_those_of_one_host(hosts, start, tmp_path):
     keys = {"devices": 4, "antennas": 4, "rounds": 3, "receiver": "lmmse"}
     (tmp_path / "lab.yaml").write_text(yaml.dump({**keys, "network": {"host": ADDRESSES[0]}}))

@@ -38,6 +38,7 @@ def free_running():
     return exchange()
 
 
+@pytest.mark.medium
 def test_free_clocks_come_within_3_db_of_ideal_ones(free_running):
     _, results = free_running
     _, ideal = exchange(impairments={"ideal_clocks": True})
@@ -55,6 +56,7 @@ def test_the_reported_clocks_are_the_true_ones(free_running):
     assert results[-1].figures.device_clock_ppm == pytest.approx(true_ppm, abs=0.05)
 
 
+@pytest.mark.medium
 def test_without_the_corrections_nothing_gets_through():
     _, results = exchange(rounds=1, sync={"correct": False})
     assert results[0].figures.nmse_db > -1

@@ -58,6 +58,7 @@ def python(tmp_path):
     return python
 
 
+@pytest.mark.medium
 def test_a_run_and_its_children_use_the_users_packages(python, tmp_path):
     keys = "devices=2 antennas=4 rounds=1 channel.noise_power=1e-6 network.nodes=1"
     keys += " model=fl.models:cnn dataset=testbed.data:load receiver=receivers:halved"

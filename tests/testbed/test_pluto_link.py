@@ -127,6 +127,7 @@ def replug(bench, uri):
     bench.plug_in(uri)
 
 
+@pytest.mark.medium
 class TestOneRunningLink:
     """A class, so that these radios stop streaming before the next tests begin."""
 
@@ -218,6 +219,7 @@ class TestOneRunningLink:
         assert "device 0 was ranged" in told(recover(uplink, []))
 
 
+@pytest.mark.medium
 def test_frames_are_in_flight_together_and_a_slip_among_them_loses_nothing(before, monkeypatch):
     depths, collect = [], Pipeline._collect
 
@@ -237,6 +239,7 @@ def test_frames_are_in_flight_together_and_a_slip_among_them_loses_nothing(befor
     assert "device 1 was ranged" in told([slipped])
 
 
+@pytest.mark.medium
 def test_a_shared_clock_lets_the_air_add_the_gradients_up():
     settings = {"antennas": 1, "scheme": "aircomp", "radio.shared_clock": True}
     config = load_config("pluto-emulated", BRISK | SMALL | settings)
@@ -247,6 +250,7 @@ def test_a_shared_clock_lets_the_air_add_the_gradients_up():
     assert np.sum((results[1].mean - true) ** 2) < 0.1 * np.sum(true**2)
 
 
+@pytest.mark.medium
 def test_devices_take_turns_on_one_pluto_that_is_unplugged_and_back(before):
     # They share one channel, so only the structure of a gradient tells them apart.
     rng = np.random.default_rng(0)
@@ -263,6 +267,7 @@ def test_devices_take_turns_on_one_pluto_that_is_unplugged_and_back(before):
         assert np.sum((result.mean - true) ** 2) < 10**-1.5 * np.sum(true**2)
 
 
+@pytest.mark.medium
 def test_simulated_devices_join_real_ones_and_do_without_them():
     config = load_config("pluto-emulated", BRISK | {"radio.simulated_devices": 2})
     with Uplink(config.model_dump(mode="json")) as uplink:

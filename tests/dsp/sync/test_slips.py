@@ -158,6 +158,7 @@ def test_a_silent_transmitter_is_left_out_and_comes_back(make_loop, admits_it):
     assert_whole(loop.round())
 
 
+@pytest.mark.medium
 @pytest.mark.parametrize("failure", [None, 0.0, np.nan], ids=["no capture", "zeros", "NaN"])
 def test_a_lost_receiving_radio_is_left_out_and_comes_back(make_loop, failure):
     loop = make_loop(antennas=(3, 1), settings={"max_search_s": 0.01})

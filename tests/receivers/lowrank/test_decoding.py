@@ -10,6 +10,7 @@ from receivers import Layer
 from receivers.kernels import threads
 
 
+@pytest.mark.medium
 @pytest.mark.parametrize(("devices", "antennas"), [(40, 2), (120, 6)], ids=["exact", "pooled"])
 def test_separates_ten_devices_for_each_real_dimension(dense_frame, devices, antennas):
     sent = dense_frame([1] * devices, antennas, 0.1)

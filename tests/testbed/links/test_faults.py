@@ -49,6 +49,7 @@ def until_all_are_back(uplink, gradients):
     raise AssertionError(events)
 
 
+@pytest.mark.medium
 def test_a_dead_node_is_left_out_and_rejoins(start, gradients, error_db):
     uplink, (_, second, *_) = start(nodes=2)
     second.kill()
@@ -62,6 +63,7 @@ def test_a_dead_node_is_left_out_and_rejoins(start, gradients, error_db):
     assert error_db(result.mean, np.average(gradients, 0, WEIGHTS)) < -60
 
 
+@pytest.mark.medium
 def test_a_hung_node_is_waited_for_once_and_its_late_answer_is_stale(start, gradients, error_db):
     uplink, (first, *_) = start(nodes=2, timeout_s=3)
     first.suspend()
@@ -75,6 +77,7 @@ def test_a_hung_node_is_waited_for_once_and_its_late_answer_is_stale(start, grad
     assert error_db(result.mean, np.average(-gradients, 0, WEIGHTS)) < -60
 
 
+@pytest.mark.medium
 def test_rounds_do_not_go_by_while_the_only_node_restarts(start, gradients):
     uplink, (node, *_) = start(nodes=1)
     node.kill()
@@ -82,6 +85,7 @@ def test_rounds_do_not_go_by_while_the_only_node_restarts(start, gradients):
     assert heard[1] == [0, 1, 2, 3]
 
 
+@pytest.mark.medium
 @pytest.mark.parametrize(("index", "name"), [(1, "receiver"), (2, "air")])
 def test_the_run_ends_with_the_air_or_the_receiver(start, gradients, index, name):
     uplink, processes = start(nodes=1, timeout_s=1e5, join_timeout_s=1e5)  # no time-out is at work

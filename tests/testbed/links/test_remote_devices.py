@@ -190,6 +190,7 @@ def test_ids():
         remote_devices(load_config("one-pluto"), "3")
 
 
+@pytest.mark.medium
 def test_a_device_with_another_backoff_reports_the_same_energy(free_ports, sparse_gradients):
     keys = {"devices": 1, "antennas": 2, "receiver": "lmmse"}
     handed = Handed([0], sparse_gradients(1, SIZE), np.ones(1), np.ones(1))

@@ -29,12 +29,14 @@ def mean_db(values_db):
     return 10 * np.log10(np.mean(10 ** (np.array(values_db) / 10), axis=0))
 
 
+@pytest.mark.medium
 @pytest.mark.parametrize("link", LINKS)
 def test_the_snr_key_is_what_the_receiver_measures(link):
     results = rounds_on(link, 4, {"snr_db": 13})
     assert mean_db([each.figures.snr_db for each in results]) == pytest.approx(13, abs=0.7)
 
 
+@pytest.mark.medium
 @pytest.mark.parametrize("link", LINKS)
 def test_path_loss_and_an_interferer_leave_the_sinr_that_they_should(link):
     """Half the band has ten times the noise added, so the mean is 1 + 5 times the noise."""
@@ -94,6 +96,7 @@ def test_a_sounding_is_as_stale_as_its_age_makes_it(link, csi):
     assert probed(link, 4, channel, csi=csi)[:, 0].mean() == pytest.approx(expected, rel=0.15)
 
 
+@pytest.mark.medium
 @pytest.mark.filterwarnings("ignore:.*changes? nothing")
 @pytest.mark.parametrize("link", ["model", "zmq"])
 def test_an_interferer_keeps_to_its_band_and_its_share_of_the_frames(link):

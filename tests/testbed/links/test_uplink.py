@@ -12,6 +12,7 @@ def once(gradients, weights=None, **keys):
         return uplink.mean(gradients, weights)
 
 
+@pytest.mark.medium
 @pytest.mark.parametrize(
     ("link", "csi"),
     [("model", "perfect"), ("model", "pilots"), ("zmq", "perfect"), ("zmq", "pilots")],
@@ -64,6 +65,7 @@ def test_the_scale_of_the_gradients_does_not_matter(sparse_gradients, scale):
     assert scaled.figures.mean_nmse_db == pytest.approx(plain.figures.mean_nmse_db, abs=0.01)
 
 
+@pytest.mark.medium
 def test_zmq_matches_the_model_whatever_the_nodes_and_the_side_path(sparse_gradients):
     gradients = sparse_gradients(7, 16000)
     one = once(gradients, link="zmq", antennas=4, network={"nodes": 1, "threads": 1})

@@ -22,6 +22,7 @@ if sys.stdin.readline():
 """
 
 
+@pytest.mark.medium
 @pytest.mark.parametrize("way_out", ["stop", "kill"])
 def test_a_fork_keeps_no_child_alive(way_out):
     pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}

@@ -40,6 +40,7 @@ def test_only_waking_time_counts(monkeypatch, looks_s, over):
     assert found == [False, False, False, over]
 
 
+@pytest.mark.medium
 def test_a_run_goes_on_after_an_hours_sleep_in_the_middle_of_a_round(tmp_path, monkeypatch):
     (tmp_path / "sitecustomize.py").write_text(SLEEPING_LAPTOP)
     monkeypatch.setenv("PYTHONPATH", str(tmp_path), prepend=":")

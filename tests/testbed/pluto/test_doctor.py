@@ -28,6 +28,7 @@ def findings(config, **changes):
     return {(found.subject, found.check): found for found in checks.examine(changed)}
 
 
+@pytest.mark.medium
 def test_it_measures_the_true_clock_errors_and_snr(libiio):
     settings = {"link": "pluto", "devices": 1, "antennas": 4, "radio": {"emulate": True}}
     settings["impairments"] = {"wander_ppm": 0, "path_loss_spread_db": 0, "noise_spread_db": 0}
@@ -46,6 +47,7 @@ def test_it_measures_the_true_clock_errors_and_snr(libiio):
     assert snr_db == pytest.approx(30, abs=3)
 
 
+@pytest.mark.medium
 def test_every_fault_has_its_remedy(bench):
     (quiet, loud), (receiver,) = bench.transmitters, bench.receivers
     found = findings(bench.config, tx_gain_db=(-89.0, 0.0))
@@ -102,6 +104,7 @@ def test_mismatched_bindings_are_explained(libiio, tmp_path):
     assert "pip install pylibiio==0.25" in message
 
 
+@pytest.mark.medium
 def test_only_the_pluto_link_needs_libiio(tmp_path, monkeypatch):
     (tmp_path / "iio.py").write_text("raise OSError('libiio.so.0: cannot open shared object')")
     monkeypatch.syspath_prepend(tmp_path)  # the link's processes inherit it

@@ -67,6 +67,7 @@ def test_a_transmitter_is_calibrated_at_its_gain_and_sends_despite_a_stuck_bit(b
     assert "always flags an underflow" in caplog.text
 
 
+@pytest.mark.medium
 def test_the_fir_takes_six_decibels_and_another_programs_is_replaced(bench, libiio):
     with started(carrier_leak_dbfs=-30, underflow_bit="dead") as plain:
         unfiltered_dbfs = level_dbfs(plain)
@@ -86,6 +87,7 @@ def test_the_hosts_time_adds_to_a_transfer_only_under_request_and_reply(round_tr
     assert port.transfer(50_000, ready_s=1, asked_s=1.005) == pytest.approx(arrives_s + 0.01)
 
 
+@pytest.mark.medium
 @pytest.mark.parametrize(("call", "side"), [("push", "TX"), ("refill", "RX")])
 def test_an_exception_in_a_radios_thread_ends_the_run_with_its_cause(
     bench, tmp_path, monkeypatch, call, side

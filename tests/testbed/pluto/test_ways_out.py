@@ -66,6 +66,7 @@ def linked(bench):
         yield uplink
 
 
+@pytest.mark.medium
 @pytest.mark.filterwarnings("ignore:.*fork")
 def test_the_end_of_a_with_block_though_a_data_loaders_worker_lives_on(bench):
     from torch.utils.data import DataLoader
@@ -78,6 +79,7 @@ def test_the_end_of_a_with_block_though_a_data_loaders_worker_lives_on(bench):
     assert not any(on_the_air(bench))
 
 
+@pytest.mark.medium
 @pytest.mark.filterwarnings("ignore:.*fork")
 def test_an_exception_but_not_that_of_a_fork(bench):
     with contextlib.suppress(ZeroDivisionError), linked(bench) as uplink:
@@ -133,6 +135,7 @@ def end(bench, process, way):
     return status
 
 
+@pytest.mark.medium
 @pytest.mark.parametrize(
     ("way", "fork"), [("Ctrl-C", ""), ("SIGTERM to all", ""), ("kill -9", "fork")]
 )
@@ -142,6 +145,7 @@ def test_a_signal_to_a_program_with_an_uplink(bench, tmp_path, way, fork):
         assert end(bench, process, way) < 0
 
 
+@pytest.mark.medium
 @pytest.mark.parametrize(
     ("way", "status"),
     [

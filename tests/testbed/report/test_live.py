@@ -54,6 +54,7 @@ def waiting_in_round_three(tmp_path):
             process.kill()
 
 
+@pytest.mark.medium
 def test_chromium_follows_a_run_to_its_end(waiting_in_round_three, tmp_path, tab):
     process, address = waiting_in_round_three
     asked = []
@@ -76,6 +77,7 @@ def test_chromium_follows_a_run_to_its_end(waiting_in_round_three, tmp_path, tab
     assert all(url.startswith((address, "data:")) for url in asked)
 
 
+@pytest.mark.medium
 def test_a_stalled_browser_and_a_dead_server_cost_no_round(waiting_in_round_three, tmp_path):
     process, address = waiting_in_round_three
     (server,) = psutil.Process(process.pid).children()
@@ -88,6 +90,7 @@ def test_a_stalled_browser_and_a_dead_server_cost_no_round(waiting_in_round_thre
     assert process.wait(300) == 0
 
 
+@pytest.mark.medium
 def test_the_page_is_read_only_on_loopback_and_shows_text_as_text(tmp_path):
     airgrad.run(out=tmp_path, rounds=1, receiver="mrc", **SMALL)
     with open(tmp_path / "log.txt", "a") as log:

@@ -117,6 +117,7 @@ def test_compared_runs_are_labelled_by_what_differs(copy):
     assert labels == ["a/run", "b/run"]
 
 
+@pytest.mark.medium
 def test_somebody_elses_text_stays_text_and_their_code_stays_unread(copy, tmp_path):
     for folder in (copy("plain"), copy(ODD)):
         config = folder / "config.yaml"
@@ -182,6 +183,7 @@ def test_nothing_but_a_report_is_replaced(copy, tmp_path, capsys):
     assert read_run(tmp_path / "run").config["devices"] == 6
 
 
+@pytest.mark.medium
 @pytest.mark.skipif(not shutil.which("chromium"), reason="needs Chromium")
 def test_chromium_shows_every_picture_under_the_pages_own_policy(copy, tmp_path):
     copy("run")

@@ -192,6 +192,7 @@ def test_somebody_elses_odd_folder_is_still_reported(tmp_path, capsys):
     assert "upgrade airgrad" in capsys.readouterr().err
 
 
+@pytest.mark.medium
 def test_chromium_shows_every_picture_and_asks_for_nothing(tmp_path, tab):
     path = make(tmp_path / "s", {"grid": {"antennas": [2, 4]}, "seeds": 2}).report("s.html")
     asked = []

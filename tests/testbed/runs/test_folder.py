@@ -15,6 +15,7 @@ def contents(folder):
     return {path: path.read_bytes() for path in folder.rglob("*") if path.is_file()}
 
 
+@pytest.mark.medium
 def test_a_run_says_what_it_was(airgrad, tiny, tmp_path):
     command = airgrad(*tiny("run", "model", "seed=7"))
     run = read_run(tmp_path / "run")
@@ -28,6 +29,7 @@ def test_a_run_says_what_it_was(airgrad, tiny, tmp_path):
     assert f"{np.mean([line['nmse_db'] for line in run.rounds]):.1f} dB on average" in command.out
 
 
+@pytest.mark.medium
 @pytest.mark.parametrize("link", ["model", "zmq", "impaired"])
 def test_the_seed_alone_decides_the_results(airgrad, tiny, results, tmp_path, link):
     # A frame that is large enough for the receiver to start a second thread.

@@ -24,6 +24,7 @@ def table(out):
     return [tuple(map(float, row)) for row in re.findall(r"(?m)^ +\d+ +(\S+) dB +(\S+) dB", out)]
 
 
+@pytest.mark.medium
 @pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize("link", ["model", "zmq"])
 @pytest.mark.parametrize("csi", ["pilots", "perfect"])

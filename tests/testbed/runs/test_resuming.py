@@ -29,6 +29,7 @@ def samples(folder):
     return {path.name: path.read_bytes() for path in folder.glob("recordings/*.sigmf-data")}
 
 
+@pytest.mark.medium
 @pytest.mark.parametrize("link", ["model", "zmq", "impaired"])
 def test_kills_at_random_moments_change_nothing(airgrad, tiny, results, tmp_path, link):
     rng, folder = random.Random(link), tmp_path / "killed"
@@ -55,6 +56,7 @@ def test_kills_at_random_moments_change_nothing(airgrad, tiny, results, tmp_path
     assert "bit for bit" in airgrad("replay", folder).out
 
 
+@pytest.mark.medium
 def test_a_kill_before_any_write_leaves_a_valid_folder(airgrad, tiny, results, tmp_path):
     short = ("model", "rounds=2", "frame.max_symbols=4")
     airgrad(*tiny("unbroken", *short), "--record")
@@ -98,6 +100,7 @@ def test_a_full_disk_stops_the_run_and_leaves_it_resumable(airgrad, tiny, result
     assert results(folder) == results(tmp_path / "unbroken")
 
 
+@pytest.mark.medium
 def test_a_line_that_does_not_fit_is_not_left_half_written(airgrad, tiny, results, tmp_path):
     folder = tmp_path / "run"
     airgrad(*tiny("unbroken", "model", "rounds=99"))

@@ -74,6 +74,7 @@ def test_airtime_counts_pilots_and_soundings(means, gaussian, scheme, symbols):
     assert result.figures.airtime_s == pytest.approx(symbols * 1056 / 2e6)
 
 
+@pytest.mark.medium
 @every_scheme
 def test_weights_and_absent_devices_over_several_frames(means, gaussian, scheme):
     gradients, weights = gaussian(4, 2500), np.array([1, 50, 12, 2])
@@ -110,6 +111,7 @@ def test_zero_gradients_and_extreme_scales(means, gaussian, scheme):
     assert not nothing.mean.any()
 
 
+@pytest.mark.medium
 @every_scheme
 def test_a_device_that_is_lost_between_frames(means, gaussian, monkeypatch, scheme):
     """The figures say what the mean holds."""
@@ -153,6 +155,7 @@ def test_it_resumes_and_replays(tmp_path, capsys, scheme):
     assert "all 4 round(s) are the run's own, bit for bit" in capsys.readouterr().out
 
 
+@pytest.mark.medium
 @every_scheme
 def test_iq_samples_agree_with_the_equation(means, gaussian, scheme):
     gradients = gaussian(3, 6000)
@@ -170,6 +173,7 @@ def test_iq_samples_agree_with_the_equation(means, gaussian, scheme):
         assert other.figures.device_energy == pytest.approx(one.figures.device_energy, rel=spread)
 
 
+@pytest.mark.medium
 def test_error_feedback_comes_back_from_the_nodes_through_a_resume(tmp_path, capsys):
     keys = TRAINING | {"scheme": "factors", "link": "zmq"}
     airgrad.run(out=tmp_path, record=True, rounds=2, **keys)
@@ -187,6 +191,7 @@ def test_a_coherent_scheme_is_refused_without_a_shared_clock(scheme):
             airgrad.Uplink(preset, scheme=scheme)
 
 
+@pytest.mark.medium
 @pytest.mark.parametrize(
     ("keys", "works"),
     [({"radio": {"shared_clock": True}}, True), ({"allow_incoherent": True}, False)],

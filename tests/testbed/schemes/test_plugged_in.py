@@ -45,6 +45,7 @@ def test_the_example_is_short():
     assert len((EXAMPLES / "custom_scheme.py").read_text().splitlines()) < 60
 
 
+@pytest.mark.medium
 @pytest.mark.parametrize(
     ("preset", "keys"), [("loopback", {"link": "model"}), ("loopback", {}), ("pluto-emulated", {})]
 )
@@ -68,6 +69,7 @@ def test_it_replays_only_when_the_user_names_it(monkeypatch, tmp_path, capsys):
     assert "bit for bit" in capsys.readouterr().out
 
 
+@pytest.mark.medium
 @pytest.mark.parametrize("link", ["model", "zmq"])
 def test_a_whole_gradient_takes_several_frames(link):
     class Whole(Turns):

@@ -64,6 +64,7 @@ def test_adversaries_flip_or_send_noise(means, gaussian):
     assert abs(np.corrcoef(rest, gradients[liars[0]])[0, 1]) < 0.1
 
 
+@pytest.mark.medium
 def test_the_median_learns_where_the_mean_does_not():
     keys = {"link": "model", "devices": 20, "antennas": 32, "batch": 32, "receiver": "lmmse"}
     keys |= {"learning": {"partition": "iid"}}

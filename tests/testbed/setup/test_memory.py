@@ -22,6 +22,7 @@ from testbed.training import run
 WEIGHTS = 8000
 
 
+@pytest.mark.medium
 @pytest.mark.parametrize(
     "settings",
     [

@@ -114,6 +114,7 @@ def test_a_receiver_with_the_wrong_signature_is_shown_the_right_one(write_module
         LoadedReceiver(load_config({"receiver": "mine:decode"}))
 
 
+@pytest.mark.medium
 def test_the_default_task_loads_no_library_that_it_does_not_need():
     script = """
         import sys

@@ -69,6 +69,7 @@ def test_a_comparison_that_makes_no_sense_says_why(arguments, cause, capsys):
     assert cause in capsys.readouterr().err
 
 
+@pytest.mark.medium
 def test_it_writes_the_numbers_of_single_runs_a_page_and_a_figure_and_resumes(capsys):
     Path("job.yaml").write_text(str(SMALL | {"receiver": "lmmse"}))
     command = "compare job.yaml --out out --schemes error-free separate blind --seeds 2"

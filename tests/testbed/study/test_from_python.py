@@ -65,6 +65,7 @@ def kernel(tmp_path):
     process.shutdown_kernel(now=True)
 
 
+@pytest.mark.medium
 def test_objects_give_the_numbers_of_their_runs_and_a_failure_costs_no_other(capsys):
     gain = 0.5
 
@@ -114,6 +115,7 @@ def test_a_sweep_starts_from_a_preset_a_configuration_or_a_sweep(config, tmp_pat
     assert found == [(75, 2, 7, 0.5), (75, 4, 7, 0.5)]
 
 
+@pytest.mark.medium
 def test_an_object_keeps_its_name_while_an_earlier_definition_is_alive(monkeypatch):
     def define():
         def mine(y, h, noise_var, side):
@@ -148,6 +150,7 @@ def test_a_sweep_that_makes_no_sense_says_why(arguments, cause):
         airgrad.sweep(**arguments)
 
 
+@pytest.mark.medium
 def test_a_short_notebook_compares_its_own_scheme_and_saves_a_pdf(kernel, tmp_path):
     assert len(NOTEBOOK.strip().splitlines()) <= 25
     messages = []
@@ -160,6 +163,7 @@ def test_a_short_notebook_compares_its_own_scheme_and_saves_a_pdf(kernel, tmp_pa
     assert (tmp_path / "figure.pdf").read_bytes().startswith(b"%PDF")
 
 
+@pytest.mark.medium
 @pytest.mark.parametrize("link", ["model", pytest.param("zmq", marks=pytest.mark.slow)])
 def test_an_interrupted_cell_leaves_no_process(kernel, tmp_path, link):
     process, client = kernel

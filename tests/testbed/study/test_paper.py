@@ -95,6 +95,7 @@ def test_a_verdict_compares_the_receivers_seed_by_seed(lmmse, verdict):
     assert "holds" not in claims_table(numbers, False)
 
 
+@pytest.mark.medium
 def test_a_small_reproduction_writes_every_figure_from_the_cells(tmp_path, capsys, monkeypatch):
     def start():
         reproduce(TINY, {"dataset": "auto"}, tmp_path, running.Execution(workers=1))

@@ -124,6 +124,7 @@ def start():
         yield start
 
 
+@pytest.mark.medium
 def test_a_cell_has_the_numbers_of_the_same_run_on_its_own(reference, project):
     assert len(reference) == 2 * 2 * 2 * 3
     keys = {"link": "model", "devices": 4, "rounds": 3, "dataset": "swept:load", "data": "my data"}
@@ -134,6 +135,7 @@ def test_a_cell_has_the_numbers_of_the_same_run_on_its_own(reference, project):
     assert "simulated" in own[0]["provenance"]
 
 
+@pytest.mark.medium
 def test_a_killed_sweep_leaves_no_worker_and_goes_on_to_the_same_numbers(
     reference, project, start, capsys
 ):
@@ -153,6 +155,7 @@ def test_a_killed_sweep_leaves_no_worker_and_goes_on_to_the_same_numbers(
     assert rows(out) == [row for row in reference if row["antennas"] == "3"]
 
 
+@pytest.mark.medium
 def test_a_cell_that_raises_or_crashes_costs_no_other(reference, project, capsys):
     text = SWEEP.replace('[cs, "swept:decode"]', '["swept:raises", "swept:crashes", cs]')
     (project / "s.yaml").write_text(text)
@@ -166,6 +169,7 @@ def test_a_cell_that_raises_or_crashes_costs_no_other(reference, project, capsys
     assert good == reference[:3]
 
 
+@pytest.mark.medium
 def test_no_cell_starts_if_the_last_cannot(project, capsys):
     (project / "s.yaml").write_text(SWEEP.replace("antennas: [2, 3]", "channel.taps: [4, 400]"))
     assert main(["sweep", "s.yaml", "--workers", "1"]) == 2
@@ -186,6 +190,7 @@ def test_radios_are_not_shared_between_cells(project, capsys):
     assert "one cell at a time" in capsys.readouterr().err
 
 
+@pytest.mark.medium
 def test_dask_workers_that_never_see_the_clients_folder_give_the_same_numbers(
     reference, tmp_path, start
 ):

@@ -88,6 +88,7 @@ def test_a_killed_client_frees_its_radio_and_the_others(bench, adi):
     assert not bench.state(bench.transmitters[1])["sending"]
 
 
+@pytest.mark.medium
 def test_the_bench_dies_with_its_parent():
     script = (
         "import sys; from testbed.config import load_config; import testbed.emulator as emulator\n"
