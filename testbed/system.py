@@ -67,8 +67,9 @@ def raising_once() -> Iterator[None]:
     """Raise KeyboardInterrupt on a signal, but not again while the clean-up has time to finish.
 
     A second Ctrl-C would otherwise cut short the very code that silences the transmitters.
+    One that lands in a destructor, as of a ZMQ frame, is swallowed there, and so is raised again.
     """
-    raised_at = -PATIENCE_S
+    raised_at, report_swallowed, report = -PATIENCE_S, sys.unraisablehook, sys.excepthook
 
     def interrupt(number: int, frame: object) -> None:
         nonlocal raised_at
@@ -76,7 +77,21 @@ def raising_once() -> Iterator[None]:
             raised_at = time.monotonic()
             raise KeyboardInterrupt
 
+    def at_next_call(frame: object, event: str, argument: object) -> None:
+        if event.endswith("call"):
+            raise KeyboardInterrupt  # which also removes this function as the profiler
+
+    def swallowed(event: "sys.UnraisableHookArgs") -> None:
+        if event.exc_type is KeyboardInterrupt:
+            sys.setprofile(at_next_call)
+        else:
+            report_swallowed(event)
+
     with contextlib.ExitStack() as restore:
+        restore.callback(vars(sys).update, unraisablehook=report_swallowed, excepthook=report)
+        sys.unraisablehook = swallowed
+        # Cython also prints what it swallows.
+        sys.excepthook = lambda kind, *rest: kind is KeyboardInterrupt or report(kind, *rest)
         for number in _SIGNALS if threading.current_thread() is threading.main_thread() else ():
             # `nohup` asks for hang-ups to be ignored.
             if number.name != "SIGHUP" or signal.getsignal(number) != signal.SIG_IGN:

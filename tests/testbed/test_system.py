@@ -1,4 +1,4 @@
-"""Folder locks, and Windows, which is imitated by taking away what it lacks."""
+"""Folder locks, signals, and Windows, which is imitated by taking away what it lacks."""
 
 import subprocess
 import sys
@@ -47,3 +47,26 @@ def test_a_sweep_waits_a_moment_for_its_folder_and_is_then_refused(tmp_path):
     threading.Timer(0.1, first.__exit__, [None] * 3).start()
     with open_store(tmp_path, []) as store:
         assert store.path == tmp_path
+
+
+SWALLOWING = """
+import signal, sys, time
+from testbed.system import raising_once
+
+class Frame:
+    def __del__(self):
+        signal.raise_signal(signal.SIGTERM)
+        time.sleep(1)
+
+try:
+    with raising_once():
+        Frame()
+        time.sleep(30)
+except KeyboardInterrupt:
+    sys.exit(130)
+"""
+
+
+def test_a_signal_that_lands_in_a_destructor_still_interrupts():
+    done = subprocess.run([sys.executable, "-c", SWALLOWING], capture_output=True, text=True)
+    assert (done.returncode, done.stderr) == (130, "")
