@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from dsp.ofdm import energy
 from dsp.pilots import Fit, Pilots
 
 
@@ -32,7 +33,7 @@ class ChannelState:
 
 def perfect_csi(h: np.ndarray, taps: np.ndarray, noise_power: float) -> ChannelState:
     """Perfect knowledge of the response `h` of impulse responses (taps, antennas, devices)."""
-    power, antennas = np.square(np.abs(taps), dtype=np.float64).sum(axis=0), h.shape[1]
+    power, antennas = energy(taps, axis=0), h.shape[1]
     return ChannelState(h, power, np.full(antennas, noise_power), np.zeros(antennas))
 
 

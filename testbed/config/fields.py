@@ -19,7 +19,6 @@ from pydantic import (
 from fl.wording import did_you_mean, spelt_as
 from testbed.config import units
 from testbed.config.kinds import keys_of, tidy
-from testbed.parts.given import is_users
 from testbed.parts.kinds import KINDS
 
 _REFERENCE = re.compile(r"[A-Za-z_][\w.]*:[A-Za-z_][\w.]*")
@@ -63,7 +62,7 @@ def part_name(key: str, *also: str, example: str = "") -> AfterValidator:
     known = [*KINDS[key].built_in, *also]
 
     def check(name: str | None) -> str | None:
-        if name is None or (is_users(name) and _REFERENCE.fullmatch(name)):
+        if name is None or _REFERENCE.fullmatch(name):
             return name
         if found := spelt_as(name, known):
             return found

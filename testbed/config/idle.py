@@ -52,11 +52,10 @@ def sweep_warnings(configs: Sequence["Config"]) -> list[str]:
     """The warnings of any cell, but of idle keys only those that no cell uses."""
     # Those about radios come first: they must not be lost among the others.
     found = [text for config in configs for text in config.radio_warnings()]
-    found += [text for config in _set_ups(configs) for text in config.receiver_warnings()]
+    set_ups = _set_ups(configs)
+    found += [text for config in set_ups for text in config.receiver_warnings()]
     # An idle key is explained by the first cell, and one that sends nothing would explain little.
-    ordered = sorted(
-        _set_ups(configs), key=lambda config: not config.declared("scheme", "transmits", True)
-    )
+    ordered = sorted(set_ups, key=lambda config: not config.declared("scheme", "transmits", True))
     return [*dict.fromkeys(found), *idle_warnings(ordered, "run")]
 
 

@@ -11,6 +11,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from dsp.ofdm import energy
 from receivers.side import Recovery, SideInfo
 from testbed.config import Config
 from testbed.errors import InputError, RunError
@@ -104,7 +105,7 @@ class Adviser:
             return []
         self._rounds.add(round)
         power = np.einsum("kn,kn->k", unit, unit, dtype=np.float64)[sent].mean() / side.entries
-        gain = np.median(np.square(np.abs(h), dtype=np.float64).sum(axis=1).mean(axis=0)[sent])
+        gain = np.median(energy(h, axis=1).mean(axis=0)[sent])
         error = math.nan if own_error is None else own_error[sent].mean()
         thermal = noise_var * (1 - side.channel_error)  # the rest grows with the devices' number
         self._frames.append(_FrameMeans(power, error, 2 * gain / thermal if thermal else math.inf))

@@ -6,7 +6,7 @@ from receivers.complexity import cs_multiplications, lmmse_multiplications
 from testbed.report.formats import as_markdown
 from testbed.report.metrics import METRICS, Interval, over_seeds
 from testbed.report.table import ERROR_FREE_RECEIVER, Table
-from testbed.study.paper.experiments import ANTENNAS_FOR_TARGET, RECEIVERS, TARGET
+from testbed.study.paper.experiments import ANTENNAS_FOR_TARGET, TARGET, WITH_LOWRANK
 from testbed.study.paper.plots import Tables, batch_text
 from testbed.study.summaries import mean_text
 
@@ -32,7 +32,7 @@ def claims_table(tables: Tables, judged: bool) -> str:
 
 def antenna_table(table: Table) -> str:
     """Accuracy and NMSE of each receiver at each number of antennas."""
-    names = [*RECEIVERS, "lowrank"]
+    names = WITH_LOWRANK
     counts = sorted({row["antennas"] for row in table.rows if row["receiver"] in names})
     rows = [
         (str(count), *(_both(table.where(antennas=count, receiver=name)) for name in names))
@@ -155,7 +155,7 @@ def _needs(table: Table) -> Claim:
         for (name, count), seeds in table.by("receiver", "antennas").items()
         if name in _LINEAR and count < ANTENNAS_FOR_TARGET[name]
     }
-    fewest = {name: _fewest(table.where(receiver=name)) for name in [*RECEIVERS, "lowrank"]}
+    fewest = {name: _fewest(table.where(receiver=name)) for name in WITH_LOWRANK}
     listed = ", ".join(f"`{name}` {count}" for name, count in fewest.items())
     best = mean_text(table.where(receiver=ERROR_FREE_RECEIVER), "accuracy")
     return (

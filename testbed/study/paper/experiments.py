@@ -10,6 +10,7 @@ from testbed.study.inputs import Inputs
 from testbed.study.sweep_file import expand
 
 RECEIVERS = ["cs_paper", "cs", "lmmse", "mrc"]
+WITH_LOWRANK = [*RECEIVERS, "lowrank"]  # those of the experiment on antennas
 MINI_BATCH = (1, 30)
 TARGET = 0.87
 ANTENNAS_FOR_TARGET = {"cs_paper": 23, "lmmse": 45, "mrc": 90}  # the paper's, at K = 200

@@ -13,7 +13,7 @@ from testbed.report import style
 from testbed.report.drawing import Panel, add_legend, draw
 from testbed.report.style import Look
 from testbed.report.table import ERROR_FREE_RECEIVER, Table
-from testbed.study.paper.experiments import ANTENNAS_FOR_TARGET, RECEIVERS, TARGET
+from testbed.study.paper.experiments import ANTENNAS_FOR_TARGET, TARGET, WITH_LOWRANK
 
 Tables = Mapping[str, Table]
 
@@ -84,9 +84,7 @@ def devices(tables: Tables, note: str) -> Figure:
 def antennas(tables: Tables, note: str) -> Figure:
     """Experiment 5: against the number of antennas, with the paper's three points."""
     table = tables["antennas"]
-    figure = _outcomes(
-        table.select(lambda row: row["receiver"] in ("lowrank", *RECEIVERS)), "antennas"
-    )
+    figure = _outcomes(table.select(lambda row: row["receiver"] in WITH_LOWRANK), "antennas")
     left = figure.axes[0]
     if (best := table.where(receiver=ERROR_FREE_RECEIVER).mean("accuracy")).seeds:
         middle, margin = 100 * best.mean, 100 * np.nan_to_num(best.margin)
