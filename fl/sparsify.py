@@ -1,7 +1,7 @@
 """Top-k sparsification with error feedback."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 
@@ -32,19 +32,17 @@ class TopK:
         self._share, self._block, self._feedback = share, block, feedback
         self._residuals: dict[int, np.ndarray] = {}
 
-    def apply(self, device: int, gradient: np.ndarray) -> None:
-        """Replace the device's gradient by what it sends."""
+    def apply(self, device: int, gradient: np.ndarray, cuts: Sequence[int] = ()) -> None:
+        """Replace the device's gradient by what it sends. A new frame begins at each of `cuts`."""
         if not np.isfinite(gradient).all():
             return  # it will be refused as it is, and must not spoil the later rounds
-        if not self._feedback:
-            keep_largest(gradient, self._share, self._block)
-            return
         if device in self._residuals:
             gradient += self._residuals[device]
-        residual = gradient.copy()
-        keep_largest(gradient, self._share, self._block)
-        residual -= gradient
-        self._residuals[device] = residual
+        whole = gradient.copy() if self._feedback else None
+        for piece in np.split(gradient, cuts):
+            keep_largest(piece, self._share, self._block)
+        if whole is not None:
+            self._residuals[device] = np.subtract(whole, gradient, out=whole)
 
     def state(self, devices: Iterable[int]) -> dict[str, np.ndarray]:
         """The residuals of those of the devices that have one. They are never changed in place."""

@@ -9,6 +9,8 @@ import numpy as np
 
 from dsp.payload import Scrambling, from_resources, to_grid
 
+UPLOAD = "upload:"  # begins the names of the layers that an algorithm sends after the model's
+
 
 @dataclass(frozen=True)
 class Layer:

@@ -53,6 +53,8 @@ class Rounds:
         self._config, self._decoder = config, Decoder(config)
         self._scheme, self._empty_rounds = self._decoder.scheme, 0
         self._on_block: BlockHook | None = None
+        self._heard: list[int] = []
+        self._mean_weights: Sequence[int] | None = None
         self._selector = Selector(config)
         if "losses" in self._selector.asks and not learning:
             raise InputError(
@@ -99,6 +101,7 @@ class Rounds:
             self._unsaved.pop().check()
         by_choice = not ledger.left_out and bool(ledger.silent or not chosen)
         result = account.close(mean, participants)
+        self._heard = result.figures.heard
         return result if by_choice else self._insist_on_progress(result)
 
     def _choose(
@@ -161,12 +164,13 @@ class Rounds:
     def _prepare(
         self, round: int, devices: list[int], request: Arrays | Handed, ledger: Ledger
     ) -> dict[int, Participant]:
-        """The devices that have a gradient. Learning ones are weighted by their batch sizes."""
+        """The devices that have an update. Unless weights are given, their batch sizes are."""
         handed, found = isinstance(request, Handed) and request, {}
+        weights = handed.weights if handed else self._mean_weights
         for ready in self._compute(round, devices, request, ledger):
             for row, device in enumerate(ready.devices):
                 size = int(handed.batch_sizes[device]) if handed else ready.batch_sizes[row]
-                weight = handed.weights[device] if handed else size
+                weight = size if weights is None else weights[device]
                 announced = ready.announced[row].reshape(len(self._blocks), -1)
                 found[device] = Participant(
                     announced, size, weight, ready.losses[row], ready.buffers[row]
@@ -239,6 +243,7 @@ class Rounds:
     def attach(self, task: "Task", on_block: BlockHook | None = None) -> None:
         """Wait until the devices are ready to learn `task`. `on_block` sees each decoded block."""
         self._on_block, self._blocks = on_block, self._decoder.attach(task.size, task.layers)
+        self._mean_weights = task.mean_weights
         self._link.attach(task, self._scheme)
 
     def attach_gradients(self, size: int, layers: Sequence[Layer]) -> None:
@@ -248,7 +253,7 @@ class Rounds:
 
     def state(self) -> Arrays:
         """What the link, the scheme and the selection carry from round to round."""
-        state = self._link.state()
+        state = self._link.state(self._heard)
         for at, part in self._parts.items():
             state |= {at + name: value for name, value in state_of(part).items()}
         return state

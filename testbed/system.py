@@ -32,6 +32,11 @@ def require_posix() -> None:
         )
 
 
+def cores() -> int:
+    """How many cores this process may run on."""
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
 @contextlib.contextmanager
 def os_errors(problem: str, remedy: str = "", kind: type[Exception] = InputError) -> Iterator[None]:
     """Raise an OSError again as `kind`("problem (the system's reason); remedy")."""

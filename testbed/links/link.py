@@ -72,8 +72,8 @@ class Link(ABC):
         """Have the devices get their gradients ready."""
 
     @abstractmethod
-    def state(self) -> Arrays:
-        """What a checkpoint has to hold."""
+    def state(self, heard: list[int]) -> Arrays:
+        """What a checkpoint has to hold, after a round with these devices in its mean."""
 
     @abstractmethod
     def restore(self, state: Arrays) -> None:

@@ -42,8 +42,8 @@ class ModelLink(Link):
         with ledger.stage("gradients"):
             return [self._sender.compute(request)]
 
-    def state(self) -> Arrays:
-        return self._sender.state()
+    def state(self, heard: list[int]) -> Arrays:
+        return self._sender.state(heard)
 
     def restore(self, state: Arrays) -> None:
         self._sender.restore(state)

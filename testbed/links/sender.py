@@ -11,12 +11,12 @@ from fl.sparsify import TopK
 from receivers.side import Layer
 from testbed.config import Config
 from testbed.errors import InputError
-from testbed.links.updates import Updates, adversaries, forged, update_source
+from testbed.links.updates import Updates, UpdateSource, adversaries, forged
 from testbed.net.messages import Arrays, Compute, Cue, Encoded, Manifest, Ready
 from testbed.parts.state import UnsavedState, storable
 from testbed.schemes import Device, Scheme, attach_scheme, load_scheme, prepare
 from testbed.schemes.returns import numbers, padded
-from testbed.schemes.scheme import AnnouncingDevice
+from testbed.schemes.scheme import AnnouncingDevice, segments
 from testbed.setup.framing import Framing
 
 if TYPE_CHECKING:
@@ -35,7 +35,7 @@ class Sender:
     def __init__(self, config: Config, devices: Sequence[int], task: "Task | None") -> None:
         self.framing = Framing(config)
         self._config, self._hosted = config, list(devices)
-        self._source, self._part = update_source(config, task), load_scheme(config)
+        self._source, self._part = UpdateSource(config, devices, task), load_scheme(config)
         self.scheme: Scheme = self._part.target  # gives the layout, and belongs to no device
         self._compression = None
         if share := config.learning.top_k:
@@ -66,9 +66,10 @@ class Sender:
         self._end_round()  # first, or two rounds' gradients would be in memory at once
         updates = self._updates(request)
         self._gradients = dict(zip(request.devices, updates.values, strict=True))
+        cuts = [start for start, _ in segments(self.scheme.size, self.scheme.layers)[1:]]
         for device, gradient in self._gradients.items():
             if self._compression and not request.survey:
-                self._compression.apply(device, gradient)
+                self._compression.apply(device, gradient, cuts)
             if device in self._adversaries:
                 self._gradients[device] = forged(self._config, gradient, request.round, device)
         fit = np.isfinite(np.column_stack([updates.losses, updates.buffers])).all(axis=1)
@@ -120,9 +121,10 @@ class Sender:
             self._unsaved.pop().check()
         return grids, encoded
 
-    def state(self) -> Arrays:
-        """What the devices carry from round to round."""
+    def state(self, heard: Sequence[int] = ()) -> Arrays:
+        """What the devices carry on from a round whose mean had the devices `heard` in it."""
         state = self._compression.state(self._hosted) if self._compression else {}
+        state |= self._source.state(heard)
         for (device, start), memory in (self._memories | self._remembered).items():
             state |= {f"{_MEMORY}{device}.{start}.{name}": v for name, v in memory.items()}
         return state | {_SAVED: np.ones(1, np.uint8)}
@@ -136,6 +138,7 @@ class Sender:
                 self._memories.setdefault((int(device), int(start)), {})[name] = state[key]
         if self._compression:
             self._compression.restore(state)
+        self._source.restore(state)
 
     def _updates(self, request: Compute) -> Updates:
         """Those that were computed for the round's survey are not computed again."""

@@ -9,7 +9,7 @@ knows its h and the weights' norm, and takes the LMMSE estimate divided by its m
 fading that is x + z, so the weights' NMSE is the negative of the SNR. Buffers arrive without error.
 """
 
-from collections.abc import Callable
+from collections.abc import Sequence
 from functools import partial
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -19,7 +19,7 @@ from dsp.payload import norms
 from dsp.seeds import complex_normal, stream
 from dsp.symbols import pack, unpack
 from testbed.config import Config
-from testbed.net.messages import Compute
+from testbed.net.messages import Arrays, Compute
 
 if TYPE_CHECKING:
     from fl.devices import Devices
@@ -35,9 +35,20 @@ class Updates(NamedTuple):
     buffers: np.ndarray  # (devices, values) float32: BatchNorm statistics and the like
 
 
-def update_source(config: Config, task: "Task | None") -> Callable[[Compute], Updates]:
-    """What answers the server's request. Without a task, the request brings the gradients."""
-    return partial(_learnt, config, task.devices()) if task else _handed
+class UpdateSource:
+    """Answers the server's request for some devices. Without a task, that brings the gradients."""
+
+    def __init__(self, config: Config, hosted: Sequence[int], task: "Task | None") -> None:
+        self._answer = partial(_learnt, config, task.devices()) if task else _handed
+
+    def __call__(self, request: Compute) -> Updates:
+        return self._answer(request)
+
+    def state(self, heard: Sequence[int]) -> Arrays:
+        return {}
+
+    def restore(self, state: Arrays) -> None:
+        pass
 
 
 def _handed(request: Compute) -> Updates:

@@ -165,6 +165,8 @@ class Failure(Message):
 class Save(Message):
     """Asks for the `State` that a checkpoint needs."""
 
+    heard: Devices = []  # in the round's mean; the others forget their local training
+
 
 class State(Message):
     """What a process carries from round to round."""

@@ -13,6 +13,7 @@ from bisect import bisect_right
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
+from itertools import pairwise
 from typing import Any, Literal, NamedTuple, Self
 
 import numpy as np
@@ -21,7 +22,7 @@ from pydantic import model_validator
 
 from dsp.estimation import ChannelState
 from dsp.seeds import stream
-from receivers.side import Layer
+from receivers.side import UPLOAD, Layer
 from testbed.config import Config
 from testbed.net.messages import Arrays, Count, Cue, Devices
 from testbed.net.wire import PreciseRows, Record
@@ -289,7 +290,21 @@ class Scheme:
 
     def blocks(self) -> list[tuple[int, int]]:
         """(start, entries) of each block: the whole gradient, or as much as fits in a frame."""
-        step, capacity = self.size, self.config.frame.max_symbols * self.subcarriers
-        if not self.whole_gradient:
-            step = max(1, bisect_right(range(1, self.size + 1), capacity, key=self.resources))
-        return [(at, min(step, self.size - at)) for at in range(0, self.size, step)]
+        if self.whole_gradient:
+            return [(0, self.size)]
+        capacity = self.config.frame.max_symbols * self.subcarriers
+        step = max(1, bisect_right(range(1, self.size + 1), capacity, key=self.resources))
+        return [
+            (at, min(step, stop - at))
+            for start, stop in segments(self.size, self.layers)
+            for at in range(start, stop, step)
+        ]
+
+
+def segments(size: int, layers: Sequence[Layer]) -> list[tuple[int, int]]:
+    """(start, stop) of the model's update and, if there is any, of what else the algorithm uploads.
+
+    The two have unrelated magnitudes, so they do not share a block and its power scaling.
+    """
+    uploads = [layer.start for layer in layers if layer.name.startswith(UPLOAD)]
+    return list(pairwise([0, *uploads[:1], size]))

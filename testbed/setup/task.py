@@ -46,6 +46,11 @@ class Task:
         return self.network.size
 
     @property
+    def mean_weights(self) -> list[int] | None:
+        """Each device's weight in the mean. None if that is its batch size in the round."""
+        return None
+
+    @property
     def description(self) -> str:
         """Which data this is, for the user."""
         return self.dataset.description

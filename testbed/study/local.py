@@ -1,6 +1,5 @@
 """Running cells in worker processes on this machine."""
 
-import os
 import queue
 import threading
 from collections.abc import Iterator, Sequence
@@ -10,6 +9,7 @@ from pathlib import Path
 from testbed.net import children
 from testbed.setup.memory import available_bytes
 from testbed.study.cells import Cell, Json
+from testbed.system import cores
 
 _WORKER_BYTES = 1e9  # torch, the kernels and a small job
 
@@ -54,7 +54,7 @@ class LocalPool:
 
     def __init__(self, count: int | None) -> None:
         self._free_bytes = None if count else available_bytes()
-        self._workers = [Worker() for _ in range(count or _cores())]
+        self._workers = [Worker() for _ in range(count or cores())]
         self.make_room(_WORKER_BYTES)
 
     def __str__(self) -> str:
@@ -92,7 +92,3 @@ class LocalPool:
             worker.dismiss()
         for worker in self._workers:
             worker.close()
-
-
-def _cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1

@@ -94,7 +94,7 @@ class Node:
                 gradients = self._sender.truth(request.start, request.entries, request.devices)
                 return Truth(devices=request.devices, gradients=np.stack(gradients))
             case Save():
-                return State(arrays=self._sender.state())
+                return State(arrays=self._sender.state(request.heard))
         return None
 
     def _send(self, request: Burst) -> Sent:

@@ -128,13 +128,13 @@ class IqLink(Link):
         ((_, record),) = Pipeline(self._config, self._hosts, [frame], ledger)
         return record
 
-    def state(self) -> Arrays:
-        """The devices' error feedback, and the clocks of simulated radios."""
+    def state(self, heard: list[int]) -> Arrays:
+        """What the devices keep, such as error feedback, and the clocks of simulated radios."""
         config = self._config
         keepers = list(self._supervisor.nodes)
         if config.free_running and not config.on_radios:  # real streams start anew with each run
             keepers.append(self._receiver)
-        for reply in self._supervisor.ask(dict.fromkeys(keepers, Save())).values():
+        for reply in self._supervisor.ask(dict.fromkeys(keepers, Save(heard=heard))).values():
             self._state = self._state | cast(State, reply).arrays
         return self._state
 
