@@ -1,6 +1,7 @@
 """Checks for parts of your own, such as `airgrad.testing.check_selection(my_rule)`."""
 
 from testbed.testing import (
+    check_algorithm,
     check_channel,
     check_partition,
     check_receiver,
@@ -10,6 +11,7 @@ from testbed.testing import (
 )
 
 __all__ = [
+    "check_algorithm",
     "check_channel",
     "check_partition",
     "check_receiver",

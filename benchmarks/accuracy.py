@@ -72,13 +72,13 @@ def train(keys: Keys) -> Keys:
     """The metrics of one run, whose model is tested only in the last rounds."""
     config = load_config("paper", keys)
     accuracy, errors, losses, advised = [], [], [], False
-    for number, (result, server) in enumerate(untested_rounds(config), 1):
+    for number, (result, trainer) in enumerate(untested_rounds(config), 1):
         errors.append((result.figures.nmse_db, result.figures.mean_nmse_db))
         losses.append(float(result.reports["loss"]))
         # On the `model` link, a round in which no device is left out has no event but advice.
         advised |= bool(result.events) and not result.figures.left_out
         if number > config.rounds - LAST_ROUNDS:
-            accuracy.append(100 * server.evaluate().accuracy)
+            accuracy.append(100 * trainer.test(number)["accuracy"])
     each, mean = np.array(errors, float).mean(axis=0)
     metrics = {"accuracy": np.mean(accuracy), "last": accuracy[-1], "each": each, "mean": mean}
     return metrics | {"advised": advised, "losses": losses, "airtime_s": result.figures.airtime_s}

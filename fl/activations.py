@@ -48,7 +48,7 @@ def why_not_split(network: Network) -> str | None:
         return "its gradient hooks must see the whole batch"
     firsts = []
     for others in ([0, 0, 1], [1, 1, 1]):
-        with _training(network), torch.no_grad():
+        with training_trial(network), torch.no_grad():
             outputs, _ = network.run(network.examples.take(np.array([0, *others])))
             firsts.append([each[0] for each in tensors_in(outputs) if each.shape[:1] == (4,)])
             if not np.array_equal(network.buffers(), network.initial["buffers"]):
@@ -64,7 +64,7 @@ def is_mean(network: Network) -> bool:
         return True
     losses = []
     for rows in ([0, 0, 1, 1], [0, 0], [1, 1]):
-        with _training(network), torch.no_grad():
+        with training_trial(network), torch.no_grad():
             network.model.eval()
             losses.append(network.loss(*network.run(network.examples.take(np.array(rows)))).item())
     return math.isclose(losses[0], (losses[1] + losses[2]) / 2, rel_tol=1e-4, abs_tol=1e-9)
@@ -80,19 +80,24 @@ def _sizes(network: Network, rows: np.ndarray) -> tuple[list[int], list[int]]:
         return tensor.detach()
 
     hooks = torch.autograd.graph.saved_tensors_hooks(keep, lambda tensor: tensor)
-    with _training(network), torch.enable_grad(), hooks:
+    with training_trial(network), torch.enable_grad(), hooks:
         outputs, batch = network.run(network.examples.take(rows))
         network.loss(outputs, batch)
     return [each.nbytes() for each in saved.values()], [each.nbytes for each in tensors_in(outputs)]
 
 
+def trial_stream(seed: int = 0) -> np.random.Generator:
+    """What the global generators are seeded from in a `training_trial`."""
+    return stream(seed, "trial")
+
+
 @contextlib.contextmanager
-def _training(network: Network) -> Iterator[None]:
+def training_trial(network: Network, seed: int = 0) -> Iterator[None]:
     """The model as before the first round, with the same dropout each time, and left unchanged."""
     network.load(network.initial)
     network.model.train()
     try:
-        with seeded_globals(stream(0, "trial")):
+        with seeded_globals(trial_stream(seed)):
             yield
     finally:
         network.load(network.initial)

@@ -1,6 +1,6 @@
 """Fast paths for a stack of dense layers, such as the paper's network."""
 
-from typing import TypeGuard
+from typing import cast
 
 import numpy as np
 import torch
@@ -8,16 +8,15 @@ from torch import nn
 from torch.nn.modules import module as all_modules
 
 from fl.data import Samples
-from fl.hooks import gradient_hooks
+from fl.hooks import MODULE_HOOKS, gradient_hooks, module_hooks
 from fl.losses import CrossEntropy, MeanSquare
 from fl.tensors import Feed
 
 _ROW_BY_ROW = (nn.Linear, nn.ReLU, nn.LeakyReLU, nn.GELU, nn.Tanh, nn.Sigmoid)
-_HOOKS = ("_forward_pre_hooks", "_forward_hooks", "_backward_pre_hooks", "_backward_hooks")
 _CACHED_VALUES = 200_000
 
 
-def is_dense_stack(model: nn.Module) -> TypeGuard[nn.Sequential]:
+def is_dense_stack(model: nn.Module) -> bool:
     """Whether the model is a Flatten followed by distinct, trainable dense layers and activations.
 
     Only then is it certain that samples do not interact, so that devices can share one pass.
@@ -32,8 +31,8 @@ def is_dense_stack(model: nn.Module) -> TypeGuard[nn.Sequential]:
         (model[0].start_dim, model[0].end_dim) == (1, -1)
         and all(type(layer) in _ROW_BY_ROW for layer in list(model)[1:])
         and not any(getattr(layer, "inplace", False) for layer in model)
-        and not any(getattr(part, hooks) for part in model.modules() for hooks in _HOOKS)
-        and not any(getattr(all_modules, f"_global{hooks}") for hooks in _HOOKS)
+        and not any(map(module_hooks, model.modules()))
+        and not any(getattr(all_modules, f"_global{hooks}") for hooks in MODULE_HOOKS)
         and not any("forward" in vars(part) for part in model.modules())
         and len(set(weights)) == len(weights)
         and all(weight.requires_grad and not gradient_hooks(weight) for weight in weights)
@@ -41,7 +40,7 @@ def is_dense_stack(model: nn.Module) -> TypeGuard[nn.Sequential]:
 
 
 def dense_gradients(
-    model: nn.Sequential,
+    model: nn.Module,
     loss: CrossEntropy | MeanSquare,
     batches: Samples,
     sizes: np.ndarray,
@@ -60,7 +59,7 @@ def dense_gradients(
     values = batch.inputs.flatten(0, 1)
     dense = []
     with torch.enable_grad():
-        for layer in model:
+        for layer in cast(nn.Sequential, model):
             inputs, values = values, layer(values)
             if isinstance(layer, nn.Linear):
                 dense.append((layer, inputs.detach().view(devices, longest, -1), values))
@@ -81,9 +80,9 @@ def dense_gradients(
     return losses.detach().numpy()
 
 
-def dense_outputs(model: nn.Sequential, inputs: np.ndarray) -> torch.Tensor:
+def dense_outputs(model: nn.Module, inputs: np.ndarray) -> torch.Tensor:
     """A dense stack's outputs, without ever holding all inputs as floats."""
-    _, first, *rest = model
+    _, first, *rest = cast(nn.Sequential, model)
     assert isinstance(first, nn.Linear)
     # Scaling the weights spares a pass over the pixels.
     weight = first.weight.detach() / (255 if inputs.dtype == np.uint8 else 1)

@@ -1,61 +1,60 @@
-"""The devices' side of a round: draw each device's batch, and compute its gradient."""
+"""The devices' side of a round: each trains on its own batches, and makes the update to send."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from functools import cache, partial
+from typing import Any, NamedTuple
 
 import numpy as np
-from torch import nn
+import torch
 
-from fl.data import Samples
+from fl.accelerator import CPU, PlacedSamples
+from fl.algorithms import fedsgd
+from fl.batches import Batches
+from fl.data import Dataset
 from fl.dense import dense_gradients, is_dense_stack
-from fl.gradients import LocalTraining, local_gradient
+from fl.draws import OwnGenerators
+from fl.faults import TaskError
+from fl.local import Backward, LocalBatches, LocalTraining
 from fl.losses import UsersLoss
-from fl.network import Network, Parameters
-from fl.seeds import seeded_globals, stream
+from fl.network import Network, Parameters, flatten
+from fl.seeds import stream
+from fl.tensors import Batch, as_tensor
+from fl.workers import Workers
 
-_LONGEST_SHARED_DRAW = 64  # in a longer batch some sample would nearly always repeat
 # One pass holds at most this many devices, samples and gradient entries.
 _PASS_DEVICES, _PASS_SAMPLES, _PASS_ENTRIES = 50, 1024, 1 << 20
 
+Augment = Callable[[Any, np.random.Generator], Any]
+"""From a batch's inputs to the same, changed."""
 
-class Batches:
-    """Uniform draws without replacement. A device's do not depend on which others are asked."""
 
-    def __init__(self, shards: Sequence[np.ndarray], sizes: tuple[int, int], seed: int) -> None:
-        self._sizes, self._seed = sizes, seed
-        self._held = np.array([len(shard) for shard in shards])
-        self._starts = np.cumsum(self._held) - self._held
-        self._samples = np.concatenate(shards)
-        self.longest = min(sizes[1], int(self._held.max()))
+class Trained(NamedTuple):
+    """What an algorithm leaves, besides the model."""
 
-    def sizes(self, round: int, ids: np.ndarray) -> np.ndarray:
-        """The devices' batch sizes in this round: at most all that each holds."""
-        smallest, largest = self._sizes
-        rng = stream(self._seed, "batch size", round)
-        return np.minimum(rng.integers(smallest, largest + 1, len(self._held)), self._held)[ids]
+    upload: Sequence[torch.Tensor] = ()
+    loss: float | None = None  # if the algorithm says what it was
 
-    def draw(self, round: int, step: int, ids: np.ndarray, sizes: np.ndarray) -> np.ndarray:
-        """Sample indices, (devices, longest), of which each device's first `sizes` count."""
-        held, columns = self._held[ids], np.arange(self.longest)
-        if self.longest > _LONGEST_SHARED_DRAW:
-            places = np.zeros((len(ids), self.longest), np.intp)
-        else:
-            # A generator for each device would cost more than its gradient does.
-            rng = stream(self._seed, "batch", round, step)
-            places = (rng.random((len(self._held), self.longest))[ids] * held[:, None]).astype(int)
-        ordered = np.sort(np.where(columns < sizes[:, None], places, -1 - columns))
-        repeats = (np.diff(ordered) == 0).any(axis=1) | (self.longest > _LONGEST_SHARED_DRAW)
-        for row in np.flatnonzero(repeats):
-            rng = stream(self._seed, "batch", round, step, ids[row])
-            places[row, : sizes[row]] = rng.choice(held[row], sizes[row], replace=False)
-        return self._samples[self._starts[ids, None] + places]
+
+def _fedsgd(**offered: Any) -> None:
+    fedsgd(*(offered[name] for name in ("model", "batches", "backward", "rate")))
+
+
+@dataclass(frozen=True)
+class Algorithm:
+    """A function of fl.algorithms, or a user's, as the devices call it. By default it is FedSGD."""
+
+    train: Callable[..., Trained | None] = _fedsgd  # takes all that is offered, by name
+    sends_gradient: bool = True  # which it leaves in `grad`; or else the change of the weights
+    upload_size: int = 0
+    asks: frozenset[str] = field(default_factory=frozenset)
 
 
 @dataclass(frozen=True)
 class Gradients:
     """One row for each device that was asked, in that order."""
 
-    values: np.ndarray  # (devices, weights) float32
+    values: np.ndarray  # (devices, entries) float32: the update, and then any upload
     batch_sizes: np.ndarray  # (devices,) samples, over all local steps
     losses: np.ndarray  # (devices,)
     buffers: np.ndarray  # (devices, buffers) float32, after the local steps
@@ -66,69 +65,191 @@ class Devices:
 
     def __init__(
         self,
-        network: Network,
-        samples: Samples,
+        workers: Workers,
+        dataset: Dataset,
         shards: Sequence[np.ndarray],
         training: LocalTraining,
         seed: int,
+        algorithm: Algorithm | None = None,
+        augment: Augment | None = None,
     ) -> None:
-        self._network, self._samples, self._count = network, samples, len(shards)
-        self._training, self._seed = training, seed
+        self._workers, self._network, self._dataset = workers, workers.network, dataset
+        self._training, self._seed, self._held = training, seed, [len(own) for own in shards]
+        self._algorithm, self._augment = algorithm or Algorithm(), augment
         self._batches = Batches(shards, training.batch, seed)
+        self._placed = PlacedSamples(dataset.train, self._network.feed, self._network.device)
         self._slots = min(
-            self._count,
+            len(shards),
             _PASS_DEVICES,
             _PASS_SAMPLES // self._batches.longest,
-            _PASS_ENTRIES // network.size,
+            _PASS_ENTRIES // self._network.size,
         )
+        if "optimiser" in self._algorithm.asks:  # its imports take seconds, so not within a round
+            training.new_optimiser(self._network.weights, training.rate)
 
-    def compute(self, round: int, ids: Sequence[int], parameters: Parameters) -> Gradients:
-        """The devices' gradients at the server's parameters. Rounds count from 1."""
-        if strangers := [k for k in ids if not 0 <= k < self._count]:
-            raise ValueError(f"no device {strangers[0]}; ids run from 0 to {self._count - 1}")
-        asked, steps = np.array(ids, np.intp), self._training.steps
+    def compute(
+        self,
+        round: int,
+        ids: Sequence[int],
+        parameters: Parameters,
+        received: Callable[[int], Parameters] | None = None,
+    ) -> Gradients:
+        """The devices' updates from the server's parameters. Rounds count from 1.
+
+        received: what a device makes of the parameters, if the downlink has errors.
+        """
+        if strangers := [k for k in ids if not 0 <= k < len(self._held)]:
+            raise ValueError(f"no device {strangers[0]}; ids run from 0 to {len(self._held) - 1}")
+        network, training, asked = self._network, self._training, np.array(ids, np.intp)
         sizes = self._batches.sizes(round, asked)
-        batches = [self._batches.draw(round, step, asked, sizes) for step in range(steps)]
         result = Gradients(
-            values=np.empty((len(ids), self._network.size), np.float32),
-            batch_sizes=sizes * steps,
+            values=np.empty((len(ids), network.size + self._algorithm.upload_size), np.float32),
+            batch_sizes=sizes.copy(),
             losses=np.empty(len(ids)),
             buffers=np.tile(parameters["buffers"], (len(ids), 1)),
         )
-        model, loss = self._network.model, self._network.loss
-        plain = steps == 1 and not (self._training.micro_batch or isinstance(loss, UsersLoss))
-        if plain and self._slots > 1 and is_dense_stack(model):
-            self._network.load(parameters)
-            self._compute_together(model, asked, batches[0], result)
-        else:
-            for row, device in enumerate(ids):
-                self._network.load(parameters)
-                own = [self._samples.take(batch[row, : sizes[row]]) for batch in batches]
-                with seeded_globals(stream(self._seed, "dropout", round, device)):
-                    result.losses[row] = local_gradient(
-                        self._network, own, self._training, out=result.values[row]
-                    )
-                result.buffers[row] = self._network.buffers()
+        drawn = cache(lambda step: self._batches.draw(round, step, asked, sizes))
+        redraws = self._dataset.redraw is not None and "frozen_samples" not in parameters
+        shared = self._placed_parameters(parameters)
+        if not (received or redraws) and self._share_a_pass():
+            passes = asked // self._slots
+            together = partial(self._compute_together, shared, asked, drawn(0), result)
+            self._workers.map(together, [np.flatnonzero(passes == n) for n in np.unique(passes)])
+            return result
+
+        def rows_of(row: int, loop: int) -> list[np.ndarray]:
+            count = training.epochs or training.steps
+            numbers = range(loop * count, (loop + 1) * count)
+            if not training.epochs:
+                return [drawn(step)[row, : sizes[row]] for step in numbers]
+            epochs = (self._batches.epoch(round, n, ids[row], sizes[row]) for n in numbers)
+            return [rows for epoch in epochs for rows in epoch]
+
+        def job(network: Network, row: int, generators: OwnGenerators) -> None:
+            device = int(ids[row])
+            own = self._placed_parameters(received(device)) if received else shared
+            rng = cache(partial(stream, self._seed, "augmentation", round, device))
+            load = partial(self._batch, generators, rng, redraws)
+            batches = LocalBatches(partial(rows_of, row), load)
+            out = torch.from_numpy(result.values[row])
+            result.losses[row] = self._train(network, round, device, own, batches, out)
+            result.batch_sizes[row], result.buffers[row] = batches.samples, network.buffers()
+
+        # The longest first, so that the threads end together.
+        work = np.take(self._held, asked) if training.epochs else sizes
+        order = np.argsort(-work, kind="stable").tolist()
+        self._workers.map_seeded(
+            job, order, lambda row: stream(self._seed, "dropout", round, ids[row])
+        )
         return result
 
+    def _placed_parameters(self, parameters: Parameters) -> dict[str, Any]:
+        """The vectors as tensors where the model is, and the schedule's factor as it came."""
+        return {
+            name: as_tensor(values).to(self._network.device) if values.ndim else values
+            for name, values in parameters.items()
+        }
+
+    def _batch(
+        self,
+        generators: OwnGenerators,
+        rng: Callable[[], np.random.Generator],
+        redraws: bool,
+        rows: np.ndarray,
+    ) -> Batch:
+        """Those samples as tensors, with the data set's own transform and the augmentation."""
+        self._workers.check_wanted()
+        if redraws and self._dataset.redraw:
+            with generators.swapped_in():
+                samples = self._dataset.redraw(rows)
+            batch = self._network.feed.batch(samples).to(self._network.device)
+        else:
+            batch = self._placed.batch(rows)
+        if self._augment:
+            with generators.swapped_in():
+                return Batch(self._augment(batch.inputs, rng()), batch.targets)
+        return batch
+
+    @torch.enable_grad()
+    def _train(
+        self,
+        network: Network,
+        round: int,
+        device: int,
+        parameters: dict[str, Any],
+        batches: LocalBatches,
+        out: torch.Tensor,
+    ) -> float:
+        """Run the algorithm from the global model, and write what is to be sent to `out`.
+
+        Returns the mean loss of its steps.
+        """
+        algorithm, training, model = self._algorithm, self._training, network.model
+        network.load(parameters)
+        backward = Backward(network, training.micro_batch)
+        rate = training.rate * float(parameters.get("rate_factor", 1))
+        broadcast = parameters.get("broadcast")
+        on_request: dict[str, Callable[[], Any]] = {
+            "optimiser": lambda: training.new_optimiser(network.weights, rate),
+            "broadcast": lambda: None if broadcast is None else broadcast.clone(),
+            "rng": lambda: stream(self._seed, "algorithm", round, device),
+        }
+        offered = {name: make() for name, make in on_request.items() if name in algorithm.asks}
+        offered |= {"round": round, "device": device, "rate": rate, "backward": backward}
+        upload, loss = algorithm.train(model=model.train(), batches=batches, **offered) or Trained()
+        update = out[: network.size]
+        if algorithm.sends_gradient:
+            network.gradient(update)
+        elif set(network.weights) <= set(model.parameters()):
+            flatten(network.weights, update).sub_(parameters["weights"].cpu())
+            flatten(upload, out[network.size :])
+        else:
+            raise TaskError(
+                "learning.algorithm replaced some of the model's weights by new ones; change them "
+                "in place, as an optimiser or load_state_dict does"
+            )
+        if loss is None and backward.losses:
+            loss = torch.stack(backward.losses).cpu().double().mean().item()
+        return self._loss_now(network, batches) if loss is None else loss
+
+    @torch.no_grad()
+    def _loss_now(self, network: Network, batches: LocalBatches) -> float:
+        """For an algorithm that keeps its loss to itself: the trained model's on a batch."""
+        network.model.eval()
+        batch = self._placed.batch(batches.first_rows[0])
+        return network.loss(network.outputs(batch), batch).item()
+
+    def _share_a_pass(self) -> bool:
+        """Whether a device's round is one plain gradient, which a dense stack gives for many."""
+        training, network = self._training, self._network
+        plain = not (training.micro_batch or self._augment or isinstance(network.loss, UsersLoss))
+        one_gradient = self._algorithm.sends_gradient and training.steps == 1
+        fits = self._slots > 1 and network.device == CPU
+        return plain and one_gradient and fits and is_dense_stack(network.model)
+
     def _compute_together(
-        self, model: nn.Sequential, ids: np.ndarray, batches: np.ndarray, out: Gradients
+        self,
+        parameters: dict[str, Any],
+        ids: np.ndarray,
+        batches: np.ndarray,
+        out: Gradients,
+        network: Network,
+        rows: np.ndarray,
     ) -> None:
         """Every pass has one shape and device k has slot k mod slots, so rounding repeats."""
-        loss = self._network.loss
-        assert not isinstance(loss, UsersLoss)
-        passes, slots = np.divmod(ids, self._slots)
-        for number in np.unique(passes):
-            rows = np.flatnonzero(passes == number)
-            indices = np.zeros((self._slots, batches.shape[1]), np.intp)
-            sizes = np.zeros(self._slots, np.intp)
-            indices[slots[rows]], sizes[slots[rows]] = batches[rows], out.batch_sizes[rows]
-            in_place = np.array_equal(rows - rows[0], slots[rows]) and len(rows) == self._slots
-            if in_place:
-                values = out.values[rows[0] : rows[-1] + 1]
-            else:
-                values = np.empty((self._slots, self._network.size), np.float32)
-            losses = dense_gradients(model, loss, self._samples.take(indices), sizes, values)
-            out.losses[rows] = losses[slots[rows]]
-            if not in_place:
-                out.values[rows] = values[slots[rows]]
+        assert not isinstance(network.loss, UsersLoss)
+        network.load(parameters)
+        slots = ids[rows] % self._slots
+        indices = np.zeros((self._slots, batches.shape[1]), np.intp)
+        sizes = np.zeros(self._slots, np.intp)
+        indices[slots], sizes[slots] = batches[rows], out.batch_sizes[rows]
+        in_place = np.array_equal(rows - rows[0], slots) and len(rows) == self._slots
+        if in_place:
+            values = out.values[rows[0] : rows[-1] + 1]
+        else:
+            values = np.empty((self._slots, network.size), np.float32)
+        samples = self._dataset.train.take(indices)
+        losses = dense_gradients(network.model, network.loss, samples, sizes, values)
+        out.losses[rows] = losses[slots]
+        if not in_place:
+            out.values[rows] = values[slots]

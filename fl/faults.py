@@ -19,6 +19,7 @@ _OUT_OF_MEMORY = (  # torch, C++, threads and the dynamic loader have no class o
     "can't allocate memory",
     "cannot allocate memory",
     "not enough memory",
+    "backend out of memory",  # MPS
     "bad_alloc",
     "could not create a primitive",
     "can't start new thread",
@@ -39,6 +40,8 @@ def lack_of_memory(error: BaseException | None) -> BaseException | None:
     """The failed allocation that `error` is, or that caused it."""
     while error is not None:
         if isinstance(error, MemoryError) or getattr(error, "errno", None) == errno.ENOMEM:
+            return error
+        if type(error).__name__ == "OutOfMemoryError":  # torch's, for an accelerator
             return error
         if error.__cause__ is None and any(each in str(error).lower() for each in _OUT_OF_MEMORY):
             return error

@@ -1,4 +1,4 @@
-"""A weight's gradient hooks, which torch leaves behind when it copies or pickles the weight."""
+"""Users' hooks. Torch leaves a weight's own behind when it copies or pickles the weight."""
 
 import copy
 from collections.abc import Callable
@@ -11,6 +11,7 @@ _KINDS = {
     "register_hook": "_backward_hooks",
     "register_post_accumulate_grad_hook": "_post_accumulate_grad_hooks",
 }
+MODULE_HOOKS = ("_forward_pre_hooks", "_forward_hooks", "_backward_pre_hooks", "_backward_hooks")
 
 
 def gradient_hooks(weight: Any) -> Hooks:
@@ -20,6 +21,11 @@ def gradient_hooks(weight: Any) -> Hooks:
         for method, held in _KINDS.items()
         for hook in (getattr(weight, held) or {}).values()
     ]
+
+
+def module_hooks(module: Any) -> list[Callable[..., Any]]:
+    """Whatever runs before or after this module's forward and backward passes."""
+    return [hook for held in MODULE_HOOKS for hook in getattr(module, held).values()]
 
 
 def register(weight: Any, hooks: Hooks) -> None:

@@ -1,9 +1,11 @@
 """What is minimised, and what is reported: each maps a model's outputs on a batch to one number."""
 
 import contextlib
+import copy
 import inspect
+import itertools
 import numbers
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -15,6 +17,7 @@ from fl.data.samples import IGNORED
 from fl.faults import LossError, TaskError, blaming
 from fl.tensors import Batch, prediction
 
+_MAX_VALUES = 1000  # of a metric; each is a column of the results
 _TRUTH_FIRST = ("y_true", "target", "targets", "labels")  # scikit-learn's order of arguments
 
 
@@ -88,6 +91,13 @@ class UsersFunction:
         self._is_torchs = str(getattr(self._function, "__module__", "")).startswith("torch.nn.")
         self._truth_first = bool(names) and names[0] in _TRUTH_FIRST
 
+    def move(self, device: torch.device) -> None:
+        """Put its own tensors, such as class weights, on a torch device. The user's stay put."""
+        if isinstance(self._function, nn.Module):
+            self._function = copy.deepcopy(self._function, {id(self._model): self._model}).to(
+                device
+            )
+
     def value(self, outputs: Any, batch: Batch) -> Any:
         """Whatever the function returns."""
         targets, comparable = batch.targets, self._is_torchs and isinstance(outputs, torch.Tensor)
@@ -122,17 +132,38 @@ class UsersLoss(UsersFunction):
 
 
 class Metric(UsersFunction):
-    """Any one number about the whole test set."""
+    """Any real numbers about the whole test set: one, a sequence, or a dictionary of them."""
 
     _for_integers = "for a metric of classes, write a function that passes it outputs.argmax(1)"
 
-    def __call__(self, outputs: Any, batch: Batch) -> float:
+    def __call__(self, outputs: Any, batch: Batch) -> dict[str, float]:
+        """By column: "metric" for a single number, and otherwise "metric.f1" or "metric.0"."""
         value = self.value(outputs, batch)
         if isinstance(value, torch.Tensor | np.ndarray) and np.prod(value.shape) == 1:
             value = value.item()
-        if not isinstance(value, numbers.Real):
-            raise LossError(f"{self.title} returns {_form(value)}; it must return one real number")
-        return float(value)
+        found = dict(itertools.islice(self._numbers(value, "metric"), _MAX_VALUES + 1))
+        if not 1 <= len(found) <= _MAX_VALUES:
+            raise LossError(
+                f"{self.title} returns {'over 1,000' if found else 'no'} values; it must return 1 "
+                f"to {_MAX_VALUES:,} numbers about the whole test set, such as means"
+            )
+        return found
+
+    def _numbers(self, value: Any, name: str) -> Iterator[tuple[str, float]]:
+        if isinstance(value, torch.Tensor | np.ndarray | np.generic):
+            value = value.tolist()
+        value = value._asdict() if hasattr(value, "_asdict") else value
+        if isinstance(value, numbers.Real):
+            yield name, float(value)
+        elif isinstance(value, Mapping | list | tuple):
+            for key, item in value.items() if isinstance(value, Mapping) else enumerate(value):
+                # As the support in scikit-learn's precision_recall_fscore_support.
+                yield from () if item is None else self._numbers(item, f"{name}.{key}")
+        else:
+            raise LossError(
+                f"{self.title} returns {_form(value)}; it must return one real number, or a "
+                "dictionary or a sequence of them"
+            )
 
 
 Loss = CrossEntropy | MeanSquare | UsersLoss

@@ -4,7 +4,7 @@
 """
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from itertools import accumulate
 from typing import Any, Literal
@@ -16,26 +16,26 @@ from torch.nn.modules.batchnorm import _BatchNorm
 from torch.nn.modules.conv import _ConvNd
 
 from fl import trial
+from fl.accelerator import CPU, move_model
 from fl.data import Dataset, Samples
 from fl.faults import blaming
 from fl.hooks import gradient_hooks
 from fl.losses import CrossEntropy, Loss, UsersLoss
-from fl.tensors import Batch
+from fl.tensors import Batch, unflatten
 
 Parameters = dict[str, np.ndarray]
 """What the server broadcasts: flat "weights" and flat "buffers"."""
 Kind = Literal["dense", "conv", "other"]
 
 
-class Network:
+class FlatModel:
     """The weights are the trainable parameters in torch's order; frozen ones never change.
 
-    The buffers are the model's running statistics, such as BatchNorm's. Whoever uses the network
-    calls `load` first, so a server and its devices can share one. The loss is cross-entropy unless
-    another is given.
+    The buffers are the model's running statistics, such as BatchNorm's. Whoever uses the model
+    calls `load` first, so a server and its devices can share one.
     """
 
-    def __init__(self, model: nn.Module, dataset: Dataset, loss: Loss | None = None) -> None:
+    def __init__(self, model: nn.Module, dataset: Dataset) -> None:
         if not isinstance(model, nn.Module):
             raise ValueError(f"the model is a {type(model).__name__}; return a torch.nn.Module")
         if name := next((n for n, w in model.named_parameters() if w.is_complex()), None):
@@ -43,11 +43,8 @@ class Network:
                 f"its weight {name} is complex, and only real ones are trained; keep it as pairs "
                 "of real numbers, and use torch.view_as_complex in `forward`"
             )
-        self.model = model.to("cpu", torch.float32)
-        self.loss, self.classes = loss or CrossEntropy(dataset.classes or 0), dataset.classes
+        self.model, self.device = model.to(CPU, torch.float32), CPU
         self.feed = trial.find_feed(model, dataset)  # first: it gives lazy modules their shapes
-        self.examples = trial.two_samples(dataset.train)
-        self.dense_layers = trial.dense_layers(model, self.feed, self.examples)
         self.weights = [weight for weight in model.parameters() if weight.requires_grad]
         if not self.weights:
             raise ValueError("the model has no trainable parameter; unfreeze at least one")
@@ -64,10 +61,50 @@ class Network:
             for name, buffer in model.named_buffers()
             if name not in self._statistics
         }
-        self.initial: Parameters = {"weights": flatten(self.weights), "buffers": self.buffers()}
+        weights = flatten(self.weights).numpy()
+        self.initial: Parameters = {"weights": weights, "buffers": self.buffers()}
+
+    def load(self, parameters: Mapping[str, np.ndarray | torch.Tensor]) -> None:
+        """Set the model's whole state, and clear its gradients."""
+        statistics = [self.model.get_buffer(name) for name in self._statistics]
+        for key, tensors in (("weights", self.weights), ("buffers", statistics)):
+            flat, own = parameters[key], self.initial[key]
+            if flat.shape != own.shape:
+                raise ValueError(
+                    f"got {len(flat):,} {key} for a model that has {own.size:,}; "
+                    "the server and the devices must use the same model and data"
+                )
+            pieces = unflatten(torch.as_tensor(flat).to(self.device), tensors)
+            for tensor, piece in zip(tensors, pieces, strict=True):
+                tensor.detach().copy_(piece)
+        for name, value in self._constants.items():
+            self.model.get_buffer(name).copy_(value)
+        for weight in self.weights:
+            weight.requires_grad_().grad = None
+
+    def buffers(self) -> np.ndarray:
+        """The running statistics as they are now."""
+        return flatten([self.model.get_buffer(name) for name in self._statistics]).numpy()
+
+    def gradient(self, out: torch.Tensor | None = None) -> torch.Tensor:
+        """Each weight's `grad`, flat. It is zero where the loss did not reach."""
+        found = [torch.zeros_like(w) if w.grad is None else w.grad.to_dense() for w in self.weights]
+        return flatten(found, out)
+
+
+class Network(FlatModel):
+    """A model with its loss, which is cross-entropy unless another is given."""
+
+    def __init__(self, model: nn.Module, dataset: Dataset, loss: Loss | None = None) -> None:
+        super().__init__(model, dataset)
+        self.loss, self.classes = loss or CrossEntropy(dataset.classes or 0), dataset.classes
+        self.examples = trial.two_samples(dataset.train)
+        self.trial_batch = dataset.train.take(np.linspace(0, len(dataset.train) - 1, 4, dtype=int))
+        self.dense_layers = trial.dense_layers(model, self.feed, self.examples)
         for module in model.modules():
             if isinstance(module, _BatchNorm):
                 module.register_forward_pre_hook(_spare_single_values)
+                module.register_forward_hook(_resume_training, always_call=True)
         with torch.enable_grad():
             outputs, batch = self.run(self.examples)
             if isinstance(self.loss, UsersLoss):
@@ -76,44 +113,43 @@ class Network:
 
     def run(self, samples: Samples) -> tuple[Any, Batch]:
         """The model's outputs, in the mode that it is in, and the samples as tensors."""
-        batch = self.feed.batch(samples)
-        with blaming(f"the model fails on a batch of {len(samples)}"):
-            return self.feed.call(self.model, batch), batch
+        batch = self.feed.batch(samples).to(self.device)
+        return self.outputs(batch), batch
 
-    def load(self, parameters: Parameters) -> None:
-        """Set the model's whole state."""
-        for key, own in self.initial.items():
-            if parameters[key].shape != own.shape:
-                raise ValueError(
-                    f"got {parameters[key].size:,} {key} for a model that has {own.size:,}; "
-                    "the server and the devices must use the same model and data"
-                )
-        _fill(self.weights, parameters["weights"])
-        _fill([self.model.get_buffer(name) for name in self._statistics], parameters["buffers"])
-        for name, value in self._constants.items():
-            self.model.get_buffer(name).copy_(value)
+    def outputs(self, batch: Batch) -> Any:
+        """The model's outputs for tensors that are on its torch device."""
+        with blaming(f"the model fails on a batch of {len(batch.targets)}"):
+            return self.feed.call(self.model, batch)
 
-    def buffers(self) -> np.ndarray:
-        """The running statistics as they are now."""
-        return flatten([self.model.get_buffer(name) for name in self._statistics])
+    def move(self, device: torch.device) -> None:
+        """Put the model and the loss on a torch device."""
+        names = [name for name, weight in self.model.named_parameters() if weight.requires_grad]
+        move_model(self.model, device)
+        self.weights, self.device = [self.model.get_parameter(name) for name in names], device
+        self._constants = {name: value.to(device) for name, value in self._constants.items()}
+        if isinstance(self.loss, UsersLoss):
+            self.loss.move(device)
 
 
-def flatten(tensors: Sequence[torch.Tensor]) -> np.ndarray:
-    """The tensors' values end to end."""
-    return np.concatenate([np.empty(0, np.float32), *(t.detach().numpy().ravel() for t in tensors)])
-
-
-def _fill(tensors: Sequence[torch.Tensor], flat: np.ndarray) -> None:
-    start = 0
-    for tensor in tensors:
-        tensor.detach().numpy()[...] = flat[start : start + tensor.numel()].reshape(tensor.shape)
-        start += tensor.numel()
+def flatten(tensors: Sequence[torch.Tensor], out: torch.Tensor | None = None) -> torch.Tensor:
+    """The tensors' values end to end, as float32 on the CPU."""
+    if out is None:
+        out = torch.empty(sum(tensor.numel() for tensor in tensors), dtype=torch.float32)
+    if tensors and tensors[0].device != CPU:  # one transfer
+        return out.copy_(torch.cat([tensor.detach().flatten() for tensor in tensors]).cpu())
+    for piece, tensor in zip(unflatten(out, tensors), tensors, strict=True):
+        piece.copy_(tensor.detach())
+    return out
 
 
 def _spare_single_values(layer: nn.Module, inputs: tuple[torch.Tensor, ...]) -> None:
     """One value a channel has no variance, so BatchNorm then uses its running statistics."""
-    if inputs[0].numel() == inputs[0].shape[1]:
-        layer.eval()
+    if layer.training and inputs[0].numel() == inputs[0].shape[1]:
+        vars(layer).update(training=False, _spared=True)
+
+
+def _resume_training(layer: nn.Module, *_: object) -> None:
+    layer.training |= vars(layer).pop("_spared", False)
 
 
 @dataclass(frozen=True)

@@ -2,6 +2,7 @@
 
 Every function returns one array of sample indices for each device. Devices hold different samples
 while there are enough, and share samples after that. No device holds a sample twice.
+With `samples=None` every sample is dealt out, to one device.
 """
 
 from collections.abc import Iterable, Mapping, Sequence, Set
@@ -23,9 +24,15 @@ class _Deck:
         hand, self._left = self._left[:count], self._left[count:]
         return hand.astype(np.int32)
 
+    def hands(self, players: int, count: int | None) -> list[np.ndarray]:
+        """That many samples for each player or, for None, all of them in equal parts."""
+        if count is None:
+            return np.array_split(self.deal(len(self._samples)), players)
+        return [self.deal(count) for _ in range(players)]
+
 
 def one_class(
-    labels: np.ndarray, devices: int, samples: int, rng: np.random.Generator
+    labels: np.ndarray, devices: int, samples: int | None, rng: np.random.Generator
 ) -> list[np.ndarray]:
     """Device k of K holds class ⌊Ck/K⌋ of C. If K < C it holds classes k, k + K, k + 2K, ...
 
@@ -38,22 +45,31 @@ def one_class(
     decks = [
         _Deck(np.flatnonzero(np.isin(labels, classes[pile::piles])), rng) for pile in range(piles)
     ]
-    return [decks[piles * device // devices].deal(samples) for device in range(devices)]
+    players = np.bincount(piles * np.arange(devices) // devices)
+    return [own for d, n in zip(decks, players, strict=True) for own in d.hands(n, samples)]
 
 
 def iid(
-    labels: np.ndarray, devices: int, samples: int, rng: np.random.Generator
+    labels: np.ndarray, devices: int, samples: int | None, rng: np.random.Generator
 ) -> list[np.ndarray]:
     """Every device holds samples of the whole set, at random."""
-    deck = _Deck(np.arange(len(labels)), rng)
-    return [deck.deal(samples) for _ in range(devices)]
+    return _Deck(np.arange(len(labels)), rng).hands(devices, samples)
 
 
 def dirichlet(
-    labels: np.ndarray, devices: int, samples: int, rng: np.random.Generator, alpha: float
+    labels: np.ndarray, devices: int, samples: int | None, rng: np.random.Generator, alpha: float
 ) -> list[np.ndarray]:
-    """Each device's class shares are Dirichlet(α, ..., α): one class as α → 0, even as α → ∞."""
+    """Each device's class shares are Dirichlet(α, ..., α): one class as α → 0, even as α → ∞.
+
+    To deal out all samples, each class's shares among the devices are, so their sizes differ.
+    """
     sizes, decks = _by_class(labels, rng)
+    if samples is None:
+        counts = rng.multinomial(sizes, rng.dirichlet(np.full(devices, alpha), len(decks))).T
+        for empty in np.flatnonzero(counts.sum(axis=1) == 0):
+            richest = counts.sum(axis=1).argmax()
+            counts[[richest, empty], counts[richest].argmax()] += [-1, 1]
+        return [np.concatenate(list(map(_Deck.deal, decks, own))) for own in counts]
     held = []
     for shares in rng.dirichlet(np.full(len(decks), alpha), devices):
         counts = rng.multinomial(samples, shares)
@@ -65,30 +81,46 @@ def dirichlet(
 
 
 def shards(
-    labels: np.ndarray, devices: int, samples: int, rng: np.random.Generator, classes: int = 2
+    labels: np.ndarray,
+    devices: int,
+    samples: int | None,
+    rng: np.random.Generator,
+    classes: int = 2,
 ) -> list[np.ndarray]:
     """The pathological non-IID split: each device holds equal shards of exactly `classes` classes.
 
     The classes are drawn at random, so that all are held by equally many devices, to within one.
     """
     sizes, decks = _by_class(labels, rng)
-    if not 1 <= classes <= min(len(decks), samples):
+    if not 1 <= classes <= (most := min(len(decks), samples or len(decks))):
         raise ValueError(
-            f"a device of {samples} samples cannot hold {classes} of the {len(decks)} classes; "
-            f"set the option classes to a number from 1 to {min(len(decks), samples)}"
+            f"a device{f' of {samples} samples' * bool(samples)} cannot hold {classes} of the "
+            f"{len(decks)} classes; set the option classes to a number from 1 to {most}"
         )
-    holders, held = np.zeros(len(decks)), []
+    holders, chosen, held = np.zeros(len(decks), int), [], []
     for _ in range(devices):
-        own = np.argsort(holders + rng.random(len(decks)))[:classes]
+        chosen.append(own := np.argsort(holders + rng.random(len(decks)))[:classes])
         holders[own] += 1
-        counts = np.minimum((samples + np.arange(classes)) // classes, sizes[own].min())
-        held.append(np.concatenate([decks[c].deal(n) for c, n in zip(own, counts, strict=True)]))
-    return held
+        if samples:
+            counts = np.minimum((samples + np.arange(classes)) // classes, sizes[own].min())
+            held.append(np.concatenate(list(map(_Deck.deal, [decks[c] for c in own], counts))))
+    if samples:
+        return held
+    pieces = [deck.hands(max(1, count), None) for deck, count in zip(decks, holders, strict=True)]
+    return [np.concatenate([pieces[c].pop() for c in own]) for own in chosen]
 
 
-def given(held: Sequence[np.ndarray], samples: int, rng: np.random.Generator) -> list[np.ndarray]:
+for _partition in (one_class, iid, dirichlet, shards):
+    vars(_partition)["deals_all"] = True
+
+
+def given(
+    held: Sequence[np.ndarray], samples: int | None, rng: np.random.Generator
+) -> list[np.ndarray]:
     """Every device holds the samples that it came with, or that many of them, at random."""
-    return [own if len(own) <= samples else _Deck(own, rng).deal(samples) for own in held]
+    return [
+        _Deck(own, rng).deal(samples) if samples and len(own) > samples else own for own in held
+    ]
 
 
 def as_indices(result: Any, devices: int, total: int) -> list[np.ndarray]:

@@ -6,40 +6,125 @@ import numpy as np
 import torch
 from torch.nn.functional import cross_entropy
 
+from fl.accelerator import CPU, PlacedSamples, end_step, seeded_accelerator
 from fl.data import Samples
 from fl.dense import dense_outputs, is_dense_stack
 from fl.losses import CrossEntropy, Metric, UsersFunction, class_scores, terms
-from fl.network import Network
-from fl.seeds import seeded_globals, stream
-from fl.tensors import Batch, as_tensor, concatenate
+from fl.network import Network, Parameters
+from fl.seeds import seeded_globals, stream, watched_globals
+from fl.tensors import Batch, as_tensor, concatenate, each_tensor
+from fl.workers import Workers, one_torch_thread
 
 _PASS_VALUES = 200_000  # 255 digits: their floats stay in the cache
 _PASS_TEXTS = 256  # each id becomes a whole embedding
+_DENSE_PASS = 16  # times as many samples, since `dense_outputs` takes them in blocks itself
+_MAX_LISTED_CLASSES = 1000  # a vocabulary would fill every round's line
 
 
 class Scores(NamedTuple):
-    """accuracy: 0 to 1, or None unless the model scores classes. metric: the user's, if any."""
+    """Accuracies run from 0 to 1. They are None unless the model scores classes.
+
+    metrics: the user's, by column. class_accuracy, device_accuracy: NaN for one with no sample.
+    """
 
     accuracy: float | None
     loss: float
-    metric: float | None = None
+    metrics: dict[str, float]
+    class_accuracy: np.ndarray | None = None
+    device_accuracy: np.ndarray | None = None
 
 
-@torch.no_grad()
-def score(network: Network, test: Samples, metric: Metric | None = None) -> Scores:
-    """The loss and the metric each see all test samples at once, so neither need be a mean."""
-    model, loss = network.model.eval(), network.loss
-    users = [each for each in (loss, metric) if isinstance(each, UsersFunction)]
-    if is_dense_stack(model) and not users:
-        outputs = dense_outputs(model, test.input_arrays[0])
-        return _scores(network, outputs, Batch(None, _targets(test)), None)
-    with seeded_globals(stream(0, "test")):  # a model may sample, as a VAE does
-        size = samples_in_a_pass(network, test)
-        parts = (test.take(slice(at, at + size)) for at in range(0, len(test), size))
-        outputs = concatenate([network.run(part)[0] for part in parts])
-        if any("inputs" in each.extras for each in users):
-            return _scores(network, outputs, network.feed.batch(test), metric)
-        return _scores(network, outputs, Batch(None, _targets(test)), metric)
+class Tester:
+    """Scores a model. If the test data is split, `owners` says which of the `devices` has each."""
+
+    def __init__(
+        self,
+        workers: Workers,
+        test: Samples,
+        metric: Metric | None = None,
+        owners: np.ndarray | None = None,
+        devices: int = 0,
+    ) -> None:
+        self._workers, self._network, self._test = workers, workers.network, test
+        self._metric, self._owners, self._devices = metric, owners, devices
+        self._users = [f for f in (self._network.loss, metric) if isinstance(f, UsersFunction)]
+        self._placed = PlacedSamples(test, self._network.feed, self._network.device)
+        self._targets = as_tensor(test.labels, integers=test.labels.dtype == np.int64)
+        self._model_draws = False
+
+    @torch.no_grad()
+    def __call__(self, parameters: Parameters) -> Scores:
+        """The loss and the metric each see all test samples at once, so neither need be a mean."""
+        network = self._network
+        for each in self._workers.networks:
+            each.load(parameters)
+            each.model.eval()
+        # A model may sample, as a VAE does.
+        with seeded_globals(stream(0, "test")), seeded_accelerator(network.device):
+            outputs, batch = self._outputs(), Batch(None, self._targets)
+            if any("inputs" in each.extras for each in self._users):
+                batch = network.feed.batch(self._test)
+            with one_torch_thread():
+                return self._scores(outputs, batch)
+
+    def _outputs(self) -> Any:
+        test, size = self._test, samples_in_a_pass(self._network, self._test)
+        dense = self._network.device == CPU and not self._users
+        dense = dense and is_dense_stack(self._network.model)
+        size *= _DENSE_PASS if dense else 1
+
+        @torch.no_grad()
+        def job(network: Network, at: int) -> Any:
+            if dense:
+                return dense_outputs(network.model, test.input_arrays[0][at : at + size])
+            outputs = network.outputs(self._placed.batch(np.arange(at, min(at + size, len(test)))))
+            end_step(network.device)
+            return outputs
+
+        starts = range(0, len(test), size)
+        if not self._model_draws:
+            with watched_globals() as moved:
+                parts = self._workers.map(job, starts)
+                self._model_draws = moved()
+        # The passes draw from one stream, so a model that draws has to take them in order.
+        return concatenate(self._workers.in_turn(job, starts) if self._model_draws else parts)
+
+    def _scores(self, outputs: Any, batch: Batch) -> Scores:
+        """The loss is computed where the model is. A metric gets tensors on the CPU, for NumPy's
+        sake, unless it asks for the model."""
+        network, targets, classes = self._network, self._targets, self._network.classes
+        placed = on_cpu = outputs, batch
+        if network.device != CPU:
+            placed = outputs, batch.to(network.device)
+            on_cpu = each_tensor(torch.Tensor.cpu, outputs), batch
+        logits = class_scores(on_cpu[0], targets, classes) if classes else None
+        by_class, built_in = None, isinstance(network.loss, CrossEntropy)
+        if logits is not None and logits.ndim == 2:
+            # Classes first: a reduction along a short last axis does not vectorise.
+            by_class = logits.T.contiguous()
+        if built_in and by_class is not None:
+            loss = cross_entropy(by_class[None], targets[None]).item()
+        else:
+            loss = network.loss(*placed).item()
+        metric = self._metric
+        metrics = metric(*(placed if "model" in metric.extras else on_cpu)) if metric else {}
+        # Under another loss, spare outputs mean that they are no scores: an autoencoder's, say.
+        if logits is None or not classes or (logits.shape[1] != classes and not built_in):
+            return Scores(None, loss, metrics)
+        guesses = (
+            logits.argmax(1).numpy() if by_class is None else by_class.float().numpy().argmax(0)
+        )
+        labels, owners = self._test.labels, self._owners
+        right = guesses == labels
+        return Scores(
+            int(right.sum()) / max(1, terms(labels)),
+            loss,
+            metrics,
+            _share_right(right, labels, labels, classes)
+            if classes <= _MAX_LISTED_CLASSES
+            else None,
+            None if owners is None else _share_right(right, labels, owners, self._devices),
+        )
 
 
 def samples_in_a_pass(network: Network, test: Samples) -> int:
@@ -48,23 +133,11 @@ def samples_in_a_pass(network: Network, test: Samples) -> int:
     return min(size, len(test), _PASS_TEXTS if network.feed.integers else size)
 
 
-def _targets(test: Samples) -> torch.Tensor:
-    return as_tensor(test.labels, integers=test.labels.dtype == np.int64)
-
-
-def _scores(network: Network, outputs: Any, batch: Batch, metric: Metric | None) -> Scores:
-    targets, classes = batch.targets, network.classes
-    logits = class_scores(outputs, targets, classes) if classes else None
-    if isinstance(network.loss, CrossEntropy) and logits is not None and logits.ndim == 2:
-        # Classes first: a reduction along a short last axis does not vectorise.
-        by_class = logits.T.contiguous()
-        accuracy: float | None = float(np.mean(by_class.numpy().argmax(0) == targets.numpy()))
-        loss = cross_entropy(by_class[None], targets[None])
-    else:
-        accuracy = None
-        # Under another loss, spare outputs mean that they are no scores: an autoencoder's, say.
-        spare = logits is not None and logits.shape[1] != classes
-        if logits is not None and (isinstance(network.loss, CrossEntropy) or not spare):
-            accuracy = int((logits.argmax(1) == targets).sum()) / max(1, terms(targets))
-        loss = network.loss(outputs, batch)
-    return Scores(accuracy, loss.item(), metric(outputs, batch) if metric else None)
+def _share_right(
+    right: np.ndarray, labels: np.ndarray, groups: np.ndarray, count: int
+) -> np.ndarray:
+    """The accuracy in each of `count` groups. Padding and the samples of no group are left out."""
+    groups = np.broadcast_to(groups.T, labels.T.shape).T
+    counted = (labels >= 0) & (groups >= 0) & (groups < count)
+    totals = np.bincount(groups[counted], minlength=count)
+    return np.bincount(groups[counted], right[counted], count) / np.where(totals, totals, np.nan)

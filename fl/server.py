@@ -1,4 +1,4 @@
-"""The server's side of a round: step on the mean gradient, and test the model.
+"""The server's side of a round: step on the mean gradient.
 
 The optimisers follow torch.optim's formulas, on flat arrays. Using torch.optim itself would load
 torch's compiler, which costs seconds and over 100 MB, and its state is not plain arrays.
@@ -8,10 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fl.data import Samples
-from fl.losses import Metric
-from fl.network import Network, Parameters
-from fl.scores import Scores, score
+from fl.network import Parameters
 
 State = dict[str, np.ndarray]
 
@@ -60,30 +57,28 @@ class Sgd:
 class Server:
     """Holds the global model. Arrays that it hands out are never changed afterwards."""
 
-    def __init__(
-        self, network: Network, optimiser: Adam | Sgd, test: Samples, metric: Metric | None = None
-    ) -> None:
-        self._network, self._optimiser, self._test, self._metric = network, optimiser, test, metric
-        self._parameters = dict(network.initial)
-        self._memory = optimiser.start(network.size)
+    def __init__(self, initial: Parameters, optimiser: Adam | Sgd, weight_decay: float = 0) -> None:
+        self._parameters, self._optimiser, self._weight_decay = (
+            dict(initial),
+            optimiser,
+            weight_decay,
+        )
+        self._memory = optimiser.start(len(initial["weights"]))
 
     def parameters(self) -> Parameters:
         """What the devices need for the next round."""
         return dict(self._parameters)
 
-    def step(self, mean: np.ndarray, buffers: np.ndarray | None = None) -> None:
-        """Step on the mean gradient, and adopt the devices' mean buffers if they are given."""
+    def step(self, mean: np.ndarray, buffers: np.ndarray | None = None, factor: float = 1) -> None:
+        """Step on the mean gradient at `factor` times the rate, and adopt the mean buffers."""
         gradient = _checked("the mean gradient", mean, self._parameters["weights"])
+        if self._weight_decay:
+            gradient += self._weight_decay * self._parameters["weights"]
         if buffers is not None:
             own = self._parameters["buffers"]
             self._parameters["buffers"] = _checked("the mean of the buffers", buffers, own)
         change, self._memory = self._optimiser.step(gradient, self._memory)
-        self._parameters["weights"] = self._parameters["weights"] - change
-
-    def evaluate(self) -> Scores:
-        """The model's figures on the test samples."""
-        self._network.load(self._parameters)
-        return score(self._network, self._test, self._metric)
+        self._parameters["weights"] = self._parameters["weights"] - factor * change
 
     def state(self) -> dict[str, np.ndarray]:
         """Everything that `restore` needs."""

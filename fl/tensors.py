@@ -3,6 +3,7 @@
 import dataclasses
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from itertools import accumulate
 from typing import Any
 
 import numpy as np
@@ -17,6 +18,10 @@ class Batch:
 
     inputs: Any
     targets: torch.Tensor
+
+    def to(self, device: torch.device) -> "Batch":
+        """The same samples on a torch device."""
+        return self if self.targets.device == device else each_tensor(lambda t: t.to(device), self)
 
 
 @dataclass(frozen=True)
@@ -56,6 +61,13 @@ def as_tensor(values: np.ndarray, integers: bool = False) -> torch.Tensor:
     return tensor.div_(255) if values.dtype == np.uint8 and not integers else tensor
 
 
+def unflatten(flat: torch.Tensor, like: Sequence[torch.Tensor]) -> list[torch.Tensor]:
+    """Views of a flat tensor, one after the other, in the shapes of those tensors."""
+    starts = accumulate((tensor.numel() for tensor in like), initial=0)
+    # Not `split`, whose results cannot be computed with on the lazy device.
+    return [flat[at : at + t.numel()].view(t.shape) for at, t in zip(starts, like, strict=False)]
+
+
 def prediction(outputs: Any) -> Any:
     """The outputs, or their `logits` if they have that part, as Hugging Face's models return."""
     if isinstance(outputs, Mapping):
@@ -73,17 +85,25 @@ def tensors_in(outputs: Any) -> Iterator[torch.Tensor]:
 
 def concatenate(outputs: Sequence[Any]) -> Any:
     """The outputs for several batches, as if for one. Scalars, such as a penalty, are averaged."""
-    first = outputs[0]
+
+    def joined(*tensors: torch.Tensor) -> torch.Tensor:
+        return torch.cat(tensors) if tensors[0].ndim else torch.stack(tensors).mean()
+
+    return outputs[0] if len(outputs) == 1 else each_tensor(joined, *outputs)
+
+
+def each_tensor(function: Callable[..., torch.Tensor], first: Any, *others: Any) -> Any:
+    """`first` with `function` of each tensor in it, and of those at that place in the `others`."""
     if isinstance(first, torch.Tensor):
-        return torch.cat(list(outputs)) if first.ndim else torch.stack(list(outputs)).mean()
-    if len(outputs) == 1 or not _parts(first):
+        return function(first, *others)
+    parts = [_parts(each) for each in (first, *others)]
+    if not parts[0]:
         return first
-    parts = [_parts(each) for each in outputs]
-    joined = {key: concatenate([each[key] for each in parts]) for key in parts[0]}
+    found = {key: each_tensor(function, *(each[key] for each in parts)) for key in parts[0]}
     if isinstance(first, tuple | list):
-        return getattr(first, "_make", type(first))(joined.values())
+        return getattr(first, "_make", type(first))(found.values())
     kind: Any = type(first) if dataclasses.is_dataclass(first) else None
-    return kind(**joined) if kind else joined
+    return kind(**found) if kind else found
 
 
 def _parts(outputs: Any) -> dict[Any, Any]:

@@ -74,7 +74,7 @@ def refuse_broadcasting(function: UsersLoss | Metric, outputs: Any, batch: Batch
     try:
         with warnings.catch_warnings(action="ignore"), torch.no_grad():
             cases = (shaped, batch), (shaped, shuffled), (perfect, batch)
-            as_given, *others = (float(function(*case)) for case in cases)
+            as_given, *others = (_first_number(function(*case)) for case in cases)
     except TaskError:  # it insists on its shapes or its range
         return
     if [math.isclose(as_given, other, rel_tol=1e-5) for other in others] == [True, False]:
@@ -83,6 +83,10 @@ def refuse_broadcasting(function: UsersLoss | Metric, outputs: Any, batch: Batch
             f"{tuple(outputs.shape)} and {tuple(targets.shape)} broadcast to ({n}, {n}); "
             "use outputs.view_as(targets)"
         )
+
+
+def _first_number(result: torch.Tensor | dict[str, float]) -> float:
+    return next(iter(result.values())) if isinstance(result, dict) else float(result)
 
 
 def _embeds(model: nn.Module) -> bool:

@@ -10,6 +10,7 @@ from typing import Any
 
 from tqdm import tqdm
 
+from fl.wording import listed
 from testbed.config import Config
 from testbed.config.conditions import unmet
 from testbed.runs import contents
@@ -61,8 +62,10 @@ class Progress:
     def advance(self, line: dict[str, Any]) -> None:
         accuracy = line["accuracy"]
         text = f"loss {_number(line['loss'])}" if accuracy is None else f"accuracy {accuracy:.1%}"
-        if "metric" in line:
-            text += f", metric {_number(line['metric'])}"
+        if line.get("tested") is False:
+            text = f"training loss {_number(line['train_loss'])}"
+        elif metrics := _metrics(line):
+            text += f", metric {metrics}"
         text += f", NMSE of the mean {decibels(line['mean_nmse_db'])}"
         if line["nmse_db"] is not None:
             text += f", of the devices {decibels(line['nmse_db'])}"
@@ -84,11 +87,9 @@ def decibels(value: float | None) -> str:
 def summary(config: Config, path: Path) -> str:
     """What came out of a finished run, and what in it was real and what was simulated."""
     meta = read_meta(path)
-    kept = ("accuracy", "loss", "metric", "nmse_db", "mean_nmse_db", "seconds", "airtime_s")
-    lines: list[dict[str, Any]] = [
-        {key: line.get(key) for key in kept} | {"missed": len(line["left_out"])}
-        for line in read_lines(path / contents.ROUNDS)
-    ]
+    kept, lines = ("nmse_db", "mean_nmse_db", "seconds", "airtime_s"), list[dict[str, Any]]()
+    for last in read_lines(path / contents.ROUNDS):
+        lines.append({key: last.get(key) for key in kept} | {"missed": len(last["left_out"])})
     provenance, missed = meta["provenance"], sum(line["missed"] for line in lines)
     method = "scheme" if unmet(config, "receiver") else "receiver"
     no_nmse = "none: the gradients were error-free" if unmet(config, "network.score") else None
@@ -96,7 +97,7 @@ def summary(config: Config, path: Path) -> str:
     rows = {
         "Set-up": f"{config.devices} devices, {config.antennas} antennas, link {config.link}, "
         f"{method} {config.value(method)}, CSI {config.csi}, {provenance['access']} access",
-        **_learnt(config, lines[-1], f"after {len(lines)} round(s)"),
+        **_learnt(config, last, f"after {len(lines)} round(s)"),
         "Mean NMSE": _nmse(lines, "mean_nmse_db", "the mean") or no_nmse or "not measured",
         "NMSE": _nmse(lines, "nmse_db", "the devices' gradients"),
         "Time": f"{sum(line['seconds'] for line in lines):.1f} s in rounds, "
@@ -118,8 +119,17 @@ def _learnt(config: Config, last: dict[str, Any], when: str) -> dict[str, str]:
     else:
         rows = {"Accuracy": f"{last['accuracy']:.1%} {when}"}
     if config.learning.metric:
-        rows["Metric"] = f"{_number(last['metric'])}, {config.learning.metric} on the test set"
+        rows["Metric"] = f"{_metrics(last)}, {config.learning.metric} on the test set"
     return rows
+
+
+def _metrics(line: dict[str, Any]) -> str:
+    """The value of the user's metric, or the first few with their names."""
+    own = [(key.partition("."), value) for key, value in line.items()]
+    texts = (
+        f"{name} {_number(value)}".strip() for (kind, _, name), value in own if kind == "metric"
+    )
+    return listed(texts, 4)
 
 
 def _number(value: float | None) -> str:

@@ -1,12 +1,14 @@
 """Running an experiment from Python, and its results as an object."""
 
 import contextlib
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from testbed.config import load_config
 from testbed.errors import InputError
+from testbed.parts.given import given_for, is_given
 from testbed.progress import in_notebook
 from testbed.runs.folder import kept_or_temporary
 from testbed.runs.reading import StoredRun, read_run
@@ -15,19 +17,40 @@ from testbed.system import require_posix
 if TYPE_CHECKING:
     import pandas
     from matplotlib.figure import Figure
+    from torch import nn
 
     from testbed.study.from_python import Study
 
 
 class Run:
-    """A finished or stored run. Nothing that its folder names is imported."""
+    """A finished or stored run. Nothing that its folder names is imported, except by `model`."""
 
-    def __init__(self, stored: StoredRun, path: Path | None) -> None:
-        self._stored = stored
+    def __init__(self, stored: StoredRun, path: Path | None, model: Any = None) -> None:
+        self._stored, self._model = stored, stored.config.get("model") if model is None else model
         self.path = path  # None if nothing was kept
         self.config = stored.config  # every key, as nested dictionaries
         self.rounds = stored.rounds  # the lines of rounds.jsonl
         self.provenance = stored.meta.get("provenance", {})  # what was real, what simulated
+
+    @cached_property
+    def model(self) -> "nn.Module":
+        """The global model after the last round, in evaluation mode on the CPU.
+
+        It is built anew, so a `model: my_module:build` is imported and called, as for a resume.
+        """
+        return self.model_from(self._model)
+
+    def model_from(self, model: Any) -> "nn.Module":
+        """As `model`, for a stored run whose key `model` was a Python object: pass that again."""
+        from testbed.runs.trained import trained_model
+
+        return trained_model(self._stored, self._parameters, model)
+
+    @cached_property
+    def _parameters(self) -> dict[str, Any]:
+        from testbed.runs.trained import stored_parameters
+
+        return stored_parameters(self._stored)
 
     def table(self) -> "pandas.DataFrame":
         """`rounds`, with a row for each."""
@@ -62,6 +85,7 @@ def run(
     record: bool = False,
     progress: bool | None = None,
     live: bool | int = False,
+    on_round: Callable[[dict[str, Any]], object] | None = None,
     **keys: Any,
 ) -> Run:
     """Train a model, with every gradient sent over the air.
@@ -72,6 +96,8 @@ def run(
     resume, record: as `airgrad run --resume` and `--record`.
     progress: show what the command line shows, on standard error. By default in a notebook.
     live: serve a page that follows the run, as `--live` does. A number is its port.
+    on_round: is called with each round's line, as in rounds.jsonl. It stops the run by returning
+        True or raising StopIteration, and such a run can be resumed.
     """
     require_posix()
     from testbed.report.live import following
@@ -82,11 +108,16 @@ def run(
         shown = in_notebook()
     if out is None and (resume or record):
         raise InputError("resuming and recording need a run folder; give one as `out`")
+    if not (on_round is None or callable(on_round)):
+        raise InputError(f"on_round is {on_round!r:.80}; give a function that takes a round's line")
     with kept_or_temporary(out) as folder:
         port = None if live is True else live
         with contextlib.nullcontext() if live is False else following(folder, port):
-            train(settings, folder, resume=resume, record=record, progress=shown)
-        return Run(read_run(folder), None if out is None else folder)
+            train(settings, folder, on_round=on_round, resume=resume, record=record, progress=shown)
+        model = given_for("model", settings.model).value if is_given(settings.model) else None
+        result = Run(read_run(folder), None if out is None else folder, model)
+        _ = result._parameters  # now, before the folder is removed or a resume moves it on
+        return result
 
 
 def load(path: str | Path) -> "Run | Study":

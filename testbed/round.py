@@ -18,7 +18,7 @@ from testbed.links.ledger import Ledger
 from testbed.links.link import Delivery
 from testbed.links.result import Aggregate
 from testbed.net.messages import Arrays, Compute, Ready
-from testbed.parts.state import UnsavedState, restore_part, state_of
+from testbed.parts.state import PartStates
 from testbed.schemes import Block
 from testbed.schemes.returns import answered, padded, silenced
 from testbed.selection import Selector
@@ -62,9 +62,7 @@ class Rounds:
                 "an Uplink is given only gradients; select by `norms`, or pass None for a device "
                 "that sits out"
             )
-        self._parts = {"scheme.": self._decoder.part, "selection.": self._selector.part}
-        """By what begins the name of their state in a checkpoint."""
-        self._unsaved: list[UnsavedState] = []
+        self._parts = PartStates({"scheme.": self._decoder.part, "selection.": self._selector.part})
         self._link = open_link(config, listen, learning, record)
         self._blas = ThreadpoolController().select(user_api="blas")
 
@@ -97,8 +95,7 @@ class Rounds:
                 if self._on_block:
                     with ledger.stage("record"):
                         self._on_block(delivery, decoded)
-        while self._unsaved:
-            self._unsaved.pop().check()
+        self._parts.check()
         by_choice = not ledger.left_out and bool(ledger.silent or not chosen)
         result = account.close(mean, participants)
         self._heard = result.figures.heard
@@ -253,17 +250,11 @@ class Rounds:
 
     def state(self) -> Arrays:
         """What the link, the scheme and the selection carry from round to round."""
-        state = self._link.state(self._heard)
-        for at, part in self._parts.items():
-            state |= {at + name: value for name, value in state_of(part).items()}
-        return state
+        return self._link.state(self._heard) | self._parts.state()
 
     def restore(self, state: Arrays) -> None:
         """Go on from `state`."""
-        for at, part in self._parts.items():
-            own = {k.removeprefix(at): v for k, v in state.items() if k.startswith(at)}
-            self._unsaved += restore_part(part, own)
-        self._link.restore({k: v for k, v in state.items() if not k.startswith(tuple(self._parts))})
+        self._link.restore(self._parts.restore(state))
 
     def provenance(self) -> dict[str, Any]:
         """What is real in this link, and what is simulated."""

@@ -71,10 +71,26 @@ def check_channel(model: Any, options: Options = None, **keys: Any) -> None:
     _check_training(keys)
 
 
+def check_algorithm(algorithm: Any, options: Options = None, **keys: Any) -> None:
+    """It trains, gives the same result on any number of cores and resumes."""
+    keys = _keys("learning.algorithm", algorithm, options, {"receiver": "lmmse"} | keys)
+    alone = _check_training({"network.threads": 1} | keys)
+    _require_learning(alone)
+    shared = _check_training({"network.threads": 3} | keys)
+    _require(
+        shared == alone,
+        "three threads gave another result than one; keep a device's state in the attributes of a "
+        "class, and not in a module or a closure",
+    )
+
+
 def check_task(**keys: Any) -> None:
     """Your `model` and `dataset`, `learning.loss` or `learning.metric` train, repeat and resume."""
-    rounds = _check_training({"receiver": "lmmse"} | keys)
-    losses = {line["loss"] for line in rounds}
+    _require_learning(_check_training({"receiver": "lmmse"} | keys))
+
+
+def _require_learning(rounds: list[dict[str, Any]]) -> None:
+    losses = {line["loss"] for line in rounds if line.get("tested", True)}
     _require(None not in losses, "the test loss is not finite; lower learning.rate")
     _require(len(losses) > 1, f"the test loss did not change in {_ROUNDS} rounds")
 
@@ -106,9 +122,13 @@ def _check_mean(keys: dict[str, Any]) -> None:
 def _check_training(keys: dict[str, Any]) -> list[dict[str, Any]]:
     """A run that repeats, and that gives the same rounds when it is stopped half-way."""
 
+    keys = keys | {"rounds": _ROUNDS}
+
     def rounds(count: int, out: str | None = None) -> list[dict[str, Any]]:
-        keys["rounds"] = count
-        found = run(_SMALL, out, resume=bool(out), progress=False, **keys)
+        def stop(line: dict[str, Any]) -> bool:
+            return bool(line["round"] == count)
+
+        found = run(_SMALL, out, resume=bool(out), progress=False, on_round=stop, **keys)
         return [line | {"seconds": 0} for line in found.rounds]
 
     unbroken = rounds(_ROUNDS)

@@ -1,18 +1,19 @@
 """The training loop: exchange gradients over the link, step, evaluate, save."""
 
 import contextlib
+import copy
 import dataclasses
-import math
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
+
+import numpy as np
 
 from testbed.config import Config
-from testbed.errors import InputError, RunError, collected_warnings
+from testbed.errors import InputError, collected_warnings
 from testbed.links.iq.serving import noting
 from testbed.links.ledger import Ledger
-from testbed.links.result import Aggregate
 from testbed.progress import Progress
 from testbed.round import Rounds
 from testbed.runs import contents
@@ -21,14 +22,16 @@ from testbed.runs.files import jsonable
 from testbed.runs.folder import RunFolder
 from testbed.runs.reading import read_lines
 from testbed.runs.recording import Recorder
+from testbed.runs.resuming import config_as_run
+from testbed.runs.trained import model_facts
+from testbed.setup import telling
 from testbed.setup.failures import explained
 from testbed.setup.memory import GB, check_memory, check_task
 from testbed.setup.task import load_task
-
-if TYPE_CHECKING:
-    from fl.server import Server
+from testbed.trainer import Trainer
 
 Line = dict[str, Any]
+OnRound = Callable[[Line], object]
 
 
 def run(
@@ -56,13 +59,16 @@ def train(
     config: Config,
     out: Path | None,
     *,
-    on_round: Callable[[Line], None] | None = None,
+    on_round: OnRound | None = None,
     resume: bool = False,
     record: bool = False,
     progress: bool = False,
     listen: bool = False,
 ) -> None:
-    """`run` without keeping the lines, so that memory does not grow with the rounds."""
+    """`run` without keeping the lines, so that memory does not grow with the rounds.
+
+    on_round: gets each line. It stops the run by returning True, or by raising StopIteration.
+    """
     if out is None and (resume or record):
         raise InputError("resuming and recording need a run folder; give one as `out`")
     check_memory(config, weights=1)  # the model is not known yet, and takes seconds to load
@@ -76,16 +82,16 @@ def train(
             shown.say(f"All {done} rounds are done. For more, add --set rounds=NUMBER.")
             return
         warned = stack.enter_context(collected_warnings())
-        server, link = _start(stack, config, folder, shown, warned, listen)
+        trainer, link = _start(stack, config, folder, shown, warned, listen)
         shown.start(done)
         for number in range(done + 1, config.rounds + 1):
-            line = _round(number, server, link, folder, shown)
+            line = _round(number, trainer, link, folder, shown)
             for warning in shown.warn(warned()):
                 if folder:
                     folder.log(warning)
             shown.advance(line)
-            if on_round:
-                on_round(line)
+            if on_round and _asks_to_stop(on_round, line):
+                break
         if folder:
             folder.flush()
 
@@ -97,7 +103,7 @@ def _start(
     shown: Progress,
     warned: Callable[[], list[str]],
     listen: bool,
-) -> tuple["Server", Rounds]:
+) -> tuple[Trainer, Rounds]:
     """Bring up the link, the data and the model. The run's folder is created only if all work."""
     # Before anything is sent: one of them may be that the carrier lies outside the ISM bands.
     told = shown.warn(config.warnings("server" if listen else "run"))
@@ -105,70 +111,55 @@ def _start(
     with noting() as new_notes:
         link = stack.enter_context(Rounds(config, listen, record=bool(folder and folder.record)))
     task = load_task(config)
-    stack.enter_context(_one_torch_thread())
-    needed = check_task(task)
+    from fl.workers import one_torch_thread
+
+    stack.enter_context(one_torch_thread())
+    needed, data = check_task(task), telling.data_in_use(task)
     told += shown.warn(warned())
+    weights = task.network.size
     facts = [
         *(new_notes() if config.link == "model" else []),  # a child reports its own
-        f"Data: {task.description}",
-        *(f"Note: {note}." for note in task.notes()),
-        f"Model: {config.model}, {task.size:,} weights. Memory needed: about {needed / GB:.1f} GB.",
+        f"Data: {data}",
+        *(f"Note: {note}." for note in telling.notes(task)),
+        f"Model: {config.model}, {weights:,} weights. Memory needed: about {needed / GB:.1f} GB.",
+        f"Training: {telling.training_in_use(task)}.",
     ]
     shown.say("\n".join(facts))
     told += facts
     if listen:
         shown.say(f"Listening on {config.network.host}:{config.network.port} for the devices.")
-    server = task.server()
+    trainer = Trainer(task)
     recorder = Recorder(folder, task.size, task.layers) if folder and folder.record else None
     link.attach(task, recorder.write if recorder else None)
     if folder is None:
-        return server, link
+        return trainer, link
     if folder.checkpoint.round:
-        _restore(server, link, folder)
+        _restore(trainer, link, folder)
         told.append(f"Resuming after round {folder.checkpoint.round}.")
         shown.say(told[-1])
-    folder.begin(task.description, task.size, link.provenance())
+    folder.begin(data, weights, link.provenance(), model_facts(task.dataset))
     for message in [*told, link.provenance()["summary"]]:
         folder.log(message)
-    return server, link
+    return trainer, link
 
 
-@contextlib.contextmanager
-def _one_torch_thread() -> Iterator[None]:
-    """Sums split among threads are rounded differently for each number of them."""
-    import torch
-
-    before = torch.get_num_threads()
-    torch.set_num_threads(1)
+def _restore(trainer: Trainer, link: Rounds, folder: RunFolder) -> None:
+    checkpoint, lines = folder.checkpoint, read_lines(folder.path / contents.ROUNDS)
+    last = next(line for line in lines if line["round"] == checkpoint.round)
     try:
-        yield
-    finally:
-        torch.set_num_threads(before)
-
-
-def _restore(server: "Server", link: Rounds, folder: RunFolder) -> None:
-    checkpoint = folder.checkpoint
-    try:
-        server.restore(checkpoint.server)
+        trainer.restore(checkpoint.server, last, config_as_run(folder.path).rounds)
         link.restore(checkpoint.link)
+    except InputError:
+        raise
     except ValueError as error:
         raise InputError(f"{folder.path / contents.CHECKPOINT} does not fit: {error}") from error
-    # The configuration cannot tell if the files or the user's code behind its names have changed.
-    lines = read_lines(folder.path / contents.ROUNDS)
-    then = next(line.get("loss") for line in lines if line["round"] == checkpoint.round)
-    now = server.evaluate().loss
-    if isinstance(then, float) and not math.isclose(then, now, rel_tol=1e-3):
-        raise InputError(
-            f"the model of round {checkpoint.round} had a test loss of {then:.4g} and now has "
-            f"{now:.4g}, so the data or the model's code has changed; put them back to resume"
-        )
 
 
 def _round(
-    number: int, server: "Server", link: Rounds, folder: RunFolder | None, shown: Progress
+    number: int, trainer: Trainer, link: Rounds, folder: RunFolder | None, shown: Progress
 ) -> Line:
     started = time.perf_counter()
-    aggregate = link.exchange(number, server.parameters())
+    aggregate = link.exchange(number, trainer.broadcast(number))
     timer = Ledger()
     timer.book(aggregate.costs.stage_seconds)
     for event in aggregate.events:
@@ -176,16 +167,14 @@ def _round(
         if folder:
             folder.log(f"Round {number}: {event}")
     with timer.stage("update"):
-        _step(number, server, aggregate)
+        trainer.step(number, aggregate)
     with timer.stage("evaluate"):
-        accuracy, loss, metric = server.evaluate()
+        line: Line = {"round": number} | trainer.test(number)
     with timer.stage("save"):
+        # With or without a folder, since this also tells the devices which of them were heard.
+        checkpoint = Checkpoint(number, trainer.state(line.get("tested", True)), link.state())
         if folder:
-            checkpoint = Checkpoint(number, server.state(), link.state())
             folder.flush()
-    line: Line = {"round": number, "accuracy": accuracy, "loss": loss}
-    if metric is not None:
-        line["metric"] = metric
     line["train_loss"] = aggregate.reports.get("loss")
     line["seconds"] = round(time.perf_counter() - started, 6)
     line = jsonable(line | vars(aggregate.figures))
@@ -195,11 +184,10 @@ def _round(
     return line
 
 
-def _step(number: int, server: "Server", aggregate: Aggregate) -> None:
-    # Even on a mean of zero Adam's momentum would move the weights.
-    if not aggregate.figures.heard:
-        return
+def _asks_to_stop(on_round: OnRound, line: Line) -> bool:
+    """It gets a copy, since the line may still be on its way to the disk."""
     try:
-        server.step(aggregate.mean, aggregate.reports.get("buffers"))
-    except ValueError as error:
-        raise RunError(f"round {number}: {error}") from error
+        answer = on_round(copy.deepcopy(line))
+    except StopIteration:
+        return True
+    return answer is True or answer is np.True_

@@ -61,20 +61,20 @@ def channels_last(shape: object) -> bool:
 
 def as_images(dataset: Dataset) -> Dataset:
     """The data as (channels, height, width), if it is (height, width) or has channels last."""
-    shape, parts = dataset.input_shape, (dataset.train, dataset.test)
-    if channels_last(shape):
-        arrays = [np.moveaxis(part.input_arrays[0], 3, 1) for part in parts]
-    elif isinstance(shape, tuple) and len(shape) == 2:
-        arrays = [part.input_arrays[0][:, None] for part in parts]
-    else:
+    shape, redraw = dataset.input_shape, dataset.redraw
+    if not (channels_last(shape) or (isinstance(shape, tuple) and len(shape) == 2)):
         return dataset
-    train, test = (
+
+    def turned(part: Samples) -> Samples:
+        (old,) = part.input_arrays
+        new = np.moveaxis(old, 3, 1) if old.ndim == 4 else old[:, None]
         # An autoencoder's labels are its images, and must stay like them.
-        Samples(array, array if np.array_equal(part.labels, part.input_arrays[0]) else part.labels)
-        for part, array in zip(parts, arrays, strict=True)
-    )
+        return Samples(new, new if np.array_equal(part.labels, old) else part.labels)
+
+    train, test = turned(dataset.train), turned(dataset.test)
     note = f"samples of shape {shape} are read as (channels, height, width) = {train.input_shape}"
-    return replace(dataset, train=train, test=test, notes=(*dataset.notes, note))
+    dataset = replace(dataset, train=train, test=test, notes=(*dataset.notes, note))
+    return replace(dataset, redraw=lambda rows: turned(redraw(rows))) if redraw else dataset
 
 
 def _real(array: np.ndarray) -> np.ndarray:

@@ -1,19 +1,24 @@
 """What a user's own loader returned, checked and turned into arrays."""
 
+import contextlib
 import itertools
 from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from fl.data.arrays import Targets, checked, decide_targets, is_one_hot
-from fl.data.samples import Dataset, Inputs
+from fl.data.samples import Dataset, Inputs, Samples, numbered
 from fl.data.stacking import as_array, as_inputs, join, stack
+from fl.faults import TaskError, blaming
+from fl.seeds import global_states, seeded_globals, stream
 from fl.wording import some
 
 _RULE = "return (train, test), each a pair (inputs, labels) or a torch Dataset of such pairs"
 _LABEL_KEYS = ("labels", "label", "targets", "target", "y")
 _MAX_STREAMED = 10**7  # an IterableDataset may never end
+_READ_AGAIN = 32  # samples, to see whether they come out the same
 
 Pair = tuple[Inputs, np.ndarray]
 
@@ -21,7 +26,8 @@ Pair = tuple[Inputs, np.ndarray]
 def as_dataset(loaded: Any, source: str, targets: Targets = "classes") -> Dataset:
     """`loaded` is (train, test). Either may be a list or a dictionary with a part for each device.
 
-    A torch Dataset is read once, whole. The devices' test parts are joined: the server tests.
+    A torch Dataset is read whole. If its transform is random, it is read again for each batch.
+    The devices' test parts are joined: the server tests.
     """
     if isinstance(loaded, Mapping) and {"train", "test"} <= loaded.keys():
         loaded = loaded["train"], loaded["test"]
@@ -32,21 +38,79 @@ def as_dataset(loaded: Any, source: str, targets: Targets = "classes") -> Datase
     notes: list[str] = []
     name = "training"
     try:
+        before = global_states()
         pairs = [_arrays(part) for part in trains or [loaded[0]]]
+        drew = global_states() != before
         train = _joined(pairs)
         name = "test"
-        test = _joined([_arrays(part) for part in tests or [loaded[1]]])
-        if targets == "classes" and is_one_hot(train[1]) and is_one_hot(test[1]):
+        test_pairs = [_arrays(part) for part in tests or [loaded[1]]]
+        test = _joined(test_pairs)
+        if one_hot := targets == "classes" and is_one_hot(train[1]) and is_one_hot(test[1]):
             train, test = (train[0], train[1].argmax(1)), (test[0], test[1].argmax(1))
             notes.append("the labels are one-hot, and are read as class numbers")
         targets = decide_targets(*train, targets)
         test_samples = checked(*test, targets)
         name = "training"
         train_samples = checked(*train, targets)
-        shards = _shards([len(labels) for _, labels in pairs]) if trains else ()
+        sizes = [len(labels) for _, labels in pairs]
+        shards = _shards(sizes) if trains else ()
+        parts = [part if _is_indexed(part) else None for part in trains or [loaded[0]]]
+        redraw = _Redraw(source, parts, sizes, train_samples, targets, one_hot)
+        note = redraw.randomness(drew)
     except (TypeError, ValueError) as error:
         raise ValueError(f"the {name} data of {source} cannot be used: {error}") from error
-    return Dataset(train_samples, test_samples, source, tuple(notes), shards=shards)
+    owners = _test_owners(loaded[0], loaded[1], test_pairs) if trains and tests else None
+    dataset = Dataset(train_samples, test_samples, source, tuple(notes), (), shards, owners)
+    return replace(dataset, notes=(*notes, note), redraw=redraw) if note else dataset
+
+
+@dataclass(frozen=True)
+class _Redraw:
+    """Reads training samples again from the user's Datasets. A part that is None has none."""
+
+    source: str
+    parts: list[Any]
+    sizes: list[int]
+    first_read: Samples
+    targets: Targets
+    one_hot: bool
+
+    def __call__(self, rows: np.ndarray) -> Samples:
+        """The samples at `rows`, which all lie in one part, as a device's do."""
+        ends, like = np.cumsum(self.sizes), self.first_read
+        number = int(np.searchsorted(ends, rows[0], "right"))
+        if self.parts[number] is None:
+            return like.take(rows)
+        with blaming(f"the training data of {self.source} fails when it is read again"):
+            own = (rows - ends[number] + self.sizes[number]).tolist()
+            inputs, labels = _stacked([self.parts[number][index] for index in own])
+            found = checked(inputs, labels.argmax(1) if self.one_hot else labels, self.targets)
+            if found.input_shape != like.input_shape:
+                raise ValueError(f"samples had shape {like.input_shape}, now {found.input_shape}")
+        return found
+
+    def randomness(self, drew: bool) -> str | None:
+        """A note if the samples are random. `drew`: the first read moved a global generator."""
+        if not any(part is not None for part in self.parts):
+            return None
+        note = "the training data's random transform is drawn anew for each batch"
+        number = next(at for at, part in enumerate(self.parts) if part is not None)
+        rows = sum(self.sizes[:number]) + np.arange(min(self.sizes[number], _READ_AGAIN))
+        reads = []
+        for _ in range(2):
+            with seeded_globals(stream(0, "dataset, again")), contextlib.suppress(TaskError):
+                samples = self(rows)
+                reads.append([array.tobytes() for array in (*samples.input_arrays, samples.labels)])
+        if len(reads) == 2 and reads[0] != reads[1]:
+            return f"{note}, from a generator of its own, so one seed gives different results"
+        return note if drew else None
+
+
+def _test_owners(train: Any, test: Any, pairs: list[Pair]) -> np.ndarray:
+    """Parts of dictionaries belong together by their keys, and otherwise by their order."""
+    by_key = isinstance(train, Mapping) and isinstance(test, Mapping)
+    devices = numbered(test, train) if by_key else np.arange(len(pairs))
+    return np.repeat(devices, [len(labels) for _, labels in pairs])
 
 
 def _by_device(train: Any, test: Any) -> tuple[list[Any], list[Any]]:
@@ -92,7 +156,18 @@ def _arrays(part: Any) -> Pair:
     if _is_pair(part) or isinstance(part, Mapping):
         inputs, labels = _pair(part)
         return as_inputs(inputs), as_array(labels)
-    pairs = [_pair(item) for item in _items(part)]
+    return _stacked(_items(part))
+
+
+def _is_indexed(part: Any) -> bool:
+    """Whether this is a Dataset that makes a sample when it is asked for one by its index."""
+    from torch.utils.data import IterableDataset
+
+    return not isinstance(part, tuple | list | Mapping | IterableDataset)
+
+
+def _stacked(items: Iterable[Any]) -> Pair:
+    pairs = [_pair(item) for item in items]
     if not pairs:
         raise ValueError("it holds no sample")
     # A palette image as a label is a mask, whose indices are its classes.

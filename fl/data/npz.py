@@ -63,15 +63,15 @@ def _names(archive: zipfile.ZipFile) -> list[str]:
 
 
 def _choose(names: list[str], choices: Choices) -> list[list[str]]:
-    """[inputs, labels] and perhaps the devices for training; then [inputs, labels] for testing."""
+    """[inputs, labels] and perhaps the devices, for training and then for testing."""
     labels = (choices.target_column,) if choices.target_column else _LABELS
     parts: list[list[str]] = []
     for splits in (_TRAINING, _TESTING):
         for split in splits:
             part = [_find(names, roles, split) for roles in (_INPUTS, labels)]
             if part[0] and part[1]:
-                if choices.device_column and not parts:
-                    part.append(_find(names, (choices.device_column,), split, or_plain=True))
+                if choices.device_column:
+                    part.append(_find(names, (choices.device_column,), split, or_plain=not parts))
                 parts.append([name for name in part if name])
                 break
         if not parts:
@@ -121,11 +121,12 @@ def _rows(parts: list[list[str]], arrays: dict[str, np.ndarray]) -> Rows:
                     "the first axis of each must count the samples"
                 )
     inputs, labels = (join([(own[at], arrays[own[at]]) for own in parts], "is") for at in (0, 1))
-    devices = arrays[parts[0][2]] if len(parts[0]) > 2 else None
-    if devices is not None and devices.size != len(devices):
-        raise ValueError(
-            f"{parts[0][2]} has shape {devices.shape}; give one device for each sample"
-        )
+    devices = [own[2] for own in parts if len(own) > 2]
+    for name in devices:
+        if arrays[name].size != len(arrays[name]):
+            raise ValueError(
+                f"{name} has shape {arrays[name].shape}; give one device for each sample"
+            )
     testing = np.arange(len(inputs)) >= len(arrays[parts[0][0]]) if len(parts) > 1 else None
     inputs = inputs[:, None] if inputs.ndim == 1 else inputs
-    return Rows(inputs, labels, testing, None if devices is None else devices.ravel())
+    return Rows(inputs, labels, testing, *(arrays[name].ravel() for name in devices))

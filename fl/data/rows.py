@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from fl.data.arrays import Targets, checked, decide_targets, is_one_hot
-from fl.data.samples import Dataset, Samples, every_fifth
+from fl.data.samples import Dataset, Samples, every_fifth, numbered
 from fl.wording import some
 
 _FEWEST_TO_JUDGE = 20  # rows, before many different labels count against their being classes
@@ -28,6 +28,7 @@ class Rows:
     labels: np.ndarray
     testing: np.ndarray | None = None  # a mask, if the file has its own split
     devices: np.ndarray | None = None  # who holds each training sample
+    test_devices: np.ndarray | None = None  # and each test sample, if the file says so
 
 
 def as_dataset(rows: Rows, targets: Targets, source: str, notes: list[str]) -> Dataset:
@@ -36,10 +37,11 @@ def as_dataset(rows: Rows, targets: Targets, source: str, notes: list[str]) -> D
         samples, names = _samples(rows, targets, notes)
     except ValueError as error:
         raise ValueError(f"{source} cannot be used: {error}") from error
-    testing, devices = rows.testing, rows.devices
+    testing, devices, test_devices = rows.testing, rows.devices, rows.test_devices
     if testing is None:
         testing = every_fifth(samples)
-        devices = None if devices is None else devices[~testing]
+        if devices is not None:
+            devices, test_devices = devices[~testing], devices[testing]
         notes.append("the file has no test set, so every fifth sample is held out")
         if not testing.any():
             raise ValueError(
@@ -47,11 +49,14 @@ def as_dataset(rows: Rows, targets: Targets, source: str, notes: list[str]) -> D
                 + (" of a class; to predict values, set learning.loss=mse" if names else "")
             )
     shards: tuple[np.ndarray, ...] = ()
+    test_owners = None
     if devices is not None:
-        _, owners, sizes = np.unique(devices, return_inverse=True, return_counts=True)
+        ids, owners, sizes = np.unique(devices, return_inverse=True, return_counts=True)
         shards = tuple(np.split(np.argsort(owners, kind="stable"), np.cumsum(sizes)[:-1]))
+        if test_devices is not None:
+            test_owners = numbered(test_devices.tolist(), ids.tolist())
     train, test = samples.take(~testing), samples.take(testing)
-    return Dataset(train, test, source, tuple(notes), names, shards)
+    return Dataset(train, test, source, tuple(notes), names, shards, test_owners)
 
 
 def _samples(rows: Rows, targets: Targets, notes: list[str]) -> tuple[Samples, tuple[str, ...]]:

@@ -1,6 +1,7 @@
 """Labelled samples, and a data set as its training and test samples."""
 
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Hashable, Iterable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -44,6 +45,10 @@ class Samples:
         return each_input(lambda array: array.shape[1:], self.inputs)
 
     @property
+    def nbytes(self) -> int:
+        return sum(array.nbytes for array in (*self.input_arrays, self.labels))
+
+    @property
     def one_class_each(self) -> bool:
         """Whether each sample has one class, rather than values or a class for each position."""
         return self.labels.dtype == np.int64 and self.labels.ndim == 1
@@ -56,6 +61,8 @@ class Dataset:
     notes: what a reader assumed, converted or skipped, as sentences for the user.
     class_names: by class number, if the data has any.
     shards: if the data came split by device, the rows of `train` that each device holds.
+    test_owners: if the test data came split too, each test sample's device, or -1 for none.
+    redraw: if the training data has a random transform, gives those rows with new draws of it.
     """
 
     train: Samples
@@ -64,6 +71,8 @@ class Dataset:
     notes: tuple[str, ...] = ()
     class_names: tuple[str, ...] = ()
     shards: tuple[np.ndarray, ...] = ()
+    test_owners: np.ndarray | None = None
+    redraw: Callable[[np.ndarray], Samples] | None = None
 
     def __post_init__(self) -> None:
         if not (len(self.train) and len(self.test)):
@@ -95,9 +104,13 @@ class Dataset:
         return int(max(self.train.labels.max(), self.test.labels.max())) + 1
 
     @property
+    def outputs(self) -> int:
+        """How many values a model returns for a sample: one for each class, or each to predict."""
+        return self.classes or math.prod(self.train.labels.shape[1:])
+
+    @property
     def nbytes(self) -> int:
-        parts = self.train, self.test
-        return sum(array.nbytes for part in parts for array in (*part.input_arrays, part.labels))
+        return self.train.nbytes + self.test.nbytes
 
     @property
     def description(self) -> str:
@@ -109,6 +122,12 @@ def each_input(function: Callable[[np.ndarray], Any], inputs: Inputs) -> Any:
     if isinstance(inputs, dict):
         return {name: function(array) for name, array in inputs.items()}
     return function(inputs)
+
+
+def numbered(names: Iterable[Hashable], known: Iterable[Hashable]) -> np.ndarray:
+    """Each name's place among the known ones, or -1."""
+    places = {name: place for place, name in enumerate(known)}
+    return np.array([places.get(name, -1) for name in names], np.intp)
 
 
 def every_fifth(samples: Samples) -> np.ndarray:

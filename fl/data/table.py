@@ -133,8 +133,8 @@ def _read(sheet: Sheet, columns: _Columns, notes: list[str]) -> Rows:
     used = training | testing
     if not (training.any() and testing.any()):
         return Rows(inputs, found[columns.label], None, devices)
-    devices = None if devices is None else devices[training]
-    return Rows(inputs[used], found[columns.label][used], testing[used], devices)
+    held = () if devices is None else (devices[training], devices[testing])
+    return Rows(inputs[used], found[columns.label][used], testing[used], *held)
 
 
 def _numbers(

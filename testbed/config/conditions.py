@@ -59,6 +59,17 @@ def _above(key: str, limit: int) -> Condition:
     return Condition(f"with `{key}` above {limit}", lambda c: (c.value(key) or 0) > limit)
 
 
+def _asked_for(*arguments: str) -> Condition:
+    """The key reaches a user's algorithm only through one of these arguments."""
+    return Condition(
+        f"if the `learning.algorithm` asks for `{'` or `'.join(arguments)}`",
+        lambda c: (
+            not is_users(c.learning.algorithm)
+            or {*arguments} & c.declared("learning.algorithm", "asks", {*arguments})
+        ),
+    )
+
+
 def _selects(c: "Config") -> bool:
     leaves_some_out = c.devices_per_round < c.devices
     return leaves_some_out or not c.declared("learning.selection", "fixed_count", False)
@@ -116,6 +127,9 @@ _FRAMED = Condition(
 )
 
 _TRAINING = Condition("outside an `Uplink`", uses=("run", "server"))
+_LOCAL_TRAINING = Condition(
+    "with a `learning.algorithm` other than `fedsgd`", lambda c: not c.learning.sends_gradients
+)
 _SERVER = Condition("to `airgrad server` and `airgrad device`", uses=("server",))
 
 _ONE_DATA_FILE = Condition("if `data` is a CSV or .npz file for a built-in reader", _reads_one_file)
@@ -222,7 +236,32 @@ CONDITIONS: list[tuple[str, Condition]] = [
     ),
     ("learning.micro_batch", Condition("if it is below `batch`", _cuts_batches)),
     ("learning.momentum", _is("learning.optimiser", "sgd")),
-    ("learning.local_rate", _above("learning.local_steps", 1)),
+    ("learning.augment_options", _with("learning.augment")),
+    ("learning.local_epochs learning.local_optimiser learning.local_momentum", _LOCAL_TRAINING),
+    (
+        "learning.local_steps",
+        Condition(
+            "without `learning.local_epochs`",
+            lambda c: c.learning.sends_gradients or not c.learning.local_epochs,
+        ),
+    ),
+    (
+        "learning.local_rate",
+        Condition(
+            "with `learning.local_steps` above 1, or a `learning.algorithm` other than `fedsgd`",
+            lambda c: c.learning.local_steps > 1 or not c.learning.sends_gradients,
+        ),
+    ),
+    (
+        "learning.local_rate learning.schedule learning.schedule_options",
+        _asked_for("optimiser", "rate"),
+    ),
+    (
+        "learning.local_optimiser learning.local_momentum learning.weight_decay",
+        _asked_for("optimiser"),
+    ),
+    ("learning.local_momentum", _is("learning.local_optimiser", "sgd")),
+    ("learning.micro_batch", _asked_for("backward")),
     (
         "learning.selection",
         Condition(

@@ -1,13 +1,22 @@
 """The `learning` section, and what disturbs it: Byzantine devices, and a noisy downlink."""
 
-from typing import Annotated, Literal
+import re
+from typing import Annotated, Literal, Self
 
-from pydantic import Field, field_validator
+from pydantic import AfterValidator, Field, field_validator, model_validator
 
 from testbed.config.fields import Options, Section, choices, part_name
+from testbed.parts.kinds import FEDSGD
 
 _LOSS = part_name("learning.loss", "cross-entropy", "mse", example="torch.nn:L1Loss")
 _METRIC = part_name("learning.metric", example="sklearn.metrics:r2_score")
+
+
+def _torch_device(name: str) -> str:
+    name = name.strip().lower()
+    if name == "gpu" or not re.fullmatch(r"[a-z_]+(:\d{1,3})?", name):
+        raise ValueError("give cpu, auto, or a torch device such as cuda, cuda:1 or mps")
+    return name
 
 
 class Learning(Section):
@@ -16,7 +25,7 @@ class Learning(Section):
     loss: Annotated[str, _LOSS] = "cross-entropy"
     """`cross-entropy`, `mse`, or `module:function`."""
     metric: Annotated[str | None, _METRIC] = None
-    """`module:function`: one more figure on the test set, in every round."""
+    """`module:function`: further metrics on the test set: a number, a list or a dictionary."""
     targets: Literal["auto", "classes", "numbers"] = "auto"
     """What the labels of your own data are. `auto` goes by the loss."""
     target_column: str | None = None
@@ -32,22 +41,52 @@ class Learning(Section):
     """The partition's options, such as `classes` of `shards`."""
     alpha: float = Field(0.5, ge=1e-3, le=1e6)
     """Of `dirichlet`: the smaller, the fewer classes a device."""
-    samples: int = Field(1000, ge=1, le=10**7)
-    """Samples that a device holds, if there are that many."""
+    samples: Annotated[int, Field(ge=1, le=10**7)] | Literal["all"] = 1000
+    """Samples that a device holds, if there are that many. `all` deals out the whole set."""
     test_samples: int | None = Field(None, ge=1)
     """Test on a fixed random subset of this size. By default on all."""
+    test_every: int = Field(1, ge=1, le=1_000_000)
+    """Test after every so many rounds, and after the last."""
     image_pixels: int = Field(32, ge=1, le=1024)
     """The side to which a folder's images are scaled."""
+    augment: Annotated[str | None, part_name("learning.augment")] = Field(
+        None, description=f"Augmentation of each training batch: {choices('learning.augment')}."
+    )
+    augment_options: Options = Field(default_factory=dict)
+    """The augmentation's options, such as `padding` and `flip` of `crop-flip`."""
+    algorithm: Annotated[str, part_name("learning.algorithm")] = Field(
+        FEDSGD, description=f"How the devices train in a round: {choices('learning.algorithm')}."
+    )
+    algorithm_options: Options = Field(default_factory=dict)
+    """The algorithm's options, such as `mu` of `fedprox`."""
     optimiser: Literal["adam", "sgd"] = "adam"
-    """The server's optimiser."""
+    """The server's optimiser. Under every algorithm but `fedsgd` the default is `sgd`."""
     rate: float = Field(0.01, gt=0, le=1e6)
-    """The server's learning rate."""
+    """The server's learning rate. For `sgd` under every algorithm but `fedsgd` the default is 1,
+    which adds the devices' mean change as it is."""
     momentum: float = Field(0.0, ge=0, lt=1)
-    """Of `sgd`."""
+    """Momentum of the server's `sgd`."""
+    schedule: Annotated[str, part_name("learning.schedule")] = Field(
+        "constant",
+        description="Learning-rate schedule, on `rate` under `fedsgd` and otherwise on "
+        f"`local_rate`: {choices('learning.schedule')}.",
+    )
+    schedule_options: Options = Field(default_factory=dict)
+    """The schedule's options, such as `every` and `factor` of `step`."""
+    weight_decay: float = Field(0.0, ge=0, le=1e6)
+    """As in `torch.optim`: of the server's optimiser under `fedsgd`, and otherwise the devices'."""
     local_steps: int = Field(1, ge=1, le=10_000)
     """Batches that a device steps through in a round."""
+    local_epochs: int | None = Field(None, ge=1, le=10_000)
+    """Passes over all of a device's samples in a round, in place of `local_steps`."""
+    local_optimiser: Literal["sgd", "adam", "adamw"] = "sgd"
+    """The devices' optimiser. It starts afresh in each round."""
     local_rate: float = Field(0.05, gt=0, le=1e6)
-    """The learning rate of a device's own SGD steps."""
+    """The devices' learning rate."""
+    local_momentum: float = Field(0.0, ge=0, lt=1)
+    """Momentum of the devices' `sgd`."""
+    accelerator: Annotated[str, AfterValidator(_torch_device)] = "cpu"
+    """Where the model is trained and tested: `cpu`, `auto`, or a torch device such as `cuda:1`."""
     micro_batch: int | None = Field(None, ge=1)
     """Cut a batch into passes of this many samples, to save memory."""
     participation: float = Field(1.0, gt=0, le=1)
@@ -62,6 +101,21 @@ class Learning(Section):
     """Send only this share of each frame's entries, the largest."""
     error_feedback: bool = True
     """Add what `top_k` dropped to the device's next gradient."""
+
+    @property
+    def sends_gradients(self) -> bool:
+        """Whether the devices send their gradients, and not the change of their weights."""
+        return self.algorithm == FEDSGD
+
+    @model_validator(mode="after")
+    def _server_adds_the_change(self) -> Self:
+        """Defaults that follow the algorithm. A stored configuration has them written out."""
+        if not self.sends_gradients:
+            if "optimiser" not in self.model_fields_set:
+                vars(self)["optimiser"] = "sgd"
+            if "rate" not in self.model_fields_set and self.optimiser == "sgd":
+                vars(self)["rate"] = 1.0
+        return self
 
     @field_validator("target_column", "device_column", mode="before")
     @classmethod

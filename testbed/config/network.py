@@ -11,7 +11,8 @@ class Network(Section):
     nodes: int | None = Field(None, ge=1, le=256)
     """Processes that host the simulated devices. By default one for two cores."""
     threads: int | None = Field(None, ge=1, le=1024)
-    """Threads of the receiver. By default one a core."""
+    """Threads for local training, testing, the `model` link and the receiver. By default one a
+    core."""
     timeout_s: Seconds = Field(60.0, gt=0, le=1e6)
     """A device that takes longer to answer is left out of the round."""
     join_timeout_s: Seconds = Field(300.0, gt=0, le=1e6)

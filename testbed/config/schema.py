@@ -177,7 +177,8 @@ class Config(Section):
 
     def parts_in_use(self) -> list[str]:
         """The keys of the parts that may be classes with declarations, and act in this run."""
-        return [key for key, kind in KINDS.items() if kind.options_key and not unmet(self, key)]
+        keys = [key for key, kind in KINDS.items() if kind.options_key and not unmet(self, key)]
+        return [key for key in keys if key != "learning.augment" or self.learning.augment]
 
     def declared(self, key: str, attribute: str, unknown: Any) -> Any:
         """An attribute of a part, or `unknown` if it has none or cannot be loaded on this host."""

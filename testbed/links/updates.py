@@ -1,7 +1,7 @@
 """Where the devices' updates come from: they are learnt, handed over, or forged by adversaries.
 
-This is where another source of vectors, or another local training algorithm, plugs in. All that
-follows (compression, the scheme, the link) sees only `Updates`.
+This is where another source of vectors plugs in. All that follows (compression, the scheme, the
+link) sees only `Updates`.
 
 On a noisy analog downlink, every device computes its gradient at weights of its own.
 The server broadcasts the weights at unit mean power, two in a symbol. A device receives r = hx + z,
@@ -19,10 +19,12 @@ from dsp.payload import norms
 from dsp.seeds import complex_normal, stream
 from dsp.symbols import pack, unpack
 from testbed.config import Config
+from testbed.errors import warn
 from testbed.net.messages import Arrays, Compute
+from testbed.parts.given import is_users, title
+from testbed.setup.algorithm import LocalAlgorithm
 
 if TYPE_CHECKING:
-    from fl.devices import Devices
     from testbed.setup.task import Task
 
 
@@ -39,41 +41,54 @@ class UpdateSource:
     """Answers the server's request for some devices. Without a task, that brings the gradients."""
 
     def __init__(self, config: Config, hosted: Sequence[int], task: "Task | None") -> None:
-        self._answer = partial(_learnt, config, task.devices()) if task else _handed
+        self._config, self._algorithm, self._learners = config, None, None
+        if task:
+            self._algorithm = LocalAlgorithm(config, task.network.size, hosted)
+            self._learners, self._workers = task.devices(self._algorithm), task.workers
 
     def __call__(self, request: Compute) -> Updates:
-        return self._answer(request)
+        config, count = self._config, len(request.devices)
+        if self._learners is None:
+            assert request.gradients is not None
+            buffers = np.zeros((count, 0), np.float32)
+            return Updates(request.gradients, np.zeros(count, int), np.zeros(count), buffers)
+        noisy = config.downlink.snr_db is not None
+        received = partial(_received, config, request.parameters, request.round) if noisy else None
+        alone = self._workers.why_alone
+        found = self._learners.compute(request.round, request.devices, request.parameters, received)
+        if self._workers.why_alone != alone:
+            warn(f"local training runs on one core, since {self._workers.why_alone}")
+        if is_users(config.learning.algorithm) and request.round == 1 and not found.values.any():
+            warn(
+                f"learning.algorithm is {title(config.learning.algorithm)}, which changed no "
+                "weight on any device in round 1; it must train `model` itself, and not a copy"
+            )
+        return Updates(**vars(found))
 
     def state(self, heard: Sequence[int]) -> Arrays:
-        return {}
+        """What the devices' algorithm keeps after a round whose mean had those `heard` in it."""
+        return self._algorithm.state(heard) if self._algorithm else {}
 
     def restore(self, state: Arrays) -> None:
-        pass
+        """Go on from `state`."""
+        if self._algorithm:
+            self._algorithm.restore(state)
 
 
-def _handed(request: Compute) -> Updates:
-    assert request.gradients is not None
-    count = len(request.devices)
-    buffers = np.zeros((count, 0), np.float32)
-    return Updates(request.gradients, np.zeros(count, int), np.zeros(count), buffers)
+def _received(config: Config, sent: Arrays, round: int, device: int) -> Arrays:
+    """The weights, and whatever else the algorithm broadcasts, as one device gets them."""
+    names = [name for name in ("weights", "broadcast") if name in sent]
+    return sent | {
+        name: received_weights(config, sent[name], round, device, name) for name in names
+    }
 
 
-def _learnt(config: Config, learners: "Devices", request: Compute) -> Updates:
-    """The gradients at the weights that each device received on the downlink."""
-    round, sent = request.round, request.parameters
-    if config.downlink.snr_db is None:
-        return Updates(**vars(learners.compute(round, request.devices, sent)))
-    rows = []
-    for device in request.devices:
-        own = sent | {"weights": received_weights(config, sent["weights"], round, device)}
-        rows.append(Updates(**vars(learners.compute(round, [device], own))))
-    return Updates(*map(np.concatenate, zip(*rows, strict=True)))
-
-
-def received_weights(config: Config, weights: np.ndarray, round: int, device: int) -> np.ndarray:
-    """What one device makes of the broadcast of these float32 weights."""
+def received_weights(
+    config: Config, weights: np.ndarray, round: int, device: int, name: str = "weights"
+) -> np.ndarray:
+    """What one device makes of the broadcast of this float32 vector."""
     assert config.downlink.snr_db is not None
-    rng = stream(config.seed, "downlink", round, device)
+    rng = stream(config.seed, "downlink", round, device, *[1] * (name != "weights"))
     noise = 10 ** (-config.downlink.snr_db / 10)
     x = pack(weights)
     z = complex_normal(rng, x.shape, noise * norms(weights[None])[0] ** 2 / len(x))

@@ -30,7 +30,7 @@ def _functions(module: str, *names: str) -> dict[str, str]:
 
 
 PROFILES = ("uniform", "exponential", "tdl-a", "tdl-b", "tdl-c", "tdl-d", "tdl-e")
-ERROR_FREE = "error-free"
+ERROR_FREE, FEDSGD = "error-free", "fedsgd"
 _SCHEME_CLASSES = "Separate Truncated AirComp OneBit Blind Vote Energy Digital Factors"
 SCHEMES = {
     name.lower(): f"testbed.schemes.{name.lower()}:{name}" for name in _SCHEME_CLASSES.split()
@@ -51,6 +51,23 @@ KINDS = {
         _functions("testbed.selection", "random", "best-channel", "round-robin", "largest-update"),
         offered=("count", "round", "rng", "candidates", "gains", "channel", "norms", "losses"),
         options_key="learning.selection_options",
+    ),
+    "learning.algorithm": PartKind(
+        _functions("fl.algorithms", FEDSGD, "fedavg", "fedprox")
+        | {"scaffold": "fl.algorithms:Scaffold"},
+        offered=("model", "batches", "round", "device", "rng", "backward", "broadcast"),
+        settings={"rate": "learning.local_rate", "optimiser": "learning.local_optimiser"},
+        options_key="learning.algorithm_options",
+    ),
+    "learning.schedule": PartKind(
+        _functions("fl.schedules", "constant", "step", "cosine", "inverse-sqrt"),
+        offered=("round", "rounds"),
+        options_key="learning.schedule_options",
+    ),
+    "learning.augment": PartKind(
+        _functions("fl.augment", "crop-flip"),
+        offered=("inputs", "rng"),
+        options_key="learning.augment_options",
     ),
     "scheme": PartKind(
         SCHEMES | {ERROR_FREE: "testbed.schemes.error_free:ErrorFree"},

@@ -5,7 +5,7 @@ import copy
 import functools
 import inspect
 from collections.abc import Iterable, Iterator, Mapping
-from typing import Any
+from typing import Any, Self
 
 from pydantic import ConfigDict, TypeAdapter, ValidationError
 
@@ -44,15 +44,16 @@ class Part:
         factory = callable(found) and not (self._kind.offered or hasattr(found, "encode"))
         self._is_made = bool(self._kind.options_key) and (isinstance(found, type) or factory)
         self._is_copied = bool(self._kind.options_key) and not (self._is_made or function)
-        takes_options = _parameters(found) if not self._is_copied else {}
+        takes_options = parameters_of(found) if not self._is_copied else {}
         self._context = {n: v for n, v in (context or {}).items() if n in takes_options}
         reserved = [*self._kind.offered, *self._context]
         self._options = self._checked(options or {}, takes_options, reserved)
         self.target = self.new()
         """The function, or an instance of the class."""
-        parameters = _parameters(self.target)
+        parameters = parameters_of(self.target)
         required = {name for name, each in parameters.items() if each.default is _EMPTY}
-        self.asks = parameters.keys() & self._kind.offered
+        named = {name for name, each in parameters.items() if each.kind != each.VAR_POSITIONAL}
+        self.asks = named & set(self._kind.offered)
         """The arguments that it asks for."""
         self.asks |= required & self._kind.settings.keys() - self._options.keys()
 
@@ -62,6 +63,12 @@ class Part:
             return copy.deepcopy(self._found) if self._is_copied else self._found
         with self.running(error=InputError):
             return self._found(**self._context, **self._options)
+
+    def fork(self) -> Self:
+        """A quick copy, whose instance starts from the same attributes and may rebind them."""
+        forked = copy.copy(self)
+        forked.target = copy.copy(self.target)
+        return forked
 
     def declared(self, attribute: str, default: Any = None) -> Any:
         """What the part says of itself, by an attribute of its class or of its function.
@@ -76,15 +83,17 @@ class Part:
             return (*asked, *getattr(self.target, attribute, ()))
         return getattr(self.target, attribute, default)
 
-    def check_call(self) -> None:
-        """InputError unless the part can be called with what it asks for."""
+    def check_call(self, *first: Any) -> None:
+        """InputError unless the part can be called with what it asks for, after `first`."""
         if not callable(self.target) and not is_given(self.name):
             raise InputError(
                 f"{self.title}, a {type(self.target).__name__}; name a function, or a class with "
                 "the method __call__"
             )
         options = {} if self._is_made else self._options
-        if callable(self.target) and not self.accepts(**dict.fromkeys(self.asks), **options):
+        if callable(self.target) and not self.accepts(
+            *first, **dict.fromkeys(self.asks), **options
+        ):
             wanted = [*self._kind.offered, *self._kind.settings]
             more = f". Give other arguments in {self._kind.options_key}"
             raise InputError(
@@ -105,7 +114,7 @@ class Part:
     def misfit(self, wanted: Iterable[str]) -> str:
         """The sentence for a signature that does not take the `wanted` arguments."""
         own = self.name.rpartition(":")[2]
-        defined = f"{own}({', '.join(_parameters(self.target))})"
+        defined = f"{own}({', '.join(parameters_of(self.target))})"
         if not callable(self.target):
             return f"{self.title}, a {type(self.target).__name__}; name a function"
         return (
@@ -113,7 +122,7 @@ class Part:
             f"{own}({', '.join(wanted)})"
         )
 
-    def __call__(self, **offered: Any) -> Any:
+    def __call__(self, *first: Any, **offered: Any) -> Any:
         """Its result for those of the offered arguments that it asks for.
 
         An object that is not callable, such as a ready-made data set, is its own result.
@@ -121,7 +130,7 @@ class Part:
         if not callable(self.target):
             return self.target
         asked = {name: offered[name] for name in self.asks}
-        return self.target(**asked, **({} if self._is_made else self._options))
+        return self.target(*first, **asked, **({} if self._is_made else self._options))
 
     def blamed(self, error: type[AirgradError] = RunError) -> contextlib.AbstractContextManager:
         """Report what the part raises as `error`, with the file and the line."""
@@ -164,7 +173,7 @@ class Part:
         return arguments
 
 
-def _parameters(function: Any) -> Mapping[str, inspect.Parameter]:
+def parameters_of(function: Any) -> Mapping[str, inspect.Parameter]:
     """Empty for what is not callable, and for a compiled function without a signature."""
     with contextlib.suppress(Exception):  # an annotation may name what is not imported
         return inspect.signature(function, eval_str=True).parameters

@@ -9,13 +9,11 @@ from typing import Any
 import numpy as np
 
 from testbed.errors import InputError, warn
+from testbed.parts.attributes import Arrays, pack_attributes, unpack_attributes
 from testbed.parts.part import Part
 
-Arrays = dict[str, np.ndarray]
-
 _KEPT = (np.float32, np.complex64, np.int32, np.int8, np.uint8)  # the rest is widened
-_NUMERIC = (np.ndarray, np.generic, numbers.Complex)
-_DATA = (*_NUMERIC, list, dict, set, deque, np.random.Generator)
+_DATA = (np.ndarray, np.generic, numbers.Complex, list, dict, set, deque, np.random.Generator)
 
 
 def storable(arrays: Mapping[str, Any], owner: str, what: str) -> Arrays:
@@ -33,27 +31,43 @@ def storable(arrays: Mapping[str, Any], owner: str, what: str) -> Arrays:
     return found
 
 
-def state_of(part: Part) -> Arrays:
-    """A copy of what its `state()` gives or, without one, of its numeric attributes."""
-    if hasattr(part.target, "state"):
-        with part.blamed():
-            own = storable(part.target.state(), f"{part.key} {part.name}", "its state")
-    else:
-        attributes = getattr(part.target, "__dict__", {}).items()
-        own = {name: np.asarray(value) for name, value in attributes if isinstance(value, _NUMERIC)}
-    return {name: value.copy() for name, value in own.items() if value.dtype.kind in "cfiub"}
+class PartStates:
+    """The state of some parts on the server, each under the start of its name in a checkpoint."""
 
+    def __init__(self, parts: Mapping[str, Part]) -> None:
+        self._parts, self._unsaved = parts, list[UnsavedState]()
 
-def restore_part(part: Part, state: Arrays) -> "list[UnsavedState]":
-    """Go on from what `state_of` gave. Returns a watch on it, unless it saved state of its own."""
-    if hasattr(part.target, "state"):
-        with part.blamed(InputError):
-            part.target.restore(state)
-        if state:
-            return []
-    for name, value in state.items():
-        setattr(part.target, name, value if value.ndim else value.item())
-    return [UnsavedState(part.title, part.target, "write `state` and `restore`", state)]
+    def state(self) -> Arrays:
+        """A copy of what each one's `state()` gives or, without one, of its attributes."""
+        found: Arrays = {}
+        for at, part in self._parts.items():
+            if callable(getattr(part.target, "state", None)):
+                with part.blamed():
+                    own = storable(part.target.state(), f"{part.key} {part.name}", "its state")
+            else:
+                own = {} if inspect.isroutine(part.target) else pack_attributes(part.target)[0]
+            found |= {at + name: value.copy() for name, value in own.items()}
+        return found
+
+    def restore(self, state: Arrays) -> Arrays:
+        """Go on from what `state` gave. Returns the arrays that are none of these parts'."""
+        for at, part in self._parts.items():
+            own = {k.removeprefix(at): v for k, v in state.items() if k.startswith(at)}
+            if callable(getattr(part.target, "state", None)):
+                with part.blamed(InputError):
+                    part.target.restore(own)
+                if own:
+                    continue
+            for name, value in (saved := unpack_attributes(own)).items():
+                setattr(part.target, name, value)
+            remedy = "write `state` and `restore`"
+            self._unsaved.append(UnsavedState(part.title, part.target, remedy, saved))
+        return {k: v for k, v in state.items() if not k.startswith(tuple(self._parts))}
+
+    def check(self) -> None:
+        """After a resumed run's first round, warn of any state that the checkpoint lacked."""
+        while self._unsaved:
+            self._unsaved.pop().check()
 
 
 class UnsavedState:
@@ -85,7 +99,8 @@ class UnsavedState:
             variables |= {**around.globals, **around.nonlocals}
         found = {}
         for name, value in variables.items():
-            if isinstance(value, _DATA) and name not in self._saved:
+            of_torch = hasattr(value, "state_dict") or hasattr(value, "detach")
+            if (of_torch or isinstance(value, _DATA)) and name not in self._saved:
                 try:
                     found[name] = cloudpickle.dumps(value)  # only compared, and never loaded
                 except Exception:

@@ -71,6 +71,40 @@ def by_device(key: str, label: str) -> Draw:
     return draw
 
 
+def users_metrics(axes: Axes, run: ShownRun) -> bool:
+    """Each value of `learning.metric` against the rounds."""
+    names = run.table.users_metrics
+    if len(names) < 2:
+        return any(line(name)(axes, run) for name in names)
+    labels = {name: printable(name.partition(".")[2][:40]) for name in names}
+    looks = style.looks(list(labels.values()))
+    for name, label in labels.items():
+        look = looks[label]
+        if run.look.get("label"):  # beside other runs, each of which keeps its colour
+            look = look | {
+                "color": run.look["color"],
+                "label": f"{run.look['label']}: {look['label']}",
+            }
+        line(name)(axes, replace(run, look=look))
+    axes.set(ylabel="Test metric")
+    return True
+
+
+def last_accuracy(key: str, group: str) -> Draw:
+    """The accuracy of each class or device, in the last round that was tested."""
+
+    def draw(axes: Axes, run: ShownRun) -> bool:
+        tested = [row for row in run.lists(key) if np.isfinite(row).any()]
+        if tested:
+            dots: style.Look = {"ls": "", "marker": "o", "ms": 4 if len(tested[-1]) <= 50 else 2}
+            axes.plot(100 * tested[-1], clip_on=False, **run.look | dots)
+            style.whole_numbers(axes, xlabel=group, ylabel="Test accuracy (%)")
+            axes.set_ylim(0, 100)
+        return bool(tested)
+
+    return draw
+
+
 def heard(axes: Axes, run: ShownRun) -> bool:
     """The number of devices in each round's mean, as steps."""
     axes.yaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
@@ -227,6 +261,7 @@ _NO_FRAME = "no frame was received"
 _NO_SUPPORT = "only a sparse receiver chooses a support"
 _RANGE = "A dot is the mean over the rounds, and a bar their range."
 _LAST = "From the first frame of the last round."
+_LAST_TEST = "After the last round that was tested."
 
 # fmt: off
 SECTIONS = {
@@ -237,7 +272,12 @@ SECTIONS = {
         Chart("Accuracy against time on the clock", line("accuracy", "seconds"), _NO_ACCURACY),
         Chart("Loss against rounds", line("loss")),
         Chart("Loss against airtime", line("loss", "airtime_s"), _NO_AIR),
-        Chart("Metric against rounds", line("metric"), "learning.metric is not set"),
+        Chart("Metric against rounds", users_metrics, "learning.metric is not set"),
+        Chart("Accuracy of each class", last_accuracy("class_accuracy", "Class"), _NO_ACCURACY,
+              _LAST_TEST),
+        Chart("Accuracy of each device", last_accuracy("device_accuracy", "Device"),
+              f"{_NO_ACCURACY}, or the test data is not split among the devices",
+              f"The global model on each device's own test samples. {_LAST_TEST}"),
         Chart("Training loss", line("train_loss"), caption="On the batches of that round."),
     ),
     "Link": (

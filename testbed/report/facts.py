@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from testbed.report.runs import ShownRun
-from testbed.report.untrusted import items, mapping, number
+from testbed.report.untrusted import items, mapping, number, printable
 
 NONE = "–"
 
@@ -23,7 +23,11 @@ def outcome(run: ShownRun) -> dict[str, str]:
         "Rounds": f"{len(run.stored.rounds)} of {settings.get('rounds', '?')}",
         "Last accuracy": _of_run(run, "accuracy", "{:.1%}"),
         "Last loss": _of_run(run, "loss", "{:.4g}"),
-        "Last metric": _of_run(run, "metric", "{:.4g}"),
+        "Last metric": "\n".join(
+            f"{printable(name.partition('.')[2][:40])} {_of_run(run, name, '{:.4g}')}".strip()
+            for name in run.table.users_metrics
+        )
+        or NONE,
         "Devices' NMSE": _of_run(run, "nmse_db", "{:.1f} dB"),
         "Mean's NMSE": _of_run(run, "mean_nmse_db", "{:.1f} dB"),
         "Mean SNR": _of_run(run, "snr_db", "{:z.1f} dB"),
@@ -37,9 +41,8 @@ def caution(run: ShownRun) -> str | None:
     meta = run.stored.meta
     if meta.get("status") == "finished":
         return None
-    state = {"failed": "failed", "interrupted": "was interrupted"}.get(
-        str(meta.get("status")), "is still going, or was killed,"
-    )
+    states = {"failed": "failed", "interrupted": "was interrupted", "stopped": "was stopped"}
+    state = states.get(str(meta.get("status")), "is still going, or was killed,")
     cause = f" The cause: {meta['error']}" if meta.get("error") else ""
     return f"This run {state} after {len(run.stored.rounds)} round(s).{cause}"
 

@@ -1,10 +1,14 @@
 """The metrics of a round: their names and units, and their averages over rounds and over seeds."""
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from statistics import fmean, stdev
 from typing import NamedTuple
+
+from testbed.report.untrusted import printable
+
+_MAX_OWN_METRICS = 1000
 
 
 class Interval(NamedTuple):
@@ -37,6 +41,7 @@ class Quantity:
     scale: float = 1  # from the stored number to that unit
     last: bool = False  # a run is judged by its last round, not by the mean over its rounds
     fraction: bool = False  # the stored number lies between 0 and 1
+    of_test: bool = False  # only the rounds that were tested have it
 
     @property
     def label(self) -> str:
@@ -46,7 +51,7 @@ class Quantity:
     def of_run(self, by_round: Sequence[float]) -> float:
         """One value for a whole run, or NaN. Decibels are averaged as they are."""
         if self.last:
-            return by_round[-1]
+            return by_round[-1] if by_round else math.nan
         return fmean(list(filter(math.isfinite, by_round)) or [math.nan])
 
     def text(self, found: Interval, sign: str = "") -> str:
@@ -67,8 +72,8 @@ class Quantity:
 
 # The metrics of results.csv, in the order of its columns.
 METRICS = {
-    "accuracy": Quantity("Test accuracy", "%", 100, last=True, fraction=True),
-    "loss": Quantity("Test loss", last=True),
+    "accuracy": Quantity("Test accuracy", "%", 100, last=True, fraction=True, of_test=True),
+    "loss": Quantity("Test loss", last=True, of_test=True),
     "train_loss": Quantity("Training loss", last=True),
     "nmse_db": Quantity("NMSE of the devices", "dB"),
     "mean_nmse_db": Quantity("NMSE of the mean", "dB"),
@@ -81,7 +86,7 @@ METRICS = {
     "clipped_samples": Quantity("Samples clipped a round"),
     "seconds": Quantity("Time a round", "ms", 1e3),
     "decode_seconds": Quantity("Decoding time a round", "ms", 1e3),
-    "metric": Quantity("Test metric", last=True),
+    "metric": Quantity("Test metric", last=True, of_test=True),
     "energy": Quantity("Energy a round", "budget·ms", 1e3),
     "power_db": Quantity("Power over the budget", "dB"),
     "papr_db": Quantity("Peak-to-average ratio", "dB"),
@@ -94,3 +99,14 @@ PROGRESS = {
     "energy": "A device's energy so far (budget·s)",
     "seconds": "Time in rounds so far (s)",
 }
+
+
+def own_metrics(rows: Iterable[Mapping[str, object]]) -> dict[str, Quantity]:
+    """The columns of a user's metric that returns several values, such as "metric.f1"."""
+    names = dict.fromkeys(key for row in rows for key in row if key.startswith("metric."))
+    return {
+        name: Quantity(
+            f"Test {printable(name.removeprefix('metric.')[:40])}", last=True, of_test=True
+        )
+        for name in list(names)[:_MAX_OWN_METRICS]
+    }

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from testbed.report import style
-from testbed.report.metrics import METRICS, Quantity
+from testbed.report.metrics import METRICS, Quantity, own_metrics
 from testbed.report.table import Table, rows_of_cell
 from testbed.report.untrusted import (
     LARGEST,
@@ -79,7 +79,9 @@ def shown_runs(runs: Sequence[StoredRun]) -> list[ShownRun]:
 def table_of_runs(runs: Sequence[StoredRun]) -> Table:
     """Runs as a sweep over the key `run`, whose values are their labels."""
     rows = [row for run in shown_runs(runs) for row in run.table.rows]
-    return Table(rows, ("run",), title=", ".join(run.path.name for run in runs))
+    return Table(
+        rows, ("run",), METRICS | own_metrics(rows), title=", ".join(run.path.name for run in runs)
+    )
 
 
 def _table(run: StoredRun, label: str) -> Table:
@@ -88,7 +90,9 @@ def _table(run: StoredRun, label: str) -> Table:
         heard = len(line["heard"]) if isinstance(line.get("heard"), list) else None
         rounds.append(next(costs, {}) | line | {"heard": heard})
     shared = {"run": label, "seed": key_value(run.config.get("seed")), "config": run.config}
-    return Table(rows_of_cell(rounds, shared | {"error": None}), metrics=_METRICS)
+    return Table(
+        rows_of_cell(rounds, shared | {"error": None}), metrics=_METRICS | own_metrics(rounds)
+    )
 
 
 def _labels(runs: Sequence[StoredRun], settings: Sequence[dict[str, str]]) -> list[str]:

@@ -7,6 +7,7 @@ The rows are plain dictionaries, so a key's values keep their types, and neither
 live page loads pandas.
 """
 
+import itertools
 import math
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Mapping, Sequence
@@ -22,6 +23,7 @@ from testbed.report.metrics import METRICS, PROGRESS, Interval, Quantity, over_s
 from testbed.report.untrusted import mapping, number, printable
 
 ERROR_FREE_RECEIVER = "perfect"  # in the column `receiver`, marks the error-free baseline
+_SHOWN_METRICS = 6
 
 Row = dict[str, Any]
 Curve = list[tuple[Any, Interval]]  # x and y of each point
@@ -90,6 +92,12 @@ class Table:
         """The metric by which learning is judged: the accuracy or, without one, the loss."""
         return "accuracy" if self.has("accuracy") or not self.has("loss") else "loss"
 
+    @property
+    def users_metrics(self) -> list[str]:
+        """The first columns that `learning.metric` gave: as many as a table or a page can show."""
+        names = (name for name in self.metrics if name.partition(".")[0] == "metric")
+        return list(itertools.islice(filter(self.has, names), _SHOWN_METRICS))
+
     def metric(self, name: str) -> Quantity:
         """The description of a column. The user's own metric goes by its function's name."""
         if name == "metric" and self.finished:
@@ -135,7 +143,11 @@ class Table:
         # What has been spent up to each round is averaged over the seeds too.
         costs = [1 if x == "round" else own.mean(x).mean for own in groups.values()]
         spent, seeds = np.nancumsum(costs).tolist(), len(self.cells.rows)
-        return list(zip(spent, (mean(at)._replace(expected=seeds) for at in groups), strict=True))
+        return [
+            (so_far, mean(at)._replace(expected=seeds))
+            for so_far, (at, own) in zip(spent, groups.items(), strict=True)
+            if own._measured(y)
+        ]
 
     def summary(self, metrics: Sequence[str]) -> list[Row]:
         """A row for each set-up: its `seeds`, those `missing`, each mean and its `_ci95` margin."""
@@ -156,9 +168,15 @@ class Table:
 
     def _by_seed(self, metric: str) -> dict[Any, float]:
         by_round = defaultdict(list)
-        for row in self.rows:
+        for row in self._measured(metric):
             by_round[row["seed"]].append(number(row.get(metric)))
         return {seed: self.metrics[metric].of_run(own) for seed, own in by_round.items()}
+
+    def _measured(self, metric: str) -> Sequence[Row]:
+        """The rows, less the rounds that `learning.test_every` left without this metric."""
+        if not self.metrics[metric].of_test:
+            return self.rows
+        return [row for row in self.rows if row.get("tested") is not False]
 
     def _should_have(self, metric: str) -> bool:
         return self.has(metric) or None in self.values("round")

@@ -7,7 +7,7 @@ import math
 import os
 import zipfile
 import zlib
-from collections.abc import Iterator, Mapping
+from collections.abc import Container, Iterator, Mapping
 from pathlib import Path
 from typing import IO, Any
 
@@ -130,14 +130,15 @@ def write_arrays(path: Path, arrays: Mapping[str, np.ndarray]) -> None:
                 np.lib.format.write_array(member, np.asarray(array), allow_pickle=False)
 
 
-def read_arrays(path: Path) -> dict[str, np.ndarray]:
+def read_arrays(path: Path, only: Container[str] | None = None) -> dict[str, np.ndarray]:
     """What `write_arrays` wrote. It never compresses, so nothing may be larger than the file."""
     try:
         with zipfile.ZipFile(path) as archive:
             if sum(member.file_size for member in archive.infolist()) > path.stat().st_size:
                 raise ValueError("it expands to more than its own size")
-            members = archive.namelist()
-            return {name.removesuffix(".npy"): read_member(archive, name) for name in members}
+            members = {name.removesuffix(".npy"): name for name in archive.namelist()}
+            wanted = (name for name in members if only is None or name in only)
+            return {name: read_member(archive, members[name]) for name in wanted}
     except (
         *(OSError, ValueError, EOFError, MemoryError, RuntimeError),
         *(zipfile.BadZipFile, zlib.error),

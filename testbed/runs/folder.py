@@ -68,7 +68,7 @@ class RunFolder:
         self.meta: dict[str, Any] = {}
         self._resume = resume
         self._objects = {k: v for k, v in leaves(config.model_dump(mode="json")) if is_given(v)}
-        self._begun = False
+        self._begun, self._last_round = False, 0
         self._saving: Future[None] | None = None
 
     def __enter__(self) -> Self:
@@ -78,6 +78,7 @@ class RunFolder:
             if is_run(self.path):
                 self.meta = read_meta(self.path)
                 self.checkpoint = resume_point(self.path, self.config)
+                self._last_round = self.checkpoint.round
                 self.record |= self.meta.get("recorded") is True
             self._writer = stack.enter_context(ThreadPoolExecutor(1))
             self._stack = stack.pop_all()
@@ -85,9 +86,10 @@ class RunFolder:
 
     def __exit__(self, kind: object, error: BaseException | None, trace: object) -> None:
         with self._stack:
-            if error is None and self.meta and self.meta.get("status") != "finished":
-                self._write_meta(status="finished", error=None)
-                self.log("Finished.")
+            status = "finished" if self._last_round == self.config.rounds else "stopped"
+            if error is None and self.meta and self.meta.get("status") != status:
+                self._write_meta(status=status, error=None)
+                self.log(f"{status.capitalize()}.")
             if error is None or not self._begun:
                 return
             status = "interrupted" if isinstance(error, KeyboardInterrupt) else "failed"
@@ -105,8 +107,10 @@ class RunFolder:
             with contextlib.suppress(RunError):
                 self.log(f"{status.capitalize()}. {error}".strip())
 
-    def begin(self, data: str, weights: int, provenance: dict[str, Any]) -> None:
-        """Create the run, or cut it back to its checkpoint."""
+    def begin(
+        self, data: str, weights: int, provenance: dict[str, Any], model: dict[str, Any]
+    ) -> None:
+        """Create the run, or cut it back to its checkpoint. `model` is what it was built for."""
         stored = config_as_run(self.path) if self.meta else self.config
         start = {
             "time": _now(),
@@ -133,6 +137,7 @@ class RunFolder:
             error=None,
             data=data,
             weights=weights,
+            model=model,
             recorded=self.record,
             provenance=provenance,
             objects=self._objects,
@@ -166,7 +171,7 @@ class RunFolder:
                 files.sync_folder(self.path)
 
         self.flush()
-        self._saving = self._writer.submit(commit)
+        self._saving, self._last_round = self._writer.submit(commit), checkpoint.round
 
     def flush(self) -> None:
         """Wait until the last round is on the disk; RunError if it could not be written."""

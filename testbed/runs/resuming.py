@@ -24,7 +24,7 @@ from testbed.system import os_errors
 # a radio is plugged in again. Whether moved data is the same data is checked on the model.
 _MAY_CHANGE = re.compile(
     r"rounds|data|network\.(?!score$).*|radio\.(transmitters\.\d+|receivers\.\d+\.uri)"
-    r"|learning\.micro_batch"  # so that a run that lacked memory can go on
+    r"|learning\.(micro_batch|accelerator|test_every)"  # so a run that lacked memory can go on
 )
 _COPYING_S = 2.0  # by which a copy may date one file later than another
 

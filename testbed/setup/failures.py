@@ -26,6 +26,13 @@ def explained(task_errors: bool = True) -> Iterator[None]:
         if failed := lack_of_memory(error):
             traceback.clear_frames(failed.__traceback__)  # they hold what filled the memory
             said = " ".join(str(failed).split()).rpartition("Allocator: ")[2][:200]
+            if type(failed).__name__ == "OutOfMemoryError" or "backend out of memory" in said:
+                raise OutOfMemory(
+                    f"the accelerator ran out of memory ({said}); set learning.micro_batch or "
+                    "learning.accelerator=cpu, with which the run can be resumed; close other "
+                    "programs that use it, or lower a sweep's --workers; or start anew with a "
+                    "lower batch or learning.test_samples"
+                ) from error
             raise OutOfMemory(
                 f"ran out of memory ({said or type(failed).__name__}); close other programs or "
                 "raise the limit (ulimit -v, or the container's), or set learning.micro_batch; "

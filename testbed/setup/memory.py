@@ -9,7 +9,7 @@ The factors count the copies that each stage holds, and were checked against mea
 import contextlib
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -19,6 +19,7 @@ from testbed.config import Config
 from testbed.errors import InputError
 from testbed.setup.framing import Framing
 from testbed.setup.roster import local_nodes
+from testbed.system import cores
 
 if TYPE_CHECKING:
     from testbed.setup.task import Task
@@ -30,6 +31,10 @@ _SERVER_BYTES, _NODE_BYTES, _AIR_AND_RECEIVER_BYTES = 0.85e9, 0.25e9, 0.15e9
 _REAL, _COMPLEX = 4, 8
 _HEAP_SLACK = 1.25  # freed activations leave holes that later ones do not fit
 _TEMPORARIES = 4  # tensors as large as the largest activation: gradients and workspaces
+_STEP_COPIES = 2  # of the weights in local training: the gradient, and FedProx's anchor or the like
+_OPTIMISER_BYTES = 0.1e9  # torch.optim loads torch's compiler
+_THREAD_ADDRESSES = 0.15e9  # reserved for a thread's stack and heap, which `ulimit -v` counts
+_THREADS_SHARE = 0.9  # of the free memory: more threads are not worth a narrow fit
 _PROC, _CGROUPS = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
 # By version: the files with the limit and the usage, and the prefix of totals in memory.stat.
 _VERSION_2 = "memory.max", "memory.current", ""
@@ -38,11 +43,16 @@ _VERSION_1 = "memory.limit_in_bytes", "memory.usage_in_bytes", "total_"
 
 @dataclass(frozen=True)
 class Passes:
-    """What going through the model takes: for training in each node, and for the server's test."""
+    """What going through the model takes on each worker thread, in training and in the test."""
 
     batch: int = 0  # samples in a training pass
     sample_bytes: float = 0
     test_bytes: float = 0
+    output_bytes: float = 0  # of the whole test set, once
+    model_bytes: float = 0  # a thread's copy, frozen weights included
+    step_bytes: float = 0  # its gradient, and what the optimiser and the algorithm hold
+    upload_size: int = 0
+    threads: int = 1  # on the machine. The nodes share them out, and the server's test has all.
 
     @property
     def training_bytes(self) -> float:
@@ -86,7 +96,7 @@ def check_task(task: "Task") -> float:
     """The whole estimate, or an InputError that says what to lower."""
     from fl.activations import why_not_split
 
-    config, passes = task.config, measure_passes(task)
+    config, passes = task.config, task.passes
     check_memory(config, task.size, task.dataset.nbytes)
     rooms = _rooms(config, task.size, task.dataset.nbytes, passes)
     for room in (room for room in rooms if room.needed > room.free):
@@ -96,34 +106,50 @@ def check_task(task: "Task") -> float:
             remedy = f"lower batch to {smaller}"
             if why_not_split(task.network) is None:
                 remedy = f"set learning.micro_batch={smaller}, which gives the same gradient"
+        testing = passes.test_bytes + passes.output_bytes
         raise InputError(
             f"the activations of {config.model} take {passes.training_bytes / GB:,.1f} GB for a "
-            f"batch of {passes.batch:,} and {passes.test_bytes / GB:,.1f} GB for the test, so the "
+            f"batch of {passes.batch:,} and {testing / GB:,.1f} GB for the test, so the "
             f"run needs {_shortage(room)}; {remedy}"
         )
     return rooms[0].needed
 
 
 def measure_passes(task: "Task") -> Passes:
-    """From a trial of the model on a few samples."""
+    """From a trial of the model on a few samples, with as many threads as are of use and fit."""
     from fl.activations import measure
     from fl.scores import samples_in_a_pass
 
-    config, each, test = task.config, measure(task.network), task.test
+    config, learning, test, network = task.config, task.config.learning, task.test, task.network
+    if task.accelerator.type != "cpu":  # whose memory a failed allocation will tell of
+        return Passes(upload_size=task.upload_size)
+    each, in_a_pass = measure(network), samples_in_a_pass(network, test)
     batch = config.batch if isinstance(config.batch, int) else config.batch[1]
-    batch = min(batch, max(map(len, task.held)), config.learning.micro_batch or batch)
-    test_pass = samples_in_a_pass(task.network, test) * each.largest
-    return Passes(
-        batch,
+    moments = int(learning.local_momentum > 0) if learning.local_optimiser == "sgd" else 2
+    passes = Passes(
+        min(batch, max(map(len, task.held)), learning.micro_batch or batch),
         sample_bytes=_HEAP_SLACK * each.saved + _TEMPORARIES * each.largest,
-        test_bytes=_TEMPORARIES * (test_pass + len(test) * each.outputs),
+        test_bytes=_TEMPORARIES * in_a_pass * each.largest,
+        output_bytes=_TEMPORARIES * len(test) * each.outputs,
+        model_bytes=sum(t.nbytes for t in (*network.model.parameters(), *network.model.buffers())),
+        step_bytes=_REAL * ((_STEP_COPIES + moments) * network.size + 4 * task.upload_size),
+        upload_size=task.upload_size,
     )
+    # Radios need a core for the threads that stream their samples.
+    threads = config.network.threads or max(1, cores() - config.on_radios)
+    threads = min(threads, max(_asked(config, "norms", "losses"), len(test) // in_a_pass))
+    while threads > 1:
+        rooms = _rooms(config, task.size, task.dataset.nbytes, replace(passes, threads=threads))
+        if all(room.needed <= _THREADS_SHARE * room.free for room in rooms):
+            break
+        threads -= max(1, threads // 4)
+    return replace(passes, threads=threads)
 
 
 def _rooms(config: Config, weights: int, data_bytes: int, passes: Passes) -> list[_Room]:
     """All processes in the machine's memory, and the largest one in its own address space."""
     total = estimate_bytes(config, weights, data_bytes, passes)
-    largest = max(_arrays(config, weights, passes))
+    largest = max(_arrays(config, weights, passes)) + (passes.threads - 1) * _THREAD_ADDRESSES
     return [
         _Room(total, available_bytes(), _nodes(config) or 1),
         _Room(largest, address_space_bytes(), 1, one_process=True),
@@ -144,19 +170,27 @@ def _nodes(config: Config) -> int:
 def _arrays(config: Config, weights: int, passes: Passes) -> list[float]:
     """What each process allocates in a round."""
     nodes, model, frame = _nodes(config), _REAL * weights, _frame_bytes(config, weights)
-    server = 12 * model  # with Adam's moments, of this round and of the one that is being saved
+    server = 12.0 * model  # with Adam's moments, of this round and of the one that is being saved
     devices = _asked(config, "norms", "losses") * model
     if config.learning.top_k and config.learning.error_feedback:
         devices += (3 if nodes else 2) * config.devices * model
     for key in config.parts_in_use():
-        at_server, kept = config.declared(key, "memory_bytes", lambda *_: (0, 0))(config, weights)
+        size = weights - passes.upload_size * (key == "learning.algorithm")
+        at_server, kept = config.declared(key, "memory_bytes", lambda *_: (0, 0))(config, size)
         server += at_server
         devices += (4 if nodes else 3) * config.devices * kept  # with its copies for the checkpoint
+    threads = max(1, passes.threads // (nodes or 1))
+    busy = min(threads, _asked(config, "norms", "losses"))
+    training = busy * (passes.training_bytes + passes.step_bytes)
+    if not config.learning.sends_gradients:
+        training += _OPTIMISER_BYTES
+    testing = passes.threads * passes.test_bytes + passes.output_bytes
+    server += (passes.threads - 1) * passes.model_bytes
     if not nodes:
-        return [server + devices + frame + max(passes.training_bytes, passes.test_bytes)]
-    node = 4 * model + devices / nodes + passes.training_bytes
+        return [server + devices + frame + max(training, testing)]
+    node = 4 * model + devices / nodes + training + (threads - 1) * passes.model_bytes
     # The frame is spread over the nodes, the air and the receiver.
-    return [server + passes.test_bytes, *[node] * nodes, frame / 2, frame / 2]
+    return [server + testing, *[node] * nodes, frame / 2, frame / 2]
 
 
 def _asked(config: Config, *reports: str) -> int:

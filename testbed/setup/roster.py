@@ -1,6 +1,5 @@
 """Which device runs where, and on what."""
 
-import os
 import re
 from collections.abc import Iterable
 
@@ -9,6 +8,7 @@ import numpy as np
 from fl.wording import ranges
 from testbed.config import Config
 from testbed.errors import InputError
+from testbed.system import cores
 
 
 def real_devices(config: Config) -> range:
@@ -29,7 +29,9 @@ def local_nodes(config: Config, listen: bool) -> list[list[int]]:
     simulated = range(len(real), config.devices)
     if listen:
         return [list(simulated)] if real and simulated else []
-    count = config.network.nodes or min(max(1, (os.cpu_count() or 1) // 2), 4)
+    # Every node would hold a copy of the data on the accelerator.
+    usual = min(max(1, cores() // 2), 4) if config.learning.accelerator == "cpu" else 1
+    count = config.network.nodes or usual
     if not real:
         return [share.tolist() for share in np.array_split(simulated, count) if len(share)]
     # A radio belongs to one process, so the devices that share one stay together.

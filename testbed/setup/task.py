@@ -2,33 +2,37 @@
 
 from __future__ import annotations
 
-import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from fl import partition
 from fl.data import Dataset, Samples
-from fl.data.arrays import as_images, channels_last
+from fl.data.arrays import as_images
 from fl.faults import LossError
 from fl.hooks import copy_with_hooks
 from fl.seeds import seeded_globals, stream
-from receivers.side import Layer
+from receivers.side import UPLOAD, Layer
 from testbed.config import Config
-from testbed.config.learning import Learning
 from testbed.errors import InputError, warn
 from testbed.parts.given import is_users, title
+from testbed.parts.part import Part
+from testbed.setup.algorithm import LocalAlgorithm, load_algorithm, load_augment, upload_size
 from testbed.setup.datasets import load_data
+from testbed.setup.memory import Passes, measure_passes
 
 if TYPE_CHECKING:
+    import torch
     from torch import nn
 
     from fl.devices import Devices
     from fl.losses import Loss, Metric
     from fl.network import Network
+    from fl.scores import Tester
     from fl.server import Server
+    from fl.workers import Workers
 
 
 @dataclass(frozen=True)
@@ -38,120 +42,187 @@ class Task:
     config: Config
     dataset: Dataset
     network: Network
-    metric: Metric | None = None
+    metric: Metric | None
+    accelerator: torch.device
+    upload_size: int  # values that the algorithm sends after the update
+    nodes: int  # processes that share this machine's cores to train
 
     @property
     def size(self) -> int:
-        """Entries in a gradient."""
-        return self.network.size
+        """Entries that a device sends."""
+        return self.network.size + self.upload_size
 
     @property
     def mean_weights(self) -> list[int] | None:
         """Each device's weight in the mean. None if that is its batch size in the round."""
-        return None
-
-    @property
-    def description(self) -> str:
-        """Which data this is, for the user."""
-        return self.dataset.description
+        return None if self.config.learning.sends_gradients else [len(own) for own in self.held]
 
     @property
     def layers(self) -> tuple[Layer, ...]:
-        """Where each weight tensor lies in the gradient."""
+        """Where each weight tensor lies in what a device sends."""
         from fl.network import tensors
 
-        # Top-k leaves no layer of low rank, so a receiver must not count on one.
-        sparsified = (self.config.learning.top_k or 1) < 1
-        return tuple(
-            Layer(t.name, "other" if sparsified else t.kind, t.shape, t.start, t.bias_start)
-            for t in tensors(self.network)
+        layers = [Layer(**vars(each)) for each in tensors(self.network)]
+        if not self._of_low_rank():  # so that no receiver counts on it
+            layers = [replace(layer, kind="other") for layer in layers]
+        at = self.network.size
+        if self.upload_size != at:
+            return (*layers, *[Layer(UPLOAD, "other", (self.upload_size,), at)][: self.upload_size])
+        uploaded = (
+            Layer(
+                UPLOAD + x.name, "other", x.shape, at + x.start, x.bias_start and at + x.bias_start
+            )
+            for x in layers
         )
+        return (*layers, *uploaded)
 
-    @property
+    @cached_property
     def test(self) -> Samples:
         """The samples that the server tests on."""
-        test, count = self.dataset.test, self.config.learning.test_samples
-        if count and count < len(test):
-            return test.take(stream(0, "test").permutation(len(test))[:count])
-        return test
-
-    def notes(self) -> list[str]:
-        """What was assumed, converted or skipped, as sentences for the user."""
-        from fl.activations import is_mean
-
-        notes = [*self.dataset.notes, *_sharing_notes(self.config, self.dataset)]
-        if is_users(self.config.model) and channels_last(self.dataset.input_shape):
-            notes.append(
-                f"samples of shape {self.dataset.input_shape} seem to have their channels last, "
-                "and reach your model as they are; torch's layers take channels first"
-            )
-        if self.dataset.classes is None:
-            shape = self.dataset.train.labels.shape[1:]
-            notes.append(f"the labels are read as values to predict, {math.prod(shape):,} a sample")
-        if not is_mean(self.network):
-            notes.append(
-                "the loss is not a mean over the batch, so the mean of the devices' gradients is "
-                "not the gradient on all their samples together"
-            )
-        return notes
-
-    def server(self) -> Server:
-        """The server before the first round."""
-        from fl.server import Adam, Server, Sgd
-
-        learning = self.config.learning
-        sgd = learning.optimiser == "sgd"
-        optimiser = Sgd(learning.rate, learning.momentum) if sgd else Adam(learning.rate)
-        return Server(self.network, optimiser, self.test, self.metric)
-
-    def devices(self) -> Devices:
-        """All devices before the first round."""
-        from fl.devices import Devices
-        from fl.gradients import LocalTraining
-
-        learning, batch = self.config.learning, self.config.batch
-        training = LocalTraining(
-            batch=(batch, batch) if isinstance(batch, int) else batch,
-            steps=learning.local_steps,
-            rate=learning.local_rate,
-            micro_batch=learning.micro_batch,
-        )
-        return Devices(self.network, self.dataset.train, self.held, training, self.config.seed)
+        return self.dataset.test.take(self._test_rows())
 
     @cached_property
     def held(self) -> list[np.ndarray]:
         """For each device, the rows of the training samples that it holds."""
         config, learning = self.config, self.config.learning
         rng, labels = stream(config.seed, "partition"), self.dataset.train.labels
+        samples = None if learning.samples == "all" else learning.samples
         if self.dataset.shards:
-            return partition.given(self.dataset.shards[: config.devices], learning.samples, rng)
+            return partition.given(self.dataset.shards[: config.devices], samples, rng)
         part = config.part("learning.partition")
         part.check_call()
-        settings = {"samples": learning.samples, "alpha": learning.alpha}
+        if samples is None and "samples" in part.asks:
+            if len(labels) < config.devices:
+                raise InputError(
+                    f"learning.samples is all, but {len(labels):,} training samples are too few "
+                    f"for {config.devices:,} devices; give a number, so that devices share samples"
+                )
+            samples = None if part.declared("deals_all") else len(labels) // config.devices
+        settings = {"samples": samples, "alpha": learning.alpha}
         with part.running(error=InputError):
             result = part(labels=labels.copy(), devices=config.devices, rng=rng, **settings)
             return partition.as_indices(result, config.devices, len(labels))
 
+    @cached_property
+    def passes(self) -> Passes:
+        """The memory that training and testing take, and the threads that fit in it."""
+        return measure_passes(self)
 
-def load_task(config: Config) -> Task:
-    """Read the data and build the model. Sets torch to one thread, so that results repeat."""
+    @cached_property
+    def workers(self) -> Workers:
+        """The threads that train and test. Their first use moves the model to the accelerator."""
+        from fl.workers import Workers
+
+        count = max(1, self.passes.threads // self.nodes)
+        if self.accelerator != self.network.device:
+            self.network.move(self.accelerator)
+        return Workers(self.network, count)
+
+    def server(self) -> Server:
+        """The global model and its optimiser, before the first round."""
+        from fl.server import Adam, Server, Sgd
+
+        learning = self.config.learning
+        sgd = learning.optimiser == "sgd"
+        optimiser = Sgd(learning.rate, learning.momentum) if sgd else Adam(learning.rate)
+        decay = learning.weight_decay if learning.sends_gradients else 0
+        return Server(self.network.initial, optimiser, decay)
+
+    def tester(self, few: Samples | None = None) -> Tester:
+        """Scores a model on the test samples or, by the loss and the accuracy alone, on a `few`."""
+        from fl.scores import Tester
+
+        if few is not None:
+            return Tester(self.workers, few)
+        owners = self.dataset.test_owners
+        owners = None if owners is None else owners[self._test_rows()]
+        return Tester(self.workers, self.test, self.metric, owners, self.config.devices)
+
+    def devices(self, algorithm: LocalAlgorithm | None = None) -> Devices:
+        """All devices before the first round. The caller who gives `algorithm` saves its state."""
+        from fl.devices import Algorithm, Devices
+        from fl.local import LocalTraining
+
+        config, learning, batch = self.config, self.config.learning, self.config.batch
+        training = LocalTraining(
+            batch=(batch, batch) if isinstance(batch, int) else batch,
+            steps=learning.local_steps,
+            epochs=None if learning.sends_gradients else learning.local_epochs,
+            micro_batch=learning.micro_batch,
+            rate=learning.local_rate,
+            optimiser=learning.local_optimiser,
+            momentum=learning.local_momentum,
+            weight_decay=learning.weight_decay,
+        )
+        own = algorithm or LocalAlgorithm(config, self.network.size, range(config.devices))
+        called = Algorithm(own, learning.sends_gradients, own.upload_size, frozenset(own.part.asks))
+        return Devices(
+            self.workers,
+            self.dataset,
+            self.held,
+            training,
+            config.seed,
+            called,
+            load_augment(config),
+        )
+
+    def _test_rows(self) -> np.ndarray | slice:
+        total, count = len(self.dataset.test), self.config.learning.test_samples
+        return (
+            stream(0, "test").permutation(total)[:count]
+            if (count or total) < total
+            else slice(None)
+        )
+
+    def _of_low_rank(self) -> bool:
+        """Whether a dense layer's update is a sum of one outer product for each sample."""
+        learning = self.config.learning
+        plain_steps = learning.local_optimiser == "sgd" and not learning.weight_decay
+        linear = self.config.declared("learning.algorithm", "low_rank", False)
+        return linear and (plain_steps or learning.sends_gradients) and (learning.top_k or 1) == 1
+
+
+def task_data(config: Config) -> Dataset:
+    """The data set, in the form in which the model takes it."""
     dataset = load_data(config)
     _check_data(config, dataset)
-    if not is_users(config.model) and config.model != "mlp":
-        dataset = as_images(dataset)
-    import torch
+    return dataset if is_users(config.model) or config.model == "mlp" else as_images(dataset)
 
-    torch.set_num_threads(1)
+
+def load_task(config: Config, nodes: int = 1) -> Task:
+    """Read the data and build the model. `nodes` such processes train on this machine."""
+    dataset = task_data(config)
+    from fl.accelerator import find_device
+    from fl.workers import one_torch_thread
+
     try:
-        with seeded_globals(stream(config.seed, "weights")):
+        accelerator = find_device(config.learning.accelerator)
+        with one_torch_thread(), seeded_globals(stream(config.seed, "weights")):
             network = _network(config, dataset)
-            task = Task(config, dataset, network, _metric(config, network))
+            metric = _metric(config, network)
     except InputError:
         raise
     except (ValueError, OSError) as error:
         raise InputError(str(error)) from error
-    _ = task.held  # a partition that does not fit is refused now, before a sweep starts too
+    uploaded = upload_size(load_algorithm(config), network.size)
+    task = Task(config, dataset, network, metric, accelerator, uploaded, nodes)
+    # What does not fit is refused now, before a sweep starts too.
+    _ = task.held, load_augment(config)
+    config.part("learning.schedule").check_call()
     return task
+
+
+def build_model(part: Part | str, input_shape: Any, outputs: int) -> nn.Module:
+    """A built-in model by its name, or the user's. A ready-made one is copied, to stay as it is."""
+    from fl import models
+
+    if isinstance(part, str):
+        return models.build(part, input_shape, outputs)
+    if hasattr(part.target, "named_parameters") and not isinstance(part.target, type):
+        return copy_with_hooks(part.target)
+    part.check_call()
+    with part.blamed(InputError):
+        return part(input_shape=input_shape, classes=outputs)
 
 
 def _check_data(config: Config, dataset: Dataset) -> None:
@@ -165,6 +236,12 @@ def _check_data(config: Config, dataset: Dataset) -> None:
         warn(
             f"learning.partition is set, but changes nothing: {dataset.source} is already split "
             "among the devices"
+        )
+    if learning.augment and dataset.train.labels.ndim > 2:
+        warn(
+            f"learning.augment changes the inputs alone, and the labels have shape "
+            f"{dataset.train.labels.shape[1:]}; if they are masks or images that must move with "
+            "the inputs, transform both in a torch Dataset"
         )
     if learning.targets == "numbers" and learning.loss == "cross-entropy":
         raise InputError(
@@ -182,36 +259,12 @@ def _check_data(config: Config, dataset: Dataset) -> None:
         )
 
 
-def _sharing_notes(config: Config, dataset: Dataset) -> list[str]:
-    """What takes the place of `learning.partition`."""
-    learning, sizes = config.learning, [len(shard) for shard in dataset.shards[: config.devices]]
-    if not sizes:
-        if dataset.train.one_class_each or learning.partition != Learning().partition:
-            return []
-        return ["the samples have no single class, so they are dealt out as by partition iid"]
-    notes = [
-        f"the data is split among {len(dataset.shards):,} devices, in place of a partition"
-        + (f"; the first {len(sizes):,} take part" if len(sizes) < len(dataset.shards) else "")
-    ]
-    if max(sizes) > learning.samples:
-        notes.append(
-            f"a device keeps at most {learning.samples:,} of its samples; "
-            f"set learning.samples={max(sizes)} to keep all"
-        )
-    return notes
-
-
 def _network(config: Config, dataset: Dataset) -> Network:
-    from fl import models
     from fl.activations import why_not_split
     from fl.network import Network
 
-    outputs = dataset.classes or math.prod(dataset.train.labels.shape[1:])
-    if is_users(config.model):
-        model = _users_model(config, dataset, outputs)
-    else:
-        assert isinstance(dataset.input_shape, tuple)
-        model = models.build(config.model, dataset.input_shape, outputs)
+    part = config.part("model") if is_users(config.model) else config.model
+    model = build_model(part, dataset.input_shape, dataset.outputs)
     loss = _loss(config, model, dataset)
     try:
         network = Network(model, dataset, loss)
@@ -224,16 +277,6 @@ def _network(config: Config, dataset: Dataset) -> Network:
             "leave it out, and lower batch to save memory"
         )
     return network
-
-
-def _users_model(config: Config, dataset: Dataset, outputs: int) -> nn.Module:
-    """One that is given ready-made is copied, so that training leaves the user's as it is."""
-    part = config.part("model")
-    if hasattr(part.target, "named_parameters") and not isinstance(part.target, type):
-        return copy_with_hooks(part.target)
-    part.check_call()
-    with part.blamed(InputError):
-        return part(input_shape=dataset.input_shape, classes=outputs)
 
 
 def _loss(config: Config, model: nn.Module, dataset: Dataset) -> Loss | None:

@@ -71,11 +71,14 @@ class LocalPool:
         for worker in reversed(self._workers):
             idle.put(worker)
 
+        unfinished = list(cells)
+
         def ask(cell: Cell) -> Json:
-            worker = idle.get()
+            worker, at_once = idle.get(), min(len(self._workers), len(unfinished))
             try:
-                return worker.ask(cell.request())
+                return worker.ask(cell.request() | {"cores": max(1, cores() // at_once)})
             finally:
+                unfinished.pop()  # only their number counts
                 idle.put(worker)
 
         threads = ThreadPoolExecutor(len(self._workers))

@@ -69,7 +69,7 @@ def _at_own_snr(sweep: Table) -> Table:
 def comparison_table(sweep: Table, costs: Sequence[str] = _COSTS) -> Listing:
     """What each scheme learned and spent at the job's own SNR, and its lead over the first."""
     own = _at_own_snr(sweep)
-    rows = summaries.outcomes(own, (sweep.score, "metric", "mean_nmse_db", *costs))
+    rows = summaries.outcomes(own, (sweep.score, *own.users_metrics, "mean_nmse_db", *costs))
     first, *others = own.by(*own.keys).values()
     if others and own.has(sweep.score):
         leads = [summaries.mean_text(other, sweep.score, first) for other in others]
@@ -81,7 +81,7 @@ def comparison_table(sweep: Table, costs: Sequence[str] = _COSTS) -> Listing:
 def _any_sweep(sweep: Table) -> dict[str, str]:
     if not sweep.has(sweep.score):
         return {}
-    metrics = [sweep.score, *filter(sweep.has, ("metric", "mean_nmse_db", "nmse_db"))]
+    metrics = [sweep.score, *sweep.users_metrics, *filter(sweep.has, ("mean_nmse_db", "nmse_db"))]
     learning = [("round", y) for y in metrics]
     learning += [("airtime_s", sweep.score)] * sweep.has("airtime_s")
     sections = {"Rounds": markup.gallery(_pictures(panels(sweep, x, y)) for x, y in learning)}

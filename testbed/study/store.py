@@ -13,6 +13,7 @@ from pathlib import Path
 from typing import Any
 
 from testbed.errors import InputError, RunError
+from testbed.report.metrics import METRICS, own_metrics
 from testbed.report.table import Row, Table, rows_of_cell
 from testbed.report.untrusted import differing, items, key_value, mapping, settings_of
 from testbed.runs.files import check_format, parse_json, read_bytes, replacing
@@ -108,7 +109,8 @@ def read_sweep(path: Path) -> Table:
     rows = [row for entry in index["cells"] for row in _rows(store, mapping(entry), keys)]
     if not rows:
         raise InputError(f"{path} has no cell yet; wait for the sweep, or start it again")
-    return Table(rows, keys, title=store.path.resolve().name, notes=mapping(index.get("notes")))
+    notes = mapping(index.get("notes"))
+    return Table(rows, keys, METRICS | own_metrics(rows), store.path.resolve().name, notes)
 
 
 def _rows(store: Store, entry: Json, keys: Sequence[str]) -> list[Row]:

@@ -7,6 +7,7 @@ from testbed.report.drawing import shown
 from testbed.report.formats import Listing, as_columns
 from testbed.report.metrics import METRICS
 from testbed.report.table import Table
+from testbed.report.untrusted import printable
 from testbed.study.panels import independent
 
 _SHOWN = 40  # lines of the closing summary
@@ -78,17 +79,19 @@ def provenance(sweep: Table) -> list[str]:
 def mean_text(set_up: Table, metric: str, minus: Table | None = None) -> str:
     """A metric's mean over the seeds with its interval, or its paired difference from `minus`."""
     found, finished = set_up.mean(metric, minus), len(set_up.finished)
-    words = METRICS[metric].text(found, "+" if minus else "")
+    words = set_up.metrics[metric].text(found, "+" if minus else "")
     # A loss that has diverged is unknown, and the mean of the rest would flatter.
     fewer = not minus and 0 < found.seeds < finished
     return f"{words} ({found.seeds} of {finished} seeds)" if fewer else words
 
 
 def _main_metrics(sweep: Table) -> list[str]:
-    return [sweep.score, "metric", "nmse_db", "mean_nmse_db"]
+    return [sweep.score, *sweep.users_metrics, "nmse_db", "mean_nmse_db"]
 
 
 def _heading(metric: str) -> str:
+    if metric not in METRICS:  # one of the user's
+        return f"last {printable(metric[:40])}"
     name = METRICS[metric].name
     return _HEADINGS.get(metric, name[0].lower() + name[1:])
 

@@ -30,17 +30,19 @@ def answer(request: Json) -> Json:
         measure = pkgutil.resolve_name(MEASURES[request["measure"]])
         if request.get("sent_code") and os.getcwd() not in sys.path:
             sys.path.insert(0, os.getcwd())  # ahead of any other copy that this host has
-        return {"result": jsonable(measure(_on_one_core(request["config"])))}
+        return {
+            "result": jsonable(measure(_on_its_cores(request["config"], request.get("cores", 1))))
+        }
     except AirgradError as error:
         return {"error": str(error), "bad_input": isinstance(error, InputError)}
     except (Exception, SystemExit) as error:
         return {"error": described(error)}
 
 
-def _on_one_core(config: Json) -> Config:
+def _on_its_cores(config: Json, cores: int) -> Config:
     """The other cores have cells of their own. Neither key changes a result."""
-    for key in ("threads", "nodes"):
-        config["network"][key] = config["network"][key] or 1
+    for key, share in (("threads", cores), ("nodes", 1)):
+        config["network"][key] = config["network"][key] or share
     return Config.model_validate(config)
 
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy.stats import chisquare
 
-from fl.devices import Batches
+from fl.batches import Batches
 
 
 def test_every_subset_of_a_shard_is_equally_likely():

@@ -10,8 +10,9 @@ from torch.nn.utils import parameters_to_vector
 from fl import models
 from fl.dense import is_dense_stack
 from fl.devices import Devices
-from fl.gradients import LocalTraining
+from fl.local import LocalTraining
 from fl.network import Network, tensors
+from fl.workers import Workers
 
 
 def frozen():
@@ -72,7 +73,7 @@ def loss_on(model, images, shard):
 
 def compute(model, images, shards, training, ids=None, round=1):
     network = Network(model, images)
-    devices = Devices(network, images.train, shards, training, seed=3)
+    devices = Devices(Workers(network), images, shards, training, seed=3)
     return devices.compute(round, ids or range(len(shards)), network.initial)
 
 

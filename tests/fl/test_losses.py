@@ -14,10 +14,10 @@ from fl.activations import measure, why_not_split
 from fl.data.custom import as_dataset
 from fl.devices import Devices
 from fl.faults import TaskError
-from fl.gradients import LocalTraining
+from fl.local import LocalTraining
 from fl.losses import MeanSquare, Metric, UsersLoss
 from fl.network import Network
-from fl.scores import score
+from fl.workers import Workers
 
 RNG = np.random.default_rng(0)
 X, Y = RNG.normal(size=(12, 3)), RNG.normal(size=12)
@@ -35,7 +35,13 @@ def users(function, model, dataset):
 def gradients(network, dataset, **options):
     """Of two devices, which hold the first five samples and the other seven."""
     shards, training = [np.arange(5), np.arange(5, 12)], LocalTraining((7, 7), **options)
-    return Devices(network, dataset.train, shards, training, 0).compute(1, [0, 1], network.initial)
+    return Devices(Workers(network), dataset, shards, training, 0).compute(
+        1, [0, 1], network.initial
+    )
+
+
+def score(network, test, metric=None):
+    return scores.Tester(Workers(network), test, metric)(network.initial)
 
 
 def autograd(loss, model):
@@ -54,13 +60,13 @@ def test_mse_has_the_gradient_of_least_squares(shared_pass, labels):
     found = gradients(network, dataset)
     np.testing.assert_allclose(found.values[1], 2 * X[5:].T @ errors[5:] / 7, rtol=1e-4)
     assert found.losses[0] == pytest.approx(np.mean(errors[:5] ** 2))
-    assert score(network, dataset.test) == (None, pytest.approx(np.mean(errors**2)), None)
+    assert score(network, dataset.test)[:3] == (None, pytest.approx(np.mean(errors**2)), {})
 
 
 def test_mse_on_classes_aims_at_one_hot_rows_and_has_an_accuracy():
     model, dataset = nn.Linear(3, 2), data(X, CLASSES)
     outputs = model(torch.tensor(X).float()).detach().numpy()
-    accuracy, loss, _ = score(Network(model, dataset, MeanSquare(2)), dataset.test)
+    accuracy, loss, *_ = score(Network(model, dataset, MeanSquare(2)), dataset.test)
     assert loss == pytest.approx(np.mean((outputs - np.eye(2)[CLASSES]) ** 2))
     assert accuracy == np.mean(outputs.argmax(1) == CLASSES)
 
@@ -88,7 +94,9 @@ def test_the_metric_sees_the_whole_test_set_in_its_own_order_of_arguments(monkey
     model, dataset = nn.Linear(3, 1), data(X, Y)
     expected = r2_score(Y, model(torch.tensor(X).float()).detach())
     network = Network(model, dataset, MeanSquare(None))
-    assert score(network, dataset.test, Metric(r2_score, "R²", model))[2] == pytest.approx(expected)
+    assert score(network, dataset.test, Metric(r2_score, "R²", model)).metrics == {
+        "metric": pytest.approx(expected)
+    }
 
 
 def test_outputs_of_several_parts_reach_the_loss_whole(monkeypatch):

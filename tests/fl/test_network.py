@@ -5,8 +5,9 @@ from torch import nn
 
 from fl import models
 from fl.devices import Devices
-from fl.gradients import LocalTraining
+from fl.local import LocalTraining
 from fl.network import Network, tensors
+from fl.workers import Workers
 
 
 def test_the_mlp_is_the_papers():
@@ -71,7 +72,7 @@ def test_the_layout_covers_the_gradient_and_calls_only_low_rank_layers_dense(ima
         nn.Linear(9, 4, bias=False),
     )
     network = Network(model, images)
-    devices = Devices(network, images.train, [np.arange(2)], LocalTraining((2, 2)), seed=0)
+    devices = Devices(Workers(network), images, [np.arange(2)], LocalTraining((2, 2)), seed=0)
     gradient = devices.compute(1, [0], network.initial).values[0]
     covered, ranks = np.zeros(network.size, int), {}
     for tensor in tensors(network):

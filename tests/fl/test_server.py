@@ -6,10 +6,11 @@ import torch
 from torch import nn
 from torch.nn.functional import cross_entropy
 
-from fl import models
+from fl import models, scores
 from fl.data import Samples
 from fl.network import Network
 from fl.server import Adam, Server, Sgd
+from fl.workers import Workers
 
 
 def normalised():
@@ -17,7 +18,7 @@ def normalised():
 
 
 def server_of(images, optimiser=None):
-    return Server(Network(normalised(), images), optimiser or Adam(), images.test)
+    return Server(Network(normalised(), images).initial, optimiser or Adam())
 
 
 def gradients_for(server, count):
@@ -53,7 +54,8 @@ def test_evaluation_is_that_of_one_plain_pass(images, name, as_floats):
     floats = (images.test.inputs / 255).astype(np.float32)
     logits = model(torch.tensor(floats))
     test = Samples(floats, labels) if as_floats else images.test
-    accuracy, loss, _ = Server(Network(model, images), Adam(), test).evaluate()
+    network = Network(model, images)
+    accuracy, loss, *_ = scores.Tester(Workers(network, 2), test)(network.initial)
     assert accuracy == np.mean(logits.argmax(1).numpy() == labels)
     assert loss == pytest.approx(cross_entropy(logits, torch.tensor(labels)).item(), rel=1e-5)
 
@@ -64,11 +66,12 @@ def test_evaluation_uses_the_devices_mean_statistics_and_no_dropout(images):
     plain[2].running_mean.fill_(0.5)
     plain[2].running_var.fill_(0.01)
     network = Network(model, images)
-    server = Server(network, Sgd(1.0), images.test)
+    server = Server(network.initial, Sgd(1.0))
     server.step(np.zeros(network.size), np.repeat([0.5, 0.01], 4))
     logits = plain(torch.tensor(images.test.inputs / 255, dtype=torch.float32))
     expected = cross_entropy(logits, torch.tensor(images.test.labels)).item()
-    assert server.evaluate()[1] == pytest.approx(expected, rel=1e-5)
+    found = scores.Tester(Workers(network), images.test)(server.parameters())
+    assert found.loss == pytest.approx(expected, rel=1e-5)
 
 
 def test_a_restored_server_goes_on_as_the_first_does(images):

@@ -1,5 +1,7 @@
 """`airgrad.testing`: every built-in part passes, and each kind of fault is caught."""
 
+from collections import deque
+
 import numpy as np
 import pytest
 import torch
@@ -44,11 +46,11 @@ class Backwards(AirComp):
 
 class Queue:
     def __init__(self):
-        self.waiting = list(range(6))
+        self.waiting = deque(range(6))
 
     def __call__(self):
-        self.waiting = self.waiting[1:] + self.waiting[:1]
-        return self.waiting[:2]
+        self.waiting.rotate()
+        return list(self.waiting)[:2]
 
 
 def too_weak(antennas, devices):

@@ -10,8 +10,8 @@ from testbed.schemes import Scheme
 def shared_settings(scheme: Scheme) -> Json:
     """By dotted key: what the schema marks as `Shared`, and what the attached scheme declares.
 
-    Paths and URIs are a host's own. The scheme's frames are compared too, in case they follow from
-    a key that it has not declared.
+    Paths, URIs and the accelerator are a host's own. The scheme's frames are compared too, in case
+    they follow from a key that it has not declared.
     """
     config, lengths = scheme.config, sorted({entries for _, entries in scheme.blocks()})
     found: Json = {
@@ -24,6 +24,7 @@ def shared_settings(scheme: Scheme) -> Json:
         value = to_jsonable_python(config.value(key))
         inner = value if isinstance(value, dict) and key != "options" else {None: value}
         found |= {f"{key}.{name}" if name else key: item for name, item in inner.items()}
+    del found["learning.accelerator"]
     return found
 
 

@@ -30,7 +30,7 @@ from testbed.net.messages import (
 )
 from testbed.net.sockets import Spoke
 from testbed.radios.driver import Bursts, Transmitters, driver_of
-from testbed.setup.roster import name_devices, real_devices
+from testbed.setup.roster import local_nodes, name_devices, real_devices
 
 if TYPE_CHECKING:
     from testbed.setup.task import Task
@@ -47,7 +47,7 @@ def run(launch: Launch, server: Spoke, patience_s: float | None = None) -> None:
         if launch.learning:
             from testbed.setup.task import load_task
 
-            task = load_task(config)
+            task = load_task(config, len(local_nodes(config, listen=False)) if launch.name else 1)
         # Only now: importing torch would starve the threads that feed the radios.
         if real := [device for device in launch.devices if device in real_devices(config)]:
             radios = stack.enter_context(driver_of(config).open_transmitters(config, real))

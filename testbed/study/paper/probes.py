@@ -11,7 +11,6 @@ import numpy as np
 
 import receivers
 from dsp import payload
-from fl.server import Server
 from testbed.config import Config
 from testbed.links.decoding import Decoded
 from testbed.links.link import Delivery
@@ -21,6 +20,7 @@ from testbed.setup.framing import Framing, draw_scrambling
 from testbed.setup.task import load_task
 from testbed.study.cells import Json
 from testbed.study.paper.experiments import RECEIVERS
+from testbed.trainer import Trainer
 
 LEVELS = np.linspace(0, 1, 101)
 _TIMED_EVERY = 10  # rounds
@@ -73,13 +73,14 @@ def complexity(config: Config) -> Json:
 
 def untested_rounds(
     config: Config, on_block: BlockHook | None = None
-) -> Iterator[tuple[Aggregate, Server]]:
+) -> Iterator[tuple[Aggregate, Trainer]]:
     """Train without a run folder, and without the test in each round that would triple the time."""
     task = load_task(config)
-    server = task.server()
+    trainer = Trainer(task)
     with Rounds(config) as link:
         link.attach(task, on_block)
         for number in range(1, config.rounds + 1):
-            aggregate = link.exchange(number, server.parameters())
-            server.step(aggregate.mean, aggregate.reports.get("buffers"))
-            yield aggregate, server
+            aggregate = link.exchange(number, trainer.broadcast(number))
+            trainer.step(number, aggregate)
+            link.state()  # tells the devices who was heard
+            yield aggregate, trainer

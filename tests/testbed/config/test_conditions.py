@@ -28,6 +28,16 @@ def largest(outputs, targets):
     return outputs.max()
 
 
+def halved(inputs):
+    return inputs / 2
+
+
+def own_optimiser(model, batches):
+    for inputs, targets in batches:
+        torch.nn.functional.cross_entropy(model(inputs), targets).backward()
+    torch.optim.SGD(model.parameters(), 0.1).step()
+
+
 # For each key a value that no set-up below has. A new key needs one, and a line in CONDITIONS
 # unless it always applies. None where a small simulated run cannot try another value.
 OTHER = {
@@ -46,6 +56,10 @@ OTHER = {
         **{"error_feedback": False, "loss": "mse", "metric": largest},
         **{"targets": "numbers", "target_column": "z", "device_column": "d", "micro_batch": 1},
         **{"partition_options": None, "selection_options": None},
+        **{"algorithm": "fedavg", "algorithm_options": None, "test_every": 2, "accelerator": None},
+        **{"schedule": "cosine", "schedule_options": None, "weight_decay": 0.1, "local_epochs": 2},
+        **{"local_optimiser": "adam", "local_momentum": 0.5},
+        **{"augment": halved, "augment_options": None},
     },
     "channel": {
         **{"profile": "tdl-a", "taps": 3, "noise_power": 0.5, "delay_spread_s": 2e-7},
@@ -115,6 +129,11 @@ ON_THE_MODEL = {
         "learning.participation": 0.75,
         "learning.top_k": 0.5,
     },
+    "FedProx": {"learning": {"algorithm": "fedprox", "local_steps": 2}},
+    "epochs, Adam": {
+        "learning": {"algorithm": "scaffold", "local_epochs": 1, "local_optimiser": "adamw"}
+    },
+    "own algorithm": {"learning.algorithm": own_optimiser},
     "one antenna, TDL": {"antennas": 1, "channel.profile": "tdl-c", "frame": LONG},
     "own profile": {"channel.powers_db": [0, -1], "frame": LONG},
     "in a cell": {

@@ -1,5 +1,7 @@
 """`learning.selection`: whom a rule chooses, and what it is charged for what it asks."""
 
+from collections import deque
+
 import numpy as np
 import pytest
 
@@ -124,6 +126,15 @@ class Queue:
         return self.waiting[:2]
 
 
+class Rotation:
+    def __init__(self):
+        self.waiting = deque(range(8))
+
+    def __call__(self):
+        self.waiting.rotate(3)
+        return list(self.waiting)[:2]
+
+
 class SavedQueue(Queue):
     def state(self):
         return {"waiting": self.waiting}
@@ -133,7 +144,10 @@ class SavedQueue(Queue):
 
 
 @pytest.mark.filterwarnings("error")
-@pytest.mark.parametrize("rule", [Oldest, SavedQueue(), lambda: np.random.choice(8, 3, False)])  # noqa: NPY002
+@pytest.mark.parametrize(
+    "rule",
+    [Oldest, Queue, SavedQueue(), lambda: np.random.choice(8, 3, False)],  # noqa: NPY002
+)
 def test_a_rule_with_state_resumes(rounds, tmp_path, rule):
     keys = {"learning.selection": rule, **HALF}
     rounds(tmp_path, **keys)
@@ -141,9 +155,9 @@ def test_a_rule_with_state_resumes(rounds, tmp_path, rule):
 
 
 def test_state_that_no_checkpoint_holds_gets_a_warning_on_resuming(rounds, tmp_path):
-    rounds(tmp_path, learning={"selection": Queue})
+    rounds(tmp_path, learning={"selection": Rotation})
     with pytest.warns(UserWarning, match="keeps waiting from round to round"):
-        rounds(tmp_path, rounds=4, learning={"selection": Queue})
+        rounds(tmp_path, rounds=4, learning={"selection": Rotation})
     assert "keeps waiting" in (tmp_path / "log.txt").read_text()
 
 

@@ -71,6 +71,7 @@ def drawn(title, folder):
 def test_the_page_has_every_plot_and_needs_no_other_file(copy, tmp_path):
     folder = copy("radios")
     edit(folder / "rounds.jsonl", device_clock_ppm=[3.5, None, -20], metric=0.5)
+    edit(folder / "rounds.jsonl", device_accuracy=[0.5, None, 1])
     edit(folder / "costs.jsonl", control_bytes=70_000)
     assert main(["report", "radios"]) == 0
     page = Page(tmp_path / "radios.html")

@@ -34,7 +34,7 @@ def train(rounds, **keys):
         for round in range(1, rounds + 1):
             aggregate = link.exchange(round, server.parameters())
             server.step(aggregate.mean, aggregate.reports["buffers"])
-    return server
+    return server.parameters(), task.tester()(server.parameters())
 
 
 @pytest.mark.parametrize(
@@ -47,11 +47,11 @@ def train(rounds, **keys):
     ],
 )
 def test_each_way_of_learning_learns_the_digits(learning):
-    assert train(25, learning=learning).evaluate()[0] > 0.75
+    assert train(25, learning=learning)[1].accuracy > 0.75
 
 
 def test_the_seed_alone_decides_the_result():
-    first, again, other = (train(2, seed=seed).parameters()["weights"] for seed in (5, 5, 6))
+    first, again, other = (train(2, seed=seed)[0]["weights"] for seed in (5, 5, 6))
     np.testing.assert_array_equal(first, again)
     assert not np.allclose(first, other)
 
@@ -77,9 +77,7 @@ def test_a_users_model_learns_a_users_data(write_module):
             return nn.Sequential(*hidden, nn.Linear(32, classes))
     """)
     learning = {"partition": "iid", "rate": 0.05}
-    assert (
-        train(30, dataset="mine:load", model="mine:build", learning=learning).evaluate()[0] > 0.85
-    )
+    assert train(30, dataset="mine:load", model="mine:build", learning=learning)[1].accuracy > 0.85
 
 
 @pytest.mark.parametrize(
@@ -124,7 +122,7 @@ def test_the_default_task_loads_no_library_that_it_does_not_need():
         task = load_task(load_config())
         server = task.server()
         server.step(task.devices().compute(1, [0], server.parameters()).values[0])
-        server.evaluate()
+        task.tester()(server.parameters())
         print(sorted({"torchvision", "torch._dynamo", "pandas", "sympy"} & sys.modules.keys()))
     """
     loaded = subprocess.check_output([sys.executable, "-c", textwrap.dedent(script)], text=True)

@@ -1,0 +1,42 @@
+"""Data augmentation, drawn anew for each training batch. Importing this does not load torch."""
+
+from typing import TYPE_CHECKING, Annotated
+
+import numpy as np
+from pydantic import Field
+
+if TYPE_CHECKING:
+    from torch import Tensor
+
+
+def crop_flip(
+    inputs: "Tensor",
+    rng: np.random.Generator,
+    padding: Annotated[int, Field(ge=0, le=1024)] = 4,
+    flip: bool = True,
+) -> "Tensor":
+    """CIFAR's usual augmentation, with draws of its own for each image.
+
+    inputs: (images, channels, height, width), or without the channels. Each is padded with zeros,
+    cropped back to its size at a random place, and mirrored left to right with probability ½.
+    """
+    import torch
+
+    from fl.data.arrays import channels_last
+
+    shape = tuple(getattr(inputs, "shape", ()))
+    if len(shape) not in (3, 4) or channels_last(shape[1:]):
+        raise ValueError(
+            f"it takes images as (channels, height, width), and the samples are "
+            f"{shape[1:] or 'a dictionary'}; reshape them, or give a function of your own"
+        )
+    count, (height, width) = shape[0], shape[-2:]
+    top, left = rng.integers(2 * padding + 1, size=(2, count, 1))
+    mirrored = flip & (rng.random((count, 1)) < 0.5)
+    rows = top + np.arange(height)
+    columns = left + np.where(mirrored, np.arange(width)[::-1], np.arange(width))
+    images = torch.nn.functional.pad(inputs.reshape(count, -1, height, width), [padding] * 4)
+    for axis, kept in ((2, rows[:, None, :, None]), (3, columns[:, None, None, :])):
+        size = [*images.shape[:axis], -1, *images.shape[axis + 1 :]]
+        images = images.gather(axis, torch.from_numpy(kept).to(inputs.device).expand(size))
+    return images.reshape(shape)

@@ -1,0 +1,89 @@
+"""Random draws in jobs that run side by side.
+
+Dropout and users' code draw from the global generators of torch, NumPy and Python, which threads
+share. A job's result may not depend on what runs beside it, so each job has states of its own for
+those generators. They are swapped in, under a lock, for as long as it draws.
+"""
+
+import contextlib
+import re
+import threading
+from collections.abc import Callable, Iterator
+from functools import cache
+from traceback import walk_stack
+from typing import Any
+
+import numpy as np
+import torch
+from torch.overrides import TorchFunctionMode
+
+from fl.seeds import global_states, seeded_globals, set_global_states
+
+# Torch's functions that may draw. Missing one costs speed only, since `Workers` notices its draws.
+_DRAWS = re.compile(
+    "rand|dropout|bernoulli|normal|uniform|multinomial|poisson|exponential|gamma|dirichlet|gumbel"
+    "|rrelu|attention|lstm|gru|rnn"
+)
+UNSEEN_DRAWS = (
+    "draws from a global generator by NumPy, by Python, in TorchScript or in the backward pass"
+)
+_lock = threading.RLock()
+
+
+class OwnGenerators(TorchFunctionMode):
+    """One job's generators, seeded from `rng`. In a `with` block, torch's functions use them."""
+
+    def __init__(self, rng: np.random.Generator) -> None:
+        super().__init__()
+        self._rng, self._swapped_in = rng, False
+        self._states: list[Any] = []
+        self.intercepted = False
+        """Whether one of torch's functions has drawn, outside `swapped_in`."""
+        self.recomputed = False
+        """Whether that was in `torch.utils.checkpoint`, which repeats it from the wrong state."""
+
+    @contextlib.contextmanager
+    def swapped_in(self) -> Iterator[None]:
+        """Meanwhile the global generators are this job's, and no other job can draw."""
+        if self._swapped_in:
+            yield
+            return
+        with _lock:
+            self._swapped_in, others = True, global_states()
+            try:
+                set_global_states(tuple(self._own()))
+                yield
+            finally:
+                self._states = list(global_states())
+                set_global_states(others)
+                self._swapped_in = False
+
+    def __torch_function__(
+        self, function: Callable[..., Any], types: Any, args: Any = (), kwargs: Any = None
+    ) -> Any:
+        if self._swapped_in or not _may_draw(getattr(function, "__name__", "")):
+            return function(*args, **kwargs or {})
+        with _lock:  # torch's generator alone, since swapping NumPy's takes twenty times as long
+            states, others = self._own(), torch.get_rng_state()
+            torch.set_rng_state(torch.frombuffer(before := states[2], dtype=torch.uint8))
+            try:
+                return function(*args, **kwargs or {})
+            finally:
+                states[2] = bytearray(torch.get_rng_state().numpy())
+                torch.set_rng_state(others)
+                if states[2] != before:
+                    callers = (frame.f_globals.get("__name__") for frame, _ in walk_stack(None))
+                    self.intercepted = True
+                    self.recomputed |= "torch.utils.checkpoint" in callers
+
+    def _own(self) -> list[Any]:
+        """Seeded at the first draw, which most jobs never reach."""
+        if not self._states:
+            with seeded_globals(self._rng):
+                self._states = list(global_states())
+        return self._states
+
+
+@cache
+def _may_draw(name: str) -> bool:
+    return bool(_DRAWS.search(name))

@@ -1,0 +1,149 @@
+"""The server's side of learning: what it broadcasts, its step on the mean, and its test."""
+
+import math
+import numbers
+from typing import Any
+
+import numpy as np
+
+from testbed.config.conditions import unmet
+from testbed.errors import InputError, RunError, warn
+from testbed.links.result import Aggregate
+from testbed.net.messages import Arrays
+from testbed.parts.part import parameters_of
+from testbed.parts.state import PartStates
+from testbed.setup.algorithm import load_algorithm
+from testbed.setup.task import Task
+
+_SERVER_STEP = ("update", "uploaded", "weights", "share", "round")  # what it may ask for
+_PROBED_SAMPLES = 16
+
+
+class Trainer:
+    """Holds the global model, and the server's instance of the algorithm and of the schedule."""
+
+    def __init__(self, task: Task) -> None:
+        self._task, self._config = task, task.config
+        self._server, self._tester = task.server(), task.tester()
+        self._algorithm = load_algorithm(task.config)
+        self._schedule = task.config.part("learning.schedule")
+        self._parts = PartStates({"algorithm.": self._algorithm, "schedule.": self._schedule})
+        self._factor, self._redraws = 1.0, True
+        self._step_asks = parameters_of(self._algorithm.declared("server_step")).keys()
+        if self._step_asks - set(_SERVER_STEP) or (task.upload_size and not self._step_asks):
+            raise InputError(
+                f"{self._algorithm.title}; it must have a method server_step that asks for any of "
+                f"{', '.join(_SERVER_STEP)} by those names, and for nothing else"
+            )
+
+    def broadcast(self, round: int) -> Arrays:
+        """All that the devices need for this round."""
+        parameters, self._factor = self._server.parameters(), self._rate_factor(round)
+        if self._factor != 1 and not self._config.learning.sends_gradients:
+            parameters["rate_factor"] = np.array(self._factor)
+        if (vector := self._algorithm.declared("broadcast")) is not None:
+            parameters["broadcast"] = self._vector(vector, "`broadcast`")
+        if not self._redraws:
+            parameters["frozen_samples"] = np.array(1)
+        return parameters
+
+    def step(self, round: int, aggregate: Aggregate) -> None:
+        """Move the global model by the round's mean."""
+        # Even on a mean of zero Adam's momentum would move the weights.
+        if not aggregate.figures.heard:
+            return
+        gradient, factor = aggregate.mean, self._factor
+        if not self._config.learning.sends_gradients:
+            # The server's optimiser descends along the negative change, as in FedOpt.
+            gradient, factor = -self._change(round, aggregate), 1
+        try:
+            self._server.step(gradient, aggregate.reports.get("buffers"), factor)
+        except ValueError as error:
+            raise RunError(f"round {round}: {error}") from error
+        self._parts.check()
+
+    def test(self, round: int) -> dict[str, Any]:
+        """The entries of the round's line that come from the test set."""
+        if round % self._config.learning.test_every and round != self._config.rounds:
+            return {"accuracy": None, "loss": None, "tested": False}
+        scores = self._tester(self._server.parameters())._asdict()
+        line = {name: scores.pop(name) for name in ("accuracy", "loss")} | scores.pop("metrics")
+        return line | {name: each for name, each in scores.items() if each is not None}
+
+    def state(self, tested: bool) -> Arrays:
+        """For the checkpoint. A round that was not tested leaves its loss on a few samples."""
+        state = self._server.state() | self._parts.state()
+        state["redraws"] = np.array(self._redraws)
+        return state if tested else state | {"probed_loss": np.array(self._probed_loss())}
+
+    def restore(self, state: Arrays, line: dict[str, Any], rounds_before: int) -> None:
+        """Go on after the round of `line`, of a run that was to have `rounds_before` rounds."""
+        self._server.restore(self._parts.restore(state))
+        self._redraws = bool(state.get("redraws", False))
+        if self._task.dataset.redraw and not self._redraws:
+            warn("this run began on one draw of the data's random transform, and goes on with it")
+        # The configuration cannot tell if the files or the code behind its names have changed.
+        then, done = line.get("loss"), line["round"]
+        if "probed_loss" in state:
+            then, now = float(state["probed_loss"]), self._probed_loss()
+        else:
+            now = self._tester(self._server.parameters()).loss
+        if isinstance(then, float) and abs(then - now) > 1e-3 * max(abs(then), abs(now)):
+            raise InputError(
+                f"the model of round {done} had a test loss of {then:.4g} and now has "
+                f"{now:.4g}, so the data or the model's code has changed; put them back to resume"
+            )
+        config = self._config
+        stretched = "rounds" in self._schedule.asks and rounds_before != config.rounds
+        if stretched and not unmet(config, "learning.schedule"):
+            warn(
+                f"{self._schedule.title}, which is told the number of rounds. The first {done} "
+                f"followed the schedule for {rounds_before}, and the rest follow that for "
+                f"{config.rounds}, so this run may differ from one that began with rounds="
+                f"{config.rounds}"
+            )
+
+    def _rate_factor(self, round: int) -> float:
+        with self._schedule.running(round):
+            factor = self._schedule(round=round, rounds=self._config.rounds)
+        factor = factor.item() if getattr(factor, "shape", None) == () else factor
+        if not (isinstance(factor, numbers.Real) and 0 <= float(factor) < math.inf):
+            raise InputError(
+                f"{self._schedule.title}, which returned {factor!r:.80} in round {round}; it must "
+                "return the factor on the learning rate, a finite number from 0"
+            )
+        return float(factor)
+
+    def _change(self, round: int, aggregate: Aggregate) -> np.ndarray:
+        """What to add to the weights: the devices' mean change, or what `server_step` returns."""
+        import torch
+
+        update, uploaded = np.split(aggregate.mean, [self._task.network.size])
+        if not (server_step := self._algorithm.declared("server_step")):
+            return update
+        held = np.array([len(own) for own in self._task.held])
+        vectors = {"update": update, "uploaded": uploaded} | self._server.parameters()
+        offered = {name: torch.tensor(vectors[name]) for name in self._step_asks & vectors.keys()}
+        told = {"share": float(held[aggregate.figures.heard].sum() / held.sum()), "round": round}
+        with self._algorithm.running(round):
+            result = server_step(**offered, **{n: told[n] for n in self._step_asks & told.keys()})
+        return self._vector(result, "the result of `server_step`", len(update))
+
+    def _vector(self, value: Any, what: str, size: int | None = None) -> np.ndarray:
+        array = np.asarray(value.detach().cpu() if hasattr(value, "detach") else value)
+        if array.ndim != 1 or array.dtype.kind not in "fiu" or len(array) != (size or len(array)):
+            wanted = f"the {size:,} values to add to the weights" if size else "real numbers"
+            raise InputError(
+                f"{self._algorithm.title}, and {what} is {value!r:.80}; it must be a flat tensor "
+                f"of {wanted}"
+            )
+        if not np.isfinite(array := array.astype(np.float32)).all():
+            raise RunError(
+                f"{self._algorithm.title}, and {what} holds NaN or infinity; if training diverged, "
+                "lower learning.local_rate"
+            )
+        return array
+
+    def _probed_loss(self) -> float:
+        few = self._task.test.take(slice(_PROBED_SAMPLES))
+        return self._task.tester(few)(self._server.parameters()).loss
