@@ -69,13 +69,20 @@ class Scaffold:
     The control variate cₖ estimates device k's gradient, and c is the mean of all cₖ. The new cₖ is
     the mean of the round's gradients. Under plain SGD that is the paper's
     cₖ − c + (w_global − w) / (steps · rate), and it also holds with momentum or Adam.
+
+    The paper uploads the change of cₖ, so the uplink's errors add up in c for good. If all devices
+    take part, they upload cₖ − c, which gives the same c without errors, and forgets earlier ones.
     """
 
     control: "Tensor | None" = None  # cₖ, on a device
     broadcast: "Tensor | None" = None  # c, on the server
+    all_take_part = False
+
+    def __init__(self, config: Any) -> None:
+        self.all_take_part = config.all_take_part
 
     def upload_size(self, weights: int) -> int:
-        """The change of cₖ crosses the air after the change of the weights."""
+        """A control variate crosses the air after the change of the weights."""
         return weights
 
     def memory_bytes(self, config: object, weights: int) -> tuple[float, float]:
@@ -95,8 +102,10 @@ class Scaffold:
 
         weights = _trainable(model)
         totals = list(map(torch.zeros_like, weights))
-        old = torch.cat([t.flatten() for t in totals]) if self.control is None else self.control
-        corrections = unflatten(-old if broadcast is None else broadcast - old, weights)
+        zeros = torch.cat([total.flatten() for total in totals])
+        old = zeros if self.control is None else self.control
+        mean = zeros if broadcast is None else broadcast
+        corrections = unflatten(mean - old, weights)
         # Weight decay is part of the gradient, unless it is decoupled as in AdamW.
         decay = optimiser.defaults["weight_decay"] * (not isinstance(optimiser, torch.optim.AdamW))
         for inputs, targets in batches:
@@ -109,10 +118,10 @@ class Scaffold:
                 _gradient(weight).add_(correction)
             optimiser.step()
         self.control = torch.cat([total.flatten() for total in totals]) / len(batches)
-        return self.control - old
+        return self.control - (mean if self.all_take_part else old)
 
     def server_step(self, update: "Tensor", uploaded: "Tensor", share: float) -> "Tensor":
-        """Move c by the mean change of the cₖ, in which a device that sat out counts as zero."""
+        """Move c by the mean upload, in which a device that sat out counts as zero."""
         self.broadcast = share * uploaded + (0 if self.broadcast is None else self.broadcast)
         return update
 

@@ -81,7 +81,8 @@ class Backward:
 
     def _of_part(self, part: Batch, share: float = 1.0) -> torch.Tensor:
         loss = self._network.loss(self._network.outputs(part), part)
-        loss = loss if share == 1 else loss * share
+        if share != 1:  # with an axis, or the lazy device would make the product a double
+            loss = (loss[None] * share)[0]
         with blaming("the backward pass fails"):
             loss.backward()
         return loss.detach()

@@ -70,15 +70,10 @@ def _asked_for(*arguments: str) -> Condition:
     )
 
 
-def _selects(c: "Config") -> bool:
-    leaves_some_out = c.devices_per_round < c.devices
-    return leaves_some_out or not c.declared("learning.selection", "fixed_count", False)
-
-
 def _sounds(c: "Config") -> bool:
     """Selecting by the channels takes a simulated sounding, even for error-free gradients."""
     asks = c.declared("learning.selection", "asks", {"gains"})
-    return _selects(c) and bool(asks & {"gains", "channel"})
+    return not c.all_take_part and bool(asks & {"gains", "channel"})
 
 
 def _sparsifies(c: "Config") -> bool:
@@ -266,7 +261,7 @@ CONDITIONS: list[tuple[str, Condition]] = [
         "learning.selection",
         Condition(
             "if `learning.participation` leaves some `devices` out, or to a rule of your own",
-            _selects,
+            lambda c: not c.all_take_part,
         ),
     ),
     ("learning.error_feedback", Condition("with `learning.top_k` below 1", _sparsifies)),

@@ -134,6 +134,12 @@ class Config(Section):
         return max(1, round(self.learning.participation * self.devices))
 
     @property
+    def all_take_part(self) -> bool:
+        """Whether every device is asked in every round."""
+        fixed_count = self.declared("learning.selection", "fixed_count", False)
+        return self.devices_per_round == self.devices and fixed_count
+
+    @property
     def equal_gains(self) -> bool:
         """Whether the simulation makes every device's mean |h|² 1, so that none is measured."""
         channel = self.channel

@@ -13,6 +13,7 @@ from torch.optim import SGD, Adam, AdamW, lr_scheduler
 
 import airgrad
 from airgrad import InputError
+from fl.algorithms import Scaffold
 from testbed.config import load_config
 from testbed.parts.kinds import SCHEMES
 from testbed.setup.task import load_task
@@ -249,6 +250,21 @@ def test_control_variates_cross_the_air_and_are_charged(run, weights):
     assert both["energy"] > alone["energy"]
     # They are a thousand times the update, which does not suffer from that.
     np.testing.assert_allclose(weights(scaffold), weights(fedavg), atol=1e-7)
+
+
+def test_the_uplinks_errors_do_not_add_up_in_the_servers_control_variate(run):
+    errors = []
+
+    class Watched(Scaffold):
+        def __call__(self, model, batches, optimiser, backward, broadcast, round, device):
+            if round > 1 and device == 0:
+                errors.append((broadcast - self.control).norm() / self.control.norm())
+            return super().__call__(model, batches, optimiser, backward, broadcast)
+
+    keys = {"devices": 1, "rounds": 12, "scheme": "energy", "antennas": 16}
+    run(keys=keys, algorithm=Watched, local_rate=1e-6)
+    assert errors[0] > 0.1
+    assert errors[-1] < 0.01 * errors[0]
 
 
 @pytest.mark.parametrize("scheme", SCHEMES)
