@@ -1,4 +1,4 @@
-"""A selection rule, a fading model, a partition, a RIS and a subclass of a built-in scheme.
+"""A selection rule, a fading model, a partition, two algorithms, a RIS and a scheme.
 
 From this folder, each is one key:
 
@@ -6,11 +6,16 @@ From this folder, each is one key:
         --set learning.participation=0.25
     airgrad run --set channel.model=custom_parts:nakagami --set channel.model_options.m=3
     airgrad run --set learning.partition=custom_parts:unequal_sizes
+    airgrad run --set learning.algorithm=custom_parts:smoothed --set learning.local_steps=5
+    airgrad run --set learning.algorithm=custom_parts:FedDyn --set learning.local_steps=5
     airgrad run --set channel.model=custom_parts:Ris --set scheme=aircomp --set antennas=1
     airgrad run --set scheme=custom_parts:StrongestOnly --set options.senders=10
 """
 
 import numpy as np
+import torch
+from torch.nn.functional import cross_entropy
+from torch.nn.utils import parameters_to_vector
 
 from airgrad.schemes import AirComp
 
@@ -33,6 +38,37 @@ def unequal_sizes(labels, devices, rng):
     """IID, but device k holds k + 1 times as many samples as device 0."""
     ends = np.cumsum(np.arange(1, devices + 1))
     return np.split(rng.permutation(len(labels)), len(labels) * ends[:-1] // ends[-1])
+
+
+def smoothed(model, batches, rate, smoothing: float = 0.1):
+    """FedAvg with label smoothing and clipped gradients."""
+    optimiser = torch.optim.SGD(model.parameters(), rate)
+    for inputs, targets in batches:
+        optimiser.zero_grad()
+        cross_entropy(model(inputs), targets, label_smoothing=smoothing).backward()
+        torch.nn.utils.clip_grad_norm_(model.parameters(), 5)
+        optimiser.step()
+
+
+class FedDyn:
+    """FedDyn (Acar et al., 2021). `drift` sums a device's updates, or on the server their means."""
+
+    def __init__(self, alpha: float = 0.01):
+        self.alpha, self.drift = alpha, 0
+
+    def __call__(self, model, batches, optimiser, backward):
+        start = parameters_to_vector(model.parameters()).detach()
+        for inputs, targets in batches:
+            optimiser.zero_grad()
+            backward(inputs, targets)
+            moved = parameters_to_vector(model.parameters()) - start
+            (self.alpha / 2 * (moved + self.drift).square().sum()).backward()
+            optimiser.step()
+        self.drift = self.drift + parameters_to_vector(model.parameters()).detach() - start
+
+    def server_step(self, update, share):
+        self.drift = self.drift + share * update
+        return update + self.drift
 
 
 class Ris:

@@ -32,7 +32,8 @@ def find_device(name: str) -> torch.device:
 
             with contextlib.suppress(RuntimeError):  # it has been started already
                 ts_backend.init()
-        (torch.ones(1).to(device) + 1).item()
+        probe = torch.ones(1).to(device) + 1
+        probe.item()
     except Exception as error:
         if lack_of_memory(error):
             raise
@@ -41,7 +42,7 @@ def find_device(name: str) -> torch.device:
             f"here ({described(error).partition(' (/')[0][:200]}); give cpu, auto, or a device "
             "that this machine has, such as cuda, cuda:1 or mps"
         ) from error
-    return CPU if device.type == "cpu" else device
+    return CPU if device.type == "cpu" else probe.device  # which has its index
 
 
 def move_model(model: nn.Module, device: torch.device) -> None:

@@ -58,3 +58,10 @@ def test_the_custom_receiver_beats_the_lmmse_that_it_starts_from(monkeypatch):
         for receiver in ("custom_receiver:reweighted", "lmmse")
     )
     assert custom < lmmse - 3
+
+
+@pytest.mark.medium
+def test_fedavg_learns_the_digits_through_aircomp():
+    config = load_config(EXAMPLES / "fedavg.yaml", ["rounds=10"])
+    assert config.warnings("run") == []
+    assert run(config, None)[-1]["accuracy"] > 0.6

@@ -54,3 +54,33 @@ def test_shards_give_each_device_so_many_classes_and_use_all_alike(devices, clas
     assert (np.sort(counts)[:, ::-1] == [120 // classes] * classes + [0] * (10 - classes)).all()
     assert np.ptp((counts > 0).sum(axis=0)) <= 1
     assert len(np.unique(np.concatenate(held))) == devices * 120
+
+
+@pytest.mark.parametrize("devices", [5, 13, 200])
+@pytest.mark.parametrize(
+    ("function", "options"),
+    [
+        (partition.one_class, ()),
+        (partition.iid, ()),
+        (partition.shards, ()),
+        (partition.dirichlet, (0.001,)),
+        (partition.dirichlet, (1,)),
+    ],
+)
+def test_all_samples_go_to_one_device_each(function, options, devices):
+    held = deal(function, devices, None, *options)
+    assert sorted(np.concatenate(held)) == list(range(len(LABELS)))
+    assert len(held) == devices
+    assert min(map(len, held)) > 0
+    if function is partition.shards:
+        assert {len(set(LABELS[own])) for own in held} == {2}
+
+
+def test_dealing_all_by_dirichlet_splits_each_class_with_the_distributions_variance():
+    devices, alpha, rng = 20, 0.5, np.random.default_rng(0)
+    held = (
+        own for _ in range(20) for own in partition.dirichlet(LABELS, devices, None, rng, alpha)
+    )
+    shares = np.array([np.bincount(LABELS[own], minlength=10) / 600 for own in held])
+    expected = (1 / devices) * (1 - 1 / devices) / (devices * alpha + 1)
+    assert shares.var() == pytest.approx(expected, rel=0.15)

@@ -3,6 +3,7 @@
 import copy
 import math
 from collections import Counter
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -168,6 +169,26 @@ def test_a_second_loop_over_the_batches_is_like_more_steps(run, lines, drawing):
     own, built_in = run(algorithm=twice, **drawing), run(algorithm="fedavg", **doubled)
     assert [line["loss"] for line in own.rounds] == [line["loss"] for line in built_in.rounds]
     assert 0 < own.rounds[-1]["train_loss"] < own.rounds[0]["train_loss"]
+
+
+@pytest.mark.medium
+@pytest.mark.parametrize(
+    ("algorithm", "options", "drifts"),
+    [("fedavg", {}, True), ("scaffold", {}, False), ("custom_parts:FedDyn", {"alpha": 1}, False)],
+)
+def test_drift_correction_reaches_the_least_squares_fit_of_all_devices(
+    run, weights, monkeypatch, algorithm, options, drifts
+):
+    monkeypatch.syspath_prepend(Path(__file__).parents[3] / "examples")
+    rng = np.random.default_rng(0)
+    inputs = [rng.normal(0, 1 + k / 3, (6 + 4 * k, 2)) for k in range(4)]
+    parts = [(x, x @ rng.normal(size=2)) for x in inputs]
+    fit = np.linalg.lstsq(*(np.concatenate(side) for side in zip(*parts, strict=True)))[0]
+    keys = {"dataset": (parts, parts[0]), "model": torch.nn.Linear(2, 1, bias=False)}
+    learning = {"algorithm": algorithm, "algorithm_options": options, "local_epochs": 10}
+    found = run(None, keys | {"batch": 99, "rounds": 50}, loss="mse", local_rate=0.03, **learning)
+    error = np.abs(weights(found) - fit).max()
+    assert error > 0.03 if drifts else error < 1e-3
 
 
 class Lookahead:

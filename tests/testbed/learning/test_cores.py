@@ -105,6 +105,12 @@ def test_the_number_of_threads_changes_no_bit(run, lines, tmp_path, name):
     assert reason in log if reason else "one core" not in log
 
 
+def test_nor_does_it_where_devices_share_a_pass(lines):
+    keys = {"link": "model", "scheme": "error-free", "devices": 130, "batch": [1, 9], "rounds": 2}
+    one, three = (airgrad.run(network={"threads": count}, **keys) for count in (1, 3))
+    assert lines(one) == lines(three)
+
+
 def test_devices_really_train_at_once_with_dropout(run):
     meeting = threading.Barrier(2, timeout=20)
 
@@ -165,17 +171,19 @@ def test_dropout_draws_as_a_plain_pass_under_the_devices_seed(job):
         np.testing.assert_allclose(found[device], expected, atol=1e-6)
 
 
-def test_a_run_leaves_torch_and_the_generators_as_they_were(run):
+def test_a_run_leaves_torch_and_the_generators_as_they_were(job):
     before = torch.get_num_threads()
     torch.set_num_threads(3)
     try:
         states = torch.get_rng_state(), random.getstate()
-        on_threads(run, 2, SIDE_BY_SIDE["dropout"]).model  # noqa: B018
+        keys = {"dataset": (job.train, job.test), "devices": 4, "link": "model", "rounds": 2}
+        _ = airgrad.run(model=SIDE_BY_SIDE["dropout"], **keys).model
         with pytest.raises(airgrad.AirgradError):
-            run(algorithm=lambda model: 1 / 0)
+            airgrad.run(learning={"algorithm": lambda model: 1 / 0}, **keys)
         assert torch.get_num_threads() == 3
     finally:
         torch.set_num_threads(before)
+    assert torch.equal(torch.get_rng_state(), states[0])
     assert random.getstate() == states[1]
 
 
