@@ -1,6 +1,7 @@
 """The devices' side of a round: each trains on its own batches, and makes the update to send."""
 
 from collections.abc import Callable, Sequence
+from contextlib import nullcontext
 from dataclasses import dataclass, field
 from functools import cache, partial
 from typing import Any, NamedTuple
@@ -15,6 +16,7 @@ from fl.data import Dataset
 from fl.dense import dense_gradients, is_dense_stack
 from fl.draws import OwnGenerators
 from fl.faults import TaskError
+from fl.hooks import changes_undone
 from fl.local import Backward, LocalBatches, LocalTraining
 from fl.losses import UsersLoss
 from fl.network import Network, Parameters, flatten
@@ -132,8 +134,10 @@ class Devices:
             load = partial(self._batch, generators, rng, redraws)
             batches = LocalBatches(partial(rows_of, row), load)
             out = torch.from_numpy(result.values[row])
-            result.losses[row] = self._train(network, round, device, own, batches, out)
-            result.batch_sizes[row], result.buffers[row] = batches.samples, network.buffers()
+            # The next device gets this copy of the model, and no trace of the algorithm with it.
+            with nullcontext() if self._algorithm.sends_gradient else changes_undone(network.model):
+                result.losses[row] = self._train(network, round, device, own, batches, out)
+                result.batch_sizes[row], result.buffers[row] = batches.samples, network.buffers()
 
         # The longest first, so that the threads end together.
         work = np.take(self._held, asked) if training.epochs else sizes
@@ -200,13 +204,13 @@ class Devices:
         update = out[: network.size]
         if algorithm.sends_gradient:
             network.gradient(update)
-        elif set(network.weights) <= set(model.parameters()):
+        elif _has_same_weights(network):
             flatten(network.weights, update).sub_(parameters["weights"].cpu())
             flatten(upload, out[network.size :])
         else:
             raise TaskError(
-                "learning.algorithm replaced some of the model's weights by new ones; change them "
-                "in place, as an optimiser or load_state_dict does"
+                "learning.algorithm replaced some of the model's weights, or unfroze others; "
+                "change the trainable ones in place, as an optimiser or load_state_dict does"
             )
         if loss is None and backward.losses:
             loss = torch.stack(backward.losses).cpu().double().mean().item()
@@ -253,3 +257,8 @@ class Devices:
         out.losses[rows] = losses[slots]
         if not in_place:
             out.values[rows] = values[slots]
+
+
+def _has_same_weights(network: Network) -> bool:
+    now = set(network.model.parameters())
+    return {weight for weight in now if weight.requires_grad} <= set(network.weights) <= now

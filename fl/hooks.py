@@ -1,7 +1,8 @@
 """Users' hooks. Torch leaves a weight's own behind when it copies or pickles the weight."""
 
+import contextlib
 import copy
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 Hooks = list[tuple[str, Callable[..., Any]]]
@@ -32,6 +33,26 @@ def register(weight: Any, hooks: Hooks) -> None:
     """Give a copy of a weight the hooks of the original."""
     for method, hook in hooks:
         getattr(weight, method)(hook)
+
+
+@contextlib.contextmanager
+def changes_undone(model: Any) -> Iterator[None]:
+    """Afterwards the model has the attributes, layers and hooks that it had. Values may differ."""
+    held = [vars(module) for module in model.modules()]
+    held += [inner for own in held for inner in own.values() if isinstance(inner, dict)]
+    contents = [dict(each) for each in held]
+    weights = {weight: gradient_hooks(weight) for weight in model.parameters()}
+    try:
+        yield
+    finally:
+        for each, before in zip(held, contents, strict=True):
+            each.clear()
+            each.update(before)
+        for weight, hooks in weights.items():
+            if gradient_hooks(weight) != hooks:
+                for kind in _KINDS.values():
+                    (getattr(weight, kind) or {}).clear()
+                register(weight, hooks)
 
 
 def copy_with_hooks(model: Any) -> Any:

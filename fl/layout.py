@@ -4,6 +4,7 @@ The weights and the inputs stay as the user's code expects them. Only what a con
 laid out anew, and the layers after it keep that layout.
 """
 
+import contextlib
 from collections.abc import Callable
 from typing import Any
 
@@ -17,12 +18,25 @@ class ChannelsLast(TorchFunctionMode):
     def __torch_function__(
         self, function: Callable[..., Any], types: Any, args: Any = (), kwargs: Any = None
     ) -> Any:
-        if function is torch.conv2d and args and args[0].ndim == 4:
-            # `to`, because `contiguous` would take an image of one channel as it is.
-            args = (args[0].to(memory_format=torch.channels_last), *args[1:])
-        elif function in _VIEWS and args[0].is_contiguous(memory_format=torch.channels_last):
-            args = (args[0].contiguous(), *args[1:])
+        if function in _CHANGED and args and args[0].ndim == 4:
+            with contextlib.suppress(RuntimeError):  # under `vmap`, tensors have no layout
+                args = (_CHANGED[function](args[0]), *args[1:])
         return function(*args, **kwargs or {})
 
 
-_VIEWS = (torch.Tensor.view, torch.Tensor.view_as)  # such as x.view(len(x), -1), which would fail
+def _channels_last(images: torch.Tensor) -> torch.Tensor:
+    return images.to(memory_format=torch.channels_last)  # `contiguous` would skip one channel
+
+
+def _viewable(images: torch.Tensor) -> torch.Tensor:
+    """For such as x.view(len(x), -1), which would fail."""
+    return (
+        images.contiguous() if images.is_contiguous(memory_format=torch.channels_last) else images
+    )
+
+
+_CHANGED = {
+    torch.conv2d: _channels_last,
+    torch.Tensor.view: _viewable,
+    torch.Tensor.view_as: _viewable,
+}

@@ -186,7 +186,7 @@ _FLOWGRAPH = Condition("with `gnuradio.transmit_port`", lambda c: c.gnuradio.rep
 CONDITIONS: list[tuple[str, Condition]] = [
     ("rounds batch dataset data model", _TRAINING),
     ("scheme", Condition("without `receiver: perfect`", lambda c: c.scheme == c.scheme_in_use)),
-    ("allow_incoherent access sync network gnuradio", _SENT),
+    ("allow_incoherent access sync network -network.threads gnuradio", _SENT),
     ("link antennas csi channel radio impairments", _ON_AIR),
     (
         "receiver",

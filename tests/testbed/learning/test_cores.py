@@ -9,10 +9,12 @@ import numpy as np
 import pytest
 import torch
 from torch import nn
+from torch.func import functional_call, grad, vmap
 from torch.nn.functional import cross_entropy
 from torch.utils.checkpoint import checkpoint
 
 import airgrad
+from fl.algorithms import fedavg
 from fl.seeds import seeded_globals, stream
 from testbed.config import load_config
 from testbed.setup import memory
@@ -145,6 +147,39 @@ def test_an_algorithm_that_recomputes_its_dropout_gets_the_right_gradient(run, l
 
     one, three = (on_threads(run, n, SIDE_BY_SIDE["dropout"], algorithm=thrifty) for n in (1, 3))
     assert lines(one) == lines(three)
+
+
+def test_what_an_algorithm_does_to_the_model_does_not_reach_the_next_device(run, weights):
+    def tinkering(model, batches, optimiser, backward, device):
+        if device == 3:  # the largest, and so the first to train
+            model[2].p, model[1] = 0.9, nn.Tanh()
+            model[0].bias.requires_grad_(False)
+            model[0].weight.register_hook(torch.zeros_like)
+            model.register_forward_hook(lambda *_: 1 / 0)
+            return 1.0
+        return fedavg(batches, optimiser, backward)
+
+    def idle(batches, optimiser, backward, device):
+        fedavg(batches if device < 3 else [], optimiser, backward)
+
+    found, expected = (
+        on_threads(run, 1, lambda: cnn(nn.Dropout()), algorithm=a) for a in (tinkering, idle)
+    )
+    np.testing.assert_array_equal(weights(found), weights(expected))
+
+
+def test_gradients_of_single_samples_can_be_taken_by_vmap(run, weights):
+    def by_sample(model, batches, rate):
+        def loss(weights, inputs, target):
+            return cross_entropy(functional_call(model, weights, inputs[None]), target[None])
+
+        own = {name: weight.detach() for name, weight in model.named_parameters()}
+        for batch in batches:
+            for name, each in vmap(grad(loss), (None, 0, 0))(own, *batch).items():
+                own[name] -= rate * each.mean(0)
+
+    found = on_threads(run, 2, SIDE_BY_SIDE["view"], algorithm=by_sample)
+    np.testing.assert_allclose(weights(found), weights(on_threads(run, 2, cnn)), atol=1e-6)
 
 
 def test_dropout_draws_as_a_plain_pass_under_the_devices_seed(job):
