@@ -4,7 +4,7 @@ import numpy as np
 from scipy import fft
 
 _BLOCKS = 45  # at a time, so that they stay in the cache; odd, or its rows would evict each other
-_SUBCARRIERS = 16  # at a time, likewise
+_SUBCARRIERS = 64  # at a time, likewise
 
 
 def superpose(samples: np.ndarray, taps: np.ndarray) -> np.ndarray:
@@ -41,15 +41,15 @@ def mix(grids: np.ndarray, h: np.ndarray) -> np.ndarray:
     Returns (antennas, symbols, used).
     """
     devices, symbols, used = grids.shape
-    y = np.empty((used, h.shape[1], symbols), np.complex64)
+    y = np.empty((h.shape[1], symbols, used), np.complex64)
     for start in range(0, used, _SUBCARRIERS):
         strip = slice(start, start + _SUBCARRIERS)
         # Two copies: a transposition straight out of rows 4 KiB apart misses the cache every time.
-        rows = np.ascontiguousarray(grids[:, :, strip]).reshape(devices * symbols, len(y[strip]))
-        x = np.ascontiguousarray(rows.T).reshape(len(y[strip]), devices, symbols)
+        rows = np.ascontiguousarray(grids[:, :, strip]).reshape(devices * symbols, len(h[strip]))
+        x = np.ascontiguousarray(rows.T).reshape(len(h[strip]), devices, symbols)
         if np.iscomplexobj(x):
-            np.matmul(h[strip], x, out=y[strip])
-        else:
-            y[strip].real = np.ascontiguousarray(h[strip].real) @ x
-            y[strip].imag = np.ascontiguousarray(h[strip].imag) @ x
-    return np.ascontiguousarray(y.transpose(1, 2, 0))
+            y[:, :, strip] = (h[strip] @ x).transpose(1, 2, 0)
+        else:  # as pairs of reals, which halves the multiplications
+            pairs = np.ascontiguousarray(h[strip].mT, np.complex64).view(np.float32)
+            y[:, :, strip] = np.matmul(x.mT, pairs, dtype=np.float32).view(np.complex64).T
+    return y

@@ -191,6 +191,36 @@ def peak(code: Code, q: Array, width: Value) -> Value:
     return _peak(code, values())
 
 
+@operation()
+def inner(code: Code, out: Array, a: Array, b: Array) -> None:
+    """out = sum(a * b.conj(), 0). A complex row is a vector of real and one of imaginary parts."""
+    for half, total in enumerate(_inner(code, a, b)):
+        out.store(total, 0, skip=half)
+
+
+@operation()
+def subtract_inner(code: Code, out: Array, a: Array, b: Array) -> None:
+    """out -= sum(a * b.conj(), 0), for complex rows as in `inner`."""
+    for half, total in enumerate(_inner(code, a, b)):
+        out.store(code.fsub(out.load(0, skip=half), total), 0, skip=half)
+
+
+@operation()
+def weigh(code: Code, a: Array, factors: Array) -> None:
+    """a *= factors[:LANES], for a complex row as in `inner`."""
+    for half in 0, 1:
+        a.store(code.fmul(a.load(0, skip=half), factors.load(0)), 0, skip=half)
+
+
+def _inner(code: Code, a: Array, b: Array) -> tuple[Value, Value]:
+    totals = {(i, j): code.variable(ZEROS) for i in (0, 1) for j in (0, 1)}
+    with code.loop(a.shape[0]) as row:
+        for (i, j), total in totals.items():
+            code.accumulate(total, a.load(0, row, skip=i), b.load(0, row, skip=j))
+    re_re, re_im, im_re, im_im = map(code.load, totals.values())
+    return code.fadd(re_re, im_im), code.fsub(im_re, re_im)
+
+
 def _combination(
     code: Code, first: Array, a: Array, rows: Array, count: Value, width: Value
 ) -> Iterator[tuple[Value, Value]]:

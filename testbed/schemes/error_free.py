@@ -4,7 +4,6 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from dsp import payload
 from testbed.config import Config
 from testbed.schemes.scheme import Block, Estimate
 from testbed.schemes.separate import Separate
@@ -29,9 +28,7 @@ class ErrorFree(Separate):
 
     def aggregate(self, truth: Sequence[np.ndarray], block: Block) -> Estimate:
         """The server's aggregation rule, applied to each device's true block."""
-        gradients = np.stack(truth)
-        norms = payload.norms(gradients)
-        return Estimate(self._mean(payload.normalise(gradients, norms), norms, block))
+        return Estimate(self._by_rule(np.stack(truth), block))
 
     def needs(self) -> list[str]:
         return ["no link: this is what the others aim at"]

@@ -36,6 +36,7 @@ class Separate(Scheme):
     """
 
     config_keys = (*Scheme.config_keys, "receiver")
+    thread_safe = True
 
     def __init__(
         self,
@@ -103,10 +104,15 @@ class Separate(Scheme):
 
     def _mean(self, unit: np.ndarray, norms: np.ndarray, block: Block) -> np.ndarray:
         if self._rule != "mean":
-            trim = 0.5 if self._rule == "median" else _TRIM if self._trim is None else self._trim
-            return trimmed_mean(payload.rescale(unit, norms), block.shares, trim)
+            return self._by_rule(payload.rescale(unit, norms), block)
         # Undoing each device's scale is folded into its share, which saves a pass over the frame.
         return (block.shares * norms / np.sqrt(unit.shape[1])).astype(np.float32) @ unit
+
+    def _by_rule(self, gradients: np.ndarray, block: Block) -> np.ndarray:
+        if self._rule == "mean":
+            return block.shares.astype(np.float32) @ gradients
+        trim = 0.5 if self._rule == "median" else _TRIM if self._trim is None else self._trim
+        return trimmed_mean(gradients, block.shares, trim)
 
     def _places(self, round: int, device: int, entries: int) -> np.ndarray:
         """The entries of a block whose turn it is on this device."""

@@ -70,7 +70,10 @@ class Analog(Summing):
 
     def unit_symbols(self, gradient: np.ndarray, device: Device) -> np.ndarray:
         """uₖ, at a mean power of 1 unless the gradient is zero."""
-        return pack(self.scramble(gradient / (device.announced[0] or 1), device.round))
+        rms = device.announced[0] or 1
+        # Dividing in single precision is quicker, unless the divisor would lose digits in it.
+        unit = gradient / (np.float32(rms) if 1e-37 < rms < 1e37 else rms)
+        return pack(self.scramble(unit, device.round))
 
     def amplitudes(self, block: Block) -> tuple[np.ndarray, float]:
         """(aₖ, c) with mean = c Σₖ aₖuₖ, and the largest aₖ at 1."""
