@@ -1,13 +1,16 @@
 """One round at the server, the same on every link and for `Uplink`."""
 
 import itertools
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Generator, Iterator, Sequence
+from contextlib import closing
 from dataclasses import dataclass
+from functools import partial
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 from threadpoolctl import ThreadpoolController
 
+from receivers.kernels import threads
 from receivers.side import Layer
 from testbed.config import Config
 from testbed.errors import InputError, RunError
@@ -72,7 +75,7 @@ class Rounds:
         """From the model's parameters, or from gradients, to the over-the-air weighted mean."""
         account = Account(self._scheme, self._decoder.framing)
         ledger, mean = account.ledger, np.zeros(self._scheme.size, np.float32)
-        with self._blas.limit(limits=1):
+        with self._blas.limit(limits=1), threads.limited(self._config.network.threads):
             # Who takes part, and their gradients.
             chosen, sounding = self._choose(round, request, ledger)
             participants = self._prepare(round, chosen, request, ledger)
@@ -86,17 +89,18 @@ class Rounds:
                 sounding = None
 
             # Block by block: the server answers, the devices encode, the link carries, it decodes.
-            blocks = self._answer(round, participants, sounding, ledger)
-            for delivery in self._link.carry(blocks, ledger):
-                block = delivery.block
-                if not block.devices:
-                    break
-                decoded = self._decoder.decode(delivery)
-                mean[block.start : block.start + block.entries] = decoded.estimate.mean
-                account.add(delivery, decoded)
-                if self._on_block:
-                    with ledger.stage("record"):
-                        self._on_block(delivery, decoded)
+            deliveries = self._carry(round, participants, sounding, ledger)
+            with ledger.overlapping(), closing(deliveries):
+                for delivery in deliveries:
+                    block = delivery.block
+                    if not block.devices:
+                        break
+                    decoded = self._decoder.decode(delivery)
+                    mean[block.start : block.start + block.entries] = decoded.estimate.mean
+                    account.add(delivery, decoded)
+                    if self._on_block:
+                        with ledger.stage("record"):
+                            self._on_block(delivery, decoded)
         while self._unsaved:
             self._unsaved.pop().check()
         by_choice = not ledger.left_out and bool(ledger.silent or not chosen)
@@ -182,11 +186,38 @@ class Rounds:
         with ledger.stage("estimate"):
             return self._decoder.sounding(record) if record else None
 
+    def _carry(
+        self,
+        round: int,
+        participants: dict[int, Participant],
+        sounding: Sounding | None,
+        ledger: Ledger,
+    ) -> Generator[Delivery, None, None]:
+        """The blocks as they arrive, in order. If the scheme allows it, threads send the next."""
+        answer, count = partial(self._answer, round, participants, sounding), len(self._blocks)
+        if not (participants and self._scheme.thread_safe and self._config.link == "model"):
+            yield from self._link.carry(answer(range(count), ledger), ledger)
+            return
+
+        def send(index: int) -> tuple[Delivery | None, Ledger]:
+            own = Ledger()  # added up in the blocks' order, so that no sum depends on the threads
+            return next(self._link.carry(answer([index], own), own), None), own
+
+        with ledger.stage("air"):
+            self._link.draw_channel(round)
+        with closing(threads.in_order(send, count)) as sent:
+            for delivery, own in sent:
+                ledger.add(own)
+                if delivery is None:
+                    return
+                yield delivery
+
     def _answer(
         self,
         round: int,
         participants: dict[int, Participant],
         sounding: Sounding | None,
+        indices: Sequence[int],
         ledger: Ledger,
     ) -> Iterator[Block]:
         """Each block in turn, with the scheme's answer, for the devices that are still there."""
@@ -196,7 +227,7 @@ class Rounds:
             with ledger.stage("answer"), part.blamed():
                 return method(block.unsent(), sounding.of(block.devices) if sounding else None)
 
-        for index in range(len(self._blocks)):
+        for index in indices:
             left = {d: each for d, each in participants.items() if d not in ledger.left_out}
             if not left:
                 return

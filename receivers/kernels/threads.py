@@ -1,14 +1,15 @@
-"""Run kernels over a frame, with its subcarriers or its devices shared out among the cores.
+"""Share work out among the cores: a round's blocks, or a frame's subcarriers or devices.
 
 These are plain threads. Starting Numba's own pool, even by asking for its size, resets torch's
 thread count and makes a later fork unsafe.
 """
 
-from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import ThreadPoolExecutor
+from collections import deque
+from collections.abc import Callable, Generator, Iterable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager
-from contextvars import ContextVar
-from typing import Any
+from contextvars import ContextVar, copy_context
+from typing import Any, TypeVar
 
 import numba
 import numpy as np
@@ -20,10 +21,11 @@ _BLOCKS_PER_THREAD = 16  # so that a core that is held up delays the frame littl
 _limit: ContextVar[int | None] = ContextVar("threads", default=None)
 
 Ranges = Iterable[tuple[int, int]]  # (first, stop)
+R = TypeVar("R")
 
 
 def available() -> int:
-    """Threads for one frame: the `limited` number, or else NUMBA_NUM_THREADS, or one a core."""
+    """Threads for one call: the `limited` number, or else NUMBA_NUM_THREADS, or one a core."""
     return _limit.get() or numba.config.NUMBA_NUM_THREADS  # type: ignore[attr-defined]
 
 
@@ -43,6 +45,29 @@ def share_out(job: Callable[[int, int], object], count: int, symbols_each: int) 
     The ranges depend on the number of threads, so an item's result must not depend on its range.
     """
     _on_threads(lambda ranges: [job(*each) for each in ranges], count, count * symbols_each)
+
+
+def in_order(job: Callable[[int], R], count: int) -> Generator[R, None, None]:
+    """`map(job, range(count))`, with the threads working on the next items meanwhile.
+
+    One item for each thread is under way, and one more waits. Close the generator to end them.
+    """
+    threads, pending = min(available(), count), deque[Future[R]]()
+    if threads <= 1:
+        yield from map(job, range(count))
+        return
+    with limited(available() // threads):
+        context = copy_context()
+    pool = ThreadPoolExecutor(threads)
+    try:
+        for item in range(count):
+            pending.append(pool.submit(context.copy().run, job, item))
+            if len(pending) > threads:
+                yield pending.popleft().result()
+        while pending:
+            yield pending.popleft().result()
+    finally:
+        pool.shutdown(cancel_futures=True)
 
 
 def _on_threads(work: Callable[[Ranges], Any], count: int, symbols: int) -> list[Any]:

@@ -41,6 +41,27 @@ class Ledger:
         for name, spent in seconds.items():
             self.seconds[name] += spent
 
+    @contextmanager
+    def overlapping(self) -> Iterator[None]:
+        """Stages that run side by side in here share the elapsed time, in proportion to theirs."""
+        before, began = dict(self.seconds), time.perf_counter()
+        yield
+        spent = {name: total - before.get(name, 0) for name, total in self.seconds.items()}
+        share = min(1.0, (time.perf_counter() - began) / (sum(spent.values()) or 1))
+        self.book({name: (share - 1) * seconds for name, seconds in spent.items()})
+
+    def add(self, block: "Ledger") -> None:
+        """Take over the notes of a block that crossed the model link on a thread of its own."""
+        self.book(block.seconds)
+        self.left_out |= block.left_out
+        self.silent |= block.silent
+        self.side_bytes += block.side_bytes
+        self.airtime_samples += block.airtime_samples
+        self.data_energy |= block.data_energy
+        self.papr_db += block.papr_db
+        for device, spent in block.energy.items():
+            self.energy[device] += spent
+
     def measured(self, manifest: Manifest, encoded: Encoded) -> None:
         """Book what was measured on some devices' symbols."""
         frame = self.data_energy.setdefault(manifest.key, {})

@@ -59,6 +59,9 @@ class Link(ABC):
         """A frame of these devices' pilots alone. None if nobody was heard."""
         return self._send(Manifest(round=round, devices=devices), None, ledger)
 
+    def draw_channel(self, round: int) -> None:  # noqa: B027
+        """Call the channel model now, if it runs here, so that no thread of `carry` has to."""
+
     def carry(self, blocks: Iterable[Block], ledger: Ledger) -> Iterator[Delivery]:
         """Have each block encoded and sent. A device that misses one of its frames is not in it."""
         for delivery in map(Delivery, blocks):

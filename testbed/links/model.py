@@ -1,5 +1,6 @@
 """`link: model`: y = Hx + z on each subcarrier, in one process."""
 
+import threading
 from collections.abc import Iterable, Iterator
 from functools import cache
 from typing import TYPE_CHECKING, Any
@@ -31,6 +32,8 @@ class ModelLink(Link):
         super().__init__(config)
         self._channel = channel_source(config)
         self._pilot_grids = cache(_pilot_grids)
+        # Encoding is many short NumPy calls. Two threads in it only pass the GIL back and forth.
+        self._encoding = threading.Lock()
 
     def attach(self, task: "Task | None", scheme: Scheme) -> None:
         """Host all devices."""
@@ -41,6 +44,9 @@ class ModelLink(Link):
     def prepare(self, request: Compute, ledger: Ledger) -> list[Ready]:
         with ledger.stage("gradients"):
             return [self._sender.compute(request)]
+
+    def draw_channel(self, round: int) -> None:
+        self._channel.draw(round)
 
     def state(self, heard: list[int]) -> Arrays:
         return self._sender.state(heard)
@@ -57,7 +63,7 @@ class ModelLink(Link):
         grids = np.zeros((len(manifest.devices), 0, frame.ofdm.used), np.float32)
         energy = [0.0] * len(grids)
         if delivery:
-            with ledger.stage("modulate"):
+            with self._encoding, ledger.stage("modulate"):
                 grids, encoded = self._sender.grids(manifest, delivery.block.cue(manifest.devices))
             ledger.measured(manifest, encoded)
             energy = encoded.energy

@@ -76,6 +76,8 @@ class Sender:
         fit &= [np.isfinite(gradient).all() for gradient in self._gradients.values()]
         able = np.array(request.devices)[fit].tolist()
         blocks = [] if request.survey else self._blocks
+        for device in able if self.scheme.thread_safe else ():
+            self._instance(device)  # this seeds the global generators, which no other thread may
         values = padded([self._announce(request.round, d, *b) for d in able for b in blocks])
         return Ready(
             ticket=request.ticket,
@@ -100,8 +102,8 @@ class Sender:
         for row in range(len(cue.devices)):
             symbols, header = self._encode(manifest, cue, row)
             piece = symbols[at : at + self.framing.capacity]
-            if piece.dtype.kind == "c":
-                grids = grids.astype(np.complex64, copy=False)
+            if piece.dtype.kind == "c" and grids.dtype.kind != "c":
+                grids = grids.astype(np.complex64) if row else np.zeros(grids.shape, np.complex64)
             grids[row, : len(piece)] = piece
             headers.append(header)
             energy.append(float(np.vdot(grids[row], grids[row]).real))

@@ -16,6 +16,7 @@ class Blind(Analog):
     """All devices send at one common scale, which puts the loudest at the budget."""
 
     pilots = "shared"
+    thread_safe = True
 
     def answer(self, block: Block, channel: ChannelState | None) -> Answer:
         amplitudes, scale = self.amplitudes(block)

@@ -16,6 +16,8 @@ from testbed.schemes.summing import Summing
 class Energy(Summing):
     """All devices send at one common scale, which puts the loudest at the budget."""
 
+    thread_safe = True
+
     def resources(self, entries: int) -> int:
         return 2 * entries
 

@@ -17,6 +17,8 @@ class OneBit(Truncated):
     threshold: as for `Truncated`. abstain: as for `Vote`.
     """
 
+    thread_safe = True
+
     def __init__(self, threshold: Threshold = 0.1, abstain: Abstention = 0.0) -> None:
         super().__init__(threshold)
         self._abstain = abstain

@@ -197,6 +197,13 @@ class Scheme:
     """The optional keys that it reads. Setting one that it does not read gives a warning."""
     shared_keys: tuple[str, ...] = ()
     """Further keys that its devices read, on which every host must agree with the server."""
+    thread_safe = False
+    """Whether the model link may send several blocks at once, on threads and in any order, while
+    `decode` takes earlier ones in order. A subclass does not inherit this."""
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        cls.thread_safe = vars(cls).get("thread_safe", False)
 
     @property
     def needs_sounding(self) -> bool:

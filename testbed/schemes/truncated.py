@@ -22,6 +22,7 @@ class Truncated(Analog):
     """
 
     channel_at_devices = True
+    thread_safe = True
     budget_on_average = True
 
     def __init__(self, threshold: Threshold = 0.1, compensate: bool = True) -> None:

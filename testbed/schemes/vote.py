@@ -30,6 +30,8 @@ class Vote(Summing):
     abstain: an entry below this multiple of the device's mean magnitude casts no vote.
     """
 
+    thread_safe = True
+
     def __init__(self, abstain: Abstention = 0.5) -> None:
         self._abstain = abstain
 
