@@ -71,16 +71,13 @@ def _tiled(h: np.ndarray, amplitudes: np.ndarray) -> _Design:
     def zeros(*shape: int) -> np.ndarray:
         return padded(math.prod(shape), 2 * LANES)[: math.prod(shape)].reshape(*shape, -1)
 
-    (subcarriers, m, k), tiles = h.shape, -(-len(h) // LANES)
+    (_, m, k), tiles = h.shape, -(-len(h) // LANES)
     shapes = (tiles, m, k), (tiles, m), (tiles, k), (m + 1, k), (m + 1, m), (m + 1,), (max(m, k),)
     gain = np.empty((k, tiles * LANES), np.float32)
     design = _Design(amplitudes.astype(np.float32), gain, *(zeros(*shape) for shape in shapes))
-    for lane in range(min(LANES, subcarriers)):
-        own = h[lane::LANES]
-        design.h[: len(own), ..., lane], design.h[: len(own), ..., LANES + lane] = (
-            own.real,
-            own.imag,
-        )
+    for lane in range(LANES):
+        own, into = h[lane::LANES], design.h[..., lane::LANES]
+        into[: len(own), ..., 0], into[: len(own), ..., 1] = own.real, own.imag
     design.arriving[m, :, :LANES], design.best[m, :LANES] = design.a[:, None], -1
     return design
 
@@ -95,20 +92,21 @@ def _start_at_strongest_direction(design: _Design) -> None:
             inner(weights[k], h[:, k], h[:, k])
             for n in range(LANES):
                 weights[k, n] = design.a[k] ** 2 / (weights[k, n] + np.float32(1e-12))
-                e[k, n] = 1
+                e[k, n] = 1  # so that the first f is Σₖ hₖ
         for step in range(_POWER_STEPS + 1):
             for m in range(len(f)):
                 inner(f[m], h[m], e)
-                for n in range(LANES if step == 0 else 0):
-                    f[m, n] += 1e-6  # the channels may add up to zero
+                for n in range(LANES):
+                    f[m, n] += 1e-6 * (step == 0)  # the channels may add up to zero
             inner(norm, f, f)
             for n in range(LANES):
                 norm[n] = 1 / (np.sqrt(norm[n]) + _TINY)
             for m in range(len(f)):
                 weigh(f[m], norm)
             _project(design, t)
-            for k in range(len(e) if step < _POWER_STEPS else 0):
-                weigh(e[k], weights[k])
+            if step < _POWER_STEPS:
+                for k in range(len(e)):
+                    weigh(e[k], weights[k])
 
 
 @kernel
@@ -121,13 +119,13 @@ def _alternate(
         h, f, e = design.h[t], design.f[t], design.e[t]
         for k in range(len(e)):
             gain, a = design.gain[k, t * LANES :], np.float32(design.a[k] / scale)
-            for n in range(LANES):
+            for n in range(LANES):  # finite, as it may meet a zero e
                 weights[k, n] = min(a / (gain[n] + np.float32(regularisers[k] + _TINY)), _HUGE)
             weigh(e[k], weights[k])  # now the conjugate of bₖ
             for m in range(len(f)):
                 inner(design.arriving[m, k], h[m, k : k + 1], e[k : k + 1])
         _solve(design, noise)
-        for m in range(len(f)):
+        for m in range(len(f)):  # f = best + overshoot · (best − scale · f)
             add_scaled(f[m], best[m], -scale, f[m], 2 * LANES)
             add_scaled(f[m], best[m], overshoot, f[m], 2 * LANES)
         _project(design, t)

@@ -10,6 +10,7 @@ from dsp.aircomp import regularised_inversion
 from dsp.estimation import ChannelState
 from dsp.payload import to_grid
 from dsp.symbols import unpack
+from receivers.combiner import mmse_combiner
 from testbed.schemes.scheme import Answer, Block, Device, Estimate, Observation
 from testbed.schemes.summing import Analog, antennas_lost
 
@@ -30,7 +31,7 @@ class AirComp(Analog):
 
     def warm_up(self) -> None:
         """Compile or load the kernels now, and not in the first round."""
-        _combiner(np.ones((1, 1, 1), np.complex64), np.ones(1), np.ones(1), 1)
+        mmse_combiner(np.ones((1, 1, 1), np.complex64), np.ones(1), np.ones(1), 1)
 
     def answer(self, block: Block, channel: ChannelState | None) -> Answer:
         """Design the combiner f, and feed back fᴴhₖ/aₖ to device k, whose amplitude is aₖ."""
@@ -42,14 +43,15 @@ class AirComp(Analog):
             noise = channel.noise + channel.error
             usual = 4 if h.shape[1] == 1 else 16
             steps = usual if self._iterations is None else self._iterations
-            own = h if sending.all() else h[:, :, sending]
-            combiner = _combiner(own, noise, amplitudes[sending], steps)
+            heard = h if sending.all() else h[:, :, sending]
+            combiner = mmse_combiner(heard, noise, amplitudes[sending], steps)
         effective = (combiner.conj()[:, None] @ h)[:, 0] / np.where(sending, amplitudes, np.inf)
         kept = {"combiner": combiner, "scale": scale, "antennas": h.shape[1]}
         return Answer(effective.T.astype(np.complex64), kept)
 
     def encode(self, gradient: np.ndarray, device: Device) -> tuple[np.ndarray, Sequence[float]]:
         symbols, e = self.unit_symbols(gradient, device), device.feedback
+        # Real and imaginary parts side by side, with a row for each OFDM symbol.
         parts = to_grid(unpack(symbols, 2 * len(symbols))[None], 2 * len(e))[0]
         load = np.einsum("sn,sn->n", parts, parts)
         precoders = regularised_inversion(e, load[0::2] + load[1::2], len(symbols))
@@ -61,9 +63,3 @@ class AirComp(Analog):
         combiner = block.kept["combiner"]
         total = np.einsum("nm,snm->sn", combiner.conj(), frames[0].y[:, : len(combiner)])
         return self.from_sum(total, block)
-
-
-def _combiner(h: np.ndarray, noise: np.ndarray, amplitudes: np.ndarray, steps: int) -> np.ndarray:
-    from receivers.combiner import mmse_combiner  # here, so that the devices load no Numba
-
-    return mmse_combiner(h, noise, amplitudes, steps)
