@@ -63,16 +63,22 @@ class Replay:
         key = _check_named(run, recorded, self._config, named)
         self.recorded_with, self.replayed_with = recorded.value(key), self._config.value(key)
         self._entries, self._model = recording.delivery.block.entries, recording.model
-        check_memory(self._config.model_copy(update={"link": "model"}), self._entries)
+        self._check_memory()
         self._decoder = Decoder(self._config)
 
     def rounds(self, out: Path | None = None) -> Iterator[Replayed]:
         """Decode round after round. With `out`, each frame's gradients are written there."""
-        self._decoder.attach(self._model.size, self._model.layers)
+        blocks = self._decoder.attach(self._model.size, self._model.layers)
+        # What an algorithm uploads after the model may have longer blocks than the first.
+        self._entries = max(self._entries, *(entries for _, entries in blocks))
+        self._check_memory()
         for number in self.frames:
             with threadpool_limits(1, "blas"):  # as in a run: threads would round otherwise
                 replayed = self._round(number, out)
             yield replayed
+
+    def _check_memory(self) -> None:
+        check_memory(self._config.model_copy(update={"link": "model"}), self._entries)
 
     def _round(self, number: int, out: Path | None) -> Replayed:
         scorer = Scorer(self._config.devices)

@@ -25,7 +25,7 @@ class Digital(Scheme):
     """
 
     sounding = True
-    whole_gradient = True
+    whole_gradient = by_segment = True
     idealised = "a channel code that reaches capacity"
     config_keys = ()
 

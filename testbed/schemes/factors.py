@@ -34,7 +34,7 @@ class Factors(Scheme):
     sharing: devices on one resource; by default one more than half the antennas.
     """
 
-    whole_gradient = True
+    whole_gradient = by_segment = True
     shared_keys = ("antennas",)  # they decide how many devices share a resource
 
     def __init__(
@@ -54,50 +54,56 @@ class Factors(Scheme):
 
     def attach(self, config: Config, size: int, layers: Sequence[Layer]) -> None:
         super().attach(config, size, layers)
-        self._tensors = factors.Tensors.of(size, [(layer.start, layer.shape) for layer in layers])
-        self._powers = np.empty(0)
         sharing = self._sharing or config.antennas // 2 + 1
-        self._groups = groups = -(-config.devices_per_round // sharing)
-        least, usual = (-(-self._tensors.values(rank) // 2) for rank in (1, _USUAL_RANK))
+        self._groups = -(-config.devices_per_round // sharing)
+        self._powers: Arrays = {}  # of each block
+        # By a block's entries: an upload of the model's size has the model's shapes too.
+        self._layouts = {entries: self._layout(at, entries) for at, entries in self.blocks()[::-1]}
+
+    def _layout(self, start: int, size: int) -> tuple[factors.Tensors, int]:
+        """A block's tensors, and the symbols that a device has for it."""
+        shapes = [(t.start - start, t.shape) for t in self.layers if 0 <= t.start - start < size]
+        tensors, groups = factors.Tensors.of(size, shapes), self._groups
+        least, usual = (-(-tensors.values(rank) // 2) for rank in (1, _USUAL_RANK))
+        devices = self.config.devices_per_round
         if self._uses is None:
             # Sharing is spent on a higher rank, as long as that stays well below `separate`.
-            alone = usual * config.devices_per_round
-            self._symbols = max(least, min(alone, int(_USUAL_USES * size)) // groups)
-        else:
-            self._symbols = int(self._uses * size / groups)
-        if self._symbols < least:
+            symbols = min(usual * devices, int(_USUAL_USES * size)) // groups
+        # The budget is chosen for the model. An upload without matrices takes what it must.
+        elif (symbols := int(self._uses * size / groups)) < least and start == 0:
             needed = math.ceil(1000 * least * groups / size) / 1000
             raise InputError(
-                f"options.uses is {self._uses}, but rank 1 for this model and "
-                f"{config.devices_per_round} devices takes {needed}; raise it, or add antennas so "
-                "that more devices share a resource"
+                f"options.uses is {self._uses}, but rank 1 for this model and {devices} devices "
+                f"takes {needed}; raise it, or add antennas so that more devices share a resource"
             )
+        return tensors, max(least, symbols)
 
     def memory_bytes(self, config: Config, size: int) -> tuple[float, float]:
         return 4 * size * config.devices_per_round, 4 * size  # all gradients; the error feedback
 
     def resources(self, entries: int) -> int:
-        return self._symbols * self._groups
+        return self._layouts[entries][1] * self._groups
 
     def answer(self, block: Block, channel: ChannelState | None) -> Answer:
-        powers = self._powers if len(self._powers) else np.ones(self._tensors.lines)
-        raised = factors.emphasis(powers)
+        tensors, _ = self._layouts[block.entries]
+        raised = factors.emphasis(self._powers.get(_name(block), np.ones(tensors.lines)))
         return Answer(np.tile(raised, (len(block.devices), 1)), {"raised": raised})
 
     def encode(self, gradient: np.ndarray, device: Device) -> tuple[np.ndarray, np.ndarray]:
-        memory, names = device.memory, [f"q{i}" for i in range(len(self._tensors.matrices))]
+        tensors, count = self._layouts[len(gradient)]
+        memory, names = device.memory, [f"q{i}" for i in range(len(tensors.matrices))]
         owed = gradient + memory.get("error", np.float32(0))
         last = [memory.get(name) for name in names]
         message, directions = factors.compress(
-            owed, self._tensors, device.feedback, 2 * self._symbols, last, device.rng
+            owed, tensors, device.feedback, 2 * count, last, device.rng
         )
         memory.update(zip(names, directions, strict=True))
         if self._error_feedback:
             sent = np.empty_like(owed)
-            factors.expand(message, self._tensors, device.feedback, sent)
+            factors.expand(message, tensors, device.feedback, sent)
             memory["error"] = np.subtract(owed, sent, out=owed)
-        values = self._scrambling(device.round, device.id).apply(message.values[None])[0]
-        symbols = np.zeros((self._symbols, self._groups), np.complex64)
+        values = self._scrambling(device.round, device.id, count).apply(message.values[None])[0]
+        symbols = np.zeros((count, self._groups), np.complex64)
         symbols[:, device.slot % self._groups] = pack(values) * np.float32(
             np.sqrt(self._groups / 2)
         )
@@ -105,37 +111,39 @@ class Factors(Scheme):
 
     def decode(self, frames: Sequence[Observation], block: Block) -> Estimate:
         gradients = np.empty((len(block.devices), block.entries), np.float32)
-        matrices, symbols = len(self._tensors.matrices), self._separate(frames, block)
+        tensors, count = self._layouts[block.entries]
+        matrices, symbols = len(tensors.matrices), self._separate(frames, block, count)
         for row, (device, header) in enumerate(zip(block.devices, block.headers, strict=True)):
-            sent = unpack(symbols[row] * np.sqrt(2), 2 * self._symbols)
-            values = self._scrambling(block.round, device).undo(sent[None])[0]
+            sent = unpack(symbols[row] * np.sqrt(2), 2 * count)
+            values = self._scrambling(block.round, device, count).undo(sent[None])[0]
             message = factors.Factorisation(
                 values, header[:matrices].astype(np.intp), header[matrices:]
             )
-            factors.expand(message, self._tensors, block.kept["raised"], gradients[row])
+            factors.expand(message, tensors, block.kept["raised"], gradients[row])
         mean = block.shares.astype(np.float32) @ gradients
-        latest = factors.line_powers(mean, self._tensors)
-        usual = self._powers if len(self._powers) else latest
-        self._powers = usual + _FORGETTING * (latest - usual)
+        latest = factors.line_powers(mean, tensors)
+        usual = self._powers.get(_name(block), latest)
+        self._powers[_name(block)] = usual + _FORGETTING * (latest - usual)
         return Estimate(mean, gradients)
 
     def state(self) -> Arrays:
-        return {"powers": self._powers}
+        return {"powers": np.empty(0)} | self._powers
 
     def restore(self, state: Arrays) -> None:
-        self._powers = state["powers"]
+        self._powers = {name: powers for name, powers in state.items() if len(powers)}
 
     def side_bytes(self, block: Block) -> int:
-        return 4 * block.headers.size + self._tensors.lines  # one broadcast serves all devices
+        tensors, _ = self._layouts[block.entries]
+        return 4 * block.headers.size + tensors.lines  # one broadcast serves all devices
 
-    def _separate(self, frames: Sequence[Observation], block: Block) -> np.ndarray:
+    def _separate(self, frames: Sequence[Observation], block: Block, count: int) -> np.ndarray:
         """(devices, symbols) at unit power. Divided by LMMSE's mean gain, so without its bias."""
-        symbols = np.zeros((len(block.devices), self._symbols), np.complex64)
+        symbols = np.zeros((len(block.devices), count), np.complex64)
         gains, groups = np.zeros(len(block.devices)), np.array(block.slots) % self._groups
         start = 0
         for frame in frames:
             assert frame.channel
-            y = frame.y.reshape(-1, frame.y.shape[2])[: self.resources(0) - start]
+            y = frame.y.reshape(-1, frame.y.shape[2])[: count * self._groups - start]
             for group in np.unique(groups):
                 rows = np.flatnonzero(groups == group)
                 own = np.arange((group - start) % self._groups, len(y), self._groups)
@@ -145,11 +153,16 @@ class Factors(Scheme):
                     filters, gain = lmmse_filters(h, frame.channel.noise + frame.channel.error)
                     found = (filters[at] @ y[own, :, None])[..., 0]
                     symbols[rows[:, None], (start + own) // self._groups] = found.T
-                    gains[rows] += gain[at].sum(axis=0) / self._symbols
+                    gains[rows] += gain[at].sum(axis=0) / count
             start += len(y)
         return symbols / np.maximum(gains, 1e-3)[:, None]
 
-    def _scrambling(self, round: int, device: int) -> Scrambling:
+    def _scrambling(self, round: int, device: int, count: int) -> Scrambling:
         """Its own in each round, so that no factor stays in one fade or meets another's."""
         key = round * self.config.devices + device
-        return draw_scrambling(self.config.frame, self.config.seed, [key], 2 * self._symbols)
+        return draw_scrambling(self.config.frame, self.config.seed, [key], 2 * count)
+
+
+def _name(block: Block) -> str:
+    """Of the block's usual powers in a checkpoint."""
+    return f"powers.{block.start}" if block.start else "powers"

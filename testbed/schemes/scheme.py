@@ -189,6 +189,8 @@ class Scheme:
     """Whether devices precode by their channel's phase. It takes a sounding and a shared clock."""
     whole_gradient = False
     """Whether the gradient is one block, of as many frames as it takes. Else a block is a frame."""
+    by_segment = False
+    """Whether, under `whole_gradient`, what an algorithm uploads after it is a second block."""
     budget_on_average = False
     """Whether the power budget holds over the fading only, so that one round may pass it."""
     idealised = ""
@@ -298,7 +300,8 @@ class Scheme:
     def blocks(self) -> list[tuple[int, int]]:
         """(start, entries) of each block: the whole gradient, or as much as fits in a frame."""
         if self.whole_gradient:
-            return [(0, self.size)]
+            parts = segments(self.size, self.layers if self.by_segment else ())
+            return [(start, stop - start) for start, stop in parts]
         capacity = self.config.frame.max_symbols * self.subcarriers
         step = max(1, bisect_right(range(1, self.size + 1), capacity, key=self.resources))
         return [
