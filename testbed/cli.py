@@ -25,7 +25,7 @@ def main(argv: Sequence[str] | None = None) -> int:
             stream.reconfigure(errors="backslashreplace")
     try:
         with raising_once(), explained():
-            status = _run(parser().parse_args(argv))
+            status = _run(parser().parse_args(argv, argparse.Namespace(own_process=argv is None)))
             sys.stdout.flush()
             return status
     except AirgradError as error:

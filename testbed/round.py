@@ -12,6 +12,7 @@ from threadpoolctl import ThreadpoolController
 
 from receivers.kernels import threads
 from receivers.side import Layer
+from testbed import startup
 from testbed.config import Config
 from testbed.errors import InputError, RunError
 from testbed.links import open_link
@@ -68,6 +69,8 @@ class Rounds:
         self._parts = {"scheme.": self._decoder.part, "selection.": self._selector.part}
         """By what begins the name of their state in a checkpoint."""
         self._unsaved: list[UnsavedState] = []
+        # Once it has freed a block this large, glibc reuses a frame's arrays instead of unmapping.
+        bytes(31 << 20)
         self._link = open_link(config, listen, learning, record)
         self._blas = ThreadpoolController().select(user_api="blas")
 
@@ -194,9 +197,10 @@ class Rounds:
         ledger: Ledger,
     ) -> Generator[Delivery, None, None]:
         """The blocks as they arrive, in order. If the scheme allows it, threads send the next."""
-        answer, count = partial(self._answer, round, participants, sounding), len(self._blocks)
+        answer = partial(self._answer, round, participants, sounding)
+        indices = range(len(self._blocks))
         if not (participants and self._scheme.thread_safe and self._config.link == "model"):
-            yield from self._link.carry(answer(range(count), ledger), ledger)
+            yield from self._link.carry(answer(indices, ledger), ledger)
             return
 
         def send(index: int) -> tuple[Delivery | None, Ledger]:
@@ -205,7 +209,7 @@ class Rounds:
 
         with ledger.stage("air"):
             self._link.draw_channel(round)
-        with closing(threads.in_order(send, count)) as sent:
+        with closing(threads.in_order([partial(send, index) for index in indices])) as sent:
             for delivery, own in sent:
                 ledger.add(own)
                 if delivery is None:
@@ -276,6 +280,7 @@ class Rounds:
         self._on_block, self._blocks = on_block, self._decoder.attach(task.size, task.layers)
         self._mean_weights = task.mean_weights
         self._link.attach(task, self._scheme)
+        startup.end()
 
     def attach_gradients(self, size: int, layers: Sequence[Layer]) -> None:
         """Wait until the devices are ready to send gradients of `size` entries."""

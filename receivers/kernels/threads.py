@@ -5,7 +5,7 @@ thread count and makes a later fork unsafe.
 """
 
 from collections import deque
-from collections.abc import Callable, Generator, Iterable, Iterator
+from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager
 from contextvars import ContextVar, copy_context
@@ -47,21 +47,21 @@ def share_out(job: Callable[[int, int], object], count: int, symbols_each: int) 
     _on_threads(lambda ranges: [job(*each) for each in ranges], count, count * symbols_each)
 
 
-def in_order(job: Callable[[int], R], count: int) -> Generator[R, None, None]:
-    """`map(job, range(count))`, with the threads working on the next items meanwhile.
+def in_order(jobs: Sequence[Callable[[], R]]) -> Generator[R, None, None]:
+    """Each job's result in turn, while the threads work on the next. Close it to end them.
 
-    One item for each thread is under way, and one more waits. Close the generator to end them.
+    One job for each thread is under way, and one more waits.
     """
-    threads, pending = min(available(), count), deque[Future[R]]()
+    threads, pending = min(available(), len(jobs)), deque[Future[R]]()
     if threads <= 1:
-        yield from map(job, range(count))
+        yield from (job() for job in jobs)
         return
     with limited(available() // threads):
         context = copy_context()
     pool = ThreadPoolExecutor(threads)
     try:
-        for item in range(count):
-            pending.append(pool.submit(context.copy().run, job, item))
+        for job in jobs:
+            pending.append(pool.submit(context.copy().run, job))
             if len(pending) > threads:
                 yield pending.popleft().result()
         while pending:

@@ -5,22 +5,33 @@ import contextlib
 import os
 from pathlib import Path
 
+from testbed import startup
 from testbed.config import Config, load_config
 from testbed.config.presets import DEFAULT
+from testbed.parts.given import is_users
+from testbed.parts.kinds import KINDS
 
 
 def main(args: argparse.Namespace, *, listen: bool = False) -> None:
     # Read when BLAS is loaded. Its threads would only be started to be pinned.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     config, out = _experiment(args)
+    # A user's code may have files open, which a fork would inherit and only the collector closes.
+    if quick := args.own_process and not any(is_users(config.value(key)) for key in KINDS):
+        startup.begin()
 
+    from testbed.net.children import forked
     from testbed.progress import summary
     from testbed.report.live import following
+    from testbed.setup.roster import local_nodes
     from testbed.training import train
 
+    # The nodes, the receiver and the air: now, before sockets and torch start threads.
+    simulated = config.link == "zmq" and not config.in_one_process
+    forks = len(local_nodes(config, listen)) + 2 if quick and simulated else 0
     page = following(out, args.live_port) if args.live or args.live_port is not None else None
     try:
-        with page or contextlib.nullcontext():
+        with forked("testbed.links.iq", forks), page or contextlib.nullcontext():
             train(config, out, resume=args.resume, record=args.record, progress=True, listen=listen)
     finally:
         if args.out is None:

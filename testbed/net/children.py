@@ -6,17 +6,23 @@ pipe being closed, because a fork of the parent keeps every pipe open.
 """
 
 import contextlib
+import gc
 import json
 import os
 import queue
+import runpy
 import signal
 import subprocess
 import sys
 import threading
 import time
-from collections.abc import Callable, Iterable
+import traceback
+from collections.abc import Callable, Iterable, Iterator
+from functools import partial
 from pathlib import Path
 from typing import IO, Any, NoReturn
+
+from threadpoolctl import threadpool_limits
 
 from testbed.parts import given
 from testbed.system import raising_once
@@ -25,15 +31,17 @@ GRACE_S = 10.0  # to unwind; libiio takes up to 5 s to give up on a radio
 # Sums that BLAS splits among threads are rounded differently for each number of them.
 ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
 _POLL_S = 0.1
+_forks: dict[str, list["Child"]] = {}  # by module, until they are taken
 
 
 class Child:
     """Runs `python -m module`, which calls `serve`.
 
     It imports what its parent does and nothing else, unless it has a working `folder` of its own.
+    A `fork` runs the module in a copy of this process, and not in a new interpreter.
     """
 
-    def __init__(self, module: str, folder: Path | None = None) -> None:
+    def __init__(self, module: str, folder: Path | None = None, fork: bool = False) -> None:
         path = os.pathsep.join(entry or os.getcwd() for entry in sys.path)
         self._process = subprocess.Popen(
             [sys.executable, "-P", "-m", module, str(os.getpid())],
@@ -42,6 +50,7 @@ class Child:
             cwd=folder,
             env=os.environ | ONE_THREAD | ({} if folder else {"PYTHONPATH": path}),
             process_group=0,  # Ctrl-C is for the parent, which then stops its children in order
+            preexec_fn=partial(_run_in_fork, module, os.getpid()) if fork else None,
         )
         self.pid = self._process.pid
         self._parent = os.getpid()
@@ -86,6 +95,44 @@ class Child:
         with self._writing, contextlib.suppress(BrokenPipeError, ValueError):
             self._process.stdin.write(line + b"\n")
             self._process.stdin.flush()
+
+
+@contextlib.contextmanager
+def forked(module: str, count: int) -> Iterator[None]:
+    """Fork children for `take`, which need not import again what this process has imported.
+
+    None is forked unless Linux shows that this process has a single thread.
+    """
+    waiting = _forks[module] = []
+    try:
+        if len(list(Path("/proc/self/task").glob("*"))) == 1:
+            waiting.extend(Child(module, fork=True) for _ in range(count))
+        yield
+    finally:
+        stop(_forks.pop(module))
+
+
+def take(module: str) -> Child:
+    """A child that was `forked`, or else a new one."""
+    return _forks[module].pop(0) if _forks.get(module) else Child(module)
+
+
+def _run_in_fork(module: str, parent: int) -> NoReturn:
+    """In place of `exec`, once `Popen` has set up the pipes and the process group."""
+    try:
+        gc.freeze()  # inherited garbage must not close a descriptor whose number is used again
+        # `Popen` waits until one of these is closed.
+        os.closerange(3, 1 + max(map(int, os.listdir("/proc/self/fd"))))
+        signal.signal(signal.SIGPIPE, signal.SIG_IGN)  # `Popen` has reset this and the collector
+        gc.enable()
+        os.environ |= ONE_THREAD
+        threadpool_limits(1)  # for the libraries that are loaded already
+        sys.argv[1:] = [str(parent)]
+        runpy.run_module(module, run_name="__main__")
+    except Exception:
+        traceback.print_exc()
+    finally:
+        os._exit(1)
 
 
 def stop(children: Iterable[Child]) -> None:

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from dsp.sync import Synchroniser
+from dsp.sync.synchroniser import Synchroniser
 from testbed.config import Config
 from testbed.config.radio import Radio
 from testbed.errors import RunError

@@ -11,14 +11,16 @@ from collections.abc import Mapping, Sequence
 from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Protocol
+from typing import TYPE_CHECKING, Protocol
 
 import numpy as np
 
-from dsp.sync import Synchroniser
 from testbed.config import Config
 from testbed.errors import AirgradError, InputError, RunError
 from testbed.net.messages import Collect, Json, Manifest, Sent, StreamReport
+
+if TYPE_CHECKING:
+    from dsp.sync.synchroniser import Synchroniser
 
 Bursts = Mapping[int, tuple[int, np.ndarray]]  # by device: (its own count at the start, samples)
 Windows = Sequence[tuple[int, int]]  # (first count, samples) for each receiving radio
@@ -90,7 +92,7 @@ class Antennas(ABC):
     real_time = False  # whether their sample counts follow the wall clock
 
     @abstractmethod
-    def register_streams(self, sync: Synchroniser, streams: Sequence[StreamReport]) -> set[int]:
+    def register_streams(self, sync: "Synchroniser", streams: Sequence[StreamReport]) -> set[int]:
         """Give `sync` the coarse offset of each new or slipped stream. Returns who can transmit."""
 
     @abstractmethod

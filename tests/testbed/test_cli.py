@@ -73,3 +73,40 @@ def test_a_terminal_gets_a_bar_and_no_process_outlives_a_kill(tmp_path):
     assert not any(map(is_alive, children))
     assert b"/100000 [" in shown
     assert b"accuracy" in shown
+
+
+@pytest.mark.medium
+@pytest.mark.skipif(sys.platform != "linux", reason="children are forked only on Linux")
+def test_forked_children_give_the_same_rounds_and_end_on_ctrl_c(tmp_path):
+    """A process that has a thread must not be forked, and starts new interpreters instead."""
+    found = []
+    for threads in 0, 1:
+        thread = "threading.Thread(target=time.sleep, args=[600], daemon=True).start();"
+        script = f"import atexit, sys, threading, time; {thread * threads}"
+        script += "atexit.register(print, 'at exit'); import testbed.cli as c; sys.exit(c.main())"
+        (folder := tmp_path / str(threads)).mkdir()
+        command = [
+            sys.executable,
+            "-c",
+            script,
+            *SMALL,
+            "--set",
+            "rounds=100_000",
+            "--set=network.nodes=1",
+        ]
+        pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
+        with subprocess.Popen(command, cwd=folder, **pipes) as run:
+            try:
+                lines = folder / "run" / "rounds.jsonl"
+                while run.poll() is None and not (lines.exists() and lines.stat().st_size > 5000):
+                    time.sleep(0.05)
+                children = psutil.Process(run.pid).children()
+                assert [child.cmdline() == command for child in children] == [not threads] * 3
+            finally:
+                run.send_signal(signal.SIGINT)
+            printed, errors = run.communicate()
+        assert (run.returncode, printed) == (130, "at exit\n")
+        assert "Traceback" not in errors
+        assert not any(map(is_alive, children))
+        found.append([line | {"seconds": 0} for line in read_run(folder / "run").rounds[:3]])
+    assert found[0] == found[1]

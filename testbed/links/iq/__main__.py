@@ -6,6 +6,7 @@ import traceback
 from typing import Any
 
 from fl.faults import TaskError
+from testbed import startup
 from testbed.errors import AirgradError, InputError
 from testbed.links.iq.launch import Launch
 from testbed.net import children
@@ -44,4 +45,5 @@ def work(orders: Any) -> None:
 
 
 if __name__ == "__main__":
+    startup.begin()
     children.serve(work, lambda: _grace_s)

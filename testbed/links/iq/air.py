@@ -6,6 +6,7 @@ from collections import Counter
 
 import numpy as np
 
+from testbed import startup
 from testbed.errors import collected_warnings
 from testbed.links.iq.launch import Launch
 from testbed.links.iq.propagation import FreeRunning, OneClock, Propagation
@@ -35,6 +36,7 @@ def run(launch: Launch, server: Spoke) -> None:
         air = Air(propagation, config.devices, hub.dropped)
         hello = Hello(role="air", air_port=hub.port, notes=new_notes())
         server.send(hello, config.network.join_timeout_s)
+        startup.end()
         while True:
             if (received := hub.receive(1.0)) and (reply := air.answer(received[1])):
                 hub.send(received[0], reply)

@@ -2,8 +2,8 @@
 
 from collections import Counter
 from collections.abc import Sequence
+from typing import TYPE_CHECKING
 
-from dsp.sync import Synchroniser
 from testbed.config import Config
 from testbed.errors import RunError
 from testbed.net.messages import Collect, Collected, Heard, Listen, Manifest, StreamReport
@@ -11,6 +11,9 @@ from testbed.net.sockets import Spoke
 from testbed.radios.driver import Antennas, Captures, Windows
 from testbed.setup.framing import Framing
 from testbed.setup.impairments import antennas_per_radio
+
+if TYPE_CHECKING:
+    from dsp.sync.synchroniser import Synchroniser
 
 
 class AirAntennas(Antennas):
@@ -46,7 +49,7 @@ class AirAntennas(Antennas):
         dropped, self._dropped, self._seconds = dict(self._dropped), Counter(), 0.0
         return collected.model_copy(update={"dropped": dropped, "seconds": seconds})
 
-    def register_streams(self, sync: Synchroniser, streams: Sequence[StreamReport]) -> set[int]:
+    def register_streams(self, sync: "Synchroniser", streams: Sequence[StreamReport]) -> set[int]:
         """Simulated streams never slip. All that is known is how late they may have started."""
         config = self._config
         if not sync.state()["transmitters"]:

@@ -9,9 +9,10 @@ from typing import Any
 import numpy as np
 
 from dsp.estimation import estimate
-from dsp.sync import BurstResult, Plan, Synchroniser, SyncSettings
+from dsp.sync import BurstResult, Plan, SyncSettings
 from dsp.sync.leaks import find_tones, remove_tones
 from dsp.sync.power import CLIPPED_SHARE
+from dsp.sync.synchroniser import Synchroniser
 from testbed.config import Config
 from testbed.errors import InputError
 from testbed.links.iq.antennas import AirAntennas

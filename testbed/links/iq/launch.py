@@ -3,7 +3,7 @@
 from pydantic import BaseModel
 
 from testbed.config import Config
-from testbed.net.children import Child
+from testbed.net.children import Child, take
 from testbed.net.messages import Role
 from testbed.net.sockets import Access
 from testbed.parts.given import is_given
@@ -23,7 +23,7 @@ class Launch(BaseModel):
 
     def start(self) -> Child:
         """Start it as a child of this process."""
-        child = Child("testbed.links.iq")
+        child = take("testbed.links.iq")
         own_channel = self.role == "air" and is_given(self.config.channel.model)
         child.tell(self.model_dump(mode="json"), objects=self.role == "node" or own_channel)
         return child

@@ -1,6 +1,7 @@
 """What lies between the devices and the antennas. The true channel lives here, and stays here."""
 
 from abc import ABC, abstractmethod
+from functools import partial
 
 import numpy as np
 
@@ -8,6 +9,7 @@ from dsp.convolve import superpose
 from dsp.impairments import Waveform
 from dsp.resample import REACH
 from dsp.seeds import complex_normal, stream
+from receivers.kernels import threads
 from testbed.config import Config
 from testbed.net.messages import Heard, Iq, KnownChannel, Listen, Manifest
 from testbed.setup.channels import channel_source
@@ -74,7 +76,6 @@ class OneClock(Propagation):
         config, manifest = self._config, request.manifest
         noise_power = config.channel.noise_var
         taps = self._taps(request.manifest)[:, :, sent.devices]
-        signal = superpose(sent.samples, taps)
         rng = stream(config.seed, "noise", *manifest.key)
         # The search reaches a pilot window to either side of the frame's true start.
         window = config.frame.pilot_window
@@ -82,7 +83,10 @@ class OneClock(Propagation):
         follows = manifest.pilots == "sounding"
         timing = stream(config.seed, "noise", manifest.round, 0, 0) if follows else rng
         start, latest = window + int(timing.integers(_LATEST_START)), 2 * window + _LATEST_START
-        samples = complex_normal(rng, (len(signal), latest + signal.shape[1]), noise_power)
+        shape = (taps.shape[1], latest + sent.samples.shape[1] + len(taps) - 1)
+        noise = partial(complex_normal, rng, shape, noise_power)
+        with threads.limited(config.network.threads):
+            signal, samples = threads.in_order([partial(superpose, sent.samples, taps), noise])
         samples[:, start : start + signal.shape[1]] += signal
         if interference := self._channel.interference(manifest.key, sounding=not manifest.entries):
             samples += interference.samples(samples.shape[1])

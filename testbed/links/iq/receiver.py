@@ -9,7 +9,6 @@ import json
 import numpy as np
 
 from testbed.links.iq.antennas import AirAntennas
-from testbed.links.iq.free_running import FreeRunningReception
 from testbed.links.iq.launch import Launch
 from testbed.links.iq.serving import noting, serve
 from testbed.net.messages import (
@@ -31,6 +30,8 @@ from testbed.radios.driver import Antennas, driver_of
 def run(launch: Launch, server: Spoke) -> None:
     """Serve until the run is over."""
     config = launch.config
+    if config.free_running:  # before the radios stream: importing would starve their threads
+        from testbed.links.iq.free_running import FreeRunningReception
     with noting() as new_notes, contextlib.ExitStack() as stack:
         to_air = stack.enter_context(contextlib.closing(Spoke(launch.access)))
         air = AirAntennas(config, to_air)
@@ -46,13 +47,13 @@ def run(launch: Launch, server: Spoke) -> None:
             match request:
                 case Welcome():
                     to_air.connect(request.air_port)
-                    if "sync" in request.state and isinstance(reception, FreeRunningReception):
+                    if "sync" in request.state and not isinstance(reception, OneBurst):
                         reception.restore(json.loads(request.state["sync"].tobytes()))
                 case Schedule():
                     return reception.schedule(request)
                 case Collect():
                     return air.settle(reception.collect(request))
-                case Save() if isinstance(reception, FreeRunningReception):
+                case Save() if not isinstance(reception, OneBurst):
                     text = json.dumps(reception.state()).encode()
                     return State(arrays={"sync": np.frombuffer(text, np.uint8)})
             return None

@@ -9,7 +9,6 @@ import numpy as np
 
 from testbed.config import Config
 from testbed.errors import InputError
-from testbed.links.iq.free_running import synchroniser
 from testbed.links.iq.handshake import shared_settings
 from testbed.links.iq.hosts import Hosts
 from testbed.links.iq.pipeline import Outgoing, Pipeline
@@ -49,6 +48,8 @@ class IqLink(Link):
         if simulated:
             channel_source(config)
         if config.free_running:
+            from testbed.links.iq.free_running import synchroniser
+
             synchroniser(config)
         if config.on_emulator and listen:
             raise InputError(

@@ -6,6 +6,7 @@ import math
 from collections import deque
 from collections.abc import Callable, Iterator
 
+from testbed import startup
 from testbed.errors import InputError, RunError, collected_warnings
 from testbed.net.messages import Hello, Message, Stop
 from testbed.net.patience import Patience
@@ -50,6 +51,7 @@ def serve(
     A node that is no child of the server has `patience_s`. It repeats its hello while idle,
     so that the two can start in any order, and gives up once the server is silent for that long.
     """
+    startup.end()
     greeted, patience = False, Patience(patience_s or math.inf)
     while True:
         greeted = greeted or server.send(hello, _HEARTBEAT_S)

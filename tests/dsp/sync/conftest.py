@@ -13,7 +13,8 @@ from dsp.impairments import ImpairedAir, RfImpairments, Waveform
 from dsp.ofdm import Ofdm, centred_subcarriers
 from dsp.pilots import Pilots
 from dsp.seeds import complex_normal, stream
-from dsp.sync import Synchroniser, SyncSettings, burst
+from dsp.sync import SyncSettings, burst
+from dsp.sync.synchroniser import Synchroniser
 
 RATE_HZ = 2e6
 

@@ -9,7 +9,8 @@ import pytest
 from dsp.frame import FrameFormat
 from dsp.ofdm import Ofdm, centred_subcarriers
 from dsp.pilots import Pilots
-from dsp.sync import Correction, Synchroniser, SyncSettings, burst
+from dsp.sync import Correction, SyncSettings, burst
+from dsp.sync.synchroniser import Synchroniser
 from dsp.sync.transmit import precorrect
 from testbed.config import load_config
 from testbed.config.frame import Sync

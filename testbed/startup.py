@@ -1,0 +1,21 @@
+"""Less garbage collection while one of airgrad's own processes starts and ends.
+
+Nearly all objects that importing torch makes live to the end. The collector goes through them again
+and again, and once more at exit, which is a quarter of the time that the import takes.
+"""
+
+import gc
+
+_USUAL, _STARTING = gc.get_threshold()[0], 100_000  # new containers between two collections
+
+
+def begin() -> None:
+    """Collect rarely until `end`. Not for a process that is the user's, such as a notebook's."""
+    gc.set_threshold(_STARTING)
+
+
+def end() -> None:
+    """After `begin`, collect as usual again, but pass over all that exists now, at exit too."""
+    if gc.get_threshold()[0] == _STARTING:
+        gc.set_threshold(_USUAL)
+        gc.freeze()
