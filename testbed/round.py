@@ -1,14 +1,18 @@
 """One round at the server, the same on every link and for `Uplink`."""
 
 import itertools
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Generator, Iterator, Sequence
+from contextlib import closing
 from dataclasses import dataclass
+from functools import partial
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 from threadpoolctl import ThreadpoolController
 
+from receivers.kernels import threads
 from receivers.side import Layer
+from testbed import startup
 from testbed.config import Config
 from testbed.errors import InputError, RunError
 from testbed.links import open_link
@@ -63,6 +67,8 @@ class Rounds:
                 "that sits out"
             )
         self._parts = PartStates({"scheme.": self._decoder.part, "selection.": self._selector.part})
+        # Once it has freed a block this large, glibc reuses a frame's arrays instead of unmapping.
+        bytes(31 << 20)
         self._link = open_link(config, listen, learning, record)
         self._blas = ThreadpoolController().select(user_api="blas")
 
@@ -70,7 +76,7 @@ class Rounds:
         """From the model's parameters, or from gradients, to the over-the-air weighted mean."""
         account = Account(self._scheme, self._decoder.framing)
         ledger, mean = account.ledger, np.zeros(self._scheme.size, np.float32)
-        with self._blas.limit(limits=1):
+        with self._blas.limit(limits=1), threads.limited(self._config.network.threads):
             # Who takes part, and their gradients.
             chosen, sounding = self._choose(round, request, ledger)
             participants = self._prepare(round, chosen, request, ledger)
@@ -84,17 +90,18 @@ class Rounds:
                 sounding = None
 
             # Block by block: the server answers, the devices encode, the link carries, it decodes.
-            blocks = self._answer(round, participants, sounding, ledger)
-            for delivery in self._link.carry(blocks, ledger):
-                block = delivery.block
-                if not block.devices:
-                    break
-                decoded = self._decoder.decode(delivery)
-                mean[block.start : block.start + block.entries] = decoded.estimate.mean
-                account.add(delivery, decoded)
-                if self._on_block:
-                    with ledger.stage("record"):
-                        self._on_block(delivery, decoded)
+            deliveries = self._carry(round, participants, sounding, ledger)
+            with ledger.overlapping(), closing(deliveries):
+                for delivery in deliveries:
+                    block = delivery.block
+                    if not block.devices:
+                        break
+                    decoded = self._decoder.decode(delivery)
+                    mean[block.start : block.start + block.entries] = decoded.estimate.mean
+                    account.add(delivery, decoded)
+                    if self._on_block:
+                        with ledger.stage("record"):
+                            self._on_block(delivery, decoded)
         self._parts.check()
         by_choice = not ledger.left_out and bool(ledger.silent or not chosen)
         result = account.close(mean, participants)
@@ -179,11 +186,39 @@ class Rounds:
         with ledger.stage("estimate"):
             return self._decoder.sounding(record) if record else None
 
+    def _carry(
+        self,
+        round: int,
+        participants: dict[int, Participant],
+        sounding: Sounding | None,
+        ledger: Ledger,
+    ) -> Generator[Delivery, None, None]:
+        """The blocks as they arrive, in order. If the scheme allows it, threads send the next."""
+        answer = partial(self._answer, round, participants, sounding)
+        indices = range(len(self._blocks))
+        if not (participants and self._scheme.thread_safe and self._config.link == "model"):
+            yield from self._link.carry(answer(indices, ledger), ledger)
+            return
+
+        def send(index: int) -> tuple[Delivery | None, Ledger]:
+            own = Ledger()  # added up in the blocks' order, so that no sum depends on the threads
+            return next(self._link.carry(answer([index], own), own), None), own
+
+        with ledger.stage("air"):
+            self._link.draw_channel(round)
+        with closing(threads.in_order([partial(send, index) for index in indices])) as sent:
+            for delivery, own in sent:
+                ledger.add(own)
+                if delivery is None:
+                    return
+                yield delivery
+
     def _answer(
         self,
         round: int,
         participants: dict[int, Participant],
         sounding: Sounding | None,
+        indices: Sequence[int],
         ledger: Ledger,
     ) -> Iterator[Block]:
         """Each block in turn, with the scheme's answer, for the devices that are still there."""
@@ -193,7 +228,7 @@ class Rounds:
             with ledger.stage("answer"), part.blamed():
                 return method(block.unsent(), sounding.of(block.devices) if sounding else None)
 
-        for index in range(len(self._blocks)):
+        for index in indices:
             left = {d: each for d, each in participants.items() if d not in ledger.left_out}
             if not left:
                 return
@@ -242,6 +277,7 @@ class Rounds:
         self._on_block, self._blocks = on_block, self._decoder.attach(task.size, task.layers)
         self._mean_weights = task.mean_weights
         self._link.attach(task, self._scheme)
+        startup.end()
 
     def attach_gradients(self, size: int, layers: Sequence[Layer]) -> None:
         """Wait until the devices are ready to send gradients of `size` entries."""

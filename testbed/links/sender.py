@@ -66,16 +66,19 @@ class Sender:
         self._end_round()  # first, or two rounds' gradients would be in memory at once
         updates = self._updates(request)
         self._gradients = dict(zip(request.devices, updates.values, strict=True))
-        cuts = [start for start, _ in segments(self.scheme.size, self.scheme.layers)[1:]]
+        (_, update_size), *uploads = segments(self.scheme.size, self.scheme.layers)
         for device, gradient in self._gradients.items():
             if self._compression and not request.survey:
-                self._compression.apply(device, gradient, cuts)
+                self._compression.apply(device, gradient, [start for start, _ in uploads])
             if device in self._adversaries:
                 self._gradients[device] = forged(self._config, gradient, request.round, device)
         fit = np.isfinite(np.column_stack([updates.losses, updates.buffers])).all(axis=1)
         fit &= [np.isfinite(gradient).all() for gradient in self._gradients.values()]
         able = np.array(request.devices)[fit].tolist()
         blocks = [] if request.survey else self._blocks
+        for device in able if self.scheme.thread_safe else ():
+            self._instance(device)  # this seeds the global generators, which no other thread may
+        surveyed = [self._gradients[d][:update_size] for d in able if request.survey]
         values = padded([self._announce(request.round, d, *b) for d in able for b in blocks])
         return Ready(
             ticket=request.ticket,
@@ -84,7 +87,7 @@ class Sender:
             batch_sizes=updates.batch_sizes[fit].tolist(),
             losses=updates.losses[fit].tolist(),
             buffers=updates.buffers[fit],
-            norms=[norms(self._gradients[d][None])[0] for d in able] if request.survey else [],
+            norms=[norms(update[None])[0] for update in surveyed],
             not_finite=np.array(request.devices)[~fit].tolist(),
         )
 
@@ -100,8 +103,8 @@ class Sender:
         for row in range(len(cue.devices)):
             symbols, header = self._encode(manifest, cue, row)
             piece = symbols[at : at + self.framing.capacity]
-            if piece.dtype.kind == "c":
-                grids = grids.astype(np.complex64, copy=False)
+            if piece.dtype.kind == "c" and grids.dtype.kind != "c":
+                grids = grids.astype(np.complex64) if row else np.zeros(grids.shape, np.complex64)
             grids[row, : len(piece)] = piece
             headers.append(header)
             energy.append(float(np.vdot(grids[row], grids[row]).real))

@@ -216,6 +216,11 @@ def _frame_bytes(config: Config, weights: int) -> float:
         samples = 2 * config.devices * pilots + 3 * antennas * length
     else:
         samples = ((6 if config.free_running else 3) * devices + 5 * antennas) * length
+    threads = min(config.network.threads or cores(), cores(), 2 * weights // framing.capacity + 1)
+    if config.link == "model" and threads > 1 and config.declared("scheme", "thread_safe", False):
+        # Each thread sends a later block: its symbols, the channel twice, and its samples.
+        own = devices * (entries + 2 * frame.ofdm.used * antennas) + 3 * antennas * length
+        samples += threads * own
     return scrambling + symbols + channel + _COMPLEX * samples
 
 
