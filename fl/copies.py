@@ -31,7 +31,7 @@ def why_not_copied(network: Network) -> str | None:
         first, again = _gradient(network), _gradient(network)
         if not np.array_equal(first, again, equal_nan=True):
             return "the model keeps state outside its weights and buffers"
-        with OwnGenerators(trial_stream()):  # the same draws, unless some come from elsewhere
+        with OwnGenerators(trial_stream):  # the same draws, unless some come from elsewhere
             if not np.array_equal(first, _gradient(network, seed=1), equal_nan=True):
                 return f"the model {UNSEEN_DRAWS}"
         with training_trial(network), torch.no_grad():  # a tensor with a graph cannot be copied

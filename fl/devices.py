@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from contextlib import nullcontext
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import cache, partial
 from typing import Any, NamedTuple
 
@@ -49,7 +49,8 @@ class Algorithm:
     train: Callable[..., Trained | None] = _fedsgd  # takes all that is offered, by name
     sends_gradient: bool = True  # which it leaves in `grad`; or else the change of the weights
     upload_size: int = 0
-    asks: frozenset[str] = field(default_factory=frozenset)
+    asks: frozenset[str] = frozenset()
+    built_in: bool = True
 
 
 @dataclass(frozen=True)
@@ -135,8 +136,10 @@ class Devices:
             batches = LocalBatches(partial(rows_of, row), load)
             out = torch.from_numpy(result.values[row])
             # The next device gets this copy of the model, and no trace of the algorithm with it.
-            with nullcontext() if self._algorithm.sends_gradient else changes_undone(network.model):
-                result.losses[row] = self._train(network, round, device, own, batches, out)
+            with nullcontext() if self._algorithm.built_in else changes_undone(network.model):
+                result.losses[row] = self._train(
+                    network, round, device, own, batches, out, generators
+                )
                 result.batch_sizes[row], result.buffers[row] = batches.samples, network.buffers()
 
         # The longest first, so that the threads end together.
@@ -183,6 +186,7 @@ class Devices:
         parameters: dict[str, Any],
         batches: LocalBatches,
         out: torch.Tensor,
+        generators: OwnGenerators,
     ) -> float:
         """Run the algorithm from the global model, and write what is to be sent to `out`.
 
@@ -200,11 +204,15 @@ class Devices:
         }
         offered = {name: make() for name, make in on_request.items() if name in algorithm.asks}
         offered |= {"round": round, "device": device, "rate": rate, "backward": backward}
-        upload, loss = algorithm.train(model=model.train(), batches=batches, **offered) or Trained()
+        offered |= {"model": model.train(), "batches": batches}
+        # `backward` sets the layout for the forward pass alone, which is quicker.
+        layout = nullcontext if "backward" in algorithm.asks else network.layout
+        with generators.intercepting(), layout():
+            upload, loss = algorithm.train(**offered) or Trained()
         update = out[: network.size]
         if algorithm.sends_gradient:
             network.gradient(update)
-        elif _has_same_weights(network):
+        elif algorithm.built_in or _has_same_weights(network):
             flatten(network.weights, update).sub_(parameters["weights"].cpu())
             flatten(upload, out[network.size :])
         else:
@@ -214,7 +222,8 @@ class Devices:
             )
         if loss is None and backward.losses:
             loss = torch.stack(backward.losses).cpu().double().mean().item()
-        return self._loss_now(network, batches) if loss is None else loss
+        with generators.intercepting():
+            return self._loss_now(network, batches) if loss is None else loss
 
     @torch.no_grad()
     def _loss_now(self, network: Network, batches: LocalBatches) -> float:

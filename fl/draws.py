@@ -31,16 +31,27 @@ _lock = threading.RLock()
 
 
 class OwnGenerators(TorchFunctionMode):
-    """One job's generators, seeded from `rng`. In a `with` block, torch's functions use them."""
+    """One job's generators, seeded from `rng()` at the first draw, which most jobs never reach."""
 
-    def __init__(self, rng: np.random.Generator) -> None:
+    def __init__(self, rng: Callable[[], np.random.Generator], intercept: bool = True) -> None:
         super().__init__()
-        self._rng, self._swapped_in = rng, False
+        self._rng, self._intercept, self._swapped_in = rng, intercept, False
         self._states: list[Any] = []
         self.intercepted = False
         """Whether one of torch's functions has drawn, outside `swapped_in`."""
         self.recomputed = False
         """Whether that was in `torch.utils.checkpoint`, which repeats it from the wrong state."""
+
+    def intercepting(self) -> contextlib.AbstractContextManager[Any]:
+        """Meanwhile torch's functions draw from these generators. It slows each call a little."""
+        return self if self._intercept else contextlib.nullcontext()
+
+    @contextlib.contextmanager
+    def alone(self) -> Iterator[None]:
+        """For a whole job that has the global generators to itself."""
+        self._intercept, self._swapped_in = False, True
+        with seeded_globals(self._rng()):
+            yield
 
     @contextlib.contextmanager
     def swapped_in(self) -> Iterator[None]:
@@ -77,9 +88,8 @@ class OwnGenerators(TorchFunctionMode):
                     self.recomputed |= "torch.utils.checkpoint" in callers
 
     def _own(self) -> list[Any]:
-        """Seeded at the first draw, which most jobs never reach."""
         if not self._states:
-            with seeded_globals(self._rng):
+            with seeded_globals(self._rng()):
                 self._states = list(global_states())
         return self._states
 

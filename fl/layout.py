@@ -9,6 +9,7 @@ from collections.abc import Callable
 from typing import Any
 
 import torch
+from torch.nn.functional import max_pool2d
 from torch.overrides import TorchFunctionMode
 
 
@@ -18,10 +19,29 @@ class ChannelsLast(TorchFunctionMode):
     def __torch_function__(
         self, function: Callable[..., Any], types: Any, args: Any = (), kwargs: Any = None
     ) -> Any:
+        if (
+            function is max_pool2d
+            and not torch.is_grad_enabled()
+            and _halves(*args, **kwargs or {})
+        ):
+            return _largest_of_four(args[0])
         if function in _CHANGED and args and args[0].ndim == 4:
             with contextlib.suppress(RuntimeError):  # under `vmap`, tensors have no layout
                 args = (_CHANGED[function](args[0]), *args[1:])
         return function(*args, **kwargs or {})
+
+
+def _halves(images: torch.Tensor, kernel_size: Any, stride: Any = None, **others: Any) -> bool:
+    """Whether a max pooling is the usual one: over 2 × 2 pixels, of images with even sides."""
+    usual = {"padding": 0, "dilation": 1, "ceil_mode": False, "return_indices": False}
+    even = images.ndim == 4 and not (images.shape[2] % 2 or images.shape[3] % 2)
+    return even and kernel_size in (2, (2, 2)) and stride in (None, 2, (2, 2)) and others == usual
+
+
+def _largest_of_four(images: torch.Tensor) -> torch.Tensor:
+    """Three times as quick as torch's pooling, which also notes where each maximum was."""
+    rows = torch.maximum(images[:, :, 0::2], images[:, :, 1::2])
+    return torch.maximum(rows[..., 0::2], rows[..., 1::2])
 
 
 def _channels_last(images: torch.Tensor) -> torch.Tensor:

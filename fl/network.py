@@ -4,7 +4,8 @@
 """
 
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
 from itertools import accumulate
 from typing import Any, Literal
@@ -64,6 +65,7 @@ class FlatModel:
         weights = flatten(self.weights).numpy()
         self.initial: Parameters = {"weights": weights, "buffers": self.buffers()}
 
+    @torch.no_grad()
     def load(self, parameters: Mapping[str, np.ndarray | torch.Tensor]) -> None:
         """Set the model's whole state, and clear its gradients."""
         statistics = [self.model.get_buffer(name) for name in self._statistics]
@@ -74,9 +76,9 @@ class FlatModel:
                     f"got {len(flat):,} {key} for a model that has {own.size:,}; "
                     "the server and the devices must use the same model and data"
                 )
-            pieces = unflatten(torch.as_tensor(flat).to(self.device), tensors)
+            pieces = unflatten(torch.as_tensor(flat).to(self.device), tensors) if tensors else []
             for tensor, piece in zip(tensors, pieces, strict=True):
-                tensor.detach().copy_(piece)
+                tensor.copy_(piece)
         for name, value in self._constants.items():
             self.model.get_buffer(name).copy_(value)
         for weight in self.weights:
@@ -98,6 +100,8 @@ class Network(FlatModel):
     def __init__(self, model: nn.Module, dataset: Dataset, loss: Loss | None = None) -> None:
         super().__init__(model, dataset)
         self.loss, self.classes = loss or CrossEntropy(dataset.classes or 0), dataset.classes
+        self.layout: Callable[[], AbstractContextManager[Any]] = nullcontext
+        """What the model's forward pass runs under, such as `ChannelsLast`."""
         self.examples = trial.two_samples(dataset.train)
         self.trial_batch = dataset.train.take(np.linspace(0, len(dataset.train) - 1, 4, dtype=int))
         self.dense_layers = trial.dense_layers(model, self.feed, self.examples)
@@ -118,7 +122,7 @@ class Network(FlatModel):
 
     def outputs(self, batch: Batch) -> Any:
         """The model's outputs for tensors that are on its torch device."""
-        with blaming(f"the model fails on a batch of {len(batch.targets)}"):
+        with blaming(f"the model fails on a batch of {len(batch.targets)}"), self.layout():
             return self.feed.call(self.model, batch)
 
     def move(self, device: torch.device) -> None:
@@ -135,11 +139,11 @@ def flatten(tensors: Sequence[torch.Tensor], out: torch.Tensor | None = None) ->
     """The tensors' values end to end, as float32 on the CPU."""
     if out is None:
         out = torch.empty(sum(tensor.numel() for tensor in tensors), dtype=torch.float32)
-    if tensors and tensors[0].device != CPU:  # one transfer
-        return out.copy_(torch.cat([tensor.detach().flatten() for tensor in tensors]).cpu())
-    for piece, tensor in zip(unflatten(out, tensors), tensors, strict=True):
-        piece.copy_(tensor.detach())
-    return out
+    if not tensors:
+        return out
+    with torch.no_grad():
+        rows = [tensor.flatten() for tensor in tensors]
+        return torch.cat(rows, out=out) if rows[0].is_cpu else out.copy_(torch.cat(rows).cpu())
 
 
 def _spare_single_values(layer: nn.Module, inputs: tuple[torch.Tensor, ...]) -> None:

@@ -11,6 +11,7 @@ import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from enum import IntEnum
+from functools import partial
 from typing import TypeVar
 
 import numpy as np
@@ -60,7 +61,8 @@ class Workers:
         with one_torch_thread():
             convolves = any(isinstance(layer, nn.Conv2d) for layer in network.model.modules())
             on_cpu = network.device.type == "cpu"
-            self._channels_last = on_cpu and convolves and same_with_channels_last(network)
+            if on_cpu and convolves and same_with_channels_last(network):
+                network.layout = ChannelsLast
             # Tried on one thread too, since a trial may leave its trace in a model with state.
             reason = why_not_copied(network) if on_cpu else None
         self.why_alone = reason if count > 1 else None
@@ -85,19 +87,18 @@ class Workers:
         rng_of: Callable[[Item], np.random.Generator],
     ) -> None:
         """As `map`, where each job draws as if it ran alone under `seeded_globals(rng_of(item))`.
+        It is given its generators, to enter `intercepting` or `swapped_in` where it may draw.
 
         The first job does run alone, to see how it draws. Jobs that turn out to have drawn from the
         shared generators are run again more carefully, so a job must be safe to repeat.
         """
 
         def seeded(network: Network, item: Item) -> OwnGenerators:
-            with contextlib.ExitStack() as stack:
-                own = OwnGenerators(rng_of(item))
-                if self._draws == _Draws.ANYWHERE:
-                    stack.enter_context(own.swapped_in())
-                    stack.enter_context(seeded_accelerator(network.device))
-                elif self._draws != _Draws.NOTHING:
-                    stack.enter_context(own)
+            own = OwnGenerators(partial(rng_of, item), intercept=self._draws != _Draws.NOTHING)
+            if self._draws != _Draws.ANYWHERE:
+                job(network, item, own)
+                return own
+            with own.alone(), seeded_accelerator(network.device):
                 job(network, item, own)
             return own
 
@@ -132,10 +133,9 @@ class Workers:
 
         def work(network: Network) -> None:
             try:
-                with ChannelsLast() if self._channels_last else contextlib.nullcontext():
-                    for index in waiting:
-                        self.check_wanted()
-                        results[index] = job(network, items[index])
+                for index in waiting:
+                    self.check_wanted()
+                    results[index] = job(network, items[index])
             except Interrupted:
                 pass
             except BaseException:

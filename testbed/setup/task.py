@@ -155,7 +155,8 @@ class Task:
             weight_decay=learning.weight_decay,
         )
         own = algorithm or LocalAlgorithm(config, self.network.size, range(config.devices))
-        called = Algorithm(own, learning.sends_gradients, own.upload_size, frozenset(own.part.asks))
+        asks, built_in = frozenset(own.part.asks), not is_users(learning.algorithm)
+        called = Algorithm(own, learning.sends_gradients, own.upload_size, asks, built_in)
         return Devices(
             self.workers,
             self.dataset,
