@@ -3,6 +3,7 @@
 import contextlib
 import copy
 import dataclasses
+import importlib
 import time
 from collections.abc import Callable
 from pathlib import Path
@@ -14,6 +15,7 @@ from testbed.config import Config
 from testbed.errors import InputError, collected_warnings
 from testbed.links.iq.serving import noting
 from testbed.links.ledger import Ledger
+from testbed.net.children import forked
 from testbed.progress import Progress
 from testbed.round import Rounds
 from testbed.runs import contents
@@ -25,8 +27,10 @@ from testbed.runs.recording import Recorder
 from testbed.runs.resuming import config_as_run
 from testbed.runs.trained import model_facts
 from testbed.setup import telling
+from testbed.setup.datasets import load_data
 from testbed.setup.failures import explained
 from testbed.setup.memory import GB, check_memory, check_task
+from testbed.setup.roster import local_nodes
 from testbed.setup.task import load_task
 from testbed.trainer import Trainer
 
@@ -64,10 +68,12 @@ def train(
     record: bool = False,
     progress: bool = False,
     listen: bool = False,
+    fork: bool = False,
 ) -> None:
     """`run` without keeping the lines, so that memory does not grow with the rounds.
 
     on_round: gets each line. It stops the run by returning True, or by raising StopIteration.
+    fork: the process is airgrad's own and runs no code of the user's, so children may be its forks.
     """
     if out is None and (resume or record):
         raise InputError("resuming and recording need a run folder; give one as `out`")
@@ -82,6 +88,8 @@ def train(
             shown.say(f"All {done} rounds are done. For more, add --set rounds=NUMBER.")
             return
         warned = stack.enter_context(collected_warnings())
+        if fork and config.link == "zmq" and not config.in_one_process:
+            stack.enter_context(_forked_children(config, listen))
         trainer, link = _start(stack, config, folder, shown, warned, listen)
         shown.start(done)
         for number in range(done + 1, config.rounds + 1):
@@ -96,6 +104,16 @@ def train(
             folder.flush()
 
 
+def _forked_children(config: Config, listen: bool) -> contextlib.AbstractContextManager[None]:
+    """The nodes, the receiver and the air, before sockets start threads.
+
+    They inherit the data and torch, which each node would otherwise take seconds to load again.
+    """
+    load_data(config)
+    importlib.import_module("fl.devices")
+    return forked("testbed.links.iq", len(local_nodes(config, listen)) + 2)
+
+
 def _start(
     stack: contextlib.ExitStack,
     config: Config,
@@ -107,7 +125,7 @@ def _start(
     """Bring up the link, the data and the model. The run's folder is created only if all work."""
     # Before anything is sent: one of them may be that the carrier lies outside the ISM bands.
     told = shown.warn(config.warnings("server" if listen else "run"))
-    # First, so that the children import torch while this process does.
+    # First, so that children that are no forks import torch while this process does.
     with noting() as new_notes:
         link = stack.enter_context(Rounds(config, listen, record=bool(folder and folder.record)))
     task = load_task(config)

@@ -20,19 +20,15 @@ def main(args: argparse.Namespace, *, listen: bool = False) -> None:
     if quick := args.own_process and not any(is_users(config.value(key)) for key in KINDS):
         startup.begin()
 
-    from testbed.net.children import forked
     from testbed.progress import summary
     from testbed.report.live import following
-    from testbed.setup.roster import local_nodes
     from testbed.training import train
 
-    # The nodes, the receiver and the air: now, before sockets and torch start threads.
-    simulated = config.link == "zmq" and not config.in_one_process
-    forks = len(local_nodes(config, listen)) + 2 if quick and simulated else 0
+    options = {"resume": args.resume, "record": args.record}
     page = following(out, args.live_port) if args.live or args.live_port is not None else None
     try:
-        with forked("testbed.links.iq", forks), page or contextlib.nullcontext():
-            train(config, out, resume=args.resume, record=args.record, progress=True, listen=listen)
+        with page or contextlib.nullcontext():
+            train(config, out, progress=True, listen=listen, fork=quick, **options)
     finally:
         if args.out is None:
             with contextlib.suppress(OSError):  # goes only if the run never began
