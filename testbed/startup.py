@@ -6,7 +6,7 @@ and again, and once more at exit, which is a quarter of the time that the import
 
 import gc
 
-_USUAL, _STARTING = gc.get_threshold()[0], 100_000  # new containers between two collections
+_USUAL, _STARTING = gc.get_threshold()[0], 2_000_000  # new containers between two collections
 
 
 def begin() -> None:
