@@ -18,7 +18,7 @@ from fl.workers import Workers, one_torch_thread
 _PASS_VALUES = 200_000  # 255 digits: their floats stay in the cache
 _PASS_TEXTS = 256  # each id becomes a whole embedding
 _DENSE_PASS = 16  # times as many samples, since `dense_outputs` takes them in blocks itself
-_MAX_LISTED_CLASSES = 1000  # a vocabulary would fill every round's line
+_MAX_CLASSES = 1000  # that are listed; a vocabulary would fill every round's line
 
 
 class Scores(NamedTuple):
@@ -84,7 +84,10 @@ class Tester:
         starts = range(0, len(test), size)
         if not self._model_draws:
             with watched_globals() as moved:
-                parts = self._workers.map(job, starts)
+                # The user's loss may read what the last pass left in the model, such as a penalty.
+                shared = len(starts) - bool(self._users)
+                parts = self._workers.map(job, starts[:shared])
+                parts += self._workers.in_turn(job, starts[shared:])
                 self._model_draws = moved()
         # The passes draw from one stream, so a model that draws has to take them in order.
         return concatenate(self._workers.in_turn(job, starts) if self._model_draws else parts)
@@ -111,19 +114,15 @@ class Tester:
         # Under another loss, spare outputs mean that they are no scores: an autoencoder's, say.
         if logits is None or not classes or (logits.shape[1] != classes and not built_in):
             return Scores(None, loss, metrics)
-        guesses = (
-            logits.argmax(1).numpy() if by_class is None else by_class.float().numpy().argmax(0)
+        guesses = logits.argmax(1) if by_class is None else by_class.float().numpy().argmax(0)
+        labels = self._test.labels
+        right = np.asarray(guesses) == labels
+        of_classes = _share_right(
+            right, labels, labels if classes <= _MAX_CLASSES else None, classes
         )
-        labels, owners = self._test.labels, self._owners
-        right = guesses == labels
+        of_devices = _share_right(right, labels, self._owners, self._devices)
         return Scores(
-            int(right.sum()) / max(1, terms(labels)),
-            loss,
-            metrics,
-            _share_right(right, labels, labels, classes)
-            if classes <= _MAX_LISTED_CLASSES
-            else None,
-            None if owners is None else _share_right(right, labels, owners, self._devices),
+            int(right.sum()) / max(1, terms(labels)), loss, metrics, of_classes, of_devices
         )
 
 
@@ -134,9 +133,11 @@ def samples_in_a_pass(network: Network, test: Samples) -> int:
 
 
 def _share_right(
-    right: np.ndarray, labels: np.ndarray, groups: np.ndarray, count: int
-) -> np.ndarray:
+    right: np.ndarray, labels: np.ndarray, groups: np.ndarray | None, count: int
+) -> np.ndarray | None:
     """The accuracy in each of `count` groups. Padding and the samples of no group are left out."""
+    if groups is None:
+        return None
     groups = np.broadcast_to(groups.T, labels.T.shape).T
     counted = (labels >= 0) & (groups >= 0) & (groups < count)
     totals = np.bincount(groups[counted], minlength=count)

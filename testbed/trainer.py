@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from testbed.config import Config
 from testbed.config.conditions import unmet
 from testbed.errors import InputError, RunError, warn
 from testbed.links.result import Aggregate
@@ -76,29 +77,31 @@ class Trainer:
         state["redraws"] = np.array(self._redraws)
         return state if tested else state | {"probed_loss": np.array(self._probed_loss())}
 
-    def restore(self, state: Arrays, line: dict[str, Any], rounds_before: int) -> None:
-        """Go on after the round of `line`, of a run that was to have `rounds_before` rounds."""
+    def restore(self, state: Arrays, line: dict[str, Any], before: Config) -> None:
+        """Go on after the round of `line`, of a run that was configured as `before`."""
+        config = self._config
         self._server.restore(self._parts.restore(state))
         self._redraws = bool(state.get("redraws", False))
         if self._task.dataset.redraw and not self._redraws:
             warn("this run began on one draw of the data's random transform, and goes on with it")
         # The configuration cannot tell if the files or the code behind its names have changed.
-        then, done = line.get("loss"), line["round"]
+        then, done = line.get("loss", math.nan), line["round"]
         if "probed_loss" in state:
             then, now = float(state["probed_loss"]), self._probed_loss()
         else:
             now = self._tester(self._server.parameters()).loss
-        if isinstance(then, float) and abs(then - now) > 1e-3 * max(abs(then), abs(now)):
+        moved = before.learning.accelerator != config.learning.accelerator  # GPUs round coarsely
+        known = isinstance(then, float) and math.isfinite(then)
+        if known and not math.isclose(then, now, rel_tol=3e-2 if moved else 1e-3):
             raise InputError(
                 f"the model of round {done} had a test loss of {then:.4g} and now has "
                 f"{now:.4g}, so the data or the model's code has changed; put them back to resume"
             )
-        config = self._config
-        stretched = "rounds" in self._schedule.asks and rounds_before != config.rounds
+        stretched = "rounds" in self._schedule.asks and before.rounds != config.rounds
         if stretched and not unmet(config, "learning.schedule"):
             warn(
                 f"{self._schedule.title}, which is told the number of rounds. The first {done} "
-                f"followed the schedule for {rounds_before}, and the rest follow that for "
+                f"followed the schedule for {before.rounds}, and the rest follow that for "
                 f"{config.rounds}, so this run may differ from one that began with rounds="
                 f"{config.rounds}"
             )

@@ -165,7 +165,7 @@ def _restore(trainer: Trainer, link: Rounds, folder: RunFolder) -> None:
     checkpoint, lines = folder.checkpoint, read_lines(folder.path / contents.ROUNDS)
     last = next(line for line in lines if line["round"] == checkpoint.round)
     try:
-        trainer.restore(checkpoint.server, last, config_as_run(folder.path).rounds)
+        trainer.restore(checkpoint.server, last, config_as_run(folder.path))
         link.restore(checkpoint.link)
     except InputError:
         raise

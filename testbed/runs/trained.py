@@ -14,9 +14,12 @@ from fl.seeds import seeded_globals, stream
 from testbed.config import load_config
 from testbed.errors import InputError
 from testbed.parts.given import give, is_given, is_object, is_users
+from testbed.parts.part import Part
 from testbed.runs import contents
 from testbed.runs.files import read_arrays
 from testbed.runs.reading import StoredRun
+from testbed.setup.model import build_model
+from testbed.setup.task import task_data
 
 if TYPE_CHECKING:
     from torch import nn
@@ -42,8 +45,6 @@ def trained_model(run: StoredRun, parameters: "Parameters", model: Any) -> "nn.M
     """In evaluation mode, on the CPU. `model` is a value of the key `model`, or the object."""
     from fl.network import FlatModel
     from fl.workers import one_torch_thread
-    from testbed.parts.part import Part
-    from testbed.setup.task import build_model
 
     if is_given(model):
         raise InputError(
@@ -67,6 +68,4 @@ def trained_model(run: StoredRun, parameters: "Parameters", model: Any) -> "nn.M
 
 def _facts_of_data(run: StoredRun) -> dict[str, Any]:
     """For a folder whose run.json lacks them."""
-    from testbed.setup.task import task_data
-
     return model_facts(task_data(load_config(run.path / contents.CONFIG)))

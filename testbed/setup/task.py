@@ -4,31 +4,28 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from fl import partition
 from fl.data import Dataset, Samples
 from fl.data.arrays import as_images
-from fl.faults import LossError
-from fl.hooks import copy_with_hooks
 from fl.seeds import seeded_globals, stream
 from receivers.side import UPLOAD, Layer
 from testbed.config import Config
 from testbed.errors import InputError, warn
-from testbed.parts.given import is_users, title
-from testbed.parts.part import Part
+from testbed.parts.given import is_users
 from testbed.setup.algorithm import LocalAlgorithm, load_algorithm, load_augment, upload_size
 from testbed.setup.datasets import load_data
 from testbed.setup.memory import Passes, measure_passes
+from testbed.setup.model import load_metric, load_network
 
 if TYPE_CHECKING:
     import torch
-    from torch import nn
 
     from fl.devices import Devices
-    from fl.losses import Loss, Metric
+    from fl.losses import Metric
     from fl.network import Network
     from fl.scores import Tester
     from fl.server import Server
@@ -66,15 +63,13 @@ class Task:
         if not self._of_low_rank():  # so that no receiver counts on it
             layers = [replace(layer, kind="other") for layer in layers]
         at = self.network.size
-        if self.upload_size != at:
-            return (*layers, *[Layer(UPLOAD, "other", (self.upload_size,), at)][: self.upload_size])
-        uploaded = (
-            Layer(
-                UPLOAD + x.name, "other", x.shape, at + x.start, x.bias_start and at + x.bias_start
-            )
-            for x in layers
-        )
-        return (*layers, *uploaded)
+        if self.upload_size == at:  # of the model's own shapes, as a control variate is
+            for x in list(layers):
+                bias = None if x.bias_start is None else at + x.bias_start
+                layers.append(Layer(UPLOAD + x.name, "other", x.shape, at + x.start, bias))
+        elif self.upload_size:
+            layers.append(Layer(UPLOAD, "other", (self.upload_size,), at))
+        return tuple(layers)
 
     @cached_property
     def test(self) -> Samples:
@@ -157,23 +152,14 @@ class Task:
         own = algorithm or LocalAlgorithm(config, self.network.size, range(config.devices))
         asks, built_in = frozenset(own.part.asks), not is_users(learning.algorithm)
         called = Algorithm(own, learning.sends_gradients, own.upload_size, asks, built_in)
-        return Devices(
-            self.workers,
-            self.dataset,
-            self.held,
-            training,
-            config.seed,
-            called,
-            load_augment(config),
-        )
+        parts = called, load_augment(config)
+        return Devices(self.workers, self.dataset, self.held, training, config.seed, *parts)
 
     def _test_rows(self) -> np.ndarray | slice:
         total, count = len(self.dataset.test), self.config.learning.test_samples
-        return (
-            stream(0, "test").permutation(total)[:count]
-            if (count or total) < total
-            else slice(None)
-        )
+        if count and count < total:
+            return stream(0, "test").permutation(total)[:count]
+        return slice(None)
 
     def _of_low_rank(self) -> bool:
         """Whether a dense layer's update is a sum of one outer product for each sample."""
@@ -199,8 +185,8 @@ def load_task(config: Config, nodes: int = 1) -> Task:
     try:
         accelerator = find_device(config.learning.accelerator)
         with one_torch_thread(), seeded_globals(stream(config.seed, "weights")):
-            network = _network(config, dataset)
-            metric = _metric(config, network)
+            network = load_network(config, dataset)
+            metric = load_metric(config, network)
     except InputError:
         raise
     except (ValueError, OSError) as error:
@@ -211,19 +197,6 @@ def load_task(config: Config, nodes: int = 1) -> Task:
     _ = task.held, load_augment(config)
     config.part("learning.schedule").check_call()
     return task
-
-
-def build_model(part: Part | str, input_shape: Any, outputs: int) -> nn.Module:
-    """A built-in model by its name, or the user's. A ready-made one is copied, to stay as it is."""
-    from fl import models
-
-    if isinstance(part, str):
-        return models.build(part, input_shape, outputs)
-    if hasattr(part.target, "named_parameters") and not isinstance(part.target, type):
-        return copy_with_hooks(part.target)
-    part.check_call()
-    with part.blamed(InputError):
-        return part(input_shape=input_shape, classes=outputs)
 
 
 def _check_data(config: Config, dataset: Dataset) -> None:
@@ -258,49 +231,3 @@ def _check_data(config: Config, dataset: Dataset) -> None:
             f"model is {config.model}, which takes one array, but the inputs are a dictionary of "
             f"{', '.join(map(str, dataset.input_shape))}; give model=my_module:build"
         )
-
-
-def _network(config: Config, dataset: Dataset) -> Network:
-    from fl.activations import why_not_split
-    from fl.network import Network
-
-    part = config.part("model") if is_users(config.model) else config.model
-    model = build_model(part, dataset.input_shape, dataset.outputs)
-    loss = _loss(config, model, dataset)
-    try:
-        network = Network(model, dataset, loss)
-    except ValueError as error:
-        prefix = "" if isinstance(error, LossError) else f"model is {title(config.model)}, but "
-        raise InputError(f"{prefix}{error}") from error
-    if config.learning.micro_batch and (reason := why_not_split(network)):
-        raise InputError(
-            f"learning.micro_batch would change the gradient of {config.model}, since {reason}; "
-            "leave it out, and lower batch to save memory"
-        )
-    return network
-
-
-def _loss(config: Config, model: nn.Module, dataset: Dataset) -> Loss | None:
-    from fl.losses import MeanSquare, UsersLoss
-
-    if is_users(name := config.learning.loss):
-        return UsersLoss(
-            config.part("learning.loss").target, f"learning.loss ({title(name)})", model
-        )
-    return MeanSquare(dataset.classes) if name == "mse" else None
-
-
-def _metric(config: Config, network: Network) -> Metric | None:
-    import torch
-
-    from fl.losses import Metric
-    from fl.trial import refuse_broadcasting
-
-    if (name := config.learning.metric) is None:
-        return None
-    metric = Metric(
-        config.part("learning.metric").target, f"learning.metric ({title(name)})", network.model
-    )
-    with torch.no_grad():
-        refuse_broadcasting(metric, *network.run(network.examples))
-    return metric

@@ -1,9 +1,13 @@
 """The same bits on any number of threads, whatever the model and the algorithm draw."""
 
+import json
 import random
+import subprocess
+import sys
 import threading
 import time
 import warnings
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -105,6 +109,22 @@ def test_the_number_of_threads_changes_no_bit(run, lines, tmp_path, name):
     assert lines(one) == lines(three)
     log = (tmp_path / "log.txt").read_text()
     assert reason in log if reason else "one core" not in log
+
+
+def test_a_test_loss_that_reads_the_model_sees_its_last_pass(job, run, lines):
+    class Penalised(nn.Linear):
+        def forward(self, inputs):
+            time.sleep(1e-3 * (threading.current_thread() is threading.main_thread()))
+            self.penalty = inputs.mean()
+            return super().forward(inputs.flatten(1))
+
+    def loss(outputs, targets, model):
+        return cross_entropy(outputs, targets) + model.penalty
+
+    test = np.random.default_rng(0).random((40_000, 1, 6, 6)), np.arange(40_000) % 3
+    keys = {"model": Penalised(36, 3), "dataset": (job.train, test)}
+    one, three = (run(None, keys | {"network": {"threads": n}}, loss=loss) for n in (1, 3))
+    assert lines(one) == lines(three)
 
 
 def test_nor_does_it_where_devices_share_a_pass(lines):
@@ -236,6 +256,37 @@ def test_an_interrupt_ends_the_other_threads_at_their_next_batch(run):
         on_threads(run, 2, cnn, algorithm=interrupted, local_epochs=1000)
     assert len(steps) < 500
     assert not any(thread.name.startswith("worker") for thread in threading.enumerate())
+
+
+PEAK = """
+import json, resource, sys
+import airgrad
+from benchmarks.learning import LARGER
+from testbed.config import load_config
+from testbed.setup import memory, task
+keys = {"link": "model", "dataset": LARGER.data, "model": LARGER.model, "devices": 20, "rounds": 2}
+keys |= {"scheme": "aircomp", "antennas": 4, "learning.partition": "iid"} | json.loads(sys.argv[1])
+airgrad.run(**keys)
+peak = 1024 * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+print(memory.check_task(task.load_task(load_config(None, keys))) / peak)
+"""
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(sys.platform != "linux", reason="ru_maxrss has other units elsewhere")
+@pytest.mark.parametrize(
+    "keys",
+    [
+        {"network.threads": 16, "batch": 200, "learning.algorithm": "fedavg"},
+        {"network.threads": 2, "batch": 8, "learning.algorithm": "scaffold"},
+        {"network.threads": 4, "batch": 16, "learning.algorithm": "fedprox", "devices": 4}
+        | {"model": "resnet18", "learning.local_optimiser": "adam", "learning.test_samples": 300},
+    ],
+    ids=["many threads", "scaffold", "resnet"],
+)
+def test_the_memory_estimate_holds_with_the_workers(keys):
+    command = [sys.executable, "-c", PEAK, json.dumps(keys)]
+    assert 0.95 < float(subprocess.check_output(command, cwd=Path(__file__).parents[3])) < 1.6
 
 
 def test_fewer_threads_are_used_where_all_would_not_fit(job, monkeypatch):
