@@ -9,7 +9,7 @@ from collections.abc import Callable
 from typing import Any
 
 import torch
-from torch.nn.functional import max_pool2d
+from torch.nn.functional import dropout, max_pool2d
 from torch.overrides import TorchFunctionMode
 
 
@@ -48,8 +48,7 @@ def _channels_last(images: torch.Tensor) -> torch.Tensor:
     return images.to(memory_format=torch.channels_last)  # `contiguous` would skip one channel
 
 
-def _viewable(images: torch.Tensor) -> torch.Tensor:
-    """For such as x.view(len(x), -1), which would fail."""
+def _channels_first(images: torch.Tensor) -> torch.Tensor:
     return (
         images.contiguous() if images.is_contiguous(memory_format=torch.channels_last) else images
     )
@@ -57,6 +56,7 @@ def _viewable(images: torch.Tensor) -> torch.Tensor:
 
 _CHANGED = {
     torch.conv2d: _channels_last,
-    torch.Tensor.view: _viewable,
-    torch.Tensor.view_as: _viewable,
+    dropout: _channels_first,  # which draws in the order of the memory
+    torch.Tensor.view: _channels_first,  # x.view(len(x), -1) would fail
+    torch.Tensor.view_as: _channels_first,
 }

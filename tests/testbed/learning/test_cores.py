@@ -19,6 +19,7 @@ from torch.utils.checkpoint import checkpoint
 
 import airgrad
 from fl.algorithms import fedavg
+from fl.layout import ChannelsLast
 from fl.seeds import seeded_globals, stream
 from testbed.config import load_config
 from testbed.setup import memory
@@ -207,6 +208,7 @@ def test_dropout_draws_as_a_plain_pass_under_the_devices_seed(job):
     keys = {"dataset": (job.train, job.test), "devices": 4, "batch": 40, "network.threads": 2}
     task = load_task(load_config(None, keys | {"model": lambda: cnn(nn.Dropout())}))
     seen = {}
+    assert task.workers.network.layout is ChannelsLast
 
     class Watching:
         upload_size, part = 0, task.config.part("learning.algorithm")
