@@ -8,7 +8,6 @@ import argparse
 import copy
 import math
 import sys
-import time
 from statistics import fmean
 
 import torch
@@ -80,14 +79,13 @@ def main(data):
     job |= {"devices": 20, "batch": BATCH, "rounds": ROUNDS, "learning": LEARNING}
     cases = {"plain loop": (plain_accuracy, {})}
     cases |= {name: (our_accuracy, keys) for name, keys in UPLINKS.items()}
-    heading("", *(f"seed {seed}" for seed in SEEDS), "mean", "NMSE of the mean", "a run")
+    heading("", *(f"seed {seed}" for seed in SEEDS), "mean", "NMSE of the mean")
     means = {}
     for name, (accuracy, keys) in cases.items():
-        began = time.perf_counter()
         found, errors = zip(*(accuracy(job | keys | {"seed": s}) for s in SEEDS), strict=True)
-        seconds, means[name] = (time.perf_counter() - began) / len(SEEDS), fmean(found)
+        means[name] = fmean(found)
         percents = (f"{each:.1%}" for each in (*found, means[name]))
-        row(name, *percents, ", ".join(filter(None, errors)), f"{seconds:.0f} s")
+        row(name, *percents, ", ".join(filter(None, errors)))
     gap = 100 * (means["error-free"] - means["plain loop"])
     return verdict(abs(gap) <= 1, f"error-free is {gap:+.1f} points from the plain loop")
 

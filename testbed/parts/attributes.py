@@ -75,7 +75,7 @@ def unpack_attributes(
     try:
         layout = json.loads(arrays["layout"].tobytes()) if arrays else {}
         return {name: built(item) for name, item in layout.items()}
-    except (LookupError, TypeError, AttributeError) as error:
+    except (LookupError, TypeError, AttributeError, RuntimeError) as error:
         raise ValueError(f"a part's stored state is damaged ({error!r})") from error
 
 

@@ -45,9 +45,11 @@ def run(launch: Launch, server: Spoke, patience_s: float | None = None) -> None:
     config, task, radios = launch.config, None, None
     with noting() as new_notes, contextlib.ExitStack() as stack:
         if launch.learning:
+            from fl.workers import one_torch_thread
             from testbed.setup.task import load_task
 
             task = load_task(config, len(local_nodes(config, listen=False)) if launch.name else 1)
+            stack.enter_context(one_torch_thread())
         # Only now: importing torch would starve the threads that feed the radios.
         if real := [device for device in launch.devices if device in real_devices(config)]:
             radios = stack.enter_context(driver_of(config).open_transmitters(config, real))
