@@ -131,7 +131,8 @@ ON_THE_MODEL = {
     },
     "FedProx": {"learning": {"algorithm": "fedprox", "local_steps": 2}},
     "epochs, Adam": {
-        "learning": {"algorithm": "scaffold", "local_epochs": 1, "local_optimiser": "adamw"}
+        "learning": {"algorithm": "scaffold", "local_epochs": 1, "local_optimiser": "adamw"},
+        "learning.weight_decay": 0.01,  # without which AdamW is Adam
     },
     "own algorithm": {"learning.algorithm": own_optimiser},
     "one antenna, TDL": {"antennas": 1, "channel.profile": "tdl-c", "frame": LONG},

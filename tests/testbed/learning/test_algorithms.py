@@ -288,6 +288,7 @@ def test_the_uplinks_errors_do_not_add_up_in_the_servers_control_variate(run):
     assert errors[-1] < 0.01 * errors[0]
 
 
+@pytest.mark.medium
 @pytest.mark.parametrize("scheme", SCHEMES)
 @pytest.mark.parametrize(
     "algorithm",

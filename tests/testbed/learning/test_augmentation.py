@@ -51,6 +51,7 @@ def first_pixels(run, keys, out=None, **learning):
 DRAWS = {"torch": lambda: torch.rand(()), "NumPy": np.random.rand, "Python": random.random}
 
 
+@pytest.mark.medium
 @pytest.mark.parametrize("by_device", [True, False])
 @pytest.mark.parametrize("draw", DRAWS)
 def test_a_datasets_own_transform_is_drawn_anew(job, run, draw, by_device):
@@ -93,6 +94,7 @@ def test_a_run_that_began_on_one_draw_goes_on_with_it(job, run, tmp_path):
     assert seen[2, 0] == seen[3, 0]
 
 
+@pytest.mark.medium
 @pytest.mark.parametrize(
     "augment",
     [

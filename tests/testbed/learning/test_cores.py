@@ -103,7 +103,13 @@ def on_threads(run, count, model, out=None, **learning):
         return run(out, keys, **{"algorithm": "fedavg", "local_epochs": 1} | learning)
 
 
-@pytest.mark.parametrize("name", [*SIDE_BY_SIDE, *ALONE])
+@pytest.mark.parametrize(
+    "name",
+    [
+        name if name in ("dropout", "NumPy") else pytest.param(name, marks=pytest.mark.medium)
+        for name in (*SIDE_BY_SIDE, *ALONE)
+    ],
+)
 def test_the_number_of_threads_changes_no_bit(run, lines, tmp_path, name):
     model, reason = ALONE.get(name, (SIDE_BY_SIDE.get(name), None))
     one, three = on_threads(run, 1, model), on_threads(run, 3, model, tmp_path)
