@@ -15,6 +15,7 @@ from typing import Any
 
 import numpy as np
 import torch
+from torch._C import _DisableFuncTorch
 from torch.overrides import TorchFunctionMode
 
 from fl.seeds import global_states, seeded_globals, set_global_states
@@ -75,13 +76,15 @@ class OwnGenerators(TorchFunctionMode):
         if self._swapped_in or not _may_draw(getattr(function, "__name__", "")):
             return function(*args, **kwargs or {})
         with _lock:  # torch's generator alone, since swapping NumPy's takes twenty times as long
-            states, others = self._own(), torch.get_rng_state()
-            torch.set_rng_state(torch.frombuffer(before := states[2], dtype=torch.uint8))
+            with _DisableFuncTorch():  # or `vmap` and `grad` would wrap the state too
+                states, others = self._own(), torch.get_rng_state()
+                torch.set_rng_state(torch.frombuffer(before := states[2], dtype=torch.uint8))
             try:
                 return function(*args, **kwargs or {})
             finally:
-                states[2] = bytearray(torch.get_rng_state().numpy())
-                torch.set_rng_state(others)
+                with _DisableFuncTorch():
+                    states[2] = bytearray(torch.get_rng_state().numpy())
+                    torch.set_rng_state(others)
                 if states[2] != before:
                     callers = (frame.f_globals.get("__name__") for frame, _ in walk_stack(None))
                     self.intercepted = True

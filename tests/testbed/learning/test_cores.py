@@ -195,18 +195,20 @@ def test_what_an_algorithm_does_to_the_model_does_not_reach_the_next_device(run,
     np.testing.assert_array_equal(weights(found), weights(expected))
 
 
-def test_gradients_of_single_samples_can_be_taken_by_vmap(run, weights):
+def test_gradients_of_single_samples_can_be_taken_by_vmap(run, weights, lines):
     def by_sample(model, batches, rate):
         def loss(weights, inputs, target):
             return cross_entropy(functional_call(model, weights, inputs[None]), target[None])
 
         own = {name: weight.detach() for name, weight in model.named_parameters()}
         for batch in batches:
-            for name, each in vmap(grad(loss), (None, 0, 0))(own, *batch).items():
+            for name, each in vmap(grad(loss), (None, 0, 0), 0, "different")(own, *batch).items():
                 own[name] -= rate * each.mean(0)
 
     found = on_threads(run, 2, SIDE_BY_SIDE["view"], algorithm=by_sample)
     np.testing.assert_allclose(weights(found), weights(on_threads(run, 2, cnn)), atol=1e-6)
+    one, three = (on_threads(run, n, SIDE_BY_SIDE["dropout"], algorithm=by_sample) for n in (1, 3))
+    assert lines(one) == lines(three)
 
 
 def test_dropout_draws_as_a_plain_pass_under_the_devices_seed(job):
