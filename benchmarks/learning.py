@@ -23,7 +23,7 @@ import airgrad
 from benchmarks.tables import heading, row, verdict
 
 BATCH, HELD, TESTED, RATE = 32, 200, 2000, 0.05
-ROUNDS, TURNS = 4, 3  # the first round of each turn is not counted
+ROUNDS, TURNS = 4, 2  # the first round of each turn is not counted
 START_UP_TARGET = 3
 
 

@@ -13,6 +13,7 @@ import numpy as np
 
 from testbed.config import Config
 from testbed.errors import InputError, collected_warnings
+from testbed.links.decoding import Decoder
 from testbed.links.iq.serving import noting
 from testbed.links.ledger import Ledger
 from testbed.net.children import forked
@@ -27,6 +28,7 @@ from testbed.runs.recording import Recorder
 from testbed.runs.resuming import config_as_run
 from testbed.runs.trained import model_facts
 from testbed.setup import telling
+from testbed.setup.channels import channel_source
 from testbed.setup.datasets import load_data
 from testbed.setup.failures import explained
 from testbed.setup.memory import GB, check_memory, check_task
@@ -109,7 +111,8 @@ def _forked_children(config: Config, listen: bool) -> contextlib.AbstractContext
 
     They inherit the data and torch, which each node would otherwise take seconds to load again.
     """
-    load_data(config)
+    for check in (Decoder, channel_source, load_data):  # so that no refusal waits for torch
+        check(config)
     importlib.import_module("fl.devices")
     return forked("testbed.links.iq", len(local_nodes(config, listen)) + 2)
 
