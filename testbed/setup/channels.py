@@ -42,7 +42,7 @@ class ChannelSource:
         channel = config.channel
         self.taps = fading.taps
         self.path_loss_db = _path_loss_db(config)
-        self._fading, self._interferer = fading, _interferer(config, fading)
+        self.fading, self._interferer = fading, _interferer(config, fading)
         # Perfect knowledge is that of the channel which the data will meet.
         aged = channel.doppler_hz and config.csi == "pilots"
         self._sounding_age = channel.sounding_age_s / channel.round_period_s if aged else 0.0
@@ -62,7 +62,7 @@ class ChannelSource:
         return self._interferer.during(frame, self._sounding_age * sounding)
 
     def _draw(self, round: int, earlier: float) -> np.ndarray:
-        taps = self._fading.draw(round, earlier)
+        taps = self.fading.draw(round, earlier)
         if self.path_loss_db.any():
             taps *= (10 ** (-self.path_loss_db / 20)).astype(np.float32)
         return taps
