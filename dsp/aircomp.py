@@ -10,21 +10,86 @@ import numpy as np
 from scipy.special import exp1
 
 _TINY = 1e-30
+_ENOUGH_SNR = 10**0.6  # of the sum: a device that leaves it this much is never too weak
+_PRICE_STEPS = 24
+
+
+def too_weak(gains: np.ndarray, noise: float, shares: np.ndarray, margin_db: float) -> np.ndarray:
+    """The mask of the devices whose mean gains βₖ would sink a scheme that evens them out.
+
+    All arrive at the level of the weakest, so the noise in the mean of the n strongest falls as
+    (their total share)² · βₙ. As many are kept as give the sum an SNR of 6 dB, or else as raise
+    that noise by at most `margin_db` above its least.
+    """
+    order = np.argsort(-gains, kind="stable")
+    falling = gains[order]
+    quality = np.cumsum(shares[order]) ** 2 * falling
+    bearable = quality >= quality.max() * 10 ** (-margin_db / 10)
+    bearable |= np.arange(1, len(gains) + 1) * falling >= _ENOUGH_SNR * noise
+    return gains < falling[bearable][-1]
+
+
+def subcarrier_shares(resources: int, subcarriers: int) -> np.ndarray:
+    """The share of so many resources that lies on each subcarrier. They fill symbols in order."""
+    return (
+        resources // subcarriers + (np.arange(subcarriers) < resources % subcarriers)
+    ) / resources
 
 
 def truncated_inversion(
-    h: np.ndarray, gains: np.ndarray, amplitudes: np.ndarray, threshold: float
+    e: np.ndarray, gains: np.ndarray, amplitudes: np.ndarray, threshold: float, spent: np.ndarray
 ) -> tuple[np.ndarray, float]:
-    """bₖ = aₖ√ρ / hₖ where |hₖ|² ≥ threshold · βₖ, and 0 elsewhere.
+    """bₖ = aₖ√ρ / eₖ where |eₖ|² ≥ threshold · βₖ, and 0 elsewhere.
 
-    h: (subcarriers, devices). gains: βₖ, the mean of |hₖ|² over the fading. amplitudes: aₖ.
-    Returns b, shaped like h, and √ρ. With ρ = minₖ βₖ / (aₖ² E₁(threshold)) the device that has to
-    spend most has a mean power of 1 over Rayleigh fading.
+    e: (subcarriers, devices). gains: βₖ, the mean of |hₖ|² over the fading. amplitudes: aₖ.
+    spent: each device's mean of βₖ / |eₖ|² where it sends, as `truncation` gives it.
+    Returns b, shaped like e, and √ρ, at which the device that spends most has a mean power of 1.
     """
-    root = float(np.sqrt(1 / max((amplitudes**2 / gains).max(), _TINY) / exp1(threshold)))
-    power = np.square(np.abs(h))
-    inverse = np.divide(h.conj(), power, np.zeros_like(h), where=power >= threshold * gains)
+    root = float(np.sqrt(1 / max((amplitudes**2 / gains * spent).max(), _TINY)))
+    power = np.square(np.abs(e))
+    inverse = np.divide(e.conj(), power, np.zeros_like(e), where=power >= threshold * gains)
     return inverse * (root * amplitudes).astype(np.float32), root
+
+
+def rayleigh_truncation(thresholds: np.ndarray, devices: int) -> tuple[np.ndarray, np.ndarray]:
+    """`truncation` in the long run of Rayleigh fading: exp(−threshold) and E₁(threshold)."""
+    return np.outer(np.exp(-thresholds), np.ones(devices)), np.outer(
+        exp1(thresholds), np.ones(devices)
+    )
+
+
+def truncation(
+    thresholds: np.ndarray, fading: np.ndarray, shares: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """What each of some rising thresholds does on one channel, as two (thresholds, devices).
+
+    fading: |eₖ|² / βₖ, (subcarriers, devices). shares: of the symbols, on each subcarrier.
+    Returns the share of its symbols that a device sends, and the mean of 1 / fading over those.
+    """
+    shape = len(thresholds) + 1, fading.shape[1]
+    passed = np.searchsorted(thresholds, fading, side="right") * shape[1] + np.arange(shape[1])
+
+    def above(values: np.ndarray) -> np.ndarray:
+        sums = np.bincount(passed.ravel(), values.ravel(), shape[0] * shape[1]).reshape(shape)
+        return np.cumsum(sums[:0:-1], axis=0)[::-1]
+
+    each = np.broadcast_to(shares[:, None], fading.shape)
+    return above(each), above(each / np.maximum(fading, _TINY))
+
+
+def zero_forcing_noise(gain: np.ndarray, shares: np.ndarray) -> np.ndarray:
+    """The noise sₙ on each subcarrier, of least mean, at which every device can invert its channel.
+
+    gain: |eₖ|² / aₖ² behind a combiner with unit noise, (subcarriers, devices). The combiner is to
+    be scaled by √sₙ, and device k then spends the mean of 1 / (sₙ · gain). At the optimum
+    sₙ² = Σₖ μₖ / gain, with a price μₖ on the power of each device that is at its budget.
+    """
+    cost, prices = 1 / np.maximum(gain, _TINY, dtype=float), np.ones(gain.shape[1])
+    for _ in range(_PRICE_STEPS):
+        noise = np.sqrt(cost @ prices)
+        spent = (shares / noise) @ cost
+        prices *= spent**2 / (prices * spent**2).max()
+    return noise * spent.max()
 
 
 def regularised_inversion(e: np.ndarray, load: np.ndarray, budget: float) -> np.ndarray:

@@ -25,9 +25,10 @@ class ChannelState:
         h = np.ascontiguousarray(self.h[:, :, columns])
         return ChannelState(h, self.power[:, columns], self.noise, self.error)
 
-    def summed(self) -> "ChannelState":
-        """The one channel, Σₖ hₖ, that the devices have when they all send the same."""
-        h = self.h.sum(axis=2, keepdims=True)
+    def summed(self, amplitudes: np.ndarray | None = None) -> "ChannelState":
+        """The one channel, Σₖ pₖhₖ, that devices show if all send one pilot at amplitudes pₖ."""
+        each = self.h if amplitudes is None else self.h * amplitudes.astype(np.float32)
+        h = each.sum(axis=2, keepdims=True)
         return ChannelState(h, np.square(np.abs(h)).mean(axis=0), self.noise, self.error)
 
 

@@ -48,15 +48,19 @@ class FrameFormat:
         """Samples in a frame."""
         return (self.with_preamble + self.pilot_symbols + data_symbols) * self.ofdm.symbol_length
 
-    def build(self, devices: Sequence[int], grids: np.ndarray) -> np.ndarray:
+    def build(
+        self, devices: Sequence[int], grids: np.ndarray, pilot_amplitudes: np.ndarray | None = None
+    ) -> np.ndarray:
         """Each device's data (devices, data symbols, used) to its samples (devices, length)."""
         frames = np.empty((len(devices), self.length(grids.shape[1])), np.complex64)
         closing = self.with_pilots * (self.pilots.blocks - 1)
         # One device at a time: it stays in the cache, and rounds alike in any company.
-        for frame, device, grid in zip(frames, devices, grids, strict=True):
+        for row, (frame, device, grid) in enumerate(zip(frames, devices, grids, strict=True)):
             if device not in self._pilot_samples:
                 self._pilot_samples[device] = self.ofdm.modulate(self.pilots.grid(device))
             block = self._pilot_samples[device]
+            if pilot_amplitudes is not None:
+                block = block * np.float32(pilot_amplitudes[row])
             parts = [self.preamble] * self.with_preamble + [block] * self.with_pilots
             parts += [self.ofdm.modulate(grid)] + [block] * closing
             np.concatenate(parts, out=frame)

@@ -1,4 +1,4 @@
-"""A gradient in so many bits, and the bits that a channel carries."""
+"""A gradient in so many bits: its largest entries, their places, and quantised values."""
 
 import math
 from bisect import bisect_right
@@ -6,16 +6,7 @@ from bisect import bisect_right
 import numpy as np
 
 _RANGE_BITS = 64  # the smallest and the largest magnitude, as two float32
-_HIGHEST_SNR = 1e12  # stands for a channel without noise
-
-
-def capacity_bits(h: np.ndarray, noise: np.ndarray, power: float) -> np.ndarray:
-    """log₂(1 + SNR) after maximum-ratio combining, (subcarriers, devices).
-
-    h: (subcarriers, antennas, devices). noise: (antennas,). power: of each symbol.
-    """
-    snr = power * (np.square(np.abs(h)) / np.maximum(noise, 1e-300)[:, None]).sum(axis=1)
-    return np.log2(1 + np.minimum(snr, _HIGHEST_SNR))
+_BIT_DEPTHS = (1, 2, 3, 4, 5, 6, 8, 12, 16)
 
 
 def message_bits(entries: int, kept: int, bits: int) -> float:
@@ -31,6 +22,25 @@ def most_entries(entries: int, bits: int, available_bits: float) -> int:
     # Near the end the cost falls again, but not below that of all entries.
     counts = range(1, entries + 1)
     return bisect_right(counts, available_bits, key=lambda kept: message_bits(entries, kept, bits))
+
+
+def best_bits(values: np.ndarray, available_bits: float) -> int:
+    """The bits a value at which a message of that size leaves about the least squared error."""
+    falling = np.sort(np.abs(values))[::-1].astype(np.float64)
+    sums, squares, most = np.cumsum(falling), np.cumsum(falling**2), int((falling > 0).sum())
+
+    def error(bits: int) -> float:
+        if not (kept := min(most_entries(len(values), bits, available_bits), most)):
+            return squares[-1]
+        total, energy, low = sums[kept - 1], squares[kept - 1], falling[kept - 1]
+        if bits == 1:
+            return squares[-1] - total**2 / kept
+        step = (falling[0] - low) / (2 ** (bits - 1) - 1)
+        # Values that crowd at the lowest level lose less than the usual step² / 12.
+        rounding = min(kept * step**2 / 12, energy - 2 * low * total + kept * low**2)
+        return squares[-1] - energy + rounding
+
+    return min(_BIT_DEPTHS, key=error)
 
 
 def largest_quantised(values: np.ndarray, kept: int, bits: int) -> tuple[np.ndarray, np.ndarray]:

@@ -44,6 +44,11 @@ class TopK:
         if whole is not None:
             self._residuals[device] = np.subtract(whole, gradient, out=whole)
 
+    def put_back(self, device: int, unsent: np.ndarray, start: int) -> None:
+        """Add what the device kept for sending, from `start` on, to its residual: it was lost."""
+        residual = self._residuals[device] = self._residuals[device].copy()
+        residual[start : start + len(unsent)] += unsent
+
     def state(self, devices: Iterable[int]) -> dict[str, np.ndarray]:
         """The residuals of those of the devices that have one. They are never changed in place."""
         return {f"residual.{k}": self._residuals[k] for k in devices if k in self._residuals}

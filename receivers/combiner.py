@@ -1,4 +1,4 @@
-"""The MMSE combiner for over-the-air computation, in the signal model of `dsp.aircomp`.
+"""Receive combiners for over-the-air computation, in the signal model of `dsp.aircomp`.
 
 In the kernels each vector lane works on a subcarrier of its own, so a complex entry is LANES real
 parts and then LANES imaginary parts along an array's last axis.
@@ -36,10 +36,32 @@ class _Design(NamedTuple):
     factors: np.ndarray  # real, for each device or antenna
 
 
-def mmse_combiner(
+def warm_up() -> None:
+    """Compile or load the kernels now, and not in the first round."""
+    mmse_combiner(np.ones((1, 1, 1), np.complex64), np.ones(1), np.ones(1), 1)
+
+
+def max_min_combiner(
     h: np.ndarray, noise: np.ndarray, amplitudes: np.ndarray, iterations: int
 ) -> np.ndarray:
-    """The combiner f (subcarriers, antennas) for devices that use `regularised_inversion`.
+    """A combiner f (subcarriers, antennas) that makes the least |fᴴhₖ| / aₖ large.
+
+    Zero-forcing is what the MMSE design becomes without noise. Behind f the noise has the
+    antennas' mean power.
+    """
+    if h.shape[1] == 1:
+        return np.ones(h.shape[:2], np.complex64)
+    relative = np.maximum(noise / noise.mean(), 1e-6) if noise.any() else np.ones(len(noise))
+    whitening = (relative**-0.5).astype(np.float32)
+    f, _ = mmse_combiner(h * whitening[:, None], 0 * noise, amplitudes, iterations)
+    return f * whitening / np.maximum(np.linalg.norm(f, axis=1, keepdims=True), _TINY)
+
+
+def mmse_combiner(
+    h: np.ndarray, noise: np.ndarray, amplitudes: np.ndarray, iterations: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """The combiner f (subcarriers, antennas) for devices that use `regularised_inversion`, and
+    each device's effective weight: the mean of eₖbₖ / aₖ.
 
     h: (subcarriers, antennas, devices). noise: (antennas,). amplitudes: aₖ, all above 0.
     The error of the sum is minimised over precoders and combiner in turn, which finds a local
@@ -64,7 +86,9 @@ def mmse_combiner(
             _alternate(design, noise, regularisers, scale, _OVERSHOOT * (step < early))
             regularisers *= scale**2
     f = design.f[..., :LANES] + 1j * design.f[..., LANES : 2 * LANES]
-    return f.transpose(0, 2, 1).reshape(-1, antennas)[:subcarriers] * np.float32(scale / level)
+    f = f.transpose(0, 2, 1).reshape(-1, antennas)[:subcarriers] * np.float32(scale / level)
+    gain = design.gain[:, :subcarriers]
+    return f, (gain / (gain + (regularisers[:, None] + _TINY).astype(np.float32))).mean(axis=1)
 
 
 def _tiled(h: np.ndarray, amplitudes: np.ndarray) -> _Design:

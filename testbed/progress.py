@@ -17,6 +17,10 @@ from testbed.runs import contents
 from testbed.runs.reading import read_lines, read_meta, recorded_frames
 
 _PLAIN_LINES = 100  # at most this many for a whole run
+_MARKS = {
+    "over_budget": "over the power budget in the long run",
+    "large_side_information": "large side information",
+}
 
 
 def in_notebook() -> bool:
@@ -38,8 +42,8 @@ def is_watched() -> bool:
 class Progress:
     """Writes to standard error, so that standard output holds only the closing summary."""
 
-    def __init__(self, shown: bool, rounds: int) -> None:
-        self._shown, self._rounds = shown, rounds
+    def __init__(self, shown: bool, rounds: int, learns: bool = True) -> None:
+        self._shown, self._rounds, self._learns = shown, rounds, learns
         self._bar: tqdm[Any] | None = None
         self._warned: set[str] = set()
 
@@ -66,7 +70,7 @@ class Progress:
             text = f"training loss {_number(line['train_loss'])}"
         elif metrics := _metrics(line):
             text += f", metric {metrics}"
-        text += f", NMSE of the mean {decibels(line['mean_nmse_db'])}"
+        text = f"{text}, " * self._learns + f"NMSE of the mean {decibels(line['mean_nmse_db'])}"
         if line["nmse_db"] is not None:
             text += f", of the devices {decibels(line['nmse_db'])}"
         if self._bar is not None:
@@ -87,13 +91,20 @@ def decibels(value: float | None) -> str:
 def summary(config: Config, path: Path) -> str:
     """What came out of a finished run, and what in it was real and what was simulated."""
     meta = read_meta(path)
-    kept, lines = ("nmse_db", "mean_nmse_db", "seconds", "airtime_s"), list[dict[str, Any]]()
+    kept = ("nmse_db", "mean_nmse_db", "seconds", "airtime_s", "side_airtime_s")
+    lines: list[dict[str, Any]] = []
     for last in read_lines(path / contents.ROUNDS):
         lines.append({key: last.get(key) for key in kept} | {"missed": len(last["left_out"])})
     provenance, missed = meta["provenance"], sum(line["missed"] for line in lines)
     method = "scheme" if unmet(config, "receiver") else "receiver"
     no_nmse = "none: the gradients were error-free" if unmet(config, "network.score") else None
     objects = ", ".join(meta.get("objects") or ())
+    airtime_s, side_s = (sum(line[key] or 0 for line in lines) for key in kept[-2:])
+    feedback = "with feedback and side information charged"
+    if config.side_information == "free":
+        feedback = (
+            f"with free feedback and side information ({airtime_s + side_s:.3g} s if charged)"
+        )
     rows = {
         "Set-up": f"{config.devices} devices, {config.antennas} antennas, link {config.link}, "
         f"{method} {config.value(method)}, CSI {config.csi}, {provenance['access']} access",
@@ -101,7 +112,9 @@ def summary(config: Config, path: Path) -> str:
         "Mean NMSE": _nmse(lines, "mean_nmse_db", "the mean") or no_nmse or "not measured",
         "NMSE": _nmse(lines, "nmse_db", "the devices' gradients"),
         "Time": f"{sum(line['seconds'] for line in lines):.1f} s in rounds, "
-        f"{sum(line['airtime_s'] for line in lines):.3g} s of airtime",
+        f"{airtime_s:.3g} s of airtime {feedback}",
+        "Weights": _weights(last),
+        "Marked": "; ".join(text for mark, text in _MARKS.items() if last.get(mark)),
         "Left out": f"{missed} gradient(s); {path / contents.LOG} says why" if missed else "",
         "Data": meta["data"],
         "Real": "; ".join(provenance["real"]) or "nothing of the link",
@@ -114,6 +127,8 @@ def summary(config: Config, path: Path) -> str:
 
 
 def _learnt(config: Config, last: dict[str, Any], when: str) -> dict[str, str]:
+    if not config.learns:
+        return {}
     if last["accuracy"] is None:
         rows = {"Loss": f"{_number(last['loss'])} {when}, {config.learning.loss} on the test set"}
     else:
@@ -121,6 +136,13 @@ def _learnt(config: Config, last: dict[str, Any], when: str) -> dict[str, str]:
     if config.learning.metric:
         rows["Metric"] = f"{_metrics(last)}, {config.learning.metric} on the test set"
     return rows
+
+
+def _weights(last: dict[str, Any]) -> str:
+    weights = [last.get("effective_weights", {}).get(str(device), 1) for device in last["heard"]]
+    if set(weights) <= {1}:
+        return ""
+    return f"effective ones from {min(weights):.2f} to {max(weights):.2f} in the last round"
 
 
 def _metrics(line: dict[str, Any]) -> str:

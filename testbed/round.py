@@ -17,18 +17,21 @@ from testbed.config import Config
 from testbed.errors import InputError, RunError
 from testbed.links import open_link
 from testbed.links.account import Account, Participant
+from testbed.links.audit import Audit
 from testbed.links.decoding import Decoded, Decoder, Sounding
 from testbed.links.ledger import Ledger
 from testbed.links.link import Delivery
+from testbed.links.mean_gains import MeanGains
 from testbed.links.result import Aggregate
-from testbed.net.messages import Arrays, Compute, Ready
+from testbed.links.side_information import REAL_BYTES, feedback_bytes
+from testbed.net.messages import Arrays, Compute, Ready, Save
 from testbed.parts.state import PartStates
 from testbed.schemes import Block
 from testbed.schemes.returns import answered, padded, silenced
 from testbed.selection import Selector
 
 if TYPE_CHECKING:
-    from testbed.setup.task import Task
+    from testbed.setup.task import Job
 
 BlockHook = Callable[[Delivery, Decoded], None]
 _MAX_EMPTY_ROUNDS = 5
@@ -57,7 +60,8 @@ class Rounds:
         self._config, self._decoder = config, Decoder(config)
         self._scheme, self._empty_rounds = self._decoder.scheme, 0
         self._on_block: BlockHook | None = None
-        self._heard: list[int] = []
+        self._receipt, self._audit = Save(), Audit(config)
+        self._mean_gains: MeanGains | None = None
         self._mean_weights: Sequence[int] | None = None
         self._selector = Selector(config)
         if "losses" in self._selector.asks and not learning:
@@ -74,7 +78,7 @@ class Rounds:
 
     def exchange(self, round: int, request: Arrays | Handed) -> Aggregate:
         """From the model's parameters, or from gradients, to the over-the-air weighted mean."""
-        account = Account(self._scheme, self._decoder.framing)
+        account = Account(self._scheme, self._blocks, self._decoder.framing, self._audit)
         ledger, mean = account.ledger, np.zeros(self._scheme.size, np.float32)
         with self._blas.limit(limits=1), threads.limited(self._config.network.threads):
             # Who takes part, and their gradients.
@@ -82,10 +86,13 @@ class Rounds:
             participants = self._prepare(round, chosen, request, ledger)
 
             # Their channels, if the scheme has to know them before anything is sent.
-            if participants and self._scheme.needs_sounding:
+            gains = self._mean_gains
+            if participants and (self._scheme.needs_sounding or (gains and gains.measured)):
                 sounding = sounding or self._sound(round, list(participants), ledger)
                 if sounding:
                     account.sounded(sounding)
+                if sounding and gains:
+                    gains.add(sounding)
             else:
                 sounding = None
 
@@ -105,7 +112,9 @@ class Rounds:
         self._parts.check()
         by_choice = not ledger.left_out and bool(ledger.silent or not chosen)
         result = account.close(mean, participants)
-        self._heard = result.figures.heard
+        self._receipt = account.receipt(participants, result.figures.heard)
+        if self._receipt.missed and isinstance(request, Handed):  # no checkpoint will tell them
+            self._link.state(self._receipt)
         return result if by_choice else self._insist_on_progress(result)
 
     def _choose(
@@ -123,7 +132,9 @@ class Rounds:
         if wanted := selector.asks & {"norms", "losses"}:
             replies = self._compute(round, ids, request, ledger, survey=True)
             ids = sorted(device for ready in replies for device in ready.devices)
-            ledger.side_bytes += 4 * len(wanted) * len(ids)
+            ledger.side_bytes.update(
+                dict.fromkeys(("up", "usual"), REAL_BYTES * len(wanted) * len(ids))
+            )
             for name in wanted:
                 rows = (zip(ready.devices, getattr(ready, name), strict=True) for ready in replies)
                 reports[name] = dict(itertools.chain(*rows))
@@ -172,6 +183,7 @@ class Rounds:
         handed, found = isinstance(request, Handed) and request, {}
         weights = handed.weights if handed else self._mean_weights
         for ready in self._compute(round, devices, request, ledger):
+            ledger.side_bytes["up"] += REAL_BYTES * ready.announced.size
             for row, device in enumerate(ready.devices):
                 size = int(handed.batch_sizes[device]) if handed else ready.batch_sizes[row]
                 weight = size if weights is None else weights[device]
@@ -225,8 +237,11 @@ class Rounds:
         part = self._decoder.part
 
         def before_sending(method: Callable[..., Any], block: Block) -> Any:
+            long_run = self._mean_gains.of(block.devices) if self._mean_gains else {}
             with ledger.stage("answer"), part.blamed():
-                return method(block.unsent(), sounding.of(block.devices) if sounding else None)
+                return method(
+                    block.unsent(**long_run), sounding.of(block.devices) if sounding else None
+                )
 
         for index in indices:
             left = {d: each for d, each in participants.items() if d not in ledger.left_out}
@@ -236,12 +251,15 @@ class Rounds:
             if silent := silenced(
                 block, before_sending(self._scheme.silent_devices, block), part.name
             ):
-                ledger.silent.update(silent)
-                ledger.side_bytes += 4 * block.only(silent).announced.size
+                ledger.silent |= silent
                 if not (left := {d: each for d, each in left.items() if d not in silent}):
                     return
                 block = self._block(round, index, left, sounding)
-            yield answered(block, before_sending(self._scheme.answer, block), part.name)
+            block = answered(block, before_sending(self._scheme.answer, block), part.name)
+            down = feedback_bytes(block.feedback)
+            of_channels = len(left) * sounding.channel.h[:, :, 0].nbytes if sounding else 0
+            ledger.side_bytes.update(down=down, usual=min(down, of_channels))
+            yield block
 
     def _block(
         self, round: int, index: int, senders: dict[int, Participant], sounding: Sounding | None
@@ -272,24 +290,34 @@ class Rounds:
             )
         return result
 
-    def attach(self, task: "Task", on_block: BlockHook | None = None) -> None:
+    def attach(self, task: "Job", on_block: BlockHook | None = None) -> None:
         """Wait until the devices are ready to learn `task`. `on_block` sees each decoded block."""
-        self._on_block, self._blocks = on_block, self._decoder.attach(task.size, task.layers)
-        self._mean_weights = task.mean_weights
+        self._on_block, self._mean_weights = on_block, task.mean_weights
+        self._attach_scheme(task.size, task.layers)
         self._link.attach(task, self._scheme)
         startup.end()
 
     def attach_gradients(self, size: int, layers: Sequence[Layer]) -> None:
         """Wait until the devices are ready to send gradients of `size` entries."""
-        self._blocks = self._decoder.attach(size, layers)
+        self._attach_scheme(size, layers)
         self._link.attach(None, self._scheme)
 
+    def _attach_scheme(self, size: int, layers: Sequence[Layer]) -> None:
+        self._blocks = self._decoder.attach(size, layers)
+        if self._scheme.uses_mean_gains:
+            known = self._link.channel if self._config.mean_gains_known else None
+            self._mean_gains = MeanGains(self._config, known)
+
     def state(self) -> Arrays:
-        """What the link, the scheme and the selection carry from round to round."""
-        return self._link.state(self._heard) | self._parts.state()
+        """What the link, the scheme, the selection and the audit carry from round to round."""
+        state = self._link.state(self._receipt) | self._parts.state() | self._audit.state()
+        return state | (self._mean_gains.state() if self._mean_gains else {})
 
     def restore(self, state: Arrays) -> None:
         """Go on from `state`."""
+        self._audit.restore(state)
+        if self._mean_gains:
+            self._mean_gains.restore(state)
         self._link.restore(self._parts.restore(state))
 
     def provenance(self) -> dict[str, Any]:

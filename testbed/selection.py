@@ -45,6 +45,11 @@ class Selector:
         self._config, self.part = config, config.part("learning.selection")
         self.part.check_call()
         self.asks = self.part.asks
+        if "losses" in self.asks and not config.learns:
+            raise InputError(
+                f"{self.part.title}, which asks for `losses`, but source is {config.source}, so "
+                "there is no model; select by `norms` or `gains`"
+            )
 
     def takes_all(self, candidates: int) -> bool:
         """Whether the rule would choose all of so many, whatever it were told."""

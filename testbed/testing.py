@@ -66,7 +66,7 @@ def check_channel(model: Any, options: Options = None, **keys: Any) -> None:
     source = channel_source(config)
     gain = np.mean([np.square(np.abs(source.draw(n))).sum(axis=0) for n in range(1, 201)])
     _require(gain > 0, "its channel is all zeros")
-    if config.equal_gains:
+    if config.declared("channel.model", "unit_gain", False) and not source.path_loss_db.any():
         _require(0.8 < gain < 1.25, f"it declares unit_gain, but its mean |h|² is {gain:.3g}")
     _check_training(keys)
 

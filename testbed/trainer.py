@@ -20,6 +20,25 @@ _SERVER_STEP = ("update", "uploaded", "weights", "share", "round")  # what it ma
 _PROBED_SAMPLES = 16
 
 
+class NoTrainer:
+    """Stands in for the `Trainer` where a source's vectors are sent, and nothing is learnt."""
+
+    def broadcast(self, round: int) -> Arrays:
+        return {}
+
+    def step(self, round: int, aggregate: Aggregate) -> None:
+        """There is no model to move."""
+
+    def test(self, round: int) -> dict[str, Any]:
+        return {"accuracy": None, "loss": None}
+
+    def state(self, tested: bool) -> Arrays:
+        return {}
+
+    def restore(self, state: Arrays, line: dict[str, Any], before: Config) -> None:
+        """There is no model to restore."""
+
+
 class Trainer:
     """Holds the global model, and the server's instance of the algorithm and of the schedule."""
 

@@ -17,6 +17,7 @@ from testbed.links.decoding import Decoder
 from testbed.links.iq.serving import noting
 from testbed.links.ledger import Ledger
 from testbed.net.children import forked
+from testbed.parts.given import title
 from testbed.progress import Progress
 from testbed.round import Rounds
 from testbed.runs import contents
@@ -31,10 +32,10 @@ from testbed.setup import telling
 from testbed.setup.channels import channel_source
 from testbed.setup.datasets import load_data
 from testbed.setup.failures import explained
-from testbed.setup.memory import GB, check_memory, check_task
+from testbed.setup.memory import GB, check_memory, check_task, least_size
 from testbed.setup.roster import local_nodes
-from testbed.setup.task import load_task
-from testbed.trainer import Trainer
+from testbed.setup.task import Job, Task, load_job
+from testbed.trainer import NoTrainer, Trainer
 
 Line = dict[str, Any]
 OnRound = Callable[[Line], object]
@@ -79,12 +80,14 @@ def train(
     """
     if out is None and (resume or record):
         raise InputError("resuming and recording need a run folder; give one as `out`")
-    check_memory(config, weights=1)  # the model is not known yet, and takes seconds to load
+    check_memory(config, least_size(config))
     with contextlib.ExitStack() as stack, explained():
         folder = None
         if out is not None:
             folder = stack.enter_context(RunFolder(Path(out), config, resume=resume, record=record))
-        shown = stack.enter_context(contextlib.closing(Progress(progress, config.rounds)))
+        shown = stack.enter_context(
+            contextlib.closing(Progress(progress, config.rounds, config.learns))
+        )
         done = folder.checkpoint.round if folder else 0
         if done == config.rounds:
             shown.say(f"All {done} rounds are done. For more, add --set rounds=NUMBER.")
@@ -111,9 +114,11 @@ def _forked_children(config: Config, listen: bool) -> contextlib.AbstractContext
 
     They inherit the data and torch, which each node would otherwise take seconds to load again.
     """
-    for check in (Decoder, channel_source, load_data):  # so that no refusal waits for torch
+    for check in (Decoder, channel_source):  # so that no refusal waits for torch
         check(config)
-    importlib.import_module("fl.devices")
+    if config.learns:
+        load_data(config)
+        importlib.import_module("fl.devices")
     return forked("testbed.links.iq", len(local_nodes(config, listen)) + 2)
 
 
@@ -124,32 +129,26 @@ def _start(
     shown: Progress,
     warned: Callable[[], list[str]],
     listen: bool,
-) -> tuple[Trainer, Rounds]:
+) -> tuple[Trainer | NoTrainer, Rounds]:
     """Bring up the link, the data and the model. The run's folder is created only if all work."""
     # Before anything is sent: one of them may be that the carrier lies outside the ISM bands.
     told = shown.warn(config.warnings("server" if listen else "run"))
     # First, so that children that are no forks import torch while this process does.
     with noting() as new_notes:
         link = stack.enter_context(Rounds(config, listen, record=bool(folder and folder.record)))
-    task = load_task(config)
-    from fl.workers import one_torch_thread
+    task = load_job(config)
+    if config.learns:
+        from fl.workers import one_torch_thread
 
-    stack.enter_context(one_torch_thread())
-    needed, data = check_task(task), telling.data_in_use(task)
+        stack.enter_context(one_torch_thread())
+    facts, about = _described(config, task)
     told += shown.warn(warned())
-    weights = task.network.size
-    facts = [
-        *(new_notes() if config.link == "model" else []),  # a child reports its own
-        f"Data: {data}",
-        *(f"Note: {note}." for note in telling.notes(task)),
-        f"Model: {config.model}, {weights:,} weights. Memory needed: about {needed / GB:.1f} GB.",
-        f"Training: {telling.training_in_use(task)}.",
-    ]
+    facts[:0] = new_notes() if config.link == "model" else []  # a child reports its own
     shown.say("\n".join(facts))
     told += facts
     if listen:
         shown.say(f"Listening on {config.network.host}:{config.network.port} for the devices.")
-    trainer = Trainer(task)
+    trainer = Trainer(task) if isinstance(task, Task) else NoTrainer()
     recorder = Recorder(folder, task.size, task.layers) if folder and folder.record else None
     link.attach(task, recorder.write if recorder else None)
     if folder is None:
@@ -158,13 +157,29 @@ def _start(
         _restore(trainer, link, folder)
         told.append(f"Resuming after round {folder.checkpoint.round}.")
         shown.say(told[-1])
-    folder.begin(data, weights, link.provenance(), model_facts(task.dataset))
+    folder.begin(provenance=link.provenance(), **about)
     for message in [*told, link.provenance()["summary"]]:
         folder.log(message)
     return trainer, link
 
 
-def _restore(trainer: Trainer, link: Rounds, folder: RunFolder) -> None:
+def _described(config: Config, task: Job) -> tuple[list[str], dict[str, Any]]:
+    """What the user is told of a job, and what run.json keeps. InputError if memory is short."""
+    if not isinstance(task, Task):
+        check_memory(config, task.size)
+        data = f"{task.size:,} entries a device from the source {title(config.source)}; no model"
+        return [f"Data: {data}"], {"data": data, "weights": task.size, "model": {}}
+    needed, data, weights = check_task(task), telling.data_in_use(task), task.network.size
+    facts = [
+        f"Data: {data}",
+        *(f"Note: {note}." for note in telling.notes(task)),
+        f"Model: {config.model}, {weights:,} weights. Memory needed: about {needed / GB:.1f} GB.",
+        f"Training: {telling.training_in_use(task)}.",
+    ]
+    return facts, {"data": data, "weights": weights, "model": model_facts(task.dataset)}
+
+
+def _restore(trainer: Trainer | NoTrainer, link: Rounds, folder: RunFolder) -> None:
     checkpoint, lines = folder.checkpoint, read_lines(folder.path / contents.ROUNDS)
     last = next(line for line in lines if line["round"] == checkpoint.round)
     try:
@@ -177,7 +192,11 @@ def _restore(trainer: Trainer, link: Rounds, folder: RunFolder) -> None:
 
 
 def _round(
-    number: int, trainer: Trainer, link: Rounds, folder: RunFolder | None, shown: Progress
+    number: int,
+    trainer: Trainer | NoTrainer,
+    link: Rounds,
+    folder: RunFolder | None,
+    shown: Progress,
 ) -> Line:
     started = time.perf_counter()
     aggregate = link.exchange(number, trainer.broadcast(number))
@@ -196,7 +215,7 @@ def _round(
         checkpoint = Checkpoint(number, trainer.state(line.get("tested", True)), link.state())
         if folder:
             folder.flush()
-    line["train_loss"] = aggregate.reports.get("loss")
+    line["train_loss"] = aggregate.reports.get("loss") if isinstance(trainer, Trainer) else None
     line["seconds"] = round(time.perf_counter() - started, 6)
     line = jsonable(line | vars(aggregate.figures))
     if folder:

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Hashable, Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -111,6 +111,22 @@ class Dataset:
     @property
     def nbytes(self) -> int:
         return self.train.nbytes + self.test.nbytes
+
+    def validating(self, share: float, rng: np.random.Generator) -> "Dataset":
+        """The same task with a random `share` of the training samples in place of the test set."""
+        order = rng.permutation(len(self.train))
+        spare = order[~np.isin(order, [shard[0] for shard in self.shards])]  # none is left empty
+        held_out = np.sort(spare[: max(1, round(share * len(order)))])
+        kept, redraw = np.setdiff1d(order, held_out), self.redraw
+        return replace(
+            self,
+            train=self.train.take(kept),
+            test=self.train.take(held_out),
+            source=f"{self.source}, tested on held-out training samples",
+            shards=tuple(np.searchsorted(kept, s[np.isin(s, kept)]) for s in self.shards),
+            test_owners=None,
+            redraw=(lambda rows: redraw(kept[rows])) if redraw else None,
+        )
 
     @property
     def description(self) -> str:

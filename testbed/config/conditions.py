@@ -97,7 +97,8 @@ def _has_pilots(c: "Config") -> bool:
 
 
 def _scheme_sounds(c: "Config") -> bool:
-    return c.declared("scheme", "needs_sounding", True)
+    measures = not c.mean_gains_known and c.declared("scheme", "uses_mean_gains", True)
+    return measures or c.declared("scheme", "needs_sounding", True)
 
 
 def _may_be_incoherent(c: "Config") -> bool:
@@ -118,10 +119,13 @@ _SENT = Condition(_SOMETHING_SENT, _sends)
 _ON_AIR = Condition(_SOMETHING_SENT, lambda c: _sends(c) or _sounds(c))
 # top_k keeps a share of each frame, and the downlink fades by subcarrier, even if no frame is sent.
 _FRAMED = Condition(
-    _SOMETHING_SENT, lambda c: _sends(c) or _sounds(c) or _sparsifies(c) or c.downlink.fading
+    _SOMETHING_SENT,
+    lambda c: _sends(c) or _sounds(c) or _sparsifies(c) or (c.downlink.fading and c.learns),
 )
 
 _TRAINING = Condition("outside an `Uplink`", uses=("run", "server"))
+_LEARNS = Condition("with `source: gradients`", lambda c: c.learns)
+_DRAWS = Condition("with a `source` other than `gradients`", lambda c: not c.learns)
 _LOCAL_TRAINING = Condition(
     "with a `learning.algorithm` other than `fedsgd`", lambda c: not c.learning.sends_gradients
 )
@@ -184,9 +188,16 @@ _FLOWGRAPH = Condition("with `gnuradio.transmit_port`", lambda c: c.gnuradio.rep
 
 # Each line: keys or whole sections, less those after a minus, and something that they need.
 CONDITIONS: list[tuple[str, Condition]] = [
-    ("rounds batch dataset data model", _TRAINING),
+    ("rounds batch source source_options entries dataset data model", _TRAINING),
+    ("source_options entries", _DRAWS),
+    _used_by("source", "entries", "if the `source` asks for it"),
+    (
+        "batch dataset data model downlink learning -learning.participation -learning.selection "
+        "-learning.selection_options -learning.top_k -learning.error_feedback",
+        _LEARNS,
+    ),
     ("scheme", Condition("without `receiver: perfect`", lambda c: c.scheme == c.scheme_in_use)),
-    ("allow_incoherent access sync network -network.threads gnuradio", _SENT),
+    ("allow_incoherent side_information access sync network -network.threads gnuradio", _SENT),
     ("link antennas csi channel radio impairments", _ON_AIR),
     (
         "receiver",
@@ -307,8 +318,7 @@ CONDITIONS: list[tuple[str, Condition]] = [
     (
         "csi frame.pilot_window frame.pilot_symbols",
         Condition(
-            "where pilots are sent (`scheme: vote` and `energy` need none on `link: model` with "
-            "equal gains)",
+            "where pilots are sent (`scheme: vote` and `energy` need none on `link: model`)",
             _has_pilots,
         ),
     ),

@@ -45,6 +45,8 @@ class Learning(Section):
     """Samples that a device holds, if there are that many. `all` deals out the whole set."""
     test_samples: int | None = Field(None, ge=1)
     """Test on a fixed random subset of this size. By default on all."""
+    validation: float | None = Field(None, gt=0, le=0.5)
+    """Hold this share of the training samples out, and test on them in place of the test set."""
     test_every: int = Field(1, ge=1, le=1_000_000)
     """Test after every so many rounds, and after the last."""
     image_pixels: int = Field(32, ge=1, le=1024)

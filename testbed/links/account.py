@@ -9,16 +9,21 @@ from typing import Any
 import numpy as np
 
 from testbed.errors import InputError
+from testbed.links.audit import Audit
 from testbed.links.decoding import Decoded, Sounding
 from testbed.links.ledger import Ledger
 from testbed.links.link import Delivery
 from testbed.links.result import Aggregate, Costs, Figures
 from testbed.links.scoring import Scorer, decibels
+from testbed.links.side_information import REAL_BYTES, RESOURCE_BYTES, header_bytes
+from testbed.net.messages import Save
 from testbed.schemes import Scheme
 from testbed.setup.framing import Framing
 from testbed.setup.roster import name_devices, real_devices
 
 _TOLERANCE_DB = 0.05  # over the power budget: rounding, and no more
+_WEIGHT_TOLERANCE = 0.01  # an effective weight this near to 1 is not listed
+_USUAL_NUMBERS = 8  # norms and scales that a device may pass for a block, and never be marked
 
 
 @dataclass(frozen=True)
@@ -35,13 +40,14 @@ class Participant:
 class Account:
     """Accumulates a round's airtime, energy and NMSE, and closes it with an `Aggregate`."""
 
-    def __init__(self, scheme: Scheme, framing: Framing) -> None:
-        self.ledger = Ledger()
+    def __init__(
+        self, scheme: Scheme, blocks: list[tuple[int, int]], framing: Framing, audit: Audit
+    ) -> None:
+        self.ledger, self._blocks, self._audit = Ledger(), blocks, audit
         self._scheme, self._config, self._framing = scheme, scheme.config, framing
         self._scorer = Scorer(self._config.devices)
-        self._entries: Counter[int] = Counter()  # of the mean, that each device is in
-        self._covered = 0  # entries that any device is in
-        self._data_symbols = self._pilot_symbols = 0
+        self._inside: dict[tuple[int, int], list[int]] = {}  # of the mean, by (start, entries)
+        self._data_symbols = self._pilot_symbols = self._resources = 0
 
     def sounded(self, sounding: Sounding) -> None:
         """Count a sounding that the scheme asked for."""
@@ -54,34 +60,47 @@ class Account:
         self.ledger.book(decoded.seconds)
         self.ledger.left_out |= lost
         self.ledger.events += decoded.estimate.notes
-        inside = [device for device in block.devices if device not in lost]
-        self._entries.update(dict.fromkeys(inside, block.entries))
-        self._covered += block.entries * bool(inside)
+        self._inside[block.start, block.entries] = [d for d in block.devices if d not in lost]
+        mute = set(block.devices)
         for manifest in (record.manifest for record in delivery.records):
             self._data_symbols += manifest.symbols
             self._pilot_symbols += self._framing.format_of(manifest).pilot_symbols
-        self.ledger.side_bytes += self._scheme.side_bytes(block) if delivery.records else 0
+            mute -= {d for d, spent in self.ledger.data_energy[manifest.key].items() if spent}
+        if delivery.records:
+            self._resources += self._scheme.resources(block.entries)
+            self.ledger.side_bytes["up"] += header_bytes(self._scheme, delivery, decoded)
         with self.ledger.stage("aggregate"), np.errstate(over="ignore", invalid="ignore"):
-            self._scorer.add(delivery, decoded)
+            self._scorer.add(delivery, decoded, mute)
 
     def close(self, mean: np.ndarray, participants: Mapping[int, Participant]) -> Aggregate:
         """The round's result. InputError if the scheme has broken the power budget."""
         ledger = self.ledger
-        ledger.left_out = (
-            dict.fromkeys(ledger.silent, "silent, by the scheme's choice") | ledger.left_out
-        )
+        ledger.left_out = ledger.silent | ledger.left_out
         # Part of a gradient is no step downhill: without a device in every block, drop the round.
-        if self._covered < len(mean) or not np.isfinite(mean).all():
-            mean[:], self._data_symbols, self._pilot_symbols = 0, 0, 0
-            self._entries.clear()
-        parts = {device: count / len(mean) for device, count in sorted(self._entries.items())}
+        covered = sum(entries for (_, entries), inside in self._inside.items() if inside)
+        if covered < len(mean) or not np.isfinite(mean).all():
+            mean[:], self._data_symbols, self._pilot_symbols, self._inside = 0, 0, 0, {}
+        counts: Counter[int] = Counter()  # of the mean's entries that each device is in
+        for (_, entries), inside in self._inside.items():
+            counts.update(dict.fromkeys(inside, entries))
+        parts = {device: count / len(mean) for device, count in sorted(counts.items())}
+        powers, weights = self._powers(), self._scorer.effective_weights(list(parts))
+        side = self._side_information(list(participants))
+        usual = REAL_BYTES * _USUAL_NUMBERS * len(participants) * len(self._blocks)
+        unusual = max(0, side["side_bytes"] - ledger.side_bytes["usual"] - usual) * bool(parts)
         figures = Figures(
             heard=list(parts),
             partly_heard={str(d): round(part, 6) for d, part in parts.items() if part < 1},
             left_out={str(d): why for d, why in sorted(ledger.left_out.items()) if d not in parts},
             device_clock_ppm=[ledger.clock_ppm.get(d) for d in range(self._config.devices)],
             clipped_samples=ledger.clipped,
-            side_bytes=int(ledger.side_bytes),
+            effective_weights={
+                str(d): round(w, 3) for d, w in weights.items() if abs(w - 1) > _WEIGHT_TOLERANCE
+            },
+            least_weight=round(min(weights.values()), 3) if weights else None,
+            power_db=decibels(max(powers.values()), 1) if powers else None,
+            **side,
+            **self._audit.add(powers, weights, unusual, RESOURCE_BYTES * self._resources),
             **self._scorer.figures(),
             **self._airtime(list(parts)),
             **self._energy(),
@@ -89,6 +108,29 @@ class Account:
         costs = Costs(dict(ledger.seconds), ledger.control_bytes, dict(ledger.dropped))
         events, reports = _events(ledger, parts), _reports(participants, parts)
         return Aggregate(mean, figures, costs, events, self._scorer.snapshot, reports)
+
+    def receipt(self, participants: Mapping[int, Participant], heard: list[int]) -> Save:
+        """What the devices are told after `close`: who was heard, and whose blocks were not."""
+        missed = {
+            block[0]: sorted(participants.keys() - self._inside.get(block, ()))
+            for block in self._blocks
+        }
+        return Save(heard=heard, missed={start: own for start, own in missed.items() if own})
+
+    def _side_information(self, devices: list[int]) -> dict[str, Any]:
+        """Its bytes and airtime. If it is charged, this books that airtime and the energy."""
+        ledger, ofdm = self.ledger, self._framing.format.ofdm
+        up, down = int(ledger.side_bytes["up"]), int(ledger.side_bytes["down"])
+        samples_a_byte = ofdm.symbol_length / ofdm.used / RESOURCE_BYTES * bool(ledger.data_energy)
+        if self._config.side_information == "charged" and samples_a_byte:
+            ledger.airtime_samples += round((up + down) * samples_a_byte)
+            for device in devices:  # each sends an equal part, at the power of the budget
+                ledger.energy[device] += (
+                    up / len(devices) * samples_a_byte * ofdm.used / ofdm.fft_size
+                )
+        airtime_s = round((up + down) * samples_a_byte) / self._config.radio.sample_rate_hz
+        counts = {"side_bytes": up + down, "side_up_bytes": up, "side_down_bytes": down}
+        return counts | {"side_airtime_s": airtime_s}
 
     def _airtime(self, heard: list[int]) -> dict[str, Any]:
         ofdm, samples = self._framing.format.ofdm, self.ledger.airtime_samples
@@ -108,23 +150,28 @@ class Account:
         # A device at the budget's power sends Σ|sample|² = used / fft_size each sample.
         unit = ofdm.used / ofdm.fft_size * self._config.radio.sample_rate_hz
         energy = {device: float(f"{spent / unit:.6g}") for device, spent in ledger.energy.items()}
-        data: defaultdict[int, float] = defaultdict(float)
-        for frame in ledger.data_energy.values():
-            for device, spent in frame.items():
-                data[device] += spent
-        power_db = decibels(max(data.values(), default=0), self._data_symbols * ofdm.used)
-        if (power_db or 0) > _TOLERANCE_DB and not self._scheme.budget_on_average:
-            raise InputError(
-                f"the scheme {self._config.scheme} sent {power_db:.2f} dB above the power budget, "
-                f"on device {max(data, key=data.__getitem__)}; scale its symbols to a mean |x|² of "
-                "1 or less or, if that holds only over the fading, set budget_on_average = True"
-            )
         return {
             "energy": float(f"{fmean(energy.values()):.6g}") if energy else 0.0,
             "device_energy": [energy.get(device) for device in range(self._config.devices)],
-            "power_db": power_db,
             "papr_db": round(fmean(ledger.papr_db), 2) if ledger.papr_db else None,
         }
+
+    def _powers(self) -> dict[int, float]:
+        """Each sender's mean |x|² over the data's resources. InputError if that must not be."""
+        powers: defaultdict[int, float] = defaultdict(float)
+        resources = self._data_symbols * self._framing.format.ofdm.used
+        for frame in self.ledger.data_energy.values() if resources else ():
+            for device, spent in frame.items():
+                powers[device] += spent / resources
+        highest_db = decibels(max(powers.values(), default=0), 1) or 0
+        if highest_db > _TOLERANCE_DB and not self._scheme.budget_on_average:
+            raise InputError(
+                f"the scheme {self._config.scheme} sent {highest_db:.2f} dB above the power "
+                f"budget, on device {max(powers, key=powers.__getitem__)}; scale its symbols to a "
+                "mean |x|² of 1 or less or, if that holds only over the fading, set "
+                "budget_on_average = True"
+            )
+        return powers
 
 
 def _reports(participants: Mapping[int, Participant], parts: dict[int, float]) -> dict[str, Any]:

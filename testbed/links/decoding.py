@@ -20,9 +20,9 @@ from testbed.config import Config
 from testbed.errors import InputError
 from testbed.links.link import Delivery
 from testbed.net.messages import Arrays, FrameRecord
-from testbed.schemes import Estimate, Observation, Scheme, attach_scheme, load_scheme
+from testbed.schemes import Block, Estimate, Observation, Scheme, attach_scheme, load_scheme
 from testbed.schemes.error_free import ErrorFree
-from testbed.schemes.returns import estimated
+from testbed.schemes.returns import estimated, pilot_amplitudes
 from testbed.setup.framing import Framing
 
 
@@ -83,7 +83,10 @@ class Decoder:
                 snapshot = self._snapshot(record, frame.channel)
             if frame.channel and record.manifest.pilots == "each":
                 soundings.append(Sounding(record.manifest.devices, frame.channel))
-                frame = Observation(frame.y, self._as_asked(soundings[-1], block.devices))
+                frame = Observation(frame.y, self._as_asked(soundings[-1], block))
+            elif frame.channel and record.known:  # each device's true channel, of a shared pilot
+                seen = Sounding(record.manifest.devices, frame.channel)
+                frame = Observation(frame.y, self._as_asked(seen, block))
             frames.append(frame)
         observed = time.perf_counter()
         with (
@@ -116,8 +119,8 @@ class Decoder:
         if not frame.with_pilots:
             return Observation(y, None)
         if known:
-            channel = perfect_csi(known.response(frame.ofdm), known.taps, known.noise_power)
-            return Observation(y, channel.summed() if manifest.pilots == "shared" else channel)
+            h = known.response(frame.ofdm)
+            return Observation(y, perfect_csi(h, known.taps, known.noise_power))
         try:
             fit = frame.pilots.fit(pilots)
         except ValueError as error:
@@ -125,11 +128,14 @@ class Decoder:
         senders = [0] if manifest.pilots == "shared" else manifest.devices
         return Observation(y, estimate(frame.pilots, fit, senders))
 
-    def _as_asked(self, seen: Sounding, devices: list[int]) -> ChannelState | None:
+    def _as_asked(self, seen: Sounding, block: Block) -> ChannelState | None:
         """Free-running radios always send pilots, but a scheme is shown only those it asked for."""
         if self.scheme.pilots == "none":
             return None
-        return seen.channel.summed() if self.scheme.pilots == "shared" else seen.of(devices)
+        if self.scheme.pilots == "each":
+            return seen.of(block.devices)
+        levels = pilot_amplitudes(self.scheme, block.feedback)
+        return (seen.channel if levels is None else seen.of(block.devices)).summed(levels)
 
     def _snapshot(self, record: FrameRecord, channel: ChannelState | None) -> Arrays:
         pilots = self.framing.format.pilots

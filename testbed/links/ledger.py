@@ -14,13 +14,15 @@ class Ledger:
     """What happened in one round, besides the gradients. Dictionaries of numbers are by device."""
 
     left_out: dict[int, str] = field(default_factory=dict)
-    silent: set[int] = field(default_factory=set)  # kept from some block by the scheme
+    silent: dict[int, str] = field(default_factory=dict)  # why the scheme kept them from a block
     events: list[str] = field(default_factory=list)
     seconds: defaultdict[str, float] = field(default_factory=lambda: defaultdict(float))
     dropped: Counter[str] = field(default_factory=Counter)
     clock_ppm: dict[int, float] = field(default_factory=dict)
     control_bytes: int = 0
-    side_bytes: int = 0  # what the selection and the scheme pass on the control plane
+    # What the selection and the scheme pass on the control plane: "up", "down", and of both the
+    # "usual" part, which is the selection's reports and the feedback of a sounded channel.
+    side_bytes: Counter[str] = field(default_factory=Counter)
     airtime_samples: int = 0
     clipped: int = 0
     # Σ|sample|² of all bursts, repeats included.

@@ -10,13 +10,14 @@ import numpy as np
 from testbed.config import Config
 from testbed.links.ledger import Ledger
 from testbed.links.provenance import provenance
-from testbed.net.messages import Arrays, Compute, FrameRecord, Manifest, Piloting, Ready
+from testbed.net.messages import Arrays, Compute, FrameRecord, Manifest, Piloting, Ready, Save
 from testbed.schemes import Block, Scheme
 from testbed.schemes.returns import padded
 from testbed.setup.framing import Framing
 
 if TYPE_CHECKING:
-    from testbed.setup.task import Task
+    from testbed.setup.channels import ChannelSource
+    from testbed.setup.task import Job
 
 
 @dataclass
@@ -48,10 +49,13 @@ class Delivery:
 class Link(ABC):
     """A link knows how long a scheme's frames are and which pilots they have, and no more of it."""
 
+    channel: "ChannelSource | None" = None
+    """The simulated channel, if there is one. The server may take its long-run means from it."""
+
     def __init__(self, config: Config) -> None:
         self._config, self._framing = config, Framing(config)
 
-    def attach(self, task: "Task | None", scheme: Scheme) -> None:
+    def attach(self, task: "Job | None", scheme: Scheme) -> None:
         """Wait until the devices are there. Without a task they are handed their gradients."""
         self._scheme = scheme
 
@@ -75,8 +79,8 @@ class Link(ABC):
         """Have the devices get their gradients ready."""
 
     @abstractmethod
-    def state(self, heard: list[int]) -> Arrays:
-        """What a checkpoint has to hold, after a round with these devices in its mean."""
+    def state(self, receipt: Save) -> Arrays:
+        """Tell the devices what arrived in the round, and return what a checkpoint has to hold."""
 
     @abstractmethod
     def restore(self, state: Arrays) -> None:

@@ -15,27 +15,29 @@ from testbed.links.ledger import Ledger
 from testbed.links.link import Delivery, Link
 from testbed.links.provenance import provenance
 from testbed.links.sender import Sender
-from testbed.net.messages import Arrays, Compute, FrameRecord, KnownChannel, Manifest, Ready
+from testbed.net.messages import Arrays, Compute, FrameRecord, KnownChannel, Manifest, Ready, Save
 from testbed.schemes import Block, Scheme
-from testbed.setup.channels import channel_source
+from testbed.schemes.returns import pilot_amplitudes
+from testbed.setup.channels import ChannelSource, channel_source
 
 if TYPE_CHECKING:
-    from testbed.setup.task import Task
+    from testbed.setup.task import Job
 
 
 class ModelLink(Link):
     """The paper's model: perfectly synchronised devices, and a cyclic prefix that suffices."""
 
+    channel: ChannelSource
     _sender: Sender
 
     def __init__(self, config: Config) -> None:
         super().__init__(config)
-        self._channel = channel_source(config)
+        self.channel = channel_source(config)
         self._pilot_grids = cache(_pilot_grids)
         # Encoding is many short NumPy calls. Two threads in it only pass the GIL back and forth.
         self._encoding = threading.Lock()
 
-    def attach(self, task: "Task | None", scheme: Scheme) -> None:
+    def attach(self, task: "Job | None", scheme: Scheme) -> None:
         """Host all devices."""
         super().attach(task, scheme)
         self._sender = Sender(self._config, range(self._config.devices), task)
@@ -46,10 +48,10 @@ class ModelLink(Link):
             return [self._sender.compute(request)]
 
     def draw_channel(self, round: int) -> None:
-        self._channel.draw(round)
+        self.channel.draw(round)
 
-    def state(self, heard: list[int]) -> Arrays:
-        return self._sender.state(heard)
+    def state(self, receipt: Save) -> Arrays:
+        return self._sender.state(receipt)
 
     def restore(self, state: Arrays) -> None:
         self._sender.restore(state)
@@ -61,29 +63,34 @@ class ModelLink(Link):
     def _send(self, manifest: Manifest, delivery: Delivery | None, ledger: Ledger) -> FrameRecord:
         frame = self._framing.format_of(manifest)
         grids = np.zeros((len(manifest.devices), 0, frame.ofdm.used), np.float32)
-        energy = [0.0] * len(grids)
+        energy, levels = [0.0] * len(grids), None
         if delivery:
+            cue = delivery.block.cue(manifest.devices)
             with self._encoding, ledger.stage("modulate"):
-                grids, encoded = self._sender.grids(manifest, delivery.block.cue(manifest.devices))
+                grids, encoded = self._sender.grids(manifest, cue)
+                levels = pilot_amplitudes(self._sender.scheme, cue.feedback)
             ledger.measured(manifest, encoded)
             energy = encoded.energy
             delivery.headers.update(zip(encoded.devices, encoded.headers, strict=True))
             delivery.truth = self._truth(delivery.block) if self._config.network.score else {}
-        # What the samples would hold: preamble and pilots at unit power, and a prefix on all.
-        overhead = (frame.with_preamble + frame.pilot_symbols) * frame.ofdm.used
-        for device, data in zip(manifest.devices, energy, strict=True):
+        # What the samples would hold: a preamble at unit power, pilots, and a prefix on all.
+        pilot_powers = [1.0] * len(grids) if levels is None else np.square(levels).tolist()
+        for device, data, power in zip(manifest.devices, energy, pilot_powers, strict=True):
+            overhead = (frame.with_preamble + power * frame.pilot_symbols) * frame.ofdm.used
             ledger.energy[device] += (
                 (data + overhead) * frame.ofdm.symbol_length / frame.ofdm.fft_size
             )
         ledger.airtime_samples += frame.length(manifest.symbols)
         with ledger.stage("air"):
-            return self._propagate(manifest, grids)
+            return self._propagate(manifest, grids, levels)
 
-    def _propagate(self, manifest: Manifest, grids: np.ndarray) -> FrameRecord:
+    def _propagate(
+        self, manifest: Manifest, grids: np.ndarray, pilot_levels: np.ndarray | None
+    ) -> FrameRecord:
         config, frame = self._config, self._framing.format_of(manifest)
         sounding, noise_var = not manifest.entries, config.channel.noise_var
-        taps = self._channel.draw(manifest.round, sounding)[:, :, manifest.devices]
-        interference = self._channel.interference(manifest.key, sounding)
+        taps = self.channel.draw(manifest.round, sounding)[:, :, manifest.devices]
+        interference = self.channel.interference(manifest.key, sounding)
         added = interference.mean_power(frame.ofdm) if interference else 0.0
         truth = KnownChannel(taps=taps, noise_power=noise_var + added)
         # The data's noise is drawn first, so that it is the same with and without pilots.
@@ -99,6 +106,7 @@ class ModelLink(Link):
         grid, known = hear(grids), truth if config.csi == "perfect" else None
         if frame.with_pilots and not known:
             sent = self._pilot_grids(frame.pilots)[manifest.pilot_of(manifest.devices)]
+            sent = sent if pilot_levels is None else sent * pilot_levels[:, None, None]
             blocks = [hear(sent) for _ in range(frame.pilots.blocks)]
             grid = np.concatenate([blocks[0], grid, *blocks[1:]], axis=1)
         samples = grid.reshape(len(grid), -1)

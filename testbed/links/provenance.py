@@ -20,9 +20,13 @@ def provenance(config: Config, radios: list[Json], link: Described | None = None
     summary, real, simulated = link or _link(config, radios)
     if is_users(config.channel.model) and not unmet(config, "channel.model"):
         simulated.append(_steered(config))
+    if config.mean_gains_known and config.declared("scheme", "uses_mean_gains", False):
+        simulated.append("the server's knowledge of each device's mean gain")
+    if not config.learns:
+        simulated.append(f"the vectors, drawn by the source {title(config.source)}")
     if liars := adversaries(config):
         simulated.append(f"forged gradients from {name_devices(liars)}")
-    if config.downlink.snr_db is None:
+    if config.downlink.snr_db is None or not config.learns:
         simulated.append("an error-free downlink and control plane")
     else:
         simulated.append(f"an analog downlink at {config.downlink.snr_db:g} dB")
@@ -30,7 +34,7 @@ def provenance(config: Config, radios: list[Json], link: Described | None = None
     simulated += filter(None, (config.declared(k, "idealised", "") for k in config.parts_in_use()))
     return {
         "summary": summary,
-        "real": ["gradients and training", *real],
+        "real": ["gradients and training"] * config.learns + real,
         "simulated": simulated,
         "access": config.access,
         "radios": radios,

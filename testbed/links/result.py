@@ -36,6 +36,16 @@ class Figures:
     power_db: float | None  # of the loudest device's data symbols, over the budget
     papr_db: float | None  # of the first frame's data; the mean over up to four devices
     side_bytes: int  # the selection's reports, and the scheme's headers and feedback
+    side_up_bytes: int = 0  # of those, from the devices
+    side_down_bytes: int = 0
+    side_airtime_s: float = 0.0  # what they take at one complex value a resource, if charged
+    # Device id -> the factor on its gradient in the mean, where that is known not to be 1.
+    effective_weights: dict[str, float] = field(default_factory=dict)
+    least_weight: float | None = None
+    # Of the run so far.
+    mean_power_db: float | None = None  # the highest device's, over the budget
+    over_budget: bool = False
+    large_side_information: bool = False
 
 
 @dataclass(frozen=True)

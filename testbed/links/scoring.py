@@ -1,6 +1,7 @@
 """The scorer: the only place where true and recovered gradients meet."""
 
 from collections import Counter
+from collections.abc import Container
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,7 @@ from dsp import payload
 from testbed.links.decoding import Decoded, Sounding
 from testbed.links.link import Delivery
 from testbed.net.messages import Arrays
+from testbed.schemes.scheme import EFFECTIVE_WEIGHTS
 
 _PLOTTED = 4000  # symbols in a snapshot
 _FLOOR_DB = -200.0  # stands for no error at all, which JSON could not hold
@@ -27,6 +29,7 @@ class Scorer:
     def __init__(self, devices: int) -> None:
         self._error, self._energy = np.zeros(devices), np.zeros(devices)
         self._power, self._noise = np.zeros(devices), np.zeros(devices)
+        self._weighted, self._weighed = np.zeros(devices), np.zeros(devices)  # Σ over entries
         self._mean_error = self._mean_energy = 0.0
         self._support: Counter[int] = Counter()
         self.snapshot: Arrays = {}
@@ -36,8 +39,8 @@ class Scorer:
         self._power[seen.devices] += seen.channel.power.mean(axis=0)
         self._noise[seen.devices] += float(seen.channel.noise.mean())
 
-    def add(self, delivery: Delivery, decoded: Decoded) -> None:
-        """Score a block."""
+    def add(self, delivery: Delivery, decoded: Decoded, mute: Container[int] = ()) -> None:
+        """Score a block. The devices in `mute` sent nothing but zeros in it."""
         block, truth, estimate = delivery.block, delivery.truth, decoded.estimate
         for seen in decoded.soundings:
             self.measure(seen)
@@ -46,6 +49,12 @@ class Scorer:
         if not delivery.records:  # error-free
             return
         pairs = self._score_devices(delivery, decoded) if estimate.gradients is not None else []
+        if estimate.gradients is None:
+            weights = np.array([d not in mute or not np.any(truth.get(d)) for d in block.devices])
+            if EFFECTIVE_WEIGHTS in block.kept:
+                weights = weights * block.kept[EFFECTIVE_WEIGHTS][block.slots]
+            self._weighted[block.devices] += block.entries * weights
+            self._weighed[block.devices] += block.entries
         if all(device in truth for device in block.devices):
             # Against all who arrived: a device that the scheme loses is an error of the scheme.
             true_mean = np.zeros(block.entries, np.float32)
@@ -81,8 +90,18 @@ class Scorer:
             error = found - unit
             self._error[device] += error @ error
             self._energy[device] += block.entries
+            self._weighted[device] += found @ unit
+            self._weighed[device] += block.entries
             pairs.append((unit[device % every :: every].copy(), found[device % every :: every]))
         return pairs
+
+    def effective_weights(self, devices: list[int]) -> dict[int, float]:
+        """The factor on each one's gradient in the mean, where the round has shown it.
+
+        It is measured if the scheme recovers each gradient, and else is what its design predicts.
+        """
+        known = [device for device in devices if self._weighed[device]]
+        return {d: float(self._weighted[d] / self._weighed[d]) for d in known}
 
     def figures(self) -> dict[str, Any]:
         """The fields of `Figures` that come from the frames."""

@@ -12,7 +12,7 @@ from receivers.side import Layer
 from testbed.config import Config
 from testbed.errors import InputError
 from testbed.links.updates import Updates, UpdateSource, adversaries, forged
-from testbed.net.messages import Arrays, Compute, Cue, Encoded, Manifest, Ready
+from testbed.net.messages import Arrays, Compute, Cue, Encoded, Manifest, Ready, Save
 from testbed.parts.state import UnsavedState, storable
 from testbed.schemes import Device, Scheme, attach_scheme, load_scheme, prepare
 from testbed.schemes.returns import numbers, padded
@@ -20,7 +20,7 @@ from testbed.schemes.scheme import AnnouncingDevice, segments
 from testbed.setup.framing import Framing
 
 if TYPE_CHECKING:
-    from testbed.setup.task import Task
+    from testbed.setup.task import Job
 
 _PAPR_DEVICES = 4  # it takes an inverse FFT, which the model link has no other use for
 _MEMORY = "memory."  # + "device.start.name" in a checkpoint
@@ -32,7 +32,7 @@ ByBlock = tuple[int, int]  # a device, and a block's start
 class Sender:
     """Hosts some devices, each with its own instance of the scheme."""
 
-    def __init__(self, config: Config, devices: Sequence[int], task: "Task | None") -> None:
+    def __init__(self, config: Config, devices: Sequence[int], task: "Job | None") -> None:
         self.framing = Framing(config)
         self._config, self._hosted = config, list(devices)
         self._source, self._part = UpdateSource(config, devices, task), load_scheme(config)
@@ -51,6 +51,7 @@ class Sender:
         self._remembered: dict[ByBlock, Arrays] = {}
         self._announced: dict[ByBlock, np.ndarray] = {}
         self._gradients: dict[int, np.ndarray] = {}
+        self._unsettled = 0  # the round of those, until the devices are told what arrived
         self._surveyed: tuple[int, list[int], Updates] | None = None  # round, devices, updates
         self._encoded: dict[int, tuple[int, np.ndarray, np.ndarray]] = {}  # of a block under way
 
@@ -64,7 +65,7 @@ class Sender:
         A survey only measures them for the selection, and leaves the devices' state as it is.
         """
         self._end_round()  # first, or two rounds' gradients would be in memory at once
-        updates = self._updates(request)
+        updates, self._unsettled = self._updates(request), request.round
         self._gradients = dict(zip(request.devices, updates.values, strict=True))
         (_, update_size), *uploads = segments(self.scheme.size, self.scheme.layers)
         for device, gradient in self._gradients.items():
@@ -124,10 +125,12 @@ class Sender:
             self._unsaved.pop().check()
         return grids, encoded
 
-    def state(self, heard: Sequence[int] = ()) -> Arrays:
-        """What the devices carry on from a round whose mean had the devices `heard` in it."""
+    def state(self, receipt: Save | None = None) -> Arrays:
+        """What the devices carry on from a round, once they are told what of theirs arrived."""
+        receipt = receipt or Save()
+        self._resend(receipt.missed)
         state = self._compression.state(self._hosted) if self._compression else {}
-        state |= self._source.state(heard)
+        state |= self._source.state(receipt.heard)
         for (device, start), memory in (self._memories | self._remembered).items():
             state |= {f"{_MEMORY}{device}.{start}.{name}": v for name, v in memory.items()}
         return state | {_SAVED: np.ones(1, np.uint8)}
@@ -152,6 +155,27 @@ class Sender:
         updates = self._source(request)
         self._surveyed = (request.round, request.devices, updates) if request.survey else None
         return updates
+
+    def _resend(self, missed: dict[int, list[int]]) -> None:
+        """Return each block of an update that was lost to the device's error feedback.
+
+        What an algorithm uploads is not resent, since the device goes back to its earlier state.
+        """
+        round, self._unsettled = self._unsettled, 0
+        (_, update_size), *_ = segments(self.scheme.size, self.scheme.layers)
+        compression = self._compression if self._config.learning.error_feedback else None
+        for start, entries in self._blocks if round else ():
+            for id in self._gradients.keys() & missed.get(start, ()):
+                gradient, device = self._view(round, id, start, entries)
+                gradient[max(0, update_size - start) :] = 0
+                if compression and id not in self._adversaries:
+                    compression.put_back(id, gradient, start)
+                    gradient[:] = 0
+                if type(self.scheme).resend is not Scheme.resend:
+                    self._remembered.pop((id, start), None)
+                    with self._part.blamed():
+                        self._instance(id).resend(gradient, device)
+                    self._keep(device, self._remembered)
 
     def _end_round(self) -> None:
         self._memories |= self._remembered

@@ -1,7 +1,6 @@
-"""Where the devices' updates come from: they are learnt, handed over, or forged by adversaries.
+"""Where the devices' updates come from: they are learnt, drawn, handed over, or forged.
 
-This is where another source of vectors plugs in. All that follows (compression, the scheme, the
-link) sees only `Updates`.
+All that follows (compression, the scheme, the link) sees only `Updates`.
 
 On a noisy analog downlink, every device computes its gradient at weights of its own.
 The server broadcasts the weights at unit mean power, two in a symbol. A device receives r = hx + z,
@@ -23,9 +22,10 @@ from testbed.errors import warn
 from testbed.net.messages import Arrays, Compute
 from testbed.parts.given import is_users, title
 from testbed.setup.algorithm import LocalAlgorithm
+from testbed.setup.vectors import Vectors
 
 if TYPE_CHECKING:
-    from testbed.setup.task import Task
+    from testbed.setup.task import Job
 
 
 class Updates(NamedTuple):
@@ -40,18 +40,21 @@ class Updates(NamedTuple):
 class UpdateSource:
     """Answers the server's request for some devices. Without a task, that brings the gradients."""
 
-    def __init__(self, config: Config, hosted: Sequence[int], task: "Task | None") -> None:
+    def __init__(self, config: Config, hosted: Sequence[int], task: "Job | None") -> None:
         self._config, self._algorithm, self._learners = config, None, None
-        if task:
+        self._vectors = task if isinstance(task, Vectors) else None
+        if task and not isinstance(task, Vectors):
             self._algorithm = LocalAlgorithm(config, task.network.size, hosted)
             self._learners, self._workers = task.devices(self._algorithm), task.workers
 
     def __call__(self, request: Compute) -> Updates:
         config, count = self._config, len(request.devices)
         if self._learners is None:
-            assert request.gradients is not None
-            buffers = np.zeros((count, 0), np.float32)
-            return Updates(request.gradients, np.zeros(count, int), np.zeros(count), buffers)
+            values, buffers = request.gradients, np.zeros((count, 0), np.float32)
+            if self._vectors:
+                values = self._vectors.draw(request.round)[request.devices]
+            assert values is not None
+            return Updates(values, np.zeros(count, int), np.zeros(count), buffers)
         noisy = config.downlink.snr_db is not None
         received = partial(_received, config, request.parameters, request.round) if noisy else None
         alone = self._workers.why_alone

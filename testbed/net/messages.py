@@ -166,6 +166,7 @@ class Save(Message):
     """Asks for the `State` that a checkpoint needs."""
 
     heard: Devices = []  # in the round's mean; the others forget their local training
+    missed: dict[int, Devices] = {}  # by a block's start: those whose block is not in the mean
 
 
 class State(Message):

@@ -30,13 +30,19 @@ def _functions(module: str, *names: str) -> dict[str, str]:
 
 
 PROFILES = ("uniform", "exponential", "tdl-a", "tdl-b", "tdl-c", "tdl-d", "tdl-e")
-ERROR_FREE, FEDSGD = "error-free", "fedsgd"
+ERROR_FREE, FEDSGD, GRADIENTS = "error-free", "fedsgd", "gradients"
 _SCHEME_CLASSES = "Separate Truncated AirComp OneBit Blind Vote Energy Digital Factors"
 SCHEMES = {
     name.lower(): f"testbed.schemes.{name.lower()}:{name}" for name in _SCHEME_CLASSES.split()
 }
 
 KINDS = {
+    "source": PartKind(
+        _functions("testbed.setup.vectors", "gaussian"),
+        offered=("devices", "round", "rng"),
+        settings={"entries": "entries"},
+        options_key="source_options",
+    ),
     "dataset": PartKind(offered=("data",)),
     "model": PartKind(offered=("input_shape", "classes")),
     "learning.loss": PartKind(),

@@ -4,9 +4,11 @@ import contextlib
 import copy
 import functools
 import inspect
-from collections.abc import Iterable, Iterator, Mapping
+import threading
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import Any, Self
 
+import numpy as np
 from pydantic import ConfigDict, TypeAdapter, ValidationError
 
 from dsp.seeds import stream
@@ -171,6 +173,28 @@ class Part:
                 rule = error.errors()[0]["msg"].replace("Input", "it", 1)
                 raise InputError(f"{key} is {value!r}; for {whose} {rule}") from None
         return arguments
+
+
+class InOrder:
+    """A part's array for any round, from calls that come once for each round and in order.
+
+    So the part may keep state and needs no checkpoint: rounds that were skipped, as before a
+    resume, are drawn again. One that declares itself `stateless` is asked only for those needed.
+    """
+
+    def __init__(self, part: Part, call: Callable[[int], np.ndarray]) -> None:
+        self._stateless, self._call = part.declared("stateless"), call
+        self._round, self._latest = 0, np.empty(0)
+        self._one_at_a_time = threading.Lock()  # an emulated bench has a thread for each radio
+
+    def __call__(self, round: int) -> np.ndarray:
+        with self._one_at_a_time:
+            if self._stateless:
+                return self._call(round)
+            while self._round < round:
+                self._round += 1
+                self._latest = self._call(self._round)
+            return self._latest.copy()
 
 
 def parameters_of(function: Any) -> Mapping[str, inspect.Parameter]:

@@ -14,6 +14,7 @@ from fl.seeds import seeded_globals, stream
 from testbed.config import load_config
 from testbed.errors import InputError
 from testbed.parts.given import give, is_given, is_object, is_users
+from testbed.parts.kinds import GRADIENTS
 from testbed.parts.part import Part
 from testbed.runs import contents
 from testbed.runs.files import read_arrays
@@ -35,6 +36,8 @@ def model_facts(dataset: Dataset) -> dict[str, Any]:
 
 def stored_parameters(run: StoredRun) -> "Parameters":
     """The global model's weights and buffers after the run's last round."""
+    if run.config.get("source", GRADIENTS) != GRADIENTS:
+        return {}
     path, names = run.path / contents.CHECKPOINT, {"server/weights", "server/buffers"}
     if not os.path.exists(path) or len(arrays := read_arrays(path, names)) < len(names):
         raise InputError(f"{run.path} has no trained weights yet; let the run finish a round")
@@ -43,6 +46,11 @@ def stored_parameters(run: StoredRun) -> "Parameters":
 
 def trained_model(run: StoredRun, parameters: "Parameters", model: Any) -> "nn.Module":
     """In evaluation mode, on the CPU. `model` is a value of the key `model`, or the object."""
+    if not parameters:
+        raise InputError(
+            f"this run has no model, since its source is {run.config.get('source')}; its "
+            "aggregation error is in run.table()"
+        )
     from fl.network import FlatModel
     from fl.workers import one_torch_thread
 

@@ -1,4 +1,4 @@
-"""`scheme: aircomp`: an MMSE combiner for the sum, and precoders that invert what they can."""
+"""`scheme: aircomp`: a combiner for the sum, and precoders that invert the channel behind it."""
 
 from collections.abc import Sequence
 from typing import Annotated
@@ -6,51 +6,81 @@ from typing import Annotated
 import numpy as np
 from pydantic import Field
 
-from dsp.aircomp import regularised_inversion
+from dsp.aircomp import regularised_inversion, subcarrier_shares, zero_forcing_noise
 from dsp.estimation import ChannelState
 from dsp.payload import to_grid
 from dsp.symbols import unpack
-from receivers.combiner import mmse_combiner
-from testbed.schemes.scheme import Answer, Block, Device, Estimate, Observation
-from testbed.schemes.summing import Analog, antennas_lost
+from receivers.combiner import max_min_combiner, mmse_combiner, warm_up
+from testbed.config import Config
+from testbed.schemes.scheme import EFFECTIVE_WEIGHTS, Answer, Block, Device, Estimate, Observation
+from testbed.schemes.summing import LEAVE_OUT_DB, Analog, Margin
 
 
 class AirComp(Analog):
-    """Coherent over-the-air computation of the mean, with the transceiver of least MSE.
+    """Coherent over-the-air computation of the mean, by default with the transceiver of least MSE.
 
     iterations: how often the precoders and the combiner are minimised in turn.
         By default 4 on one antenna, and 16 on more.
+    unbiased: zero-forcing, under which every device has its full weight, at the price of noise.
+    leave_out_db: with `unbiased`, as for `Summing`.
     """
 
     channel_at_devices = True
     thread_safe = True
+    uses_mean_gains = False
+    compared_options = {"unbiased": (False, True)}
     _iterations: int | None = None
+    _unbiased = _idle_margin = False
 
-    def __init__(self, iterations: Annotated[int, Field(ge=0, le=1000)] | None = None) -> None:
-        self._iterations = iterations
+    def __init__(
+        self,
+        iterations: Annotated[int, Field(ge=0, le=1000)] | None = None,
+        unbiased: bool = False,
+        leave_out_db: Margin | None = None,
+    ) -> None:
+        super().__init__(LEAVE_OUT_DB if leave_out_db is None else leave_out_db)
+        self._iterations, self._unbiased = iterations, unbiased
+        self._idle_margin = leave_out_db is not None and not unbiased
+        if unbiased:  # a symbol's power then follows its subcarrier's fade, whatever its size
+            self.uses_mean_gains = self.budget_on_average = True
+
+    def check(self, config: Config) -> None:
+        if self._idle_margin:
+            raise ValueError(
+                "its MMSE design leaves no device out; set options.unbiased: true, or remove "
+                "options.leave_out_db"
+            )
 
     def warm_up(self) -> None:
-        """Compile or load the kernels now, and not in the first round."""
-        mmse_combiner(np.ones((1, 1, 1), np.complex64), np.ones(1), np.ones(1), 1)
+        warm_up()
 
     def answer(self, block: Block, channel: ChannelState | None) -> Answer:
         """Design the combiner f, and feed back fᴴhₖ/aₖ to device k, whose amplitude is aₖ."""
         assert channel
         amplitudes, scale = self.amplitudes(block)
         h, sending = channel.h[: self.resources(block.entries)], amplitudes > 0
-        combiner = np.zeros(h.shape[:2], np.complex64)
+        combiner, weights = np.zeros(h.shape[:2], np.complex64), np.ones(len(sending))
         if sending.any():
-            noise = channel.noise + channel.error
             usual = 4 if h.shape[1] == 1 else 16
             steps = usual if self._iterations is None else self._iterations
-            heard = h if sending.all() else h[:, :, sending]
-            combiner = mmse_combiner(heard, noise, amplitudes[sending], steps)
+            heard, a = h if sending.all() else h[:, :, sending], amplitudes[sending]
+            noise = channel.noise + channel.error
+            if self._unbiased:
+                combiner = max_min_combiner(heard, noise, a, steps)
+                gain = np.square(np.abs(combiner.conj()[:, None] @ heard))[:, 0] / a**2
+                shares = subcarrier_shares(self.resources(block.entries), len(h))
+                combiner *= np.sqrt(zero_forcing_noise(gain, shares)).astype(np.float32)[:, None]
+            else:
+                combiner, weights[sending] = mmse_combiner(heard, noise, a, steps)
         effective = (combiner.conj()[:, None] @ h)[:, 0] / np.where(sending, amplitudes, np.inf)
         kept = {"combiner": combiner, "scale": scale, "antennas": h.shape[1]}
-        return Answer(effective.T.astype(np.complex64), kept)
+        return Answer(effective.T.astype(np.complex64), kept | {EFFECTIVE_WEIGHTS: weights})
 
     def encode(self, gradient: np.ndarray, device: Device) -> tuple[np.ndarray, Sequence[float]]:
         symbols, e = self.unit_symbols(gradient, device), device.feedback
+        if self._unbiased:
+            inverse = np.divide(1, e, np.zeros_like(e), where=e != 0)
+            return symbols * np.resize(inverse, len(symbols)), ()
         # Real and imaginary parts side by side, with a row for each OFDM symbol.
         parts = to_grid(unpack(symbols, 2 * len(symbols))[None], 2 * len(e))[0]
         load = np.einsum("sn,sn->n", parts, parts)
@@ -58,8 +88,4 @@ class AirComp(Analog):
         return (parts.view(np.complex64) * precoders).ravel()[: len(symbols)], ()
 
     def decode(self, frames: Sequence[Observation], block: Block) -> Estimate | np.ndarray:
-        if lost := antennas_lost(frames, block):
-            return lost
-        combiner = block.kept["combiner"]
-        total = np.einsum("nm,snm->sn", combiner.conj(), frames[0].y[:, : len(combiner)])
-        return self.from_sum(total, block)
+        return self.combined(frames, block)

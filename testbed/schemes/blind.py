@@ -13,19 +13,28 @@ from testbed.schemes.summing import Analog
 
 
 class Blind(Analog):
-    """All devices send at one common scale, which puts the loudest at the budget."""
+    """Device k levels both its data and its pilot by 1/√βₖ, where βₖ is its mean gain.
+
+    All send at one common scale, which puts the loudest at the budget.
+    """
 
     pilots = "shared"
     thread_safe = True
 
     def answer(self, block: Block, channel: ChannelState | None) -> Answer:
+        """Feed back the amplitudes of each device's data and pilot."""
         amplitudes, scale = self.amplitudes(block)
-        amplitudes = amplitudes / self.gains(block, channel)  # the combiner gives each its βₖ
-        loudest = amplitudes.max() or 1.0
-        return Answer(amplitudes / loudest, {"scale": scale * loudest})
+        weakest = block.mean_gains.min()
+        levels = np.sqrt(weakest / block.mean_gains)  # at which all arrive with the weakest's gain
+        loudest = (amplitudes * levels).max() or 1.0
+        feedback = np.column_stack([amplitudes * levels / loudest, levels])
+        return Answer(feedback, {"scale": scale * loudest / weakest})
+
+    def pilot_amplitudes(self, feedback: np.ndarray) -> np.ndarray | None:
+        return feedback[:, 1] if feedback.ndim > 1 else None  # older recordings have no levels
 
     def encode(self, gradient: np.ndarray, device: Device) -> tuple[np.ndarray, Sequence[float]]:
-        return self.unit_symbols(gradient, device) * np.float32(device.feedback), ()
+        return self.unit_symbols(gradient, device) * np.float32(device.feedback[0]), ()
 
     def decode(self, frames: Sequence[Observation], block: Block) -> np.ndarray:
         (frame,) = frames

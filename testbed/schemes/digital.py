@@ -1,43 +1,62 @@
-"""`scheme: digital`: the largest entries, quantised, with error feedback, on resources of its own.
+"""`scheme: digital`: the largest entries, quantised, with error feedback, under an ideal code.
 
-Of K senders, the one in slot s has every K-th resource from s on, at K times the power. A sounding
-tells it how many bits fit there. The code is ideal and is not run: the device sends a stand-in for
-the codeword, and its message reaches the server in the header. The server may use it only if the
-frames' own pilots show the capacity for it.
+The senders form G groups, and the one in slot s has every G-th resource from s on, at G times the
+power. By default each is a group of its own. A sounding tells it how many bits fit there. The code
+is not run: the device sends a stand-in for the codeword, and its message reaches the server in the
+header. The server may use it only if the frames' own pilots show the capacity for it.
 """
 
+import itertools
 import math
-from collections.abc import Sequence
-from typing import Annotated
+from collections.abc import Iterator, Sequence
+from typing import Annotated, Literal
 
 import numpy as np
 from pydantic import Field
 
 from dsp import quantise
+from dsp.capacity import shared_bits, successive_bits
 from dsp.estimation import ChannelState
 from testbed.config import Config
-from testbed.schemes.scheme import Answer, Block, Device, Estimate, Observation, Scheme
+from testbed.schemes.scheme import (
+    AnnouncingDevice,
+    Answer,
+    Block,
+    Device,
+    Estimate,
+    Observation,
+    Scheme,
+)
+
+_HIGHEST_SNR = 1e12  # stands for a channel without noise
+_SAMPLED = 160  # subcarriers of a frame on which a group's capacity is worked out
+_OUTAGE = "its channel had less capacity than the sounding showed"
 
 
 class Digital(Scheme):
-    """uses: resources for each weight, for all devices together. bits: of a value, with its sign.
+    """uses: resources for each weight, for all devices together.
+    bits: of a value, with its sign. With `auto` each device takes those of least error.
     margin_db: by which a device stays below the SNR of an estimated channel.
+    error_feedback: what was not sent, or was lost, joins the next gradient.
+    sharing: devices on one resource, which the server decodes jointly.
     """
 
-    sounding = True
+    sounding = ideal_code = True
     whole_gradient = by_segment = True
     idealised = "a channel code that reaches capacity"
     config_keys = ()
+    compared_options = {"bits": ("auto", 4), "sharing": ("all", 1)}
 
     def __init__(
         self,
         uses: Annotated[float, Field(gt=0, le=64)] = 1.0,
-        bits: Annotated[int, Field(ge=1, le=32)] = 4,
+        bits: Annotated[int, Field(ge=1, le=32)] | Literal["auto"] = 4,
         margin_db: Annotated[float, Field(ge=0, le=60)] = 0.5,
         error_feedback: bool = True,
+        sharing: Annotated[int, Field(ge=1)] | Literal["all"] = 1,
     ) -> None:
         self._uses, self._bits, self._error_feedback = uses, bits, error_feedback
-        self._margin_db = margin_db
+        self._margin_db, self._sharing = margin_db, sharing
 
     def memory_bytes(self, config: Config, size: int) -> tuple[float, float]:
         return 4 * size * config.devices_per_round, 4 * size  # all gradients; the error feedback
@@ -46,63 +65,95 @@ class Digital(Scheme):
         return max(math.ceil(self._uses * entries), self.subcarriers, self.config.devices_per_round)
 
     def answer(self, block: Block, channel: ChannelState | None) -> Answer:
-        """How many entries each device may send."""
+        """How many entries each device may send or, with `bits: auto`, how many bits."""
         assert channel
-        margin_db = 0 if self.config.csi == "perfect" else self._margin_db
-        available = self._capacity_bits(block, [channel], 10 ** (-margin_db / 10))
+        power = 1 if self.config.csi == "perfect" else 10 ** (-self._margin_db / 10)
+        available = np.zeros(len(block.devices))
+        for rows, frames in self._groups(block, [channel], power):
+            available[rows] = sum(count * shared_bits(h) for count, h in frames)
+        if self._bits == "auto":
+            return Answer(available)
         return Answer(
             np.array([quantise.most_entries(block.entries, self._bits, b) for b in available])
         )
 
     def encode(self, gradient: np.ndarray, device: Device) -> tuple[np.ndarray, np.ndarray]:
         owed = gradient + device.memory.get("error", np.float32(0))
-        places, values = quantise.largest_quantised(owed, int(device.feedback), self._bits)
+        if self._bits == "auto":
+            bits = quantise.best_bits(owed, device.feedback)
+            count = quantise.most_entries(len(owed), bits, device.feedback)
+        else:
+            bits, count = self._bits, int(device.feedback)
+        places, values = quantise.largest_quantised(owed, count, bits)
         if self._error_feedback:
             owed[places] -= values
             device.memory["error"] = owed
         symbols = np.zeros(self.resources(len(gradient)), np.complex64)
-        own = symbols[device.slot :: device.senders]
+        groups = self._group_count(device.senders)
+        own = symbols[device.slot % groups :: groups]
         if len(places):
-            own[:] = np.exp(2j * np.pi * device.rng.random(len(own))) * np.sqrt(
-                len(symbols) / len(own)
-            )
-        return symbols, np.concatenate([[len(places)], places, values])
+            phases = np.float32(2 * np.pi) * device.rng.random(len(own)).astype(np.float32)
+            own.real, own.imag = np.cos(phases), np.sin(phases)
+            own *= np.float32(np.sqrt(len(symbols) / max(1, len(own))))
+        chosen = [bits] * (self._bits == "auto")
+        return symbols, np.concatenate([[len(places)], places, values, chosen])
+
+    def resend(self, gradient: np.ndarray, device: AnnouncingDevice) -> None:
+        if self._error_feedback:
+            device.memory["error"] = gradient + device.memory.get("error", np.float32(0))
 
     def decode(self, frames: Sequence[Observation], block: Block) -> Estimate:
-        channels = [frame.channel for frame in frames if frame.channel]
-        available, lost = self._capacity_bits(block, channels, 1.0), {}
         gradients = np.zeros((len(block.devices), block.entries), np.float32)
-        for row, (device, header) in enumerate(zip(block.devices, block.headers, strict=True)):
+        sizes = np.zeros(len(block.devices))
+        for row, header in enumerate(block.headers):
             count = int(header[0])
-            if quantise.message_bits(block.entries, count, self._bits) > available[row] * (
-                1 + 1e-6
-            ):
-                lost[device] = "its channel had less capacity than the sounding showed"
-            else:
-                gradients[row, header[1 : 1 + count].astype(np.intp)] = header[1 + count :][:count]
-        shares = block.shares * [device not in lost for device in block.devices]
-        return Estimate(
-            (shares / (shares.sum() or 1)).astype("f4") @ gradients, gradients, lost=lost
-        )
+            bits = int(header[1 + 2 * count]) if self._bits == "auto" else self._bits
+            sizes[row] = quantise.message_bits(block.entries, count, bits)
+            gradients[row, header[1 : 1 + count].astype(np.intp)] = header[1 + count :][:count]
+        lost = self._outages(block, [frame.channel for frame in frames if frame.channel], sizes)
+        gradients[lost] = 0
+        shares = block.shares * ~lost
+        if not self._error_feedback:  # or else what was lost makes up for itself later
+            shares /= shares.sum() or 1
+        reasons = dict.fromkeys(np.array(block.devices)[lost].tolist(), _OUTAGE)
+        return Estimate(shares.astype("f4") @ gradients, gradients, lost=reasons)
 
-    def side_bytes(self, block: Block) -> int:
-        return 4 * len(block.devices)  # the headers stand for what the air carried
-
-    def _capacity_bits(
-        self, block: Block, channels: Sequence[ChannelState], power: float
+    def _outages(
+        self, block: Block, channels: Sequence[ChannelState], sizes: np.ndarray
     ) -> np.ndarray:
-        """Of each device's resources. `channels` has one for each frame, or one for all."""
-        total, frame = (
-            self.resources(block.entries),
-            self.config.frame.max_symbols * self.subcarriers,
-        )
-        bits = np.zeros(len(block.devices))
-        step = frame if len(channels) > 1 else total
-        for start, channel in zip(range(0, total, step), channels, strict=True):
-            rates = quantise.capacity_bits(channel.h, channel.noise, power * block.senders)
-            for row, slot in enumerate(block.slots):
-                own = np.arange(
-                    start + (slot - start) % block.senders, min(start + step, total), block.senders
-                )
-                bits[row] += rates[own % self.subcarriers, row].sum()
-        return bits
+        """The mask of the messages that are lost, of `sizes` bits. A group's are lost together.
+
+        Of the limits of a group's capacity region, those on its n most loaded devices are checked.
+        """
+        lost = np.zeros(len(sizes), bool)
+        for rows, frames in self._groups(block, channels, 1.0):
+            snr = sum(np.square(np.abs(h)).sum(axis=1).mean(axis=0) for _, h in frames)
+            order = np.argsort(-sizes[rows] / (np.log1p(snr) + 1e-300))
+            bits = sum(count * successive_bits(h[:, :, order]).mean(axis=0) for count, h in frames)
+            lost[rows] = (np.cumsum(sizes[rows][order]) > np.cumsum(bits) * (1 + 1e-6)).any()
+        return lost & (sizes > 0)
+
+    def _group_count(self, senders: int) -> int:
+        return 1 if self._sharing == "all" else -(-senders // self._sharing)
+
+    def _groups(
+        self, block: Block, channels: Sequence[ChannelState], power: float
+    ) -> Iterator[tuple[np.ndarray, list[tuple[int, np.ndarray]]]]:
+        """Each group's rows, and for each frame its number of resources and their channel.
+
+        `channels` has one for each frame, or one for all. It is scaled as `dsp.capacity` takes it.
+        """
+        total, groups = self.resources(block.entries), self._group_count(block.senders)
+        step = self.config.frame.max_symbols * self.subcarriers
+        of_device = np.array(block.slots) % groups
+        for group in np.unique(of_device):
+            rows, frames = np.flatnonzero(of_device == group), []
+            for start, channel in zip(range(0, total, step), itertools.cycle(channels)):
+                own = np.arange(start + (group - start) % groups, min(start + step, total), groups)
+                at = own % self.subcarriers
+                if len(rows) > 1 and len(at) > _SAMPLED:
+                    at = np.sort(at)[np.arange(_SAMPLED) * len(at) // _SAMPLED]
+                noise = np.maximum(channel.noise, channel.power.mean() / _HIGHEST_SNR + 1e-200)
+                h = channel.h[:, :, rows][at] * np.sqrt(power * groups / noise)[:, None]
+                frames += [(len(own), h)] if len(own) else []
+            yield rows, frames

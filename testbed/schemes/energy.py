@@ -26,7 +26,7 @@ class Energy(Summing):
 
     def answer(self, block: Block, channel: ChannelState | None) -> Answer:
         """The mean energy that each device is to spend on an entry. The budget is 2."""
-        wanted = block.shares * block.announced[:, 0] / self.gains(block, channel)
+        wanted = block.shares * block.announced[:, 0] / block.mean_gains
         return Answer(2 * wanted / (wanted.max() or 1), {"scale": wanted.max() / 2})
 
     def encode(self, gradient: np.ndarray, device: Device) -> tuple[np.ndarray, Sequence[float]]:

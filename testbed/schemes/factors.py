@@ -21,7 +21,15 @@ from receivers.side import Layer
 from testbed.config import Config
 from testbed.errors import InputError
 from testbed.net.messages import Arrays
-from testbed.schemes.scheme import Answer, Block, Device, Estimate, Observation, Scheme
+from testbed.schemes.scheme import (
+    AnnouncingDevice,
+    Answer,
+    Block,
+    Device,
+    Estimate,
+    Observation,
+    Scheme,
+)
 from testbed.setup.framing import draw_scrambling
 
 _USUAL_RANK = 4
@@ -87,7 +95,8 @@ class Factors(Scheme):
     def answer(self, block: Block, channel: ChannelState | None) -> Answer:
         tensors, _ = self._layouts[block.entries]
         raised = factors.emphasis(self._powers.get(_name(block), np.ones(tensors.lines)))
-        return Answer(np.tile(raised, (len(block.devices), 1)), {"raised": raised})
+        broadcast = np.broadcast_to(raised, (len(block.devices), len(raised)))
+        return Answer(broadcast, {"raised": raised})
 
     def encode(self, gradient: np.ndarray, device: Device) -> tuple[np.ndarray, np.ndarray]:
         tensors, count = self._layouts[len(gradient)]
@@ -108,6 +117,10 @@ class Factors(Scheme):
             np.sqrt(self._groups / 2)
         )
         return symbols.ravel(), np.concatenate([message.ranks, message.scales])
+
+    def resend(self, gradient: np.ndarray, device: AnnouncingDevice) -> None:
+        if self._error_feedback:
+            device.memory["error"] = gradient + device.memory.get("error", np.float32(0))
 
     def decode(self, frames: Sequence[Observation], block: Block) -> Estimate:
         gradients = np.empty((len(block.devices), block.entries), np.float32)
@@ -131,10 +144,6 @@ class Factors(Scheme):
 
     def restore(self, state: Arrays) -> None:
         self._powers = {name: powers for name, powers in state.items() if len(powers)}
-
-    def side_bytes(self, block: Block) -> int:
-        tensors, _ = self._layouts[block.entries]
-        return 4 * block.headers.size + tensors.lines  # one broadcast serves all devices
 
     def _separate(self, frames: Sequence[Observation], block: Block, count: int) -> np.ndarray:
         """(devices, symbols) at unit power. Divided by LMMSE's mean gain, so without its bias."""

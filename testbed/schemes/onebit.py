@@ -6,7 +6,7 @@ import numpy as np
 
 from dsp.symbols import pack
 from testbed.schemes.scheme import AnnouncingDevice, Block, Device, Estimate, Observation
-from testbed.schemes.summing import signs_of
+from testbed.schemes.summing import LEAVE_OUT_DB, Margin, signs_of
 from testbed.schemes.truncated import Threshold, Truncated
 from testbed.schemes.vote import Abstention, ballot
 
@@ -14,13 +14,20 @@ from testbed.schemes.vote import Abstention, ballot
 class OneBit(Truncated):
     """signSGD with a coherent majority vote.
 
-    threshold: as for `Truncated`. abstain: as for `Vote`.
+    threshold, combine, leave_out_db: as for `Truncated`. abstain: as for `Vote`.
     """
 
     thread_safe = True
+    compared_options = {**Truncated.compared_options, "abstain": (0.0, 0.5)}
 
-    def __init__(self, threshold: Threshold = 0.1, abstain: Abstention = 0.0) -> None:
-        super().__init__(threshold)
+    def __init__(
+        self,
+        threshold: Threshold = 0.1,
+        abstain: Abstention = 0.0,
+        combine: bool = False,
+        leave_out_db: Margin = LEAVE_OUT_DB,
+    ) -> None:
+        super().__init__(threshold, combine=combine, leave_out_db=leave_out_db)
         self._abstain = abstain
 
     def announce(self, gradient: np.ndarray, device: AnnouncingDevice) -> np.ndarray:

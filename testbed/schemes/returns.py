@@ -1,6 +1,6 @@
 """What a scheme's methods return, checked and put in the form in which every link carries it."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -9,7 +9,7 @@ import numpy as np
 from testbed.errors import InputError
 from testbed.parts.given import is_users
 from testbed.parts.state import storable
-from testbed.schemes.scheme import Answer, Block, Estimate
+from testbed.schemes.scheme import EFFECTIVE_WEIGHTS, Answer, Block, Estimate, Scheme
 
 
 def numbers(values: Any, scheme: str, method: str) -> np.ndarray:
@@ -31,15 +31,32 @@ def padded(rows: Sequence[np.ndarray]) -> np.ndarray:
     return matrix
 
 
-def silenced(block: Block, result: Any, scheme: str) -> list[int]:
-    """What `silent_devices` returned, as ids of the block's devices."""
+def silenced(block: Block, result: Any, scheme: str) -> dict[int, str]:
+    """What `silent_devices` returned, as the reason for each of some of the block's devices."""
     ids = np.ravel(list(result) if isinstance(result, Iterable) else result)
     if ids.size and (ids.dtype.kind not in "iu" or not set(ids.tolist()) <= set(block.devices)):
         raise InputError(
             f"`silent_devices` of the scheme {scheme} gave {result!r:.100}; give a list of ids "
             "from block.devices"
         )
-    return sorted(set(ids.tolist()))
+    reasons = result if isinstance(result, Mapping) else {}
+    return {d: str(reasons.get(d, "silent, by the scheme's choice")) for d in sorted(ids.tolist())}
+
+
+def pilot_amplitudes(scheme: Scheme, feedback: np.ndarray | None) -> np.ndarray | None:
+    """The amplitude of the shared pilot for each row of feedback. None stands for 1 for all."""
+    if scheme.pilots != "shared" or feedback is None:
+        return None
+    if (result := scheme.pilot_amplitudes(feedback)) is None:
+        return None
+    amplitudes = np.asarray(result)
+    real = amplitudes.shape == feedback.shape[:1] and amplitudes.dtype.kind in "fiub"
+    if not (real and (np.abs(amplitudes) <= 1).all()):
+        raise InputError(
+            f"`pilot_amplitudes` of the scheme {scheme.config.scheme} gave {result!r:.100}; give a "
+            "number from 0 to 1 for each row of the feedback"
+        )
+    return amplitudes.astype(np.float32)
 
 
 def answered(block: Block, answer: Any, scheme: str) -> Block:
@@ -53,7 +70,14 @@ def answered(block: Block, answer: Any, scheme: str) -> Block:
                 f"the scheme {scheme} answered with feedback of shape {feedback.shape}; give a row "
                 f"for each of the {len(block.devices)} devices"
             )
-    return block.model_copy(update={"feedback": feedback, "kept": storable(kept, owner, "kept")})
+    kept = storable(kept, owner, "kept")
+    weights = kept.get(EFFECTIVE_WEIGHTS, block.shares)
+    if weights.shape != (len(block.devices),) or weights.dtype.kind == "c":
+        raise InputError(
+            f"the scheme {scheme} kept {EFFECTIVE_WEIGHTS} of shape {weights.shape}; give a real "
+            f"number for each of the {len(block.devices)} devices"
+        )
+    return block.model_copy(update={"feedback": feedback, "kept": kept})
 
 
 def estimated(block: Block, result: Any, scheme: str) -> Estimate:

@@ -29,7 +29,13 @@ from testbed.net.wire import PreciseRows, Record
 from testbed.setup.framing import frame_format
 
 Pilots = Literal["each", "shared", "none"]
-_BY_DEVICE = ("devices", "weights", "batch_sizes", "slots", "announced", "feedback", "headers")
+ComparedOptions = Mapping[str, Sequence[Any]]
+EFFECTIVE_WEIGHTS = "effective_weights"
+"""In `Answer.kept`: the factor by which each device's gradient will be scaled in the mean."""
+_BY_DEVICE = (
+    *("devices", "weights", "batch_sizes", "slots", "announced", "feedback", "headers"),
+    "mean_gains",
+)
 
 
 @dataclass(frozen=True)
@@ -88,14 +94,17 @@ class Block(Record):
 
     @model_validator(mode="after")
     def _one_for_each_device(self) -> Self:
-        columns = [getattr(self, name) for name in _BY_DEVICE]
+        columns = [getattr(self, name, None) for name in _BY_DEVICE]
         if len({len(column) for column in columns if column is not None}) > 1:
             raise ValueError("every device needs one row")
         return self
 
-    def unsent(self) -> "Block":
-        """The block as the scheme sees it before anything is sent: `headers` raises an error."""
-        view = self.model_copy()
+    def unsent(self, **long_run: Any) -> "Block":
+        """The block as the scheme sees it before anything is sent: `headers` raises an error.
+
+        long_run: `mean_gains`, each device's mean |h|², and `mean_noise`, if the scheme uses them.
+        """
+        view = self.model_copy(update=long_run)
         del vars(view)["headers"]
         return view
 
@@ -104,6 +113,11 @@ class Block(Record):
             raise AttributeError(
                 "block.headers is not known before the devices have sent; use it in `decode`, or "
                 "have them `announce` those numbers"
+            )
+        if name in ("mean_gains", "mean_noise"):
+            raise AttributeError(
+                f"block.{name} is known in `silent_devices` and `answer` of a scheme that sets "
+                "uses_mean_gains = True; for `decode`, put it in the Answer's `kept`"
             )
         return super().__getattr__(name)  # type: ignore[misc]
 
@@ -187,12 +201,20 @@ class Scheme:
     """Whether `answer` needs every device's channel, from a sounding before the round's data."""
     channel_at_devices = False
     """Whether devices precode by their channel's phase. It takes a sounding and a shared clock."""
+    uses_mean_gains = False
+    """Whether it reads `block.mean_gains`. On radios that takes a sounding in every round."""
     whole_gradient = False
     """Whether the gradient is one block, of as many frames as it takes. Else a block is a frame."""
     by_segment = False
     """Whether, under `whole_gradient`, what an algorithm uploads after it is a second block."""
     budget_on_average = False
     """Whether the power budget holds over the fading only, so that one round may pass it."""
+    ideal_code = False
+    """Whether a header [n, n rising places, n values] stands for a codeword on the air. It is then
+    no side information, as long as the frames have the capacity for it."""
+    compared_options: ComparedOptions = {}
+    """For some options, the value that a comparison uses, and then others for `--tune` to try. A
+    subclass with a constructor of its own does not inherit them."""
     idealised = ""
     """What the scheme assumes rather than does. Every result names it as simulated."""
     config_keys: tuple[str, ...] = ("frame.permute", "frame.sign_flips")
@@ -206,6 +228,8 @@ class Scheme:
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
         cls.thread_safe = vars(cls).get("thread_safe", False)
+        if "__init__" in vars(cls):
+            cls.compared_options = vars(cls).get("compared_options", {})
 
     @property
     def needs_sounding(self) -> bool:
@@ -250,7 +274,7 @@ class Scheme:
         return ()
 
     def silent_devices(self, block: Block, channel: ChannelState | None) -> Iterable[int]:
-        """On the server: the ids of the devices that are not to send this block.
+        """On the server: the ids of those that are not to send this block, or {id: the reason}.
 
         `answer`, the shares, the mean and its score then go on as if only the others were there.
         """
@@ -269,6 +293,16 @@ class Scheme:
         """On a device: float32 (entries,) to (resources,) symbols and a header of a few numbers."""
         raise NotImplementedError
 
+    def pilot_amplitudes(self, feedback: np.ndarray) -> np.ndarray | None:
+        """From rows of feedback, the amplitude (up to 1) at which each sends a shared pilot."""
+        return None
+
+    def resend(self, gradient: np.ndarray, device: AnnouncingDevice) -> None:
+        """On a device whose block did not reach the mean: keep `gradient` for a later round.
+
+        `device.memory` is as it was before `encode`.
+        """
+
     def decode(self, frames: Sequence[Observation], block: Block) -> Estimate | np.ndarray:
         """On the server: the block's weighted mean. `block` has the devices that arrived."""
         raise NotImplementedError
@@ -280,17 +314,13 @@ class Scheme:
     def restore(self, state: Arrays) -> None:
         """Go on from what `state` gave."""
 
-    def side_bytes(self, block: Block) -> int:
-        """What the control plane carried for a block, at four bytes a real number."""
-        parts = [block.announced, block.headers, block.feedback]
-        return sum(4 * p.size * (1 + np.iscomplexobj(p)) for p in parts if p is not None)
-
     def needs(self) -> list[str]:
         """What the scheme asks of a system, in words."""
         pilots = {"each": "pilots for each device", "shared": "one pilot for all", "none": ""}
         found = [
             pilots[self.pilots],
             "a sounding" * self.needs_sounding,
+            "each device's mean gain" * self.uses_mean_gains,
             "the channel at the devices" * self.channel_at_devices,
             "a shared clock" * self.channel_at_devices,
             self.idealised,

@@ -4,18 +4,21 @@ All devices put an entry on the same resource. They scramble alike, and anew in 
 every subcarrier gets the same power and no entry stays in one fade.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from functools import lru_cache
+from typing import Annotated
 
 import numpy as np
+from pydantic import Field
 
+from dsp.aircomp import too_weak
 from dsp.estimation import ChannelState
 from dsp.payload import Scrambling, norms
 from dsp.symbols import pack, unpack
-from testbed.config import Config
 from testbed.schemes.scheme import (
     AnnouncingDevice,
     Block,
+    ComparedOptions,
     Device,
     Estimate,
     Observation,
@@ -24,27 +27,38 @@ from testbed.schemes.scheme import (
 )
 from testbed.setup.framing import draw_scrambling
 
+Margin = Annotated[float, Field(ge=0, le=300)]
+LEAVE_OUT_DB = 20.0
+COMPARED_MARGINS: ComparedOptions = {"leave_out_db": (LEAVE_OUT_DB, 10.0)}
+
 _SILENT = 1e-6  # of the largest amplitude; a device below it would be lost in rounding
 _scrambling = lru_cache(maxsize=2)(draw_scrambling)  # shared by the devices of one process
 
 
 class Summing(Scheme):
-    """A scheme in which the server sees only the sum."""
+    """A scheme in which the server sees only the sum, with the devices' mean gains evened out.
+
+    leave_out_db: the weakest devices stay silent if they would raise the noise by more than this.
+    """
 
     pilots: Pilots = "none"
-    _equal_gains = False
+    uses_mean_gains = True
+    compared_options = COMPARED_MARGINS
+    _leave_out_db = LEAVE_OUT_DB
 
-    def check(self, config: Config) -> None:
-        # Unless the simulation makes every mean |h|² 1, it has to be measured.
-        self._equal_gains = config.equal_gains
-        self.sounding = self.sounding or not self._equal_gains
+    def __init__(self, leave_out_db: Margin = LEAVE_OUT_DB) -> None:
+        self._leave_out_db = leave_out_db
 
-    def gains(self, block: Block, channel: ChannelState | None) -> np.ndarray:
-        """βₖ, each device's mean |h|²."""
-        if channel is None or self._equal_gains:
-            return np.ones(len(block.devices))
-        measured = channel.power.mean(axis=0)
-        return np.maximum(measured, 1e-9 * measured.max() + 1e-30)
+    def silent_devices(self, block: Block, channel: ChannelState | None) -> Iterable[int]:
+        """Those whose mean gain is so low that the noise would drown the sum."""
+        if not self.uses_mean_gains:
+            return ()
+        weak = too_weak(block.mean_gains, block.mean_noise, block.shares, self._leave_out_db)
+        reason = (
+            "too weak, since evening out its mean gain would raise the noise in the mean by over "
+            f"{self._leave_out_db:g} dB (options.leave_out_db)"
+        )
+        return dict.fromkeys(np.array(block.devices)[weak].tolist(), reason)
 
     def scramble(self, entries: np.ndarray, round: int) -> np.ndarray:
         """A block in the order in which it is sent."""
@@ -81,6 +95,16 @@ class Analog(Summing):
         relative = wanted / (wanted.max() or 1)
         return np.where(relative > _SILENT, relative, 0), float(wanted.max())
 
+    def combined(self, frames: Sequence[Observation], block: Block) -> Estimate | np.ndarray:
+        """The mean, from what the "combiner" that `answer` kept, or else one antenna, hears."""
+        y = frames[0].y
+        if y.shape[2] != block.kept["antennas"]:
+            reason = "the receiving radios changed after the sounding"
+            return Estimate(np.zeros(block.entries), lost=dict.fromkeys(block.devices, reason))
+        if (combiner := block.kept.get("combiner")) is None:
+            return self.from_sum(y[:, :, 0], block)
+        return self.from_sum(np.einsum("nm,snm->sn", combiner.conj(), y[:, : len(combiner)]), block)
+
     def from_sum(self, total: np.ndarray, block: Block) -> np.ndarray:
         """The mean, from Σₖ aₖuₖ on each resource and the c that `answer` kept as "scale"."""
         return self.mean_of(unpack(total, block.entries), float(block.kept["scale"]), block)
@@ -89,11 +113,3 @@ class Analog(Summing):
 def signs_of(total: np.ndarray, block: Block) -> np.ndarray:
     """A vote's result, at the devices' mean magnitude, which is each one's header."""
     return np.sign(total) * (block.shares @ block.headers[:, 0])
-
-
-def antennas_lost(frames: Sequence[Observation], block: Block) -> Estimate | None:
-    """An empty estimate if the antennas are no longer those that the precoders were made for."""
-    if frames[0].y.shape[2] == block.kept["antennas"]:
-        return None
-    reason = "the receiving radios changed after the sounding"
-    return Estimate(np.zeros(block.entries), lost=dict.fromkeys(block.devices, reason))

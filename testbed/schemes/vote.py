@@ -12,7 +12,7 @@ from pydantic import Field
 from dsp.estimation import ChannelState
 from dsp.symbols import energy_difference, two_tone
 from testbed.schemes.scheme import Answer, Block, Device, Observation
-from testbed.schemes.summing import Summing, signs_of
+from testbed.schemes.summing import COMPARED_MARGINS, LEAVE_OUT_DB, Margin, Summing, signs_of
 
 Abstention = Annotated[float, Field(ge=0, le=100)]
 
@@ -28,11 +28,14 @@ class Vote(Summing):
     """signSGD with a non-coherent majority vote.
 
     abstain: an entry below this multiple of the device's mean magnitude casts no vote.
+    leave_out_db: as for `Summing`.
     """
 
     thread_safe = True
+    compared_options = {"abstain": (0.5, 0.0, 1.0), **COMPARED_MARGINS}
 
-    def __init__(self, abstain: Abstention = 0.5) -> None:
+    def __init__(self, abstain: Abstention = 0.5, leave_out_db: Margin = LEAVE_OUT_DB) -> None:
+        super().__init__(leave_out_db)
         self._abstain = abstain
 
     def resources(self, entries: int) -> int:
@@ -40,7 +43,7 @@ class Vote(Summing):
 
     def answer(self, block: Block, channel: ChannelState | None) -> Answer:
         """The energy of each device's votes: they arrive in the ratio of the shares."""
-        energies = block.shares / self.gains(block, channel)
+        energies = block.shares / block.mean_gains
         return Answer(2 * energies / (energies.max() or 1))
 
     def encode(self, gradient: np.ndarray, device: Device) -> tuple[np.ndarray, Sequence[float]]:

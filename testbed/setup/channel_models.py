@@ -1,7 +1,5 @@
 """`channel.model`: the built-in models, and how any model is asked for a round's channel."""
 
-import threading
-
 import numpy as np
 
 from dsp.channel import Fading, Profile
@@ -9,17 +7,13 @@ from dsp.seeds import stream
 from testbed.config import Config
 from testbed.config.channel import Channel
 from testbed.errors import InputError
+from testbed.parts.part import InOrder
 
 _NOMINAL_DELAY_SPREAD_S = 100e-9  # TR 38.901, Table 7.7.3-1
 
 
 class ChannelModel:
-    """Calls the part once for each round, in order, so that it may keep state and steer itself.
-
-    Rounds that were skipped, as before a resume, are drawn again from the first. So its state needs
-    no checkpoint, and stays in the process that simulates the air. A part that declares itself
-    `stateless` is asked only for the rounds that are needed.
-    """
+    """Calls the part `InOrder`, in the process that simulates the air, so it may steer itself."""
 
     def __init__(self, config: Config) -> None:
         self._config, self._part = config, config.part("channel.model")
@@ -27,18 +21,13 @@ class ChannelModel:
         target = self._part.target
         self.multipath = target.fading if isinstance(target, Multipath) else None
         self.taps = self.multipath.taps if self.multipath else 1  # of an interferer's channel
-        self._round, self._latest = 0, np.empty(0)
-        self._one_at_a_time = threading.Lock()  # an emulated bench has a thread for each radio
+        self._in_order = InOrder(self._part, self._called)
 
     def draw(self, round: int, earlier: float = 0.0) -> np.ndarray:
         """complex64 (taps, antennas, devices). Only `Multipath` moves within a round."""
-        with self._one_at_a_time:
-            if self._part.declared("stateless"):
-                return self._called(round, earlier if self.multipath else 0)
-            while self._round < round:
-                self._round += 1
-                self._latest = self._called(self._round)
-            return self._latest.copy()
+        if self.multipath and earlier:
+            return self._called(round, earlier)
+        return self._in_order(round)
 
     def _called(self, round: int, earlier: float = 0) -> np.ndarray:
         config, part = self._config, self._part
@@ -89,6 +78,7 @@ class Multipath:
             remedy += ". With a higher k_factor_db, the same spread takes later echoes"
         _check_length(config, profile.taps, remedy)
         size = (config.antennas, config.devices)
+        self.rayleigh = not (moving or profile.line_of_sight)
         self.fading = Fading(profile, *size, config.seed, channel.correlation, doppler)
 
     def __call__(self, round: int) -> np.ndarray:

@@ -16,6 +16,7 @@ from typing import TYPE_CHECKING
 import psutil
 
 from testbed.config import Config
+from testbed.config.conditions import unmet
 from testbed.errors import InputError
 from testbed.setup.framing import Framing
 from testbed.setup.roster import local_nodes
@@ -78,16 +79,24 @@ def estimate_bytes(
     return processes + (1 + nodes) * data_bytes + sum(_arrays(config, weights, passes or Passes()))
 
 
+def least_size(config: Config) -> int:
+    """What is known of an update's length before the model, which takes seconds, is loaded."""
+    return 1 if unmet(config, "entries") else config.entries
+
+
 def check_memory(config: Config, weights: int, data_bytes: int = 0) -> float:
     """The estimate without the model's activations, or an InputError if it does not fit."""
     rooms = _rooms(config, weights, data_bytes, Passes())
     for room in rooms:
         if room.needed > room.free:
-            model = f" and {weights:,} weights" if weights > 1 else ""
+            size, remedy = "weights", "choose a smaller model"
+            if not config.learns:
+                size, remedy = "entries", "send fewer entries"
+            model = f" and {weights:,} {size}" if weights > 1 else ""
             raise InputError(
                 f"{config.devices_per_round:,} devices a round, {config.antennas:,} antennas"
                 f"{model} need {_shortage(room)}; lower devices, antennas, learning.participation "
-                "or frame.max_symbols, or choose a smaller model"
+                f"or frame.max_symbols, or {remedy}"
             )
     return rooms[0].needed
 
@@ -172,6 +181,8 @@ def _arrays(config: Config, weights: int, passes: Passes) -> list[float]:
     nodes, model, frame = _nodes(config), _REAL * weights, _frame_bytes(config, weights)
     server = 12.0 * model  # with Adam's moments, of this round and of the one that is being saved
     devices = _asked(config, "norms", "losses") * model
+    if not config.learns:  # each process draws for all devices, perhaps in float64
+        devices += 4 * (nodes + 1) * config.devices * model
     if config.learning.top_k and config.learning.error_feedback:
         devices += (3 if nodes else 2) * config.devices * model
     for key in config.parts_in_use():

@@ -20,6 +20,7 @@ from testbed.setup.algorithm import LocalAlgorithm, load_algorithm, load_augment
 from testbed.setup.datasets import load_data
 from testbed.setup.memory import Passes, measure_passes
 from testbed.setup.model import load_metric, load_network
+from testbed.setup.vectors import Vectors
 
 if TYPE_CHECKING:
     import torch
@@ -48,6 +49,11 @@ class Task:
     def size(self) -> int:
         """Entries that a device sends."""
         return self.network.size + self.upload_size
+
+    @property
+    def buffer_bytes(self) -> int:
+        """Of the BatchNorm statistics and the like that a device reports in a round."""
+        return int(self.network.initial["buffers"].nbytes)
 
     @property
     def mean_weights(self) -> list[int] | None:
@@ -169,10 +175,23 @@ class Task:
         return linear and (plain_steps or learning.sends_gradients) and (learning.top_k or 1) == 1
 
 
+Job = Task | Vectors
+
+
+def load_job(config: Config, nodes: int = 1) -> Job:
+    """What gives the devices something to send: a task to learn, or a source's vectors."""
+    return load_task(config, nodes) if config.learns else Vectors(config)
+
+
 def task_data(config: Config) -> Dataset:
     """The data set, in the form in which the model takes it."""
     dataset = load_data(config)
     _check_data(config, dataset)
+    if share := config.learning.validation:
+        try:
+            dataset = dataset.validating(share, stream(0, "validation"))
+        except ValueError as error:
+            raise InputError(f"learning.validation is {share}, which leaves {error}") from error
     return dataset if is_users(config.model) or config.model == "mlp" else as_images(dataset)
 
 

@@ -9,20 +9,20 @@ from testbed.links.decoding import Decoder
 from testbed.runs.reading import read_run
 from testbed.selection import Selector
 from testbed.setup.channels import channel_source
-from testbed.setup.memory import check_memory
-from testbed.setup.task import load_task
+from testbed.setup.memory import check_memory, least_size
+from testbed.setup.task import load_job
 from testbed.study.cells import Json
 from testbed.training import train
 
 
 def check(config: Config) -> Json:
     """Raise the InputError with which a run would end before its first round, if there is one."""
-    check_memory(config, weights=1)
+    check_memory(config, least_size(config))
     Decoder(config)
     Selector(config)
     if not unmet(config, "channel"):
         channel_source(config).draw(1)
-    return {"memory_bytes": check_memory(config, load_task(config).size)}
+    return {"memory_bytes": check_memory(config, load_job(config).size)}
 
 
 def training(config: Config) -> Json:

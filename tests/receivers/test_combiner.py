@@ -51,7 +51,7 @@ def drawn(shape, noise_power, gain=1.0):
 @pytest.mark.parametrize("iterations", [0, 1, 16])
 def test_it_equals_the_plain_alternation(shape, noise_power, gain, iterations):
     arguments = *drawn(shape, noise_power, gain), iterations
-    found, plain = mmse_combiner(*arguments), plain_combiner(*arguments)
+    found, plain = mmse_combiner(*arguments)[0], plain_combiner(*arguments)
     assert (found.shape, found.dtype) == (shape[:2], np.complex64)
     assert np.linalg.norm(found - plain) < 1e-3 * np.linalg.norm(plain)
 
@@ -66,10 +66,10 @@ def test_a_singular_covariance_costs_no_accuracy(noise_power):
         arrived = np.array([own * regularised_inversion(own, np.ones(50), 50) for own in e])
         return np.mean(a**2 @ np.abs(arrived - 1) ** 2 + np.abs(f) ** 2 @ noise)
 
-    found, plain = (error(design(h, noise, a, 16)) for design in (mmse_combiner, plain_combiner))
+    found, plain = map(error, (mmse_combiner(h, noise, a, 16)[0], plain_combiner(h, noise, a, 16)))
     assert found == pytest.approx(plain, rel=0.01, abs=1e-10)
 
 
 def test_no_channel_gives_no_combiner():
     h, noise, a = drawn((9, 2, 3), 1)
-    assert not mmse_combiner(0 * h, noise, a, 4).any()
+    assert not mmse_combiner(0 * h, noise, a, 4)[0].any()

@@ -30,10 +30,11 @@ from testbed.net.messages import (
 )
 from testbed.net.sockets import Spoke
 from testbed.radios.driver import Bursts, Transmitters, driver_of
+from testbed.schemes.returns import pilot_amplitudes
 from testbed.setup.roster import local_nodes, name_devices, real_devices
 
 if TYPE_CHECKING:
-    from testbed.setup.task import Task
+    from testbed.setup.task import Job
 
 _MESSAGE_BYTES = 1 << 26  # of samples for the air at a time, so that a node's memory is bounded
 
@@ -45,10 +46,12 @@ def run(launch: Launch, server: Spoke, patience_s: float | None = None) -> None:
     config, task, radios = launch.config, None, None
     with noting() as new_notes, contextlib.ExitStack() as stack:
         if launch.learning:
-            from fl.workers import one_torch_thread
-            from testbed.setup.task import load_task
+            from testbed.setup.task import load_job
 
-            task = load_task(config, len(local_nodes(config, listen=False)) if launch.name else 1)
+            task = load_job(config, len(local_nodes(config, listen=False)) if launch.name else 1)
+        if launch.learning and config.learns:
+            from fl.workers import one_torch_thread
+
             stack.enter_context(one_torch_thread())
         # Only now: importing torch would starve the threads that feed the radios.
         if real := [device for device in launch.devices if device in real_devices(config)]:
@@ -68,7 +71,7 @@ class Node:
     """The same for every link but `model`: only where the samples go differs."""
 
     def __init__(
-        self, launch: Launch, task: "Task | None", radios: Transmitters | None, air: Spoke
+        self, launch: Launch, task: "Job | None", radios: Transmitters | None, air: Spoke
     ) -> None:
         self._config, self._radios, self._air = launch.config, radios, air
         self._sender = Sender(launch.config, launch.devices, task)
@@ -96,7 +99,7 @@ class Node:
                 gradients = self._sender.truth(request.start, request.entries, request.devices)
                 return Truth(devices=request.devices, gradients=np.stack(gradients))
             case Save():
-                return State(arrays=self._sender.state(request.heard))
+                return State(arrays=self._sender.state(request))
         return None
 
     def _send(self, request: Burst) -> Sent:
@@ -139,8 +142,11 @@ class Node:
             return np.empty((len(devices), 0), np.complex64), []
         if request.cue is None:
             return frame.build(devices, np.zeros((len(devices), 0, frame.ofdm.used), "f4")), []
-        grids, encoded = self._sender.grids(manifest, request.cue.rows(rows))
-        return frame.build(manifest.pilot_of(devices), grids), [encoded]
+        cue, shared = request.cue.rows(rows), manifest.pilots == "shared"
+        grids, encoded = self._sender.grids(manifest, cue)
+        # Pilots of its own serve a device's synchronisation too, and stay at full power.
+        levels = pilot_amplitudes(self._sender.scheme, cue.feedback) if shared else None
+        return frame.build(manifest.pilot_of(devices), grids, levels), [encoded]
 
     def _to_air(
         self, request: Burst, devices: list[int], frames: np.ndarray, bursts: Bursts

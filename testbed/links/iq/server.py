@@ -33,7 +33,7 @@ from testbed.setup.channels import channel_source
 from testbed.setup.roster import local_nodes, real_devices
 
 if TYPE_CHECKING:
-    from testbed.setup.task import Task
+    from testbed.setup.task import Job
 
 
 class IqLink(Link):
@@ -46,7 +46,7 @@ class IqLink(Link):
         simulated = len(real_devices(config)) < config.devices
         # Whatever the other processes would refuse is better refused before any of them is started.
         if simulated:
-            channel_source(config)
+            self.channel = channel_source(config)
         if config.free_running:
             from testbed.links.iq.free_running import synchroniser
 
@@ -72,7 +72,7 @@ class IqLink(Link):
             self._air = supervisor.launch("air", air_port=port and port + 1) if simulated else None
             self._running = stack.pop_all()
 
-    def attach(self, task: "Task | None", scheme: Scheme) -> None:
+    def attach(self, task: "Job | None", scheme: Scheme) -> None:
         """Wait until every process has joined."""
         super().attach(task, scheme)
         config, size = self._config, scheme.size
@@ -81,7 +81,7 @@ class IqLink(Link):
         whole_gradients = 32 * size * config.devices
         streams = 8 * frame * (config.antennas + config.devices)
         channel = 8 * (config.frame.prefix + 1) * config.antennas * config.devices
-        buffers = task.network.initial["buffers"].nbytes * config.devices if task else 0
+        buffers = task.buffer_bytes * config.devices if task else 0
         self._supervisor.hub.max_bytes = whole_gradients + streams + channel + buffers + (1 << 22)
         self._supervisor.settings = shared_settings(scheme)
         self._supervisor.wait_for_everyone()
@@ -129,13 +129,13 @@ class IqLink(Link):
         ((_, record),) = Pipeline(self._config, self._hosts, [frame], ledger)
         return record
 
-    def state(self, heard: list[int]) -> Arrays:
+    def state(self, receipt: Save) -> Arrays:
         """What the devices keep, such as error feedback, and the clocks of simulated radios."""
         config = self._config
         keepers = list(self._supervisor.nodes)
         if config.free_running and not config.on_radios:  # real streams start anew with each run
             keepers.append(self._receiver)
-        for reply in self._supervisor.ask(dict.fromkeys(keepers, Save(heard=heard))).values():
+        for reply in self._supervisor.ask(dict.fromkeys(keepers, receipt)).values():
             self._state = self._state | cast(State, reply).arrays
         return self._state
 

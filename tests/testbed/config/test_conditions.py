@@ -45,7 +45,8 @@ OTHER = {
         **{"version": None, "devices": 5, "antennas": 3, "rounds": 3, "seed": 1, "link": "zmq"},
         **{"scheme": "blind", "options": None, "receiver": "mrc", "csi": "perfect", "batch": 3},
         **{"access": "sequential", "dataset": None, "data": None, "model": "mlp"},
-        **{"allow_incoherent": True},
+        **{"allow_incoherent": True, "side_information": "charged"},
+        **{"source": "gaussian", "source_options": None, "entries": 70},
     },
     "adversary": {"share": 0.5, "attack": "noise", "scale": 3},
     "downlink": {"snr_db": 10, "fading": True},
@@ -59,7 +60,7 @@ OTHER = {
         **{"algorithm": "fedavg", "algorithm_options": None, "test_every": 2, "accelerator": None},
         **{"schedule": "cosine", "schedule_options": None, "weight_decay": 0.1, "local_epochs": 2},
         **{"local_optimiser": "adam", "local_momentum": 0.5},
-        **{"augment": halved, "augment_options": None},
+        **{"augment": halved, "augment_options": None, "validation": 0.3},
     },
     "channel": {
         **{"profile": "tdl-a", "taps": 3, "noise_power": 0.5, "delay_spread_s": 2e-7},
@@ -142,6 +143,7 @@ ON_THE_MODEL = {
         **{"channel.interferer_db": 0, "channel.interferer_bandwidth_hz": 3e5, "scheme": "aircomp"},
     },
     "AWGN, shards": {"channel.model": "awgn", "learning.partition": "shards"},
+    "vectors": {"source": "gaussian"},
     "disturbed": {"adversary.share": 0.25, "downlink.snr_db": 20},
     "error-free": {"receiver": "perfect"},
     "error-free, top-k": {"receiver": "perfect", "learning.top_k": 0.5},
@@ -211,7 +213,9 @@ def mostly_slow(names, *quick):
     return [name if name in quick else pytest.param(name, marks=pytest.mark.slow) for name in names]
 
 
-@pytest.mark.parametrize("name", mostly_slow(ON_THE_MODEL, "plain", "in a cell", "error-free"))
+@pytest.mark.parametrize(
+    "name", mostly_slow(ON_THE_MODEL, "plain", "in a cell", "error-free", "vectors")
+)
 def test_idle_keys_change_nothing_and_are_named(name):
     check_the_idle(ON_THE_MODEL[name])
 

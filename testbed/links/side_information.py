@@ -1,0 +1,55 @@
+"""The bytes that a scheme passes beside the air, counted from the arrays that really travel.
+
+A real number counts four bytes, unless its type is smaller. Scheduling grants are not counted.
+"""
+
+import math
+
+import numpy as np
+
+from dsp.capacity import most_bits
+from dsp.quantise import message_bits
+from testbed.links.decoding import Decoded
+from testbed.links.link import Delivery
+from testbed.schemes import Scheme
+
+REAL_BYTES = 4
+RESOURCE_BYTES = 2 * REAL_BYTES  # one complex value
+_SLACK = 1.1  # a device's own subcarriers may be better than the mean ones
+
+
+def feedback_bytes(feedback: np.ndarray | None) -> int:
+    """One row that `numpy.broadcast_to` repeats for all devices is sent once."""
+    if feedback is None:
+        return 0
+    sent = feedback if feedback.strides[0] else feedback[:1]
+    return sent.size * min(sent.itemsize, RESOURCE_BYTES if sent.dtype.kind == "c" else REAL_BYTES)
+
+
+def header_bytes(scheme: Scheme, delivery: Delivery, decoded: Decoded) -> int:
+    """Of all devices that sent the block, less the codewords that its frames could carry."""
+    block = delivery.block
+    passed = REAL_BYTES * len(delivery.headers) * block.headers.shape[1]
+    if not (scheme.ideal_code and decoded.soundings):
+        return passed
+    messages = [_message(header, block.entries) for header in block.headers]
+    lost = decoded.estimate.lost
+    used = sum(bits for d, (bits, _) in zip(block.devices, messages, strict=True) if d not in lost)
+    channels = [seen.channel for seen in decoded.soundings]
+    capacity = np.mean(
+        [most_bits(c.power / np.maximum(c.noise, 1e-200)[:, None]) for c in channels]
+    )
+    if used > _SLACK * capacity * scheme.resources(block.entries):
+        return passed
+    return REAL_BYTES * sum(others for _, others in messages)
+
+
+def _message(header: np.ndarray, entries: int) -> tuple[float, int]:
+    """The bits of the codeword in a header [n, n places, n values], and its other numbers."""
+    count = int(header[0]) if len(header) and 0 <= header[0] <= entries else len(header)
+    places, values, rest = np.split(header[1:], [count, 2 * count])
+    rising = (np.diff(places, prepend=-1) >= 1).all() and (places == np.floor(places)).all()
+    if not (rising and len(values) == count == header[:1].sum()):
+        return 0.0, len(header)
+    bits = math.ceil(math.log2(len(np.unique(values)) or 1))
+    return message_bits(entries, count, bits), 1 + len(np.trim_zeros(rest, "b"))
