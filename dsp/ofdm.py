@@ -1,7 +1,7 @@
 """OFDM with a cyclic prefix. The transform is unitary, so noise keeps its power through it."""
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 import numpy as np
 from scipy import fft
@@ -98,7 +98,7 @@ class Ofdm:
 
     def response(self, taps: np.ndarray) -> np.ndarray:
         """Impulse responses (taps, ...) to frequency responses (used, ...), complex64."""
-        steering = self.steering(np.arange(len(taps))).astype(np.complex64)
+        steering = _tap_steering(self, len(taps))
         return np.tensordot(steering, taps.astype(np.complex64, copy=False), axes=1)
 
     def chirp(self) -> np.ndarray:
@@ -109,3 +109,8 @@ class Ofdm:
         signed = (self.bins + self.fft_size // 2) % self.fft_size
         rank = np.argsort(np.argsort(signed))
         return np.exp(-1j * np.pi * rank**2 / self.used).astype(np.complex64)
+
+
+@lru_cache(maxsize=2)  # of the devices' channel, and of an interferer's
+def _tap_steering(ofdm: Ofdm, taps: int) -> np.ndarray:
+    return ofdm.steering(np.arange(taps)).astype(np.complex64)

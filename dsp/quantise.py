@@ -6,7 +6,7 @@ from bisect import bisect_right
 import numpy as np
 
 _RANGE_BITS = 64  # the smallest and the largest magnitude, as two float32
-_BIT_DEPTHS = (1, 2, 3, 4, 5, 6, 8, 12, 16)
+_BIT_DEPTHS = (3, 4, 5, 6, 8, 12, 16)  # two bits hold only the extremes, and lose to one
 
 
 def message_bits(entries: int, kept: int, bits: int) -> float:
@@ -24,23 +24,28 @@ def most_entries(entries: int, bits: int, available_bits: float) -> int:
     return bisect_right(counts, available_bits, key=lambda kept: message_bits(entries, kept, bits))
 
 
-def best_bits(values: np.ndarray, available_bits: float) -> int:
-    """The bits a value at which a message of that size leaves about the least squared error."""
+def best_message(values: np.ndarray, available_bits: float) -> tuple[int, int]:
+    """How many entries of how many bits leave about the least squared error, in that size."""
     falling = np.sort(np.abs(values))[::-1].astype(np.float64)
     sums, squares, most = np.cumsum(falling), np.cumsum(falling**2), int((falling > 0).sum())
 
-    def error(bits: int) -> float:
+    def tried(bits: int) -> tuple[float, int, int]:
+        """The squared error, less the energy of all values; the entries; and the bits."""
         if not (kept := min(most_entries(len(values), bits, available_bits), most)):
-            return squares[-1]
+            return 0.0, 0, bits
         total, energy, low = sums[kept - 1], squares[kept - 1], falling[kept - 1]
         if bits == 1:
-            return squares[-1] - total**2 / kept
+            return -(total**2) / kept, kept, bits
         step = (falling[0] - low) / (2 ** (bits - 1) - 1)
         # Values that crowd at the lowest level lose less than the usual step² / 12.
-        rounding = min(kept * step**2 / 12, energy - 2 * low * total + kept * low**2)
-        return squares[-1] - energy + rounding
+        return min(kept * step**2 / 12 - energy, kept * low**2 - 2 * low * total), kept, bits
 
-    return min(_BIT_DEPTHS, key=error)
+    best = tried(_BIT_DEPTHS[0])
+    for bits in _BIT_DEPTHS[1:]:  # until fewer entries cost more than finer steps gain
+        if (finer := tried(bits)) > best:
+            break
+        best = finer
+    return min(best, tried(1))[1:]
 
 
 def largest_quantised(values: np.ndarray, kept: int, bits: int) -> tuple[np.ndarray, np.ndarray]:

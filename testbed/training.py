@@ -23,7 +23,7 @@ from testbed.round import Rounds
 from testbed.runs import contents
 from testbed.runs.checkpoint import Checkpoint
 from testbed.runs.files import jsonable
-from testbed.runs.folder import RunFolder
+from testbed.runs.folder import RunFolder, UnsavedRun
 from testbed.runs.reading import read_lines
 from testbed.runs.recording import Recorder
 from testbed.runs.resuming import config_as_run
@@ -64,7 +64,7 @@ def run(
 
 def train(
     config: Config,
-    out: Path | None,
+    out: Path | UnsavedRun | None,
     *,
     on_round: OnRound | None = None,
     resume: bool = False,
@@ -82,8 +82,8 @@ def train(
         raise InputError("resuming and recording need a run folder; give one as `out`")
     check_memory(config, least_size(config))
     with contextlib.ExitStack() as stack, explained():
-        folder = None
-        if out is not None:
+        folder: RunFolder | None = out if isinstance(out, UnsavedRun) else None
+        if out is not None and not isinstance(out, UnsavedRun):
             folder = stack.enter_context(RunFolder(Path(out), config, resume=resume, record=record))
         shown = stack.enter_context(
             contextlib.closing(Progress(progress, config.rounds, config.learns))

@@ -90,7 +90,7 @@ def _asks_for_nothing(config: "Config", key: str) -> bool:
 
 def _reason(config: "Config", condition: Condition) -> str:
     values = {key: _value(config, key) for key in _QUOTED.findall(condition.text)}
-    facts = [f"{key} is {_spelt(value)}" for key, value in values.items() if value is not _UNKNOWN]
+    facts = [f"{key} is {spelt(value)}" for key, value in values.items() if value is not _UNKNOWN]
     return condition.text + (f"; here {_listed(facts)}" if facts else "")
 
 
@@ -101,7 +101,8 @@ def _value(config: "Config", key: str) -> Any:
         return _UNKNOWN
 
 
-def _spelt(value: Any) -> str:
+def spelt(value: Any) -> str:
+    """A key's value, for a message."""
     if value is None or isinstance(value, tuple):
         return "set" if value else "not set"
     if isinstance(value, float):

@@ -17,9 +17,10 @@ from testbed.net.messages import Arrays
 
 _FALSE_ALARMS = 1e-3  # the chance of a finding by the luck of the fading, in one round
 _OVER_BUDGET = 1.05  # a mean power that is surely above this is over the budget
-_FAR_OVER_BUDGET = 10  # and so is that of the median device above this, however few the rounds
+_FAR_OVER_BUDGET = 10  # and so are those of most devices above this, however few the rounds
 _LARGE_SHARE = 0.1  # of the bytes that the air carries, at one complex value a resource
 _UNEQUAL_WEIGHTS = 2  # the ratio between two devices' mean weights
+_LEAST_WEIGHT = 0.05  # below this a weight counts as none
 
 
 class _Means:
@@ -31,15 +32,24 @@ class _Means:
     def add(self, values: Mapping[int, float]) -> None:
         self.table[:, list(values)] += np.array([*values.values()]) ** np.arange(3)[:, None]
 
-    def intervals(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The devices that have a value, their means, and margins that hold for all together."""
+    def means(self) -> tuple[np.ndarray, np.ndarray]:
+        """The devices that have a value, and their means."""
         devices = np.flatnonzero(self.table[0])
-        count, total, squares = self.table[:, devices]
-        freedom, mean = np.maximum(count - 1, 1), total / count
-        deviation = np.sqrt(np.maximum(squares / count - mean**2, 0) / freedom)
+        return devices, self.table[1, devices] / self.table[0, devices]
+
+    def margins(self) -> np.ndarray:
+        """Around those means. All of them hold together, but for a false alarm."""
+        count, total, squares = self.table[:, self.table[0] > 0]
+        freedom = np.maximum(count - 1, 1)
+        deviation = np.sqrt(np.maximum(squares / count - (total / count) ** 2, 0) / freedom)
         distinct, places = np.unique(freedom, return_inverse=True)
         quantile = stdtrit(distinct, 1 - _FALSE_ALARMS / self.table.shape[1])[places]
-        return devices, mean, np.where(count > 1, quantile * deviation, np.inf)
+        return np.where(count > 1, quantile * deviation, np.inf)
+
+    def surely_above(self, limit: float) -> bool:
+        """Whether some device's long-run mean is."""
+        means = self.means()[1]
+        return bool(means.max() > limit and (means - self.margins()).max() > limit)
 
 
 class Audit:
@@ -79,12 +89,11 @@ class Audit:
             self._tables[name][:] = state[name]
 
     def _power(self) -> dict[str, Any]:
-        devices, means, margins = self._powers.intervals()
+        devices, means = self._powers.means()
         if not len(devices):
             return {"mean_power_db": None, "over_budget": False}
-        _, overall, margin = self._mean_power.intervals()
-        surely = max((means - margins).max(), (overall - margin).max())
-        over = bool(surely > _OVER_BUDGET or np.median(means) > _FAR_OVER_BUDGET)
+        over = any(own.surely_above(_OVER_BUDGET) for own in (self._powers, self._mean_power))
+        over |= bool(2 * (means > _FAR_OVER_BUDGET).sum() > len(means))
         highest_db = decibels(means.max(), 1)
         if over:
             self._warn_once(
@@ -107,10 +116,11 @@ class Audit:
         return large
 
     def _check_weights(self) -> None:
-        devices, means, margins = self._weights.intervals()
-        if len(devices) and (means - margins).max() > _UNEQUAL_WEIGHTS * max(
-            (means + margins).min(), 0.05
-        ):
+        devices, means = self._weights.means()
+        if not len(devices) or means.max() <= _UNEQUAL_WEIGHTS * means.min():
+            return
+        lowest = max((means + self._weights.margins()).min(), _LEAST_WEIGHT)
+        if self._weights.surely_above(_UNEQUAL_WEIGHTS * lowest):
             low, high = means.argmin(), means.argmax()
             self._warn_once(
                 "weights",

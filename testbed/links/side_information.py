@@ -46,10 +46,12 @@ def header_bytes(scheme: Scheme, delivery: Delivery, decoded: Decoded) -> int:
 
 def _message(header: np.ndarray, entries: int) -> tuple[float, int]:
     """The bits of the codeword in a header [n, n places, n values], and its other numbers."""
-    count = int(header[0]) if len(header) and 0 <= header[0] <= entries else len(header)
-    places, values, rest = np.split(header[1:], [count, 2 * count])
-    rising = (np.diff(places, prepend=-1) >= 1).all() and (places == np.floor(places)).all()
-    if not (rising and len(values) == count == header[:1].sum()):
+    count = int(header[0]) if len(header) else -1
+    if not (0 <= count <= entries and count == header[0] and 2 * count < len(header)):
         return 0.0, len(header)
-    bits = math.ceil(math.log2(len(np.unique(values)) or 1))
-    return message_bits(entries, count, bits), 1 + len(np.trim_zeros(rest, "b"))
+    places, values = header[1 : 1 + count], np.sort(header[1 + count : 1 + 2 * count])
+    if (places[1:] <= places[:-1]).any() or (places != np.floor(places)).any():
+        return 0.0, len(header)
+    bits = math.ceil(math.log2(1 + np.count_nonzero(values[1:] != values[:-1])))
+    others = 1 + int(np.count_nonzero(header[1 + 2 * count :]))  # the zeros are padding
+    return message_bits(entries, count, bits), others

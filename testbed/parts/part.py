@@ -46,7 +46,8 @@ class Part:
         factory = callable(found) and not (self._kind.offered or hasattr(found, "encode"))
         self._is_made = bool(self._kind.options_key) and (isinstance(found, type) or factory)
         self._is_copied = bool(self._kind.options_key) and not (self._is_made or function)
-        takes_options = parameters_of(found) if not self._is_copied else {}
+        self.options_taken = takes_options = parameters_of(found) if not self._is_copied else {}
+        """The parameters of its constructor, or of its function."""
         self._context = {n: v for n, v in (context or {}).items() if n in takes_options}
         reserved = [*self._kind.offered, *self._context]
         self._options = self._checked(options or {}, takes_options, reserved)

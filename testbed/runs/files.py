@@ -85,13 +85,15 @@ def keep_lines(path: Path, count: int) -> None:
 
 def jsonable(value: Any) -> Any:
     """Plain JSON types. JSON has no infinity and no NaN, so those become null."""
+    if value is None or type(value) in (int, str, bool):
+        return value
     if isinstance(value, np.ndarray | np.generic):
         value = value.tolist()
+    if isinstance(value, float):
+        return value if math.isfinite(value) else None
     if isinstance(value, Mapping):
         return {str(key): jsonable(item) for key, item in value.items()}
-    if isinstance(value, list | tuple):
-        return [jsonable(item) for item in value]
-    return None if isinstance(value, float) and not math.isfinite(value) else value
+    return [jsonable(item) for item in value] if isinstance(value, list | tuple) else value
 
 
 def read_bytes(path: Path) -> bytes:

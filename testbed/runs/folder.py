@@ -7,6 +7,7 @@ crash leaves beyond the checkpoint is dropped on resuming, and that round is run
 """
 
 import contextlib
+import functools
 import json
 import os
 import platform
@@ -115,7 +116,7 @@ class RunFolder:
         start = {
             "time": _now(),
             "first_round": self.checkpoint.round + 1,
-            "versions": {"python": platform.python_version()} | _versions(),
+            "versions": _versions(),
             "platform": platform.platform(),
             "provenance": provenance,
         }
@@ -190,12 +191,32 @@ class RunFolder:
             files.write_text(self.path / contents.META, json.dumps(self.meta, indent=2) + "\n")
 
 
+class UnsavedRun(RunFolder):
+    """Keeps a run's lines and its description in memory, and writes nothing."""
+
+    def __init__(self, config: Config) -> None:
+        super().__init__(Path(), config, resume=False, record=False)
+        self.rounds: list[tuple[dict[str, Any], dict[str, Any]]] = []  # each line, and its costs
+
+    def begin(
+        self, data: str, weights: int, provenance: dict[str, Any], model: dict[str, Any]
+    ) -> None:
+        self.meta = {"data": data, "provenance": provenance, "versions": _versions()}
+
+    def log(self, message: str) -> None:
+        """Nobody would read it."""
+
+    def save(self, line: dict[str, Any], costs: dict[str, Any], *_: object) -> None:
+        self.rounds.append((line, costs))
+
+
 def _now() -> str:
     return datetime.now().astimezone().isoformat(timespec="seconds")
 
 
+@functools.cache
 def _versions() -> dict[str, str]:
-    found = {}
+    found = {"python": platform.python_version()}
     for name in _PACKAGES:
         with contextlib.suppress(metadata.PackageNotFoundError):
             found[name] = metadata.version(name)

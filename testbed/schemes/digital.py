@@ -22,6 +22,7 @@ from testbed.schemes.scheme import (
     AnnouncingDevice,
     Answer,
     Block,
+    ComparedOptions,
     Device,
     Estimate,
     Observation,
@@ -45,7 +46,7 @@ class Digital(Scheme):
     whole_gradient = by_segment = True
     idealised = "a channel code that reaches capacity"
     config_keys = ()
-    compared_options = {"bits": ("auto", 4), "sharing": ("all", 1)}
+    compared_options: ComparedOptions = {"bits": ("auto", 4), "sharing": ("all", 1)}
 
     def __init__(
         self,
@@ -57,6 +58,10 @@ class Digital(Scheme):
     ) -> None:
         self._uses, self._bits, self._error_feedback = uses, bits, error_feedback
         self._margin_db, self._sharing = margin_db, sharing
+
+    def check(self, config: Config) -> None:
+        if not config.learns:  # each draw is scored alone, so an earlier one's error only disturbs
+            self.compared_options = {**self.compared_options, "error_feedback": (False,)}
 
     def memory_bytes(self, config: Config, size: int) -> tuple[float, float]:
         return 4 * size * config.devices_per_round, 4 * size  # all gradients; the error feedback
@@ -80,8 +85,7 @@ class Digital(Scheme):
     def encode(self, gradient: np.ndarray, device: Device) -> tuple[np.ndarray, np.ndarray]:
         owed = gradient + device.memory.get("error", np.float32(0))
         if self._bits == "auto":
-            bits = quantise.best_bits(owed, device.feedback)
-            count = quantise.most_entries(len(owed), bits, device.feedback)
+            count, bits = quantise.best_message(owed, float(device.feedback))
         else:
             bits, count = self._bits, int(device.feedback)
         places, values = quantise.largest_quantised(owed, count, bits)

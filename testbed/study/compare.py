@@ -1,55 +1,129 @@
-"""A comparison: every scheme on one job, with the same data, channels and seeds.
+"""A comparison: several schemes on one job, with the same data, channels and seeds.
 
-It is a sweep over the scheme and the SNR, with a page and a plot of its own.
+It is a sweep over the scheme, the SNR and any further keys, with a page and a plot of its own.
 """
 
+import itertools
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
 from testbed.config import Config, load_config
 from testbed.config.conditions import unmet
-from testbed.config.document import Document, Place
+from testbed.config.document import Document
+from testbed.config.idle import refuse_idle_axes, spelt
 from testbed.config.loading import Source
 from testbed.errors import InputError
 from testbed.parts.kinds import ERROR_FREE
 from testbed.report import style
 from testbed.report.drawing import draw
 from testbed.report.table import Table
-from testbed.schemes import BUILT_IN, load_scheme
-from testbed.study.cells import Cell, Json, names_of
+from testbed.study.cells import Cell, Json
+from testbed.study.entrants import Cases, Entrant, Load, entrants, layer
 from testbed.study.inputs import Inputs
 from testbed.study.page import SNR, comparison_panels, sweep_page
-from testbed.study.sweep_file import MAX_CELLS
+from testbed.study.running import Execution, complete
+from testbed.study.sweep_file import MAX_CELLS, look_up
+from testbed.study.tuning import tuned
 
 PAGE, PLOT = "compare.html", "compare.png"
 # Without a configuration: few enough antennas that the schemes differ, on the fastest link.
-JOB: Json = {
-    "link": "model",
-    "devices": 20,
-    "antennas": 4,
-    "rounds": 30,
-    "batch": 32,
-    "learning": {"partition": "dirichlet"},
-}
+_LINK: Json = {"link": "model", "devices": 20, "antennas": 4}
+JOB: Json = _LINK | {"rounds": 30, "batch": 32, "learning": {"partition": "dirichlet"}}
+_ERROR_STUDY: Json = _LINK | {"rounds": 40}
 
 # How much is run, unless the user says otherwise. The job's own SNR is added to these.
-_SEEDS, _SNR_DB = 5, (-20, -10, 0, 10, 20)
-_QUICK_SEEDS, _QUICK_SNR_DB = 3, (-10, 0, 10)
+_SEEDS, _SNR_DB, _TUNING_SEEDS = 5, (-20, -10, 0, 10, 20), 3
+_QUICK_SEEDS, _QUICK_SNR_DB, _QUICK_TUNING_SEEDS = 3, (-10, 0, 10), 2
 _QUICK_ROUNDS, _QUICK_TEST_SAMPLES = 20, 1000
+_FIRST_TUNING_SEED = 1000
+_SET_BY_THE_COMPARISON = ("seed", "source", SNR, "channel.noise_power", "impairments.snr_db")
 
 Layers = Sequence[str | Document]
 
 
 @dataclass(frozen=True)
 class Comparison:
-    """The cells, what their page says of the schemes, and what the user is told at the start."""
+    """What is to be run, and the `remarks` that the user is told at the start."""
 
-    cells: list[Cell]
-    notes: Json
+    job: Config
+    load: Load
+    inputs: Inputs
+    entrants: Mapping[str, Entrant]
+    refused: Mapping[str, str]  # why each other scheme is left out
+    axes: Mapping[str, Sequence[Any]]  # the values of the SNR, and of the other keys that vary
+    seeds: Sequence[int]
     remarks: list[str]
+    tuning_seeds: Sequence[int] = ()
+    tuning: str = ""  # how the settings were chosen, once they are
+
+    @cached_property
+    def own_point(self) -> Json:
+        """The values on the axes at which tables are given: the job's own, or the middle ones."""
+        own = {
+            key: _own_snr_db(self.job) if key == SNR else _value(self.job, key) for key in self.axes
+        }
+        return {k: own[k] if own[k] in on else on[len(on) // 2] for k, on in self.axes.items()}
+
+    @cached_property
+    def cells(self) -> list[Cell]:
+        """One for each entrant, point on the axes and seed."""
+        points = [
+            dict(zip(self.axes, at, strict=True)) for at in itertools.product(*self.axes.values())
+        ]
+        return [
+            cell
+            for label, entrant in self.entrants.items()
+            for point in points
+            for cell in self.cells_at(label, entrant, point, self.seeds)
+        ]
+
+    @property
+    def notes(self) -> Json:
+        """What the page says of the schemes."""
+        point, found = dict(self.own_point), self.entrants.items()
+        shared = (
+            "all schemes share one learning rate, unless a case sets its own, and "
+            * self.job.learns
+        )
+        return {
+            "schemes": {label: entrant.needs for label, entrant in found},
+            "settings": {
+                label: ", ".join(f"{key}={spelt(value)}" for key, value in entrant.settings.items())
+                for label, entrant in found
+            },
+            "tuning": self.tuning
+            or f"Not tuned: {shared}each has the options that usually serve it best.",
+            "refused": self.refused,
+            "snr_db": point.pop(SNR, None),
+            "at": point,
+        }
+
+    def cells_at(
+        self, label: str, entrant: Entrant, point: Json, seeds: Sequence[int]
+    ) -> list[Cell]:
+        """An entrant's cells at one point on the axes."""
+        others = layer({key: value for key, value in point.items() if key != SNR})
+        config = self.load(entrant.keys, others)
+        idle = config.error_free and unmet(config, SNR)  # then it is the same cell at every SNR
+        if SNR in point and point[SNR] != _own_snr_db(self.job) and not idle:
+            config = self.load(entrant.keys, others, layer({SNR: point[SNR]}))
+        config, shown = entrant.configured(config), {"scheme": label} | point
+        inputs, keys = self.inputs.of(config), (*shown, "seed")
+        return [
+            Cell(config.model_copy(update={"seed": s}), keys, inputs, shown=shown) for s in seeds
+        ]
+
+    def run(self, out: Path, execution: Execution, *, pages: bool = True) -> Table:
+        """Tune if that was asked for, and then run the cells that `out` lacks."""
+        ready, outputs = self, OUTPUTS if pages else {}
+        if self.tuning_seeds:
+            found, how = tuned(self, out, execution, outputs)
+            ready = replace(self, entrants=found, tuning=how)
+        return complete(ready.cells, out, execution, ready.notes, outputs)
 
 
 def plan(
@@ -58,43 +132,51 @@ def plan(
     out: Path,
     *,
     schemes: Sequence[Any] | None = None,
+    cases: Cases | None = None,
     snr_db: Sequence[float] | None = None,
+    grid: Mapping[str, Any] | None = None,
     seeds: int | Sequence[int] | None = None,
     quick: bool = False,
+    tune: bool = False,
 ) -> Comparison:
-    """Check the job, and list a cell for each scheme, SNR and seed.
+    """Check the job, and all that is to be compared on it.
 
-    schemes: names or objects. By default every one that the set-up allows, and the job's own.
+    schemes: names or objects. cases: keys by label. By default every scheme that the set-up allows.
+    grid: values of further keys. With it, the SNR is by default only the job's own.
     """
-    source = JOB if source is None else source
+    if source is None:
+        source = JOB if load_config(JOB, overrides).learns else _ERROR_STUDY
     remarks: list[str] = []
     if quick:
         overrides, remarks = _shortened(source, overrides)
-    job = load_config(source, overrides)
+
+    def load(*layers: Document) -> Config:
+        return load_config(source, [*overrides, *layers])
+
+    job = load()
     if unmet(job, "scheme"):
         raise InputError(
             f"receiver is perfect, so no scheme would send anything; remove it: {ERROR_FREE} "
             "gradients are part of every comparison"
         )
-    own_db, levels = _levels(job, snr_db, quick)
-    entries, refused = _entries(job, source, overrides, schemes)
+    axes = _axes(job, load, snr_db, grid or {}, quick)
+    found, refused = entrants(job, load, schemes, cases)
+    for (label, entrant), key in itertools.product(found.items(), [*_SET_BY_THE_COMPARISON, *axes]):
+        if entrant.sets(key):
+            raise InputError(
+                f"{label} sets {key}, which the comparison sets alike for all its schemes; remove "
+                "it there, and give it for the whole job"
+            )
     remarks += [f"Left out: {name}: {why}" for name, why in refused.items()]
     numbers = _seeds(job, (_QUICK_SEEDS if quick else _SEEDS) if seeds is None else seeds)
-    if len(entries) * len(levels) * len(numbers) > MAX_CELLS:
+    if len(found) * math.prod(map(len, axes.values())) * len(numbers) > MAX_CELLS:
         raise InputError(f"this comparison has over {MAX_CELLS:,} cells; give fewer seeds or SNRs")
-    inputs, cells = Inputs(out), []
-    keys = ("scheme", *([] if levels == [None] else [SNR]), "seed")
-    for name, (layer, config) in entries.items():
-        for level in levels:
-            at = config  # error-free gradients are the same cell at every SNR
-            if level != own_db and name != ERROR_FREE:
-                at = _load(job, source, [*overrides, layer, _layer({SNR: level})])
-            for seed in numbers:
-                seeded, shown = at.model_copy(update={"seed": seed}), {"scheme": name, SNR: level}
-                cells.append(Cell(seeded, keys, inputs.of(at), shown=shown))
-    needs = {name: _needs(config) for name, (_, config) in entries.items()}
-    shown_db = own_db if own_db in levels else levels[len(levels) // 2]
-    return Comparison(cells, {"schemes": needs, "refused": refused, "snr_db": shown_db}, remarks)
+    unused = (seed for seed in itertools.count(_FIRST_TUNING_SEED) if seed not in numbers)
+    count = bool(tune) * (_QUICK_TUNING_SEEDS if quick else _TUNING_SEEDS)
+    apart = list(itertools.islice(unused, count))
+    planned = Comparison(job, load, Inputs(out), found, refused, axes, numbers, remarks, apart)
+    refuse_idle_axes([cell.config for cell in planned.cells], axes.keys() - {SNR})
+    return planned
 
 
 def _plot(sweep: Table) -> bytes | None:
@@ -111,37 +193,59 @@ def _shortened(source: Source, overrides: Layers) -> tuple[Layers, list[str]]:
     job, keys = load_config(source, overrides), dict[str, Any]()
     if job.rounds > _QUICK_ROUNDS:
         keys["rounds"] = _QUICK_ROUNDS
-    if job.dataset == "mnist" and job.data is None:
+    if job.learns and job.dataset == "mnist" and job.data is None:
         keys["dataset"] = "auto"
-    elif (job.data or job.dataset != "auto") and job.learning.test_samples is None:
+    elif job.learns and (job.data or job.dataset != "auto") and job.learning.test_samples is None:
         keys["learning.test_samples"] = _QUICK_TEST_SAMPLES
     if job.link == "zmq" and not (job.impairments.enabled or job.gnuradio.enabled):
         keys["link"] = "model"
-    overrides = [_layer(keys), *overrides]
+    overrides = [layer(keys), *overrides]
     short = load_config(source, overrides)
     changed = [f"{key}={value}" for key, value in keys.items() if short.value(key) == value]
     return overrides, [f"To be quick: {', '.join(changed)}."] * bool(changed)
 
 
-def _levels(
-    job: Config, asked: Sequence[float] | None, quick: bool
-) -> tuple[float | None, list[Any]]:
-    """The job's own SNR in dB, and all that are run. [None] where the SNR cannot be set."""
+def _axes(
+    job: Config, load: Load, snr_db: Sequence[float] | None, grid: Mapping[str, Any], quick: bool
+) -> dict[str, Sequence[Any]]:
+    """The values of each key that varies, as the configuration understands them."""
+    axes: dict[str, Sequence[Any]] = {}
+    for key, values in grid.items():
+        if not (isinstance(values, list | tuple) and 0 < len(values) <= MAX_CELLS):
+            raise InputError(
+                f"{key} varies over {values!r:.80}; list its values, such as [1, 2, 4]"
+            )
+        if key.split(".")[0] in ("scheme", "options", "receiver") or key in _SET_BY_THE_COMPARISON:
+            raise InputError(
+                f"{key} cannot vary in a comparison's grid; compare schemes and their options as "
+                "labelled cases, and give the SNRs and the seeds by their own arguments"
+            )
+        understood = [_value(load(layer({key: value})), key) for value in values]
+        axes[key] = [value for at, value in enumerate(understood) if value not in understood[:at]]
     if job.on_own_bench or job.gnuradio.transmit_port:
-        if asked is not None:
+        if snr_db is not None:
             raise InputError("radios and flowgraphs have their own SNR; leave out the SNRs")
-        return None, [None]
-    own = job.channel.snr_db
-    if own is None and job.free_running:
-        own = job.impairments.snr_db
-    elif own is None and job.channel.noise_power:
-        own = round(-10 * math.log10(job.channel.noise_power), 2) + 0.0
-    if asked is None:
-        usual = _QUICK_SNR_DB if quick else _SNR_DB
-        return own, sorted({*map(float, usual), *([] if own is None else [own])})
-    if not asked or not all(isinstance(level, int | float) for level in asked):
-        raise InputError(f"the SNRs are {asked!r}; list them in dB, such as [-10, 0, 10]")
-    return own, sorted(set(map(float, asked)))
+        return axes
+    if snr_db is None:
+        own, usual = _own_snr_db(job), () if grid else _QUICK_SNR_DB if quick else _SNR_DB
+        snr_db = [*usual, *([] if own is None else [own])]
+    elif not snr_db or not all(isinstance(level, int | float) for level in snr_db):
+        raise InputError(f"the SNRs are {snr_db!r}; list them in dB, such as [-10, 0, 10]")
+    return {SNR: sorted(set(map(float, snr_db))), **axes} if snr_db else axes
+
+
+def _own_snr_db(job: Config) -> float | None:
+    """None if there is no noise."""
+    if job.channel.snr_db is not None:
+        return job.channel.snr_db
+    if job.free_running:
+        return job.impairments.snr_db
+    noise = job.channel.noise_power
+    return round(-10 * math.log10(noise), 2) + 0.0 if noise else None
+
+
+def _value(config: Config, key: str) -> Any:
+    return look_up(config.model_dump(mode="json"), key)
 
 
 def _seeds(job: Config, seeds: int | Sequence[int]) -> Sequence[int]:
@@ -151,63 +255,3 @@ def _seeds(job: Config, seeds: int | Sequence[int]) -> Sequence[int]:
     if not some or not all(isinstance(seed, int) and 0 <= seed < 2**63 for seed in some):
         raise InputError(f"seeds is {seeds!r}; give a count from 1, or a list such as [0, 1, 2]")
     return list(dict.fromkeys(some))
-
-
-def _entries(
-    job: Config, source: Source, overrides: Layers, schemes: Sequence[Any] | None
-) -> tuple[dict[str, tuple[Document, Config]], dict[str, str]]:
-    """By name: the keys and the configuration of each scheme, and why each other is left out."""
-    wanted = _field(job) if schemes is None else schemes
-    if not wanted:
-        raise InputError(f"no scheme is listed; name some of {', '.join(_field(job))}")
-    entries, refused = {}, {}
-    for each in wanted:
-        layer = _layer(_keys_of(each))
-        try:
-            config = _load(job, source, [*overrides, layer])
-            load_scheme(config)
-        except InputError as error:
-            if schemes is not None or each == job.scheme != "separate":
-                raise
-            refused[each] = str(error)
-            continue
-        entries[each.lower() if "receiver" in layer.data else config.scheme] = layer, config
-    if job.options and not any(config.options for _, config in entries.values()):
-        raise InputError(
-            f"options are set for the scheme {job.scheme}, which is not among those compared; "
-            "set scheme to the one that they are meant for"
-        )
-    return dict(zip(names_of(entries).values(), entries.values(), strict=True)), refused
-
-
-def _field(job: Config) -> list[str]:
-    names = [ERROR_FREE, "separate", *["separate+lowrank"] * (job.receiver != "lowrank")]
-    return list(dict.fromkeys([*names, *BUILT_IN, job.scheme]))
-
-
-def _keys_of(scheme: Any) -> Json:
-    if not isinstance(scheme, str):
-        return {"scheme": scheme}
-    if scheme.lower() == ERROR_FREE:
-        return {"scheme": "separate", "receiver": "perfect"}  # as the cells that are stored say it
-    name, plus, receiver = scheme.partition("+")
-    if plus and name.lower() == "separate":
-        return {"scheme": "separate", "receiver": receiver}
-    return {"scheme": scheme}
-
-
-def _load(job: Config, source: Source, layers: Layers) -> Config:
-    """`options` belong to the job's own scheme. The others run with their defaults."""
-    config = load_config(source, layers)
-    own = config.scheme_in_use == job.scheme
-    return config if own else config.model_copy(update={"options": {}})
-
-
-def _layer(keys: Mapping[str, Any]) -> Document:
-    return Document(dict(keys), {(): Place("the comparison")})
-
-
-def _needs(config: Config) -> str:
-    scheme = load_scheme(config).target
-    receiver = [f"the receiver {config.receiver}"] * ("receiver" in scheme.config_keys)
-    return "; ".join(scheme.needs() + receiver) or "no pilots and no shared clock"

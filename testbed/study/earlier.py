@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 from pydantic import BaseModel
 
 from testbed.config import Config
@@ -46,7 +47,18 @@ def naming_dump(config: Config) -> dict[str, Any]:
     rician_tdl = config.channel.k_factor_db is not None and config.channel.profile.startswith("tdl")
     if rician_tdl or config.receiver == "lowrank":
         dump["revision"] = 2
+    if _was_unfair(config):
+        dump["revision"] = 3
     return dict(dump)
+
+
+def _was_unfair(config: Config) -> bool:
+    """Whether the second release gave a baseline wrong results here, or left a scheme unaudited."""
+    channel, scheme = config.channel, config.scheme_in_use
+    lossy = channel.cell_radius_m or np.any(channel.path_loss_db or 0) or channel.file
+    unequal = lossy or is_users(channel.model_in_use) or not config.mean_gains_known
+    evens_gains = scheme in ("truncated", "onebit", "blind", "vote", "energy")
+    return bool(evens_gains and unequal) or scheme == "digital" or is_users(scheme)
 
 
 def may_have_been_misread(stored: dict[str, Any]) -> bool:

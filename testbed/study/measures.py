@@ -1,12 +1,9 @@
 """What a worker does with a configuration."""
 
-import tempfile
-from pathlib import Path
-
 from testbed.config import Config
 from testbed.config.conditions import unmet
 from testbed.links.decoding import Decoder
-from testbed.runs.reading import read_run
+from testbed.runs.folder import UnsavedRun
 from testbed.selection import Selector
 from testbed.setup.channels import channel_source
 from testbed.setup.memory import check_memory, least_size
@@ -26,13 +23,11 @@ def check(config: Config) -> Json:
 
 
 def training(config: Config) -> Json:
-    """An ordinary run. Of its folder only the rounds' scalar metrics and the provenance stay."""
-    with tempfile.TemporaryDirectory(prefix="airgrad-cell-") as folder:
-        train(config, Path(folder))
-        run = read_run(folder)
+    """An ordinary run. Only the rounds' scalar metrics and the provenance are kept."""
+    train(config, run := UnsavedRun(config))
     rounds = [
         {key: value for key, value in line.items() if not isinstance(value, list | dict)}
         | {"heard": len(line["heard"]), "decode_seconds": costs["stage_seconds"].get("decode")}
-        for line, costs in zip(run.rounds, run.costs, strict=True)
+        for line, costs in run.rounds
     ]
-    return {"rounds": rounds} | {key: run.meta[key] for key in ("data", "provenance", "versions")}
+    return {"rounds": rounds} | run.meta

@@ -64,10 +64,11 @@ def run_cells(
     store: Store,
     execution: Execution,
     on_start: Callable[[], None] = lambda: None,
+    pool: Pool | None = None,
 ) -> dict[str, str]:
     """Run those that `store` lacks, each once. Returns why each failed one failed, by its name.
 
-    `on_start` is called when all have passed their checks.
+    `on_start` is called when all have passed their checks. `pool` is one that is open already.
     """
     unique = {cell.name: cell for cell in cells}
     waiting = _not_adopted([c for c in unique.values() if store.result(c) is None], store)
@@ -83,7 +84,7 @@ def run_cells(
         tell(f"All {done} cell(s) are finished already.")
         return {}
     failures = {}
-    with contextlib.closing(_pool(waiting, execution.workers, execution.scheduler)) as pool:
+    with contextlib.nullcontext(pool) if pool else open_pool(waiting, execution) as pool:
         tell(f"{total} cell(s): {done} finished already, {len(waiting)} to run on {pool}.")
         _check(waiting, pool)
         on_start()
@@ -122,7 +123,9 @@ def _not_adopted(cells: list[Cell], store: Store) -> list[Cell]:
     return [cell for cell in cells if store.result(cell) is None]
 
 
-def _pool(cells: Sequence[Cell], workers: int | None, scheduler: str | None) -> Pool:
+def open_pool(cells: Sequence[Cell], execution: Execution) -> "contextlib.closing[Pool]":
+    """Workers for these cells, and for others that have the same inputs."""
+    workers, scheduler = execution.workers, execution.scheduler
     exclusive = any(cell.config.on_own_bench or cell.config.gnuradio.enabled for cell in cells)
     if exclusive and (scheduler or (workers or 1) > 1):
         raise InputError(
@@ -130,8 +133,8 @@ def _pool(cells: Sequence[Cell], workers: int | None, scheduler: str | None) -> 
             "leave out --scheduler and --workers"
         )
     if scheduler:
-        return ClusterPool(scheduler, cells, say)
-    return LocalPool(1 if exclusive else workers)
+        return contextlib.closing(ClusterPool(scheduler, cells, say))
+    return contextlib.closing(LocalPool(1 if exclusive else workers))
 
 
 def _check(cells: Sequence[Cell], pool: Pool) -> None:
