@@ -14,11 +14,13 @@ import numpy as np
 from benchmarks.tables import heading, row, verdict
 from testbed.config import load_config
 from testbed.errors import InputError
+from testbed.report.metrics import mean_power_db
 from testbed.study.paper.probes import untested_rounds
 
 Keys = dict[str, Any]
 FIRST_SEED = 100  # the receiver was tuned on lower ones
 LAST_ROUNDS = 5  # whose accuracies are averaged
+_KEPT_FORMAT = 2  # of --keep's file; runs without it have their NMSE averaged in dB
 PAPER: Keys = {"devices": 200}
 CNN: Keys = {
     "dataset": "fashion_mnist",
@@ -60,7 +62,7 @@ class Runs:
         return {name: np.array([each[name] for each in found]) for name in found[0]}
 
     def _one(self, keys: Keys) -> Keys:
-        if (name := json.dumps(keys, sort_keys=True)) not in self._done:
+        if (name := json.dumps([_KEPT_FORMAT, keys], sort_keys=True)) not in self._done:
             self._done[name] = train(keys | {"data": self._data[keys.get("dataset", "mnist")]})
             if self._kept:
                 with self._kept.open("a") as file:
@@ -79,7 +81,7 @@ def train(keys: Keys) -> Keys:
         advised |= bool(result.events) and not result.figures.left_out
         if number > config.rounds - LAST_ROUNDS:
             accuracy.append(100 * trainer.test(number)["accuracy"])
-    each, mean = np.array(errors, float).mean(axis=0)
+    each, mean = map(mean_power_db, np.array(errors, float).T)
     metrics = {"accuracy": np.mean(accuracy), "last": accuracy[-1], "each": each, "mean": mean}
     return metrics | {"advised": advised, "losses": losses, "airtime_s": result.figures.airtime_s}
 
@@ -163,7 +165,9 @@ def ranges(runs: Runs) -> bool:
 
 
 def spread(values: np.ndarray, unit: str = "%") -> str:
-    return f"{values.mean():.1f} ± {values.std(ddof=1):.1f}{unit}"
+    """The mean and the standard deviation over the seeds. The mean of decibels is of powers."""
+    mean = mean_power_db(values) if unit == " dB" else values.mean()
+    return f"{mean:.1f} ± {values.std(ddof=1):.1f}{unit}"
 
 
 def mean_and_error(values: np.ndarray) -> str:

@@ -25,6 +25,7 @@ from testbed import Uplink
 from testbed.config import load_config
 from testbed.errors import InputError
 from testbed.links.result import Aggregate
+from testbed.report.metrics import mean_power_db
 from testbed.setup.task import Task, load_task
 
 MAX_TIME_RATIOS = {(1, 1): 10, (32, 2): 20}  # by batch size and cores
@@ -65,12 +66,14 @@ def other_inputs(data: Path) -> bool:
         raw, standardised = (list(_training(each, rounds)) for each in (task, _standardised(task)))
         pairs = _training(_task(data, devices=200, seed=seed, batch=2), rounds)
         cases = raw, standardised, list(map(_with_three_of, pairs, raw))
-        found.append([_nmse_db(task, sent, receiver="lowrank", **keys).mean() for sent in cases])
-    heading("gradients", "NMSE, dB", "cost, dB")
-    costs = np.mean(found, axis=0) - np.mean(found, axis=0)[0]
+        by_round = (_nmse_db(task, sent, receiver="lowrank", **keys) for sent in cases)
+        found.append(list(map(mean_power_db, by_round)))
+    heading("gradients", "NMSE", "cost, dB")
+    means_db = np.array(list(map(mean_power_db, np.transpose(found))))
+    costs = means_db - means_db[0]
     names = "raw MNIST, batch 1", "standardised MNIST", "three devices at batch 2"
     for name, errors, cost in zip(names, np.transpose(found), costs, strict=True):
-        row(name, spread(errors, ""), f"{cost:.1f}")
+        row(name, spread(errors, " dB"), f"{cost:.1f}")
     return verdict(costs.max() <= MAX_COST_DB, f"a cost of at most {MAX_COST_DB:g} dB")
 
 
@@ -98,17 +101,18 @@ def by_layer(data: Path) -> bool:
 def mini_batch_gain(data: Path) -> bool:
     """K = 200, M = 25. Each seed decodes every fifth round, so together they cover all 30."""
     heading("seed", "`cs`, dB", "`lowrank`, dB", "gain, dB")
-    gains = []
+    found = []
     for seed in range(SEEDS):
         task = _task(data, devices=200, batch=MINI_BATCH, seed=seed)
         sent = list(_training(task, range(1 + seed, ROUNDS + 1, SEEDS)))
         cs, ours = (
-            np.mean(_nmse_db(task, sent, receiver=name, devices=200, antennas=25, seed=seed))
+            mean_power_db(_nmse_db(task, sent, receiver=name, devices=200, antennas=25, seed=seed))
             for name in ("cs", "lowrank")
         )
-        gains.append(cs - ours)
+        found.append((cs, ours))
         row(seed, f"{cs:.1f}", f"{ours:.1f}", f"{cs - ours:.1f}")
-    mean = float(np.mean(gains))
+    cs, ours = map(mean_power_db, np.transpose(found))
+    mean = cs - ours
     return verdict(mean >= MIN_GAIN_DB, f"a mean gain of {MIN_GAIN_DB:g} dB; it is {mean:.1f}")
 
 

@@ -2,11 +2,11 @@
 
 import argparse
 import os
-from statistics import fmean
 from typing import TYPE_CHECKING
 
 from testbed.config import load_config
 from testbed.errors import InputError
+from testbed.report.metrics import mean_power_db
 
 if TYPE_CHECKING:
     from testbed.runs.replay import Replay, Replayed
@@ -55,7 +55,7 @@ def _verdict(replay: "Replay", rounds: list["Replayed"]) -> str:
     ]
     verdict = "The run kept no true gradients, so there is no NMSE."
     if pairs:
-        then, now = map(fmean, zip(*pairs, strict=True))
+        then, now = map(mean_power_db, zip(*pairs, strict=True))
         verdict = (
             f"Mean NMSE: {now:.1f} dB with {replay.replayed_with}, against {then:.1f} dB in the "
             f"run ({now - then:+.1f} dB)."

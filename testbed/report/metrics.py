@@ -1,8 +1,10 @@
 """The metrics of a round: their names and units, and their averages over rounds and over seeds."""
 
 import math
+import operator
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
+from itertools import accumulate
 from statistics import fmean, stdev
 from typing import NamedTuple
 
@@ -20,6 +22,15 @@ class Interval(NamedTuple):
     expected: int  # that should have given one
 
 
+def mean_power_db(values_db: Iterable[float]) -> float:
+    """10·log10 of the mean linear value. NaN is left out, and is the result if nothing remains."""
+    known = [value for value in values_db if not math.isnan(value)]
+    peak_db = max(known, default=math.nan)
+    if not math.isfinite(peak_db):
+        return peak_db
+    return peak_db + 10 * math.log10(fmean(10 ** ((value - peak_db) / 10) for value in known))
+
+
 def over_seeds(values: Iterable[float]) -> Interval:
     """Student's t interval of one value for each seed. NaN is left out."""
     values = list(values)
@@ -30,6 +41,32 @@ def over_seeds(values: Iterable[float]) -> Interval:
 
         margin = float(stdtrit(count - 1, 0.975)) * stdev(known) / math.sqrt(count)
     return Interval(fmean(known or [math.nan]), margin, count, len(values))
+
+
+def power_over_seeds(
+    values_db: Sequence[float], minus_db: Sequence[float] | None = None
+) -> Interval:
+    """The mean power of one value for each seed, less that of `minus_db` on the same seeds.
+
+    The interval is the jackknife's, in dB: it widens when one seed holds most of the power.
+    """
+    pairs = zip(values_db, minus_db or [0.0] * len(values_db), strict=True)
+    known = [pair for pair in pairs if math.isfinite(sum(pair))]
+    own, theirs = [pair[0] for pair in known], [pair[1] for pair in known]
+    margin = math.nan
+    if len(known) > 1:
+        without_one = zip(_leave_one_out_db(own), _leave_one_out_db(theirs), strict=True)
+        margin = (len(known) - 1) * over_seeds(a - b for a, b in without_one).margin
+    return Interval(mean_power_db(own) - mean_power_db(theirs), margin, len(known), len(values_db))
+
+
+def _leave_one_out_db(values_db: Sequence[float]) -> list[float]:
+    """For each value, the sum of the other powers in dB, up to a constant."""
+    peak_db = max(values_db)
+    powers = [max(10 ** ((value - peak_db) / 10), 1e-300) for value in values_db]
+    # Subtracting a dominant power from the total would leave only rounding error.
+    before, after = (list(accumulate(each, initial=0.0)) for each in (powers, powers[::-1]))
+    return [10 * math.log10(before[at] + after[-2 - at]) for at in range(len(powers))]
 
 
 @dataclass(frozen=True)
@@ -49,10 +86,18 @@ class Quantity:
         return f"{self.name} ({self.unit})" if self.unit else self.name
 
     def of_run(self, by_round: Sequence[float]) -> float:
-        """One value for a whole run, or NaN. Decibels are averaged as they are."""
+        """One value for a whole run, or NaN. Decibels are averaged as powers."""
         if self.last:
             return by_round[-1] if by_round else math.nan
+        if self.unit == "dB":
+            return mean_power_db(by_round)
         return fmean(list(filter(math.isfinite, by_round)) or [math.nan])
+
+    def of_seeds(self, values: Sequence[float], minus: Sequence[float] | None = None) -> Interval:
+        """The mean of one value for each seed, or its difference from `minus`, paired by seed."""
+        if self.unit == "dB":
+            return power_over_seeds(values, minus)
+        return over_seeds(values if minus is None else map(operator.sub, values, minus))
 
     def text(self, found: Interval, sign: str = "") -> str:
         """Such as "87.2 ± 0.4%". `sign="+"` is for a difference, where % means points."""
@@ -91,6 +136,17 @@ METRICS = {
     "power_db": Quantity("Power over the budget", "dB"),
     "papr_db": Quantity("Peak-to-average ratio", "dB"),
     "side_bytes": Quantity("Side information a round", "bytes"),
+    "side_up_bytes": Quantity("Uplink side information a round", "bytes"),
+    "side_down_bytes": Quantity("Feedback a round", "bytes"),
+    "side_airtime_s": Quantity("Airtime of side information a round", "ms", 1e3),
+    "mean_power_db": Quantity("Mean power over the budget", "dB", last=True),
+    "least_weight": Quantity("Least effective weight"),
+}
+# The columns of results.csv that are verdicts on a run so far, and the mark that each gives it.
+MARKS = {"over_budget": "†", "large_side_information": "‡"}
+_FOOTNOTES = {
+    "†": "A device's mean transmit power is over the budget.",
+    "‡": "Side information is large beside what is sent over the air.",
 }
 # What a run's progress can be measured in: the round, or the sum of a metric up to it.
 PROGRESS = {
@@ -99,6 +155,11 @@ PROGRESS = {
     "energy": "A device's energy so far (budget·s)",
     "seconds": "Time in rounds so far (s)",
 }
+
+
+def footnotes(marks: str) -> list[str]:
+    """The explanation of each mark that occurs in `marks`."""
+    return [f"{mark} {meaning}" for mark, meaning in _FOOTNOTES.items() if mark in marks]
 
 
 def own_metrics(rows: Iterable[Mapping[str, object]]) -> dict[str, Quantity]:

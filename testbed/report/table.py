@@ -19,7 +19,7 @@ import numpy as np
 
 from testbed.errors import InputError
 from testbed.parts.given import is_users
-from testbed.report.metrics import METRICS, PROGRESS, Interval, Quantity, over_seeds
+from testbed.report.metrics import MARKS, METRICS, PROGRESS, Interval, Quantity
 from testbed.report.untrusted import mapping, number, printable
 
 ERROR_FREE_RECEIVER = "perfect"  # in the column `receiver`, marks the error-free baseline
@@ -88,8 +88,29 @@ class Table:
         return [key for key in self.keys if len(self.cells.values(key)) > 1]
 
     @cached_property
+    def learns(self) -> bool:
+        """False for an error study, which sends vectors from another `source` than a model."""
+        sources = [cell["config"].get("source", "gradients") for cell in self.finished]
+        return not sources or "gradients" in sources
+
+    @cached_property
+    def marks(self) -> str:
+        """The MARKS of the verdicts that are true in the last round of any cell."""
+        last = {tuple(map(row.get, (*self.keys, "seed"))): row for row in self.rows}.values()
+        return "".join(MARKS[key] for key in MARKS if any(row.get(key) is True for row in last))
+
+    @cached_property
+    def side_information(self) -> str:
+        """What the airtime assumes of it: "free", "charged", or "free or charged" for a mixture."""
+        sending = [cell for cell in self.finished if cell.get("airtime_s")] or self.finished
+        charged = {cell["config"].get("side_information") == "charged" for cell in sending}
+        return " or ".join("charged" if each else "free" for each in sorted(charged)) or "free"
+
+    @cached_property
     def score(self) -> str:
-        """The metric by which learning is judged: the accuracy or, without one, the loss."""
+        """The accuracy; the loss of a task without one; or the NMSE of an error study."""
+        if not self.learns:
+            return "mean_nmse_db"
         return "accuracy" if self.has("accuracy") or not self.has("loss") else "loss"
 
     @property
@@ -111,11 +132,11 @@ class Table:
 
         A difference is paired by seed, since one seed gives both the same data and channels.
         """
-        own = self._by_seed(metric)
-        if minus is None:
-            return over_seeds(own.values())
-        theirs = minus._by_seed(metric)
-        return over_seeds(value - theirs.get(seed, np.nan) for seed, value in own.items())
+        own, paired = self._by_seed(metric), None
+        if minus is not None:
+            theirs = minus._by_seed(metric)
+            paired = [theirs.get(seed, math.nan) for seed in own]
+        return self.metrics[metric].of_seeds(list(own.values()), paired)
 
     def curve(self, x: str, y: str, minus: "Table | None" = None) -> Curve:
         """`mean(y, minus)` against a key, or against one of PROGRESS with a point for each round.
@@ -150,20 +171,28 @@ class Table:
         ]
 
     def summary(self, metrics: Sequence[str]) -> list[Row]:
-        """A row for each set-up: its `seeds`, those `missing`, each mean and its `_ci95` margin."""
-        rows = []
+        """A row for each set-up: its `seeds`, those `missing`, each mean and its `_ci95` margin.
+
+        Then what its airtime assumes and, if the rounds have them, its verdicts and their `marks`.
+        """
+        rows, judged = [], any(key in row for row in self.rows for key in MARKS)
         for values, own in self.by(*self.keys).items():
             missing = len(own.where(round=None).rows)
             row = dict(zip(self.keys, values, strict=True))
             row |= {"seeds": len(own.values("seed")) - missing, "missing": missing}
             for name in metrics:
                 row[name], row[f"{name}_ci95"], *_ = own.mean(name)
+            if "airtime_s" in metrics:
+                row.setdefault("side_information", own.side_information if own.finished else None)
+            if judged:
+                row |= {key: mark in own.marks for key, mark in MARKS.items()}
+                row["marks"] = own.marks
             rows.append(row)
         return rows
 
     def exported(self) -> tuple[list[str], list[Row]]:
         """The columns and rows of results.csv, which leaves out cells that have yet to run."""
-        columns = [*self.keys, "seed", "round", *self.metrics, "cell", "provenance", "error"]
+        columns = [*self.keys, "seed", "round", *self.metrics, *MARKS, "cell", "provenance", "error"]
         return columns, [row for row in self.rows if row["round"] or row["error"]]
 
     def _by_seed(self, metric: str) -> dict[Any, float]:

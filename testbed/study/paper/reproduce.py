@@ -64,7 +64,7 @@ def _claims(found: Tables, scale: Scale, sweep: Table, failed: int) -> str:
     judged = scale.rounds == FULL.rounds and scale.seeds >= FULL.seeds
     lines = [
         f"Means of {scale.seeds} seeds after {scale.rounds} rounds; ± is the 95% confidence "
-        "interval. NMSE is the mean over the rounds.",
+        "interval. NMSE is averaged as a power, over the rounds and the seeds.",
         sweep.finished[0]["provenance"] if sweep.finished else "",
         "" if judged else "**This run is shorter than the paper's, so it only shows the method.**",
         f"**{failed} cell(s) failed, so some means have fewer seeds.**" if failed else "",
