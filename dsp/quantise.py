@@ -2,11 +2,12 @@
 
 import math
 from bisect import bisect_right
+from functools import lru_cache
 
 import numpy as np
 
 _RANGE_BITS = 64  # the smallest and the largest magnitude, as two float32
-_BIT_DEPTHS = (3, 4, 5, 6, 8, 12, 16)  # two bits hold only the extremes, and lose to one
+_BIT_DEPTHS = np.array([*range(1, 17), 20, 24])
 
 
 def message_bits(entries: int, kept: int, bits: int) -> float:
@@ -27,25 +28,25 @@ def most_entries(entries: int, bits: int, available_bits: float) -> int:
 def best_message(values: np.ndarray, available_bits: float) -> tuple[int, int]:
     """How many entries of how many bits leave about the least squared error, in that size."""
     falling = np.sort(np.abs(values))[::-1].astype(np.float64)
-    sums, squares, most = np.cumsum(falling), np.cumsum(falling**2), int((falling > 0).sum())
+    counts, sizes = _message_sizes(len(values))
+    kept = np.minimum((counts * (sizes <= available_bits)).max(axis=1), np.count_nonzero(falling))
+    last = np.maximum(kept - 1, 0)
+    total, energy, low = np.cumsum(falling)[last], np.cumsum(falling**2)[last], falling[last]
+    step = (falling[0] - low) / np.maximum(2.0 ** (_BIT_DEPTHS - 1) - 1, 1)
+    # The energy that arrives. Values that crowd at the lowest level lose less than step² / 12.
+    gain = np.maximum(energy - kept * step**2 / 12, 2 * low * total - kept * low**2)
+    gain[0] = total[0] ** 2 / max(kept[0], 1)  # one bit leaves their mean
+    bits = int(_BIT_DEPTHS[np.argmax(gain * (kept > 0))])
+    return most_entries(len(values), bits, available_bits), bits
 
-    def tried(bits: int) -> tuple[float, int, int]:
-        """The squared error, less the energy of all values; the entries; and the bits."""
-        if not (kept := min(most_entries(len(values), bits, available_bits), most)):
-            return 0.0, 0, bits
-        total, energy, low = sums[kept - 1], squares[kept - 1], falling[kept - 1]
-        if bits == 1:
-            return -(total**2) / kept, kept, bits
-        step = (falling[0] - low) / (2 ** (bits - 1) - 1)
-        # Values that crowd at the lowest level lose less than the usual step² / 12.
-        return min(kept * step**2 / 12 - energy, kept * low**2 - 2 * low * total), kept, bits
 
-    best = tried(_BIT_DEPTHS[0])
-    for bits in _BIT_DEPTHS[1:]:  # until fewer entries cost more than finer steps gain
-        if (finer := tried(bits)) > best:
-            break
-        best = finer
-    return min(best, tried(1))[1:]
+@lru_cache(maxsize=4)
+def _message_sizes(entries: int) -> tuple[np.ndarray, np.ndarray]:
+    """Some counts from 1 to `entries`, and the bits of their messages, (bit depths, counts)."""
+    spread = [np.geomspace(1, entries, 256), np.linspace(1, entries, 128)]
+    counts = np.unique(np.concatenate(spread).round().astype(int))
+    places = [message_bits(entries, count, 0) for count in counts]
+    return counts, places + _BIT_DEPTHS[:, None] * counts
 
 
 def largest_quantised(values: np.ndarray, kept: int, bits: int) -> tuple[np.ndarray, np.ndarray]:

@@ -5,7 +5,6 @@ import sys
 import warnings
 from collections.abc import Iterable
 from pathlib import Path
-from statistics import fmean
 from typing import Any
 
 from tqdm import tqdm
@@ -13,6 +12,7 @@ from tqdm import tqdm
 from fl.wording import listed
 from testbed.config import Config
 from testbed.config.conditions import unmet
+from testbed.report.metrics import mean_power_db
 from testbed.runs import contents
 from testbed.runs.reading import read_lines, read_meta, recorded_frames
 
@@ -171,4 +171,5 @@ def _nmse(lines: list[dict[str, Any]], key: str, of: str) -> str:
     values = [line[key] for line in lines if line[key] is not None]
     if not values:
         return ""
-    return f"{fmean(values):.1f} dB on average, {values[-1]:.1f} dB at the end, of {of}"
+    mean_db = mean_power_db(values)
+    return f"{mean_db:.1f} dB on average, {values[-1]:.1f} dB in the last round, of {of}"

@@ -110,12 +110,12 @@ class Rounds:
                         with ledger.stage("record"):
                             self._on_block(delivery, decoded)
         self._parts.check()
-        by_choice = not ledger.left_out and bool(ledger.silent or not chosen)
+        no_fault = account.outage or (not ledger.left_out and bool(ledger.silent or not chosen))
         result = account.close(mean, participants)
         self._receipt = account.receipt(participants, result.figures.heard)
         if self._receipt.missed and isinstance(request, Handed):  # no checkpoint will tell them
             self._link.state(self._receipt)
-        return result if by_choice else self._insist_on_progress(result)
+        return result if no_fault and not result.figures.heard else self._insist_on_progress(result)
 
     def _choose(
         self, round: int, request: Arrays | Handed, ledger: Ledger

@@ -45,6 +45,7 @@ class Account:
     ) -> None:
         self.ledger, self._blocks, self._audit = Ledger(), blocks, audit
         self._scheme, self._config, self._framing = scheme, scheme.config, framing
+        self.outage = False  # whether the scheme lost a device whose frames had arrived
         self._scorer = Scorer(self._config.devices)
         self._inside: dict[tuple[int, int], list[int]] = {}  # of the mean, by (start, entries)
         self._data_symbols = self._pilot_symbols = self._resources = 0
@@ -59,6 +60,7 @@ class Account:
         block, lost = delivery.block, decoded.estimate.lost
         self.ledger.book(decoded.seconds)
         self.ledger.left_out |= lost
+        self.outage |= bool(lost)
         self.ledger.events += decoded.estimate.notes
         self._inside[block.start, block.entries] = [d for d in block.devices if d not in lost]
         mute = set(block.devices)

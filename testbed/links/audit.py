@@ -26,7 +26,8 @@ _LEAST_WEIGHT = 0.05  # below this a weight counts as none
 class _Means:
     """The running mean of a quantity for each device, with its confidence interval."""
 
-    def __init__(self, devices: int) -> None:
+    def __init__(self, devices: int, fewest: int = 2) -> None:
+        self._fewest = fewest  # values, without which a mean is unknown
         self.table = np.zeros((3, devices))  # the count, the sum and the sum of squares
 
     def add(self, values: Mapping[int, float]) -> None:
@@ -41,10 +42,12 @@ class _Means:
         """Around those means. All of them hold together, but for a false alarm."""
         count, total, squares = self.table[:, self.table[0] > 0]
         freedom = np.maximum(count - 1, 1)
-        deviation = np.sqrt(np.maximum(squares / count - (total / count) ** 2, 0) / freedom)
+        variance = np.maximum(squares / count - (total / count) ** 2, 0)
+        # A device that was cut, or spared, in all of a few rounds shows no variance of its own.
+        deviation = np.sqrt(np.maximum(variance, variance.mean()) / freedom)
         distinct, places = np.unique(freedom, return_inverse=True)
         quantile = stdtrit(distinct, 1 - _FALSE_ALARMS / self.table.shape[1])[places]
-        return np.where(count > 1, quantile * deviation, np.inf)
+        return np.where(count >= self._fewest, quantile * deviation, np.inf)
 
     def surely_above(self, limit: float) -> bool:
         """Whether some device's long-run mean is."""
@@ -57,7 +60,7 @@ class Audit:
 
     def __init__(self, config: Config) -> None:
         self._name = f"the scheme {config.scheme}"
-        self._powers, self._weights = _Means(config.devices), _Means(config.devices)
+        self._powers, self._weights = _Means(config.devices), _Means(config.devices, fewest=5)
         self._mean_power = _Means(1)  # over the devices, which varies less than any one's
         self._bytes = np.zeros(2)  # side information that counts, and what the air carried
         self._tables = {"audit.bytes": self._bytes, "audit.mean_power": self._mean_power.table}

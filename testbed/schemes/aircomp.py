@@ -20,7 +20,7 @@ class AirComp(Analog):
     """Coherent over-the-air computation of the mean, by default with the transceiver of least MSE.
 
     iterations: how often the precoders and the combiner are minimised in turn.
-        By default 4 on one antenna, and 16 on more.
+        By default 4 on one antenna, 16 on more, and 48 with `unbiased`.
     unbiased: zero-forcing, under which every device has its full weight, at the price of noise.
     leave_out_db: with `unbiased`, as for `Summing`.
     """
@@ -61,7 +61,7 @@ class AirComp(Analog):
         h, sending = channel.h[: self.resources(block.entries)], amplitudes > 0
         combiner, weights = np.zeros(h.shape[:2], np.complex64), np.ones(len(sending))
         if sending.any():
-            usual = 4 if h.shape[1] == 1 else 16
+            usual = 48 if self._unbiased else 4 if h.shape[1] == 1 else 16
             steps = usual if self._iterations is None else self._iterations
             heard, a = h if sending.all() else h[:, :, sending], amplitudes[sending]
             noise = channel.noise + channel.error
