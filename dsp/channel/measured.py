@@ -95,6 +95,20 @@ def unit_power(values: np.ndarray, *, each_device: bool = False, keep: bool = Fa
     return (values / scale).astype(np.complex64)
 
 
+def link_gains_db(values: np.ndarray) -> np.ndarray:
+    """(snapshots, devices): a link's energy in a set, as the mean over the antennas. -inf if 0."""
+    peak = np.abs(values.astype(np.complex128)).max()
+    gains = energy(values / peak, axis=2).sum(axis=0) / values.shape[2]
+    with np.errstate(divide="ignore"):
+        return np.asarray(10 * np.log10(gains) + 20 * np.log10(peak))
+
+
+def mean_gain_db(values: np.ndarray) -> float:
+    """The energy of a set's mean link, in any unit."""
+    gains_db = link_gains_db(values)
+    return float(gains_db.max() + 10 * np.log10(np.mean(10 ** ((gains_db - gains_db.max()) / 10))))
+
+
 @dataclass(frozen=True)
 class Measured:
     """Plays a set of impulse responses, (taps, snapshots, antennas, devices), to a run.

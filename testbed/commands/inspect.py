@@ -55,6 +55,7 @@ def _key_for(path: Path, settings: set[str]) -> str:
 
 def _channel(config: Config, path: Path, out: Path, sized: bool) -> None:
     """Unless the run is `sized`, it is taken to have as many antennas and devices as the file."""
+    from dsp.channel.measured import unit_power
     from testbed.report import inspection
     from testbed.setup.channel_files import needs_axes, read_responses, read_unexplained
     from testbed.setup.channel_variables import FileNotes
@@ -66,7 +67,8 @@ def _channel(config: Config, path: Path, out: Path, sized: bool) -> None:
         if config.channel.axes or not needs_axes(path):
             responses = read_responses(path, config.channel, rate_hz, notes)
             # Drawn first: the picture shows why a response does not fit the frame.
-            _write(out, inspection.channel(responses, rate_hz, path.name, kind))
+            drawn = unit_power(responses, keep=config.channel.normalise == "none")
+            _write(out, inspection.channel(drawn, rate_hz, path.name, kind))
             last = [f"Drew it in {out}."]
             sizes = dict(zip(("antennas", "devices"), responses.shape[2:], strict=True))
             played(config if sized else config.model_copy(update=sizes), responses, notes)

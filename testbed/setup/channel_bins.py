@@ -3,15 +3,20 @@
 import numpy as np
 
 from dsp.channel.gaps import empty_bins, odd_bins, partly_empty_bins
-from dsp.channel.measured import impulse_responses, unit_power
+from dsp.channel.measured import impulse_responses, mean_gain_db, unit_power
 from fl.wording import listed, ranges
 from testbed.config.channel import Channel
 from testbed.setup.arrays import check_size
 from testbed.setup.channel_variables import FileNotes
 
 
-def from_subcarriers(responses: np.ndarray, channel: Channel, notes: FileNotes) -> np.ndarray:
-    """(bins, snapshots, antennas, devices) to taps, which are 1 / (the bins' span) apart."""
+def from_subcarriers(
+    responses: np.ndarray, channel: Channel, notes: FileNotes
+) -> tuple[np.ndarray, float]:
+    """(bins, snapshots, antennas, devices) to taps, which are 1 / (the bins' span) apart.
+
+    The taps are scaled to fit float32. Also returns the gain in dB that this took out.
+    """
     bins = _indices(channel.bins, len(responses))
     check_size((int(np.ptp(bins)) + 1, *responses.shape[1:]))
     if strangers := sorted(set(channel.unused_bins) - set(bins.tolist())):
@@ -23,13 +28,13 @@ def from_subcarriers(responses: np.ndarray, channel: Channel, notes: FileNotes) 
     if marked.all():
         raise ValueError("channel.unused_bins lists every subcarrier; list only the unused ones")
     responses = np.where(marked[:, None, None, None], 0, responses)
-    responses = unit_power(responses, keep=channel.normalise == "none")
+    responses, gain_db = unit_power(responses), mean_gain_db(responses)
     used = ~empty_bins(responses)
     if not used.all():
         notes.facts["Unused bins"] = f"{_ranges(bins[~used])}; filled in from their neighbours"
         _check_order(bins, used, channel, notes)
     _check_used(responses[used], bins[used], channel, notes)
-    return impulse_responses(responses, bins, used)
+    return impulse_responses(responses, bins, used), gain_db
 
 
 def _indices(layout: str | tuple[int, ...], count: int) -> np.ndarray:

@@ -9,7 +9,7 @@ import numpy as np
 
 from dsp.channel.delays import rms_spread, tap_count, to_taps
 from dsp.channel.gaps import nan_padding, without_padding
-from dsp.channel.measured import arrange, unit_power
+from dsp.channel.measured import arrange, mean_gain_db, unit_power
 from fl.wording import listed
 from testbed.config.channel import Channel
 from testbed.setup import channel_delays
@@ -44,7 +44,7 @@ class _Part:
 def read_responses(
     path: Path, channel: Channel, sample_rate_hz: float, notes: FileNotes
 ) -> np.ndarray:
-    """Impulse responses, (taps, snapshots, antennas, devices) in any unit, or a ValueError.
+    """Impulse responses, (taps, snapshots, antennas, devices) in the file's unit, or a ValueError.
 
     `notes` records how the file was interpreted, also if the rest then fails.
     """
@@ -55,9 +55,9 @@ def read_responses(
         notes.warn(f"{padding.sum():,} NaNs are taken for padding, as zeros would be")
         values = np.where(padding, 0, values)
     if "frequency" in channel.axes:
-        values = from_subcarriers(values, channel, notes)
+        values, gain_db = from_subcarriers(values, channel, notes)
     else:
-        values = unit_power(values, keep=channel.normalise == "none")
+        values, gain_db = unit_power(values), mean_gain_db(values)
     taps = np.arange(len(values))
     if delays_s is not None:
         notes.facts["Delay spread"] = _spread(values, delays_s, 0, "s")
@@ -68,7 +68,7 @@ def read_responses(
         notes.facts["Delay spread"] = _spread(values, spacing, floor, "s" if rate_hz else "taps")
         if rate_hz:
             values = _sampled(values, taps * sample_rate_hz / rate_hz)
-    return _unpadded(values, notes)
+    return _unpadded(values, notes).astype(np.complex128) * 10 ** (gain_db / 20)
 
 
 def needs_axes(path: Path) -> bool:

@@ -11,15 +11,17 @@ import numpy as np
 from dsp.channel import Fading, Profile
 from dsp.channel.fading import cell_distances_m, path_loss_db
 from dsp.channel.interference import Interference, Interferer, covers
-from dsp.channel.measured import Measured, shorten, unit_power
+from dsp.channel.measured import Measured, link_gains_db, mean_gain_db, shorten, unit_power
 from dsp.seeds import stream
 from testbed.config import Config
+from testbed.config.channel import Channel
 from testbed.errors import InputError, warn
 from testbed.setup.channel_files import read_responses
 from testbed.setup.channel_models import ChannelModel, length_limit, longest_taps
 from testbed.setup.channel_variables import FileNotes
 
 _TIMING_MARGIN_TAPS = 4  # of the window, for what remains of free-running radios' delays
+_LARGE_SCALING_DB = 10
 
 log = logging.getLogger(__name__)
 
@@ -165,9 +167,29 @@ def played(config: Config, whole: np.ndarray, notes: FileNotes) -> Measured:
         f"antenna(s) and {config.devices} device(s); {source.taps} tap(s) keep {kept:.1%} of the "
         "energy"
     )
+    _note_gain(channel, whole, kept, notes)
     if config.devices > snapshots * devices:
         notes.warn(
             f"it has {snapshots * devices} measurements for {config.devices} devices, so some "
             "devices share one, and are harder to tell apart than real ones"
         )
     return source
+
+
+def _note_gain(channel: Channel, whole: np.ndarray, kept: float, notes: FileNotes) -> None:
+    """Say by how much `channel.normalise` scales a set. `kept` is its energy's played share."""
+    gain_db = mean_gain_db(whole) + 10 * np.log10(kept)
+    scaling = f"scaled by {-gain_db:+z.1f} dB"
+    if channel.normalise == "each-device":
+        each_db = -link_gains_db(whole)
+        scaling = f"scaled by {each_db.min():+z.1f} to {each_db[each_db < np.inf].max():+z.1f} dB"
+    elif channel.normalise == "none":
+        scaling = "not scaled"
+    how = f"channel.normalise: {channel.normalise}"
+    notes.facts["Gain"] = f"{gain_db:+z.1f} dB on the mean link; {scaling} ({how})"
+    if abs(gain_db) > _LARGE_SCALING_DB and "normalise" not in channel.model_fields_set:
+        notes.warn(
+            f"it is {scaling} to a mean gain of 1. If its gain is physical, as with path loss or "
+            "a RIS, set channel.normalise: none to keep it. If its unit is arbitrary, as in a "
+            "Wi-Fi capture, this is right, and channel.normalise: overall ends this warning"
+        )

@@ -1,5 +1,7 @@
 """`airgrad inspect`, on channel files and data sets."""
 
+import re
+
 import numpy as np
 import pytest
 from PIL import Image
@@ -30,6 +32,7 @@ def test_a_channel_is_told_and_drawn(inspect, tmp_path):
     said = inspect("h.mat", AXES, "--set=channel.bandwidth_hz=10 MHz", "--out=h.pdf")
     assert "Variable chan.coeff Shape 4 (snapshot) × 3 (antenna) × 2 (device) × 3 (delay)" in said
     assert "Skipped fc (1, 1) Delay spread 100.0 ns RMS" in said
+    assert re.search(r"Gain \+5\.\d dB on the mean link; scaled by -5\.\d dB", said)
     assert (tmp_path / "h.pdf").read_bytes().startswith(b"%PDF")
 
 

@@ -449,9 +449,34 @@ def test_guard_bands_show_a_wrong_order_and_a_narrower_packet(tmp_path, warned):
     assert "bins -28 to -1 are zero on some links only" in " ".join(warned())
 
 
-def test_real_wifi_channels_draw_no_warning(shared, warned):
-    axes = ["snapshot", "frequency", "antenna", "device"]
-    source_of(shared / "captures/atheros_csi.npy", axes=axes, bins="without-dc")
+def test_real_wifi_channels_draw_no_warning_but_that_of_their_unit(shared, warned):
+    keys = {"axes": ["snapshot", "frequency", "antenna", "device"], "bins": "without-dc"}
+    source_of(shared / "captures/atheros_csi.npy", **keys)
+    assert ["channel.normalise: overall ends this" in text for text in warned()] == [True]
+    source_of(shared / "captures/atheros_csi.npy", normalise="overall", **keys)
+    assert not warned()
+
+
+@pytest.mark.parametrize(("axes", "length"), [(AXES, 1), (BINS, 64)])
+def test_a_large_scaling_is_told_with_the_key_that_keeps_the_gain(tmp_path, warned, axes, length):
+    np.save(tmp_path / "h.npy", np.full((1, 3, 2, length), 1j * 10 ** (29 / 20)))
+    source_of(tmp_path / "h.npy", axes=axes)
+    (warning,) = warned()
+    assert re.search(r"scaled by -29\.0 dB.*channel\.normalise: none", warning)
+
+
+@pytest.mark.parametrize("amplitude", [1e-6, 28])
+@pytest.mark.parametrize("bandwidth_hz", [None, 1e6, 3.3e6, 20e6])
+@pytest.mark.parametrize("axes", [AXES, BINS])
+def test_normalise_none_keeps_the_gain_at_the_carrier(
+    tmp_path, warned, axes, bandwidth_hz, amplitude
+):
+    taps = amplitude * np.array([0.8, 0.3j]) * np.ones((1, 3, 2, 1)) * [[1], [0.1]]
+    stored = taps if axes is AXES else np.fft.fftshift(np.fft.fft(taps, 64), axes=-1)
+    np.save(tmp_path / "h.npy", stored)
+    source = source_of(tmp_path / "h.npy", axes=axes, bandwidth_hz=bandwidth_hz, normalise="none")
+    # A delay between two samples has sinc tails, and cutting them to the frame leaves a ripple.
+    np.testing.assert_allclose(abs(source.draw(1).sum(axis=0)), abs(taps[0].sum(axis=2)), rtol=0.07)
     assert not warned()
 
 
@@ -509,6 +534,7 @@ def test_what_is_past_a_limit_is_refused_unread(tmp_path, name, write, message):
     st.sampled_from([np.complex64, np.complex128]),
     st.integers(-20, 20),
 )
+@pytest.mark.filterwarnings("ignore:.*it is scaled by")
 def test_any_shape_order_and_unit_plays_the_same(tmp_path_factory, name, shape, order, dtype, unit):
     values = complex_normal(np.random.default_rng(shape), shape, 1.0).astype(dtype)
     path = tmp_path_factory.mktemp("any") / name
@@ -519,6 +545,7 @@ def test_any_shape_order_and_unit_plays_the_same(tmp_path_factory, name, shape, 
 
 @pytest.mark.filterwarnings("ignore::RuntimeWarning")  # a changed exponent may overflow
 @pytest.mark.parametrize("name", ["h.npz", "packed.npz", "v6.mat", "v7.mat"])
+@pytest.mark.filterwarnings("ignore:.*it is scaled by")
 def test_a_damaged_file_is_played_or_refused_and_nothing_else(tmp_path, name):
     variables = {"H": H[:1], "delay": DELAYS_S}
     WRITERS[name](tmp_path / name, {"c": cells([variables] * 2)} if "mat" in name else variables)

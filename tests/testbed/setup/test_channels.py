@@ -8,6 +8,8 @@ from testbed.errors import InputError
 from testbed.setup.channels import channel_source
 from testbed.training import run
 
+pytestmark = pytest.mark.filterwarnings("ignore:.*it is scaled by")  # files come in any unit
+
 AXES = ["snapshot", "device", "antenna", "delay"]
 CIRS = complex_normal(np.random.default_rng(0), (5, 2, 3, 4), 1.0).astype(complex)
 CIRS /= np.sqrt(np.mean(np.sum(np.abs(CIRS) ** 2, axis=3)))
