@@ -59,18 +59,29 @@ class Run:
         return pandas.DataFrame(self.rounds)
 
     def plot(
-        self, x: str = "round", y: str | None = None, *, file: str | Path | None = None
+        self,
+        x: str = "round",
+        y: str | None = None,
+        *,
+        file: str | Path | None = None,
+        xlabel: str | None = None,
+        ylabel: str | None = None,
+        title: str | None = None,
     ) -> "Figure":
         """A plot of one metric in each round, as wide as a journal's column.
 
         x: "round", or "airtime_s", "energy" or "seconds" so far.
         y: a column of `table` that holds a number. By default the accuracy, or else the loss.
         file: also save it, as .pdf, .svg or .png.
+        xlabel, ylabel, title: your own, which may hold $mathematics$.
+
+        Whatever you have changed in Matplotlib's rcParams wins over airgrad's style.
         """
         from testbed.report.runs import table_of_runs
         from testbed.study.from_python import Study
 
-        return Study(table_of_runs([self._stored]), self.path).plot(x, y, file=file)
+        study = Study(table_of_runs([self._stored]), self.path)
+        return study.plot(x, y, file=file, xlabel=xlabel, ylabel=ylabel, title=title)
 
     def __repr__(self) -> str:
         where = f" in {self.path}" if self.path else ""

@@ -36,14 +36,15 @@ def _add_run_commands(command: AddCommand) -> None:
 
     report = command(
         "report",
-        "Write one self-contained HTML page for runs or a sweep, or one plot as PDF or SVG.",
+        "Write a self-contained HTML page for runs or a sweep, one plot, or a LaTeX table.",
     )
     _add(report, "runs FOLDER", "runs' folders, or the folder of one sweep", nargs="+", type=_path)
     _add(
         report,
         "--out FILE",
         "the page (default: FOLDER.html or comparison.html, here); "
-        "a name in .pdf, .svg or .png gives one plot, as wide as a journal's column",
+        "a name in .pdf, .svg or .png gives one plot, as wide as a journal's column, "
+        "and one in .tex a LaTeX table",
         type=_path,
         default=".",
     )
@@ -58,6 +59,24 @@ def _add_run_commands(command: AddCommand) -> None:
         action="append",
     )
     _add(plot, "--against CURVE", "draw the differences from this curve, paired by seed")
+    _add(
+        plot,
+        "--label OLD=NEW",
+        "another name for a curve or a value, which may hold $mathematics$; may be repeated",
+        action="append",
+    )
+    _add(plot, "--xlabel TEXT", "your own label for the x axis")
+    _add(plot, "--ylabel TEXT", "your own label for the y axis")
+    _add(plot, "--title TEXT", "a title above the plot")
+    plot.add_argument(
+        "--no-bands", action="store_const", const=True, help="leave out bands and error bars"
+    )
+    _add(
+        report.add_argument_group("a LaTeX table, which also takes --where and --label"),
+        "--target SCORE",
+        "count rounds, airtime and energy up to this accuracy, such as 0.8, or this loss "
+        "(default: near the best)",
+    )
 
     inspect = command(
         "inspect", "Say what is understood of a channel file or a data set, and draw it."

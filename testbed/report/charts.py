@@ -10,8 +10,8 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
 from testbed.report import style
-from testbed.report.drawing import add_legend, draw_curve
-from testbed.report.metrics import PROGRESS
+from testbed.report.drawing import add_legend, add_notes, draw_curve
+from testbed.report.metrics import footnotes, mean_power_db
 from testbed.report.runs import ShownRun
 from testbed.report.untrusted import mapping, number, printable
 
@@ -40,11 +40,11 @@ def line(y: str, x: str = "round", cost: bool = False) -> Draw:
     """A metric against one of PROGRESS. A `cost` that is zero in every round is not drawn."""
 
     def draw(axes: Axes, run: ShownRun) -> bool:
-        table, metric = run.table, run.table.metric(y)
+        table, metric = run.table, (run.together if y == "airtime_s" else run.table).metric(y)
         if not (table.has(y) and run.total(y if cost else x) > 0):
             return False
         draw_curve(axes, table.curve(x, y), metric, run.look)
-        axes.set(xlabel=PROGRESS[x], ylabel=style.literal(metric.label))
+        axes.set(xlabel=run.together.progress_label(x), ylabel=style.literal(metric.label))
         if x == "round":
             style.whole_numbers(axes)
         return True
@@ -53,10 +53,10 @@ def line(y: str, x: str = "round", cost: bool = False) -> Draw:
 
 
 def by_device(key: str, label: str) -> Draw:
-    """Each device's mean over the rounds, and its range."""
+    """Each device's mean over the rounds, and its range. Decibels are averaged as powers."""
 
     def draw(axes: Axes, run: ShownRun) -> bool:
-        values = run.lists(key)
+        values = run.weights() if key == "effective_weights" else run.lists(key)
         known = np.flatnonzero(np.isfinite(values).any(axis=0))
         if not known.size:
             return False
@@ -64,7 +64,8 @@ def by_device(key: str, label: str) -> Draw:
         low, high = np.nanmin(values, axis=0), np.nanmax(values, axis=0)
         axes.vlines(known, low, high, color=run.look["color"], alpha=0.25, lw=2 if few else 1)
         dots: style.Look = run.look | {"ls": "", "marker": "o", "ms": 4 if few else 2}
-        axes.plot(known, np.nanmean(values, axis=0), **dots)
+        average = mean_power_db if key.endswith("_db") else np.nanmean
+        axes.plot(known, [average(own) for own in values.T.tolist()], **dots)
         style.whole_numbers(axes, xlabel="Device", ylabel=label)
         return True
 
@@ -231,7 +232,7 @@ def airtime_shares(axes: Axes, run: ShownRun) -> bool:
         bar = axes.barh(-row, share, 0.45, left, color=colour, label=None if row else name)
         axes.bar_label(bar, [f"{share:.0f}%" * int(share > 6)], label_type="center", color="white")
         left += share
-    axes.text(0, 0.27 - row, style.literal(run.label), size=8, va="bottom")
+    axes.text(0, 0.27 - row, style.literal(run.label + run.table.marks), size=8, va="bottom")
     axes.set(xlim=(0, 100), ylim=(min(-row - 0.5, -1.2), 0.8), yticks=[])
     axes.set_xlabel("Share of the airtime (%)")
     axes.figure.set(figheight=max(style.PAGE_INCHES[1], 1.45 + 0.45 * row))
@@ -260,6 +261,7 @@ _NO_ACCURACY = "the task has no accuracy"
 _NO_FRAME = "no frame was received"
 _NO_SUPPORT = "only a sparse receiver chooses a support"
 _RANGE = "A dot is the mean over the rounds, and a bar their range."
+_POWER_RANGE = "A dot is the mean power over the rounds, and a bar their range."
 _LAST = "From the first frame of the last round."
 _LAST_TEST = "After the last round that was tested."
 
@@ -283,13 +285,17 @@ SECTIONS = {
     "Link": (
         Chart("NMSE per round", line("nmse_db"), _NOT_APART,
               "Of the devices' unit-power symbols. 0 dB is as bad as guessing zero."),
-        Chart("NMSE per device", by_device("device_nmse_db", "NMSE (dB)"), _NOT_APART, _RANGE),
+        Chart("NMSE per device", by_device("device_nmse_db", "NMSE (dB)"), _NOT_APART,
+              _POWER_RANGE),
         Chart("NMSE of the mean gradient", line("mean_nmse_db"), _NO_TRUTH,
               "The error in what the optimiser is given."),
         Chart("Devices heard", heard, from_zero=True),
+        Chart("Effective weight per device", by_device("effective_weights", "Effective weight"),
+              "the run recorded none", f"In the mean, where 1 is a device's due share. {_RANGE}",
+              from_zero=True),
         Chart("SNR per round", line("snr_db"), _NO_FRAME,
               "One device's received power over the noise, at one antenna."),
-        Chart("SNR per device", by_device("device_snr_db", "SNR (dB)"), _NO_FRAME, _RANGE),
+        Chart("SNR per device", by_device("device_snr_db", "SNR (dB)"), _NO_FRAME, _POWER_RANGE),
         Chart("Support sizes", supports, _NO_SUPPORT, "Over all rounds."),
         Chart("Mean support per round", line("support_mean"), _NO_SUPPORT, from_zero=True),
         Chart("Spectrum", spectrum, _NO_FRAME, f"At the antennas. {_LAST}"),
@@ -325,9 +331,13 @@ def picture(chart: Chart, runs: Sequence[ShownRun]) -> bytes | None:
     with style.styled():
         figure = style.StyledFigure(style.PAGE_INCHES)
         axes = figure.subplots()
-        if not sum(chart.draw(axes, run) for run in runs):
+        drawn = [chart.draw(axes, run) for run in runs]
+        if not any(drawn):
             return None
         if chart.from_zero and axes.dataLim.y1 > 0:
             axes.set_ylim(0, 1.1 * axes.dataLim.y1)
         add_legend(figure)
+        marks = "".join(run.table.marks for run in runs)
+        absent = [run.look["label"] for run, own in zip(runs, drawn, strict=True) if not own]
+        add_notes(figure, footnotes(marks) + [f"No value for {'; '.join(absent)}."] * bool(absent))
         return style.render(figure, "svg")

@@ -31,7 +31,7 @@ def outcome(run: ShownRun) -> dict[str, str]:
         "Devices' NMSE": _of_run(run, "nmse_db", "{:.1f} dB"),
         "Mean's NMSE": _of_run(run, "mean_nmse_db", "{:.1f} dB"),
         "Mean SNR": _of_run(run, "snr_db", "{:z.1f} dB"),
-        "Airtime": _text(run.total("airtime_s"), "{:.3g} s"),
+        "Airtime": _text(run.total("airtime_s"), "{:.3g} s" + f"\n{_assumed(run)}"),
         "Time": _text(run.total("seconds"), "{:,.1f} s"),
     }
 
@@ -69,14 +69,19 @@ def costs(run: ShownRun) -> dict[str, str]:
     """The run's totals."""
     pilots = run.total("airtime_s", "pilot_share") / (run.total("airtime_s") or np.nan)
     median_s = np.nanmedian(run.table.column("seconds")) if run.table.has("seconds") else np.nan
+    airtime_s, side_s = (run.table.mean(key).mean for key in ("airtime_s", "side_airtime_s"))
     return {
         "Median round": _text(1e3 * median_s, "{:,.0f} ms"),
-        "Airtime a round": _text(1e3 * run.table.mean("airtime_s").mean, "{:,.1f} ms"),
+        "Airtime a round": _text(1e3 * airtime_s, "{:,.1f} ms" + f", {_assumed(run)}"),
+        "Airtime of side information": _text(1e3 * side_s, "{:,.1f} ms a round, where charged"),
         "Pilots": _text(pilots, "{:.1%} of the airtime"),
         "A device's energy": _text(run.total("energy"), "{:.3g} budget·s in all"),
         "Power over the budget": _of_run(run, "power_db", "{:z.1f} dB"),
+        "Mean power over the budget": _of_run(run, "mean_power_db", "{:z.1f} dB"),
         "Peak-to-average ratio": _of_run(run, "papr_db", "{:.1f} dB"),
         "Side information": _of_run(run, "side_bytes", "{:,.0f} bytes a round"),
+        "Of that, uplink": _of_run(run, "side_up_bytes", "{:,.0f} bytes a round"),
+        "Of that, feedback": _of_run(run, "side_down_bytes", "{:,.0f} bytes a round"),
         "Control plane": _text(run.total("control_bytes") / 1e6, "{:,.2f} MB in all"),
     }
 
@@ -101,6 +106,10 @@ def origin(run: ShownRun) -> dict[str, str]:
         "Weights": _text(number(meta.get("weights")), "{:,.0f}"),
         "Versions": in_words(meta.get("versions")),
     }
+
+
+def _assumed(run: ShownRun) -> str:
+    return f"side information {run.table.side_information}"
 
 
 def _of_run(run: ShownRun, metric: str, template: str) -> str:

@@ -87,7 +87,8 @@ def _charts(folder: Path, last: bool) -> str:
         return ""
     if run is None or not run.stored.rounds:
         return ""
-    charts = [CHARTS[title] for title in (f"{run.table.score.title()} against rounds", *_SHOWN)]
+    learning = [f"{run.table.score.title()} against rounds"] * run.table.learns
+    charts = [CHARTS[title] for title in (*learning, *_SHOWN)]
     note = markup.paragraph(f"Drawn after round {len(run.stored.rounds)}.")
     return page.gallery(charts, [run]) + note
 

@@ -15,6 +15,7 @@ from testbed.system import os_errors
 
 # Also how `write_page` knows a file of its own, which it may replace.
 START = '<!doctype html>\n<html lang="en" data-airgrad-report="1">\n'
+SUFFIXES = (".html", ".htm", "")  # of a page
 NO_SCRIPT = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 _SHORT = 24  # letters
 _STYLE = Path(__file__).with_name("page.css")
@@ -93,17 +94,17 @@ def text(words: str) -> str:
     return "<br>".join(html.escape(printable(line)) for line in words.split("\n"))
 
 
-def write_page(path: Path, page: str) -> None:
-    """Write a page. An earlier one is replaced, and no other file is."""
+def write_page(path: Path, page: str, *, start: str = START) -> None:
+    """Write a report. An earlier one, which begins with `start`, is replaced, and no other file."""
     with os_errors(f"cannot write {path}", "choose another --out"):
-        if os.path.lexists(path) and not _is_page(path):
+        if os.path.lexists(path) and not _is_page(path, start.encode()):
             raise InputError(f"{path} exists and is not a report; choose another --out")
         path.parent.mkdir(parents=True, exist_ok=True)
         write_text(path, page)
 
 
-def _is_page(path: Path) -> bool:
+def _is_page(path: Path, start: bytes) -> bool:
     if not path.is_file():
         return False
     with open(path, "rb") as file:
-        return file.read(len(START)) in (START.encode(), b"")
+        return file.read(len(start)) in (start, b"")

@@ -79,6 +79,7 @@ class Quantity:
     last: bool = False  # a run is judged by its last round, not by the mean over its rounds
     fraction: bool = False  # the stored number lies between 0 and 1
     of_test: bool = False  # only the rounds that were tested have it
+    decimals: int | None = None  # by default those of the unit, or three digits
 
     @property
     def label(self) -> str:
@@ -107,6 +108,7 @@ class Quantity:
         # Three digits, and as many decimals in the interval.
         digits = f",.{max(0, 2 - math.floor(math.log10(size)))}f" if 1e-3 <= size < 1e9 else ".3g"
         digits = {"%": ".1f", "dB": ".1f", "bytes": ",.0f"}.get(self.unit, digits)
+        digits = digits if self.decimals is None else f",.{self.decimals}f"
         spread = ""
         # A cost such as the airtime is often the same for every seed.
         if found.seeds > 1 and (self.last or found.margin > 1e-9 * abs(found.mean)):

@@ -6,6 +6,7 @@ from testbed.errors import InputError
 from testbed.report import facts, markup
 from testbed.report.charts import SECTIONS, Chart, picture
 from testbed.report.markup import Html, text
+from testbed.report.metrics import footnotes
 from testbed.report.runs import ShownRun, shown_runs
 from testbed.report.untrusted import differing
 from testbed.runs.reading import StoredRun
@@ -23,7 +24,9 @@ def runs_page(stored: Sequence[StoredRun]) -> str:
     runs = shown_runs(stored)
     title = runs[0].label if len(runs) == 1 else f"{len(runs)} runs compared"
     sections = {"Real and simulated": _side_by_side(runs, facts.reality)}
-    sections |= {name: gallery(charts, runs) for name, charts in SECTIONS.items()}
+    for name, charts in SECTIONS.items():
+        if name != "Learning" or runs[0].together.learns:
+            sections[name] = gallery(charts, runs)
     sections["Link"] += _side_by_side(runs, facts.faults)
     sections["Cost"] += _side_by_side(runs, facts.costs)
     sections["Configuration"] = _configuration(runs)
@@ -39,7 +42,8 @@ def outcomes(runs: Sequence[ShownRun]) -> str:
     """A row for each run, with the main metrics that any of them has."""
     found = [{"Run": _name(run)} | facts.outcome(run) for run in runs]
     shown = [key for key in found[0] if any(own[key] != facts.NONE for own in found)]
-    return markup.table([shown, *([own[key] for key in shown] for own in found)], "outcome")
+    table = markup.table([shown, *([own[key] for key in shown] for own in found)], "outcome")
+    return table + "".join(map(markup.paragraph, footnotes(runs[0].together.marks)))
 
 
 def gallery(charts: Iterable[Chart], runs: Sequence[ShownRun]) -> str:
@@ -88,4 +92,4 @@ def _configuration(runs: Sequence[ShownRun]) -> str:
 
 def _name(run: ShownRun) -> str:
     dot = f'<i style="background:{run.look["color"]}"></i>'
-    return Html(f'<span class="run">{dot}{text(run.label)}</span>')
+    return Html(f'<span class="run">{dot}{text(run.label + run.table.marks)}</span>')

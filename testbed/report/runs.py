@@ -35,6 +35,7 @@ class ShownRun:
     settings: dict[str, str]  # the configuration, by dotted key
     label: str
     look: style.Look
+    together: Table  # the rows of all runs that share the page, for the labels of shared axes
 
     def lists(self, key: str) -> np.ndarray:
         """(rounds, the longest list): a list of numbers in each round, such as one a device."""
@@ -49,6 +50,17 @@ class ShownRun:
         rows = [mapping(row.get(key)) for row in self.table.rows]
         names = dict.fromkeys(name for row in rows for name in row)
         return {name: np.nan_to_num([number(row.get(name)) for row in rows]) for name in names}
+
+    def weights(self) -> np.ndarray:
+        """(rounds, devices): the effective weights in the mean. NaN for a device not heard."""
+        lines = [line for line in self.stored.rounds if "effective_weights" in line]
+        heard = [[k for k in items(line.get("heard")) if type(k) is int] for line in lines]
+        heard = [[k for k in own if 0 <= k < _MAX_COLUMNS] for own in heard]
+        found = np.full((len(lines), max(map(max, filter(None, heard)), default=-1) + 1), np.nan)
+        for row, line, devices in zip(found, lines, heard, strict=True):
+            listed = mapping(line["effective_weights"])
+            row[devices] = [number(listed.get(str(k), 1)) for k in devices]
+        return found
 
     def total(self, metric: str, share: str = "") -> float:
         """A metric's sum over the rounds, or that of the fraction `share` of it. NaN if unknown."""
@@ -70,18 +82,23 @@ def shown_runs(runs: Sequence[StoredRun]) -> list[ShownRun]:
     settings = [settings_of(run.config) for run in runs]
     labels = _labels(runs, settings)
     looks = style.looks(labels) if len(runs) > 1 else {labels[0]: style.looks([])[""]}
-    return [
-        ShownRun(run, _table(run, label), own, label, looks[label])
-        for run, own, label in zip(runs, settings, labels, strict=True)
-    ]
+    tables = list(map(_table, runs, labels))
+    together, shown = Table([row for table in tables for row in table.rows], ("run",)), []
+    for run, table, own, label in zip(runs, tables, settings, labels, strict=True):
+        look = looks[label]
+        if table.marks:
+            look = look | {"label": style.short(label) + table.marks}
+        shown.append(ShownRun(run, table, own, label, look, together))
+    return shown
 
 
 def table_of_runs(runs: Sequence[StoredRun]) -> Table:
     """Runs as a sweep over the key `run`, whose values are their labels."""
     rows = [row for run in shown_runs(runs) for row in run.table.rows]
-    return Table(
-        rows, ("run",), METRICS | own_metrics(rows), title=", ".join(run.path.name for run in runs)
-    )
+    unfinished = [run.path.name for run in runs if run.meta.get("status") != "finished"]
+    notes = {"cautions": [f"The run {name} has not finished." for name in unfinished]}
+    title = ", ".join(run.path.name for run in runs)
+    return Table(rows, ("run",), METRICS | own_metrics(rows), title, notes)
 
 
 def _table(run: StoredRun, label: str) -> Table:
@@ -90,6 +107,7 @@ def _table(run: StoredRun, label: str) -> Table:
         heard = len(line["heard"]) if isinstance(line.get("heard"), list) else None
         rounds.append(next(costs, {}) | line | {"heard": heard})
     shared = {"run": label, "seed": key_value(run.config.get("seed")), "config": run.config}
+    shared["provenance"] = str(mapping(run.meta.get("provenance")).get("summary") or "")
     return Table(
         rows_of_cell(rounds, shared | {"error": None}), metrics=_METRICS | own_metrics(rounds)
     )

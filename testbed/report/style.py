@@ -9,10 +9,13 @@ from typing import Any
 
 import matplotlib
 from matplotlib.axes import Axes
+from matplotlib.cbook import normalize_kwargs
 from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator
 
 from testbed.errors import InputError
+from testbed.report.latex import Typeset, escape
 from testbed.report.table import ERROR_FREE_RECEIVER
 from testbed.runs.files import replacing
 from testbed.system import os_errors
@@ -32,6 +35,7 @@ Look = dict[str, Any]  # Matplotlib's keywords for a line: color, ls, marker and
 _LINE_COLOURS = (*COLOURS[:6], "#332288", "#999933", "#882255", GREY, "#117733", "#8C510A")
 _DASHES = ("-", "--", "-.", (0, (1, 1)))
 _MARKERS = "os^Dv<>ph"
+_SHORT_KEYS = {"linestyle": "ls", "linewidth": "lw"}
 _LABEL_LENGTH = 48
 _SETTINGS: dict[Any, Any] = {
     "font.size": 9,
@@ -48,8 +52,8 @@ _SETTINGS: dict[Any, Any] = {
     "axes.axisbelow": True,
     "grid.color": "#e6e6e6",
     "grid.linewidth": 0.6,
-    "lines.linewidth": 1.4,
-    "lines.markersize": 4,
+    "lines.linewidth": 1.2,
+    "lines.markersize": 3.5,
     "figure.constrained_layout.use": True,
     "savefig.dpi": 200,
     "pdf.fonttype": 42,  # publishers refuse Type 3 fonts
@@ -61,7 +65,7 @@ _UNDATED: dict[str, dict[str, None]] = {"pdf": {"CreationDate": None}, "svg": {"
 
 @contextlib.contextmanager
 def styled(settings: Mapping[Any, Any] | None = None) -> Iterator[None]:
-    """Draw and render inside this. The user's matplotlibrc, which may call TeX, has no say."""
+    """Draw and render inside this. The user's style, which may call TeX, counts only if given."""
     with matplotlib.rc_context(), warnings.catch_warnings():
         matplotlib.rcdefaults()
         matplotlib.rcParams.update(_SETTINGS | dict(settings or {}))
@@ -69,27 +73,46 @@ def styled(settings: Mapping[Any, Any] | None = None) -> Iterator[None]:
         yield
 
 
-def looks(labels: Iterable[str]) -> dict[str, Look]:
-    """A look for each label. Neighbours differ in dashes and markers too, for print in grey."""
-    found: dict[str, Look] = {"": {"color": BLUE, "ls": "-", "marker": "o"}}
+def users_settings() -> dict[Any, Any]:
+    """The rcParams that differ from Matplotlib's defaults now, as after `plt.style.use`."""
+    now, defaults = matplotlib.rcParams, matplotlib.rcParamsDefault
+    # Reading the backend would choose one. A legend outside the axes needs our layout engine.
+    keys = [key for key in defaults if key not in ("backend", "figure.autolayout")]
+    return {key: now[key] for key in keys if now[key] != defaults[key]}
+
+
+def looks(labels: Iterable[str], users: Mapping[Any, Any] | None = None) -> dict[str, Look]:
+    """A look for each label. Neighbours differ in dashes and markers too, for print in grey.
+
+    users: from `users_settings`. What its property cycle sets wins.
+    """
+    users = users or {}
+    cycle = [normalize_kwargs(each, Line2D) for each in users.get("axes.prop_cycle", [{}])]
+    cycle = [{_SHORT_KEYS.get(key, key): each[key] for key in each} for each in cycle]
+    found: dict[str, Look] = {"": {"color": BLUE, "ls": "-", "marker": "o"} | cycle[0]}
     for label in ("error-free", ERROR_FREE_RECEIVER):
-        found[label] = {"color": BLACK, "ls": ":", "marker": "", "label": label}
+        colour = users.get("text.color", BLACK)
+        found[label] = {"color": colour, "ls": ":", "marker": "", "label": label}
     for index, label in enumerate([label for label in dict.fromkeys(labels) if label not in found]):
         found[label] = {
             "color": _LINE_COLOURS[index % len(_LINE_COLOURS)],
             "ls": _DASHES[(index + index // len(_LINE_COLOURS)) % len(_DASHES)],
             "marker": _MARKERS[index % len(_MARKERS)],
             "label": short(label),
-        }
+        } | cycle[index % len(cycle)]
     return found
 
 
 class StyledFigure(Figure):
     """A figure that keeps its look when a user saves it, and that a notebook shows."""
 
+    users: Mapping[Any, Any] | None = (
+        None  # the `users_settings` it was drawn in, if it follows them
+    )
+
     def savefig(self, *args: Any, **options: Any) -> None:
         """As Matplotlib's own."""
-        with styled():
+        with styled(None if self.users is None else users_settings() | dict(self.users)):
             super().savefig(*args, **options)
 
     def _repr_png_(self) -> tuple[bytes, dict[str, int]]:
@@ -108,7 +131,15 @@ def save(figure: Figure, path: Path) -> None:
     kind = path.suffix.lower().lstrip(".")
     if kind not in KINDS:
         raise InputError(f"{path}: a plot is saved as .pdf, .svg or .png; end its name in one")
-    content = render(figure, kind)
+    try:
+        content = render(figure, kind)
+    except RuntimeError as error:
+        if not (getattr(figure, "users", None) or {}).get("text.usetex"):
+            raise
+        raise InputError(
+            f"{path}: your Matplotlib style sets text.usetex, and LaTeX failed; mend that, or set "
+            f"text.usetex to False. {error}"
+        ) from error
     with os_errors(f"cannot write {path}", "choose another file"):
         path.parent.mkdir(parents=True, exist_ok=True)
         with replacing(path) as file:
@@ -117,12 +148,15 @@ def save(figure: Figure, path: Path) -> None:
 
 def literal(text: str) -> str:
     """Matplotlib reads $...$ as mathematics, and hides a label that starts with an underscore."""
-    return ("\u200b" if text.startswith("_") else "") + text.replace("$", r"\$")
+    if matplotlib.rcParams["text.usetex"]:
+        return "\n".join(escape(type(text)(line)) for line in text.split("\n"))
+    hidden = "\u200b" if text.startswith("_") else ""
+    return hidden + (text if isinstance(text, Typeset) else text.replace("$", r"\$"))
 
 
 def short(text: str) -> str:
     """A literal label, cut in its middle: long values are mostly paths, which differ at the end."""
-    if len(text) > _LABEL_LENGTH:
+    if len(text) > _LABEL_LENGTH and not isinstance(text, Typeset):
         text = f"{text[:14]}…{text[15 - _LABEL_LENGTH :]}"
     return literal(text)
 

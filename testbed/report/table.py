@@ -125,7 +125,15 @@ class Table:
             function = str(mapping(self.finished[0]["config"].get("learning")).get("metric"))
             if is_users(function):
                 return Quantity(f"Test {printable(function.partition(':')[2][:40])}", last=True)
+        if name == "airtime_s":
+            words = f"{self.metrics[name].name},\nside information {self.side_information}"
+            return replace(self.metrics[name], name=words)
         return self.metrics[name]
+
+    def progress_label(self, x: str) -> str:
+        """The label of an axis that is one of PROGRESS, and otherwise nothing."""
+        assumed = f", side information {self.side_information}" * (x == "airtime_s")
+        return PROGRESS.get(x, "") + assumed
 
     def mean(self, metric: str, minus: "Table | None" = None) -> Interval:
         """One set-up's metric over its seeds, or its difference from the set-up `minus`.
@@ -192,7 +200,16 @@ class Table:
 
     def exported(self) -> tuple[list[str], list[Row]]:
         """The columns and rows of results.csv, which leaves out cells that have yet to run."""
-        columns = [*self.keys, "seed", "round", *self.metrics, *MARKS, "cell", "provenance", "error"]
+        columns = [
+            *self.keys,
+            "seed",
+            "round",
+            *self.metrics,
+            *MARKS,
+            "cell",
+            "provenance",
+            "error",
+        ]
         return columns, [row for row in self.rows if row["round"] or row["error"]]
 
     def _by_seed(self, metric: str) -> dict[Any, float]:

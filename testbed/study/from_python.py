@@ -13,7 +13,7 @@ from testbed.config.document import Document, Keys, Place, read_yaml
 from testbed.config.loading import layers
 from testbed.errors import InputError, RunError
 from testbed.progress import say
-from testbed.report import markup, style
+from testbed.report import latex, markup, style
 from testbed.report.table import Table
 from testbed.runs.folder import kept_or_temporary
 from testbed.study import compare as comparing
@@ -21,9 +21,10 @@ from testbed.study import summaries
 from testbed.study.cells import Cell, cells_of
 from testbed.study.inputs import Inputs
 from testbed.study.page import sweep_page
-from testbed.study.panels import column_plot, panels
+from testbed.study.panels import column_plot, panels, worded
 from testbed.study.running import Execution, complete
 from testbed.study.sweep_file import expand
+from testbed.study.tex_table import tex_table
 
 if TYPE_CHECKING:
     import pandas
@@ -54,7 +55,8 @@ class Study:
         """A row for each set-up: its `seeds`, those `missing`, and each metric's mean over them.
 
         Accuracy and loss are those after the last round; the others are means over the rounds.
-        A column that ends in `_ci95` is half the width of the 95% confidence interval.
+        Decibels are averaged as powers. A column that ends in `_ci95` is half the width of the
+        95% confidence interval. `marks` has † for `over_budget` and ‡ for `large_side_information`.
         """
         import pandas
 
@@ -70,26 +72,60 @@ class Study:
         where: Mapping[str, Any] | None = None,
         against: Any = None,
         file: str | Path | None = None,
+        labels: Mapping[Any, str] | None = None,
+        bands: bool = True,
+        xlabel: str | None = None,
+        ylabel: str | None = None,
+        title: str | None = None,
     ) -> "Figure":
         """Means over the seeds in their 95% bands, as wide as a journal's column.
 
         x: a key that varies, or "round", "airtime_s", "energy" or "seconds". By default the
             numeric key with the most values.
-        y: a column of `table`. By default the accuracy or, without one, the loss.
+        y: a column of `table`. By default the accuracy, the loss, or an error study's NMSE.
         by: the key or keys that tell the curves apart. Any other key that varies gets panels.
         where: only the cells with these values, such as {"antennas": 8}.
         against: a curve to subtract from the others, seed by seed.
         file: also save it, as .pdf, .svg or .png.
+        labels: other names for curves or values, such as {"aircomp": "AirComp [3]"}.
+        bands: False leaves out the confidence bands and error bars.
+        xlabel, ylabel, title: your own. They and `labels` may hold $mathematics$.
+
+        Whatever you have changed in Matplotlib's rcParams wins over airgrad's style.
         """
-        figure = column_plot(panels(self._stored, x, y, by, where, against))
+        found = panels(self._stored, x, y, by, where, against, labels=labels)
+        figure = column_plot(worded(found, bands, xlabel, ylabel, title))
         if file is not None:
             style.save(figure, Path(file).expanduser())
         return figure
 
-    def report(self, file: str | Path) -> Path:
-        """Write the page that `airgrad report` would."""
+    def report(
+        self,
+        file: str | Path,
+        *,
+        target: float | str | None = None,
+        labels: Mapping[Any, str] | None = None,
+        where: Mapping[str, Any] | None = None,
+    ) -> Path:
+        """Write what `airgrad report` would: the page as .html, or a LaTeX table as .tex.
+
+        target: the accuracy, such as 0.8, or the loss to which the table counts rounds, airtime
+            and energy. By default one near the best, which the table states.
+        labels, where: as for `plot`, for the table. That of a comparison is at its own SNR.
+        """
         path = Path(file).expanduser()
-        markup.write_page(path, sweep_page(self._stored))
+        if path.suffix.lower() == ".tex":
+            table = tex_table(self._stored, target, labels, where)
+            markup.write_page(path, table, start=latex.START)
+        elif path.suffix.lower() not in markup.SUFFIXES:
+            raise InputError(
+                f"{path}: a report is a page in .html or a LaTeX table in .tex; end its name in "
+                "one, or use plot(file=...) for a picture, or summary().to_csv(...) for a CSV file"
+            )
+        elif any(option is not None for option in (target, labels, where)):
+            raise InputError(f"{path}: target, labels and where are for a table; end it in .tex")
+        else:
+            markup.write_page(path, sweep_page(self._stored))
         return path
 
     def __repr__(self) -> str:

@@ -7,32 +7,36 @@ from testbed.report import markup, style
 from testbed.report.drawing import Panel, draw, looks_for, shown
 from testbed.report.facts import in_words
 from testbed.report.formats import Listing
-from testbed.report.metrics import PROGRESS
+from testbed.report.metrics import PROGRESS, footnotes
 from testbed.report.table import Table
 from testbed.report.untrusted import differing, mapping, settings_of
-from testbed.study import summaries
-from testbed.study.panels import independent, narrowed, panels
+from testbed.study import comparison, summaries
+from testbed.study.comparison import SNR, comparison_panels, comparison_table
+from testbed.study.panels import independent, panels
 
-SNR = "channel.snr_db"
+__all__ = ["SNR", "comparison_panels", "comparison_table", "plot_page", "sweep_page"]
 
 _MAX_PANELS = 4  # of one plot
 _MAX_CHOSEN = 48  # of a plot that the user chose
 _MAX_ROWS = 300
-_COSTS = ("airtime_s", "energy", "power_db", "papr_db", "side_bytes")
 _METHOD = (
     "Means over the seeds. ±, bands and bars are 95% confidence intervals (Student's t). "
-    "Accuracy and loss are those after the last round, and the other metrics means over the rounds."
+    "Accuracy and loss are those after the last round, and the other metrics means over the "
+    "rounds. Decibels are averaged as powers, and have the jackknife's interval."
 )
 
 
 def sweep_page(sweep: Table) -> str:
     """The outcomes, the curves over each key, the paired differences, and what is missing."""
-    compared = "schemes" in sweep.notes and "scheme" in sweep.keys
+    compared = comparison.is_comparison(sweep)
     sections = _comparison(sweep) if compared else _any_sweep(sweep)
     sections["Missing cells"] = _missing(sweep)
     sections["Configuration"] = _configuration(sweep)
     outcomes = comparison_table(sweep) if compared else summaries.outcomes(sweep)
-    top = _caution(sweep) + _table(outcomes) + markup.paragraph(_METHOD)
+    top = _caution(sweep) + _table(outcomes)
+    if compared and (tuning := comparison.tuning(sweep)):
+        top += markup.paragraph(tuning)
+    top += markup.paragraph(_METHOD + f" {summaries.AIRTIME}" * sweep.has("airtime_s"))
     top += markup.paragraph(" ".join(summaries.provenance(sweep)))
     kept = {name: body for name, body in sections.items() if body}
     return markup.document("comparison" if compared else "sweep", sweep.title, top, kept)
@@ -45,91 +49,68 @@ def plot_page(sweep: Table, found: Sequence[Panel]) -> str:
     return markup.document("sweep", sweep.title, top + markup.paragraph(_METHOD), sections)
 
 
-def comparison_panels(sweep: Table) -> list[Panel]:
-    """Learning against rounds, airtime and energy at the job's own SNR; the mean's NMSE by SNR."""
-    own = _at_own_snr(sweep)
-    seeds = len(own.values("seed"))
-    title = f"Mean of {seeds} seeds" if seeds > 1 else "One seed"
-    title += f" at an SNR of {shown(own.rows[0][SNR])} dB" if SNR in own.keys else ""
-    spent = [x for x in ("round", "airtime_s", "energy") if own.has(x) and own.has(own.score)]
-    # Most of a band's width here is the seed's, which all schemes share. Differences have bands.
-    found = [replace(panels(own, x)[0], title=title, bands=False) for x in spent]
-    if sweep.has("mean_nmse_db"):
-        found += panels(sweep, SNR if SNR in sweep.varied else "round", "mean_nmse_db")
-    return found
-
-
-def _at_own_snr(sweep: Table) -> Table:
-    """The cells of a comparison that have the configuration's own SNR."""
-    if SNR not in sweep.keys:
-        return sweep
-    return narrowed(sweep, {SNR: sweep.notes.get("snr_db", sweep.rows[0][SNR])})
-
-
-def comparison_table(sweep: Table, costs: Sequence[str] = _COSTS) -> Listing:
-    """What each scheme learned and spent at the job's own SNR, and its lead over the first."""
-    own = _at_own_snr(sweep)
-    rows = summaries.outcomes(own, (sweep.score, *own.users_metrics, "mean_nmse_db", *costs))
-    first, *others = own.by(*own.keys).values()
-    if others and own.has(sweep.score):
-        leads = [summaries.mean_text(other, sweep.score, first) for other in others]
-        for row, lead in zip(rows, [f"minus {rows[1][0]}", "", *leads], strict=True):
-            row.insert(len(own.keys) + 2, lead)
-    return rows
-
-
 def _any_sweep(sweep: Table) -> dict[str, str]:
     if not sweep.has(sweep.score):
         return {}
-    metrics = [sweep.score, *sweep.users_metrics, *filter(sweep.has, ("mean_nmse_db", "nmse_db"))]
-    learning = [("round", y) for y in metrics]
-    learning += [("airtime_s", sweep.score)] * sweep.has("airtime_s")
-    sections = {"Rounds": markup.gallery(_pictures(panels(sweep, x, y)) for x, y in learning)}
+    errors = filter(sweep.has, ("mean_nmse_db", "nmse_db"))
+    metrics = list(dict.fromkeys([sweep.score, *sweep.users_metrics, *errors]))
+    learning = [("round", y) for y in metrics if sweep.learns or not sweep.varied]
+    learning += [("airtime_s", sweep.score)] * (sweep.learns and sweep.has("airtime_s"))
+    curves = [_pictures(panels(sweep, x, y)) for x, y in learning]
+    sections = {"Rounds": markup.gallery(curves)} if curves else {}
     for key in independent(sweep, sweep.varied, []):
         pictures = markup.gallery(_pictures(panels(sweep, key, y)) for y in metrics)
-        sections[f"By {key}"] = pictures + _differences(sweep, key)
+        sections[f"By {key}"] = pictures + _differences(sweep, key, sweep.rows[0][key])
     return sections
 
 
 def _comparison(sweep: Table) -> dict[str, str]:
-    order = list(map(shown, sweep.values("scheme")))
-    found = comparison_panels(sweep)
-    if SNR in sweep.varied and sweep.has(sweep.score):
-        found += [replace(panel, bands=False) for panel in panels(sweep, SNR)]
-        found += panels(sweep, SNR, against=order[0]) if order[1:] else []
-    needs = [[str(name), str(text)] for name, text in mapping(sweep.notes["schemes"]).items()]
+    schemes = {shown(name): own for (name,), own in sweep.by("scheme").items()}
+    found, first = comparison_panels(sweep), comparison.baseline(sweep)
+    for key in comparison.varied_keys(sweep):
+        scores = comparison.panels_by_key(sweep, key, sweep.score) if sweep.learns else []
+        found += [replace(panel, bands=False) for panel in scores]
+        found += (
+            comparison.panels_by_key(sweep, key, sweep.score, first) if len(schemes) > 1 else []
+        )
+    settings = mapping(sweep.notes.get("settings"))
+    needs = [["scheme", "needs", *["settings"] * bool(settings)]]
+    for name, text in mapping(sweep.notes["schemes"]).items():
+        label = name + schemes.get(name, Table([])).marks
+        needs.append([label, str(text), *[str(settings.get(name, ""))] * bool(settings)])
     refused = [[str(name), str(why)] for name, why in mapping(sweep.notes.get("refused")).items()]
     return {
-        "Curves": markup.gallery(_picture(panel, style.looks(order)) for panel in found),
-        "What each scheme needs": markup.table([["scheme", "needs"], *needs])
+        "Curves": markup.gallery(_picture(panel, style.looks(schemes)) for panel in found),
+        "What each scheme needs": _table(needs)
         + (markup.table([["left out", "why"], *refused]) if refused else ""),
-        "Differences": _differences(sweep, "scheme"),
+        "Differences": _differences(sweep, "scheme", first),
     }
 
 
 def _pictures(found: Sequence[Panel], limit: int = _MAX_PANELS) -> str:
     looks, more = looks_for(found), len(found) - limit
     note = f" {more} more such plots are left out; choose one with --where." * (more > 0)
-    return "\n".join(_picture(panel, looks, note) for panel in found[:limit] if panel.curves)
+    return "\n".join(_picture(panel, looks, note) for panel in found[:limit])
 
 
 def _picture(panel: Panel, looks: dict[str, style.Look], note: str = "") -> str:
     along = {"round": "rounds", "airtime_s": "airtime", SNR: "SNR"}.get(panel.x, panel.x)
     rule = "After the last round." if panel.y.last else "Averaged over the rounds."
-    name, caption = panel.y.name, "" if panel.x in PROGRESS else rule
+    name, caption = panel.y.name.replace("\n", " "), "" if panel.x in PROGRESS else rule
     if panel.against is not None:
         name, caption = f"{name}: difference", f"{caption} Paired by seed."
     svg = style.render(draw([panel], looks=looks_for([panel]) | looks), "svg")
     return markup.picture(f"{name} against {along}", svg, caption + note, name=panel.title)
 
 
-def _differences(sweep: Table, key: str) -> str:
-    table = summaries.differences(sweep, key)
+def _differences(sweep: Table, key: str, baseline: object) -> str:
+    table = summaries.differences(sweep, key, baseline)
+    name = shown(baseline) + sweep.where(**{key: baseline}).marks
     note = (
-        f"Differences from {key} = {shown(sweep.rows[0][key])}, paired by seed: one seed "
+        f"Differences from {key} = {name}, paired by seed: one seed "
         "gives both the same data and starting weights. An interval that holds 0 shows no winner."
     )
-    return markup.paragraph(note) + _table(table) if table[1:] else ""
+    return markup.paragraph(note) + _table(table, name) if table[1:] else ""
 
 
 def _caution(sweep: Table) -> str:
@@ -146,7 +127,12 @@ def _caution(sweep: Table) -> str:
 def _missing(sweep: Table) -> str:
     keys = [*sweep.keys, "seed"]
     missing = sorted(sweep.cells.where(round=None).rows, key=lambda cell: not cell["error"])
-    rows = [[*(shown(own[key]) for key in keys), own["error"] or "not run yet"] for own in missing]
+    set_ups, rows = sweep.by(*sweep.keys), []
+    for cell in missing:
+        values = tuple(cell[key] for key in keys)
+        rows.append(
+            [*summaries.marked(values, set_ups[values[:-1]]), cell["error"] or "not run yet"]
+        )
     return _table([[*keys, "why"], *rows]) if rows else ""
 
 
@@ -165,7 +151,10 @@ def _configuration(sweep: Table) -> str:
     return _table([["key", "value"], *facts]) + details
 
 
-def _table(listing: Listing) -> str:
+def _table(listing: Listing, also: str = "") -> str:
+    """With a footnote for each mark in it, or in `also`."""
     more = len(listing) - 1 - _MAX_ROWS
     note = markup.paragraph(f"{more:,} more rows are left out; results.csv has every cell.")
-    return markup.table(listing[: _MAX_ROWS + 1]) + note * (more > 0)
+    kept = listing[: _MAX_ROWS + 1]
+    notes = footnotes(also + "".join(text for row in kept for text in row))
+    return markup.table(kept) + note * (more > 0) + "".join(map(markup.paragraph, notes))

@@ -5,6 +5,7 @@ apart, or gets a panel for each of its values.
 """
 
 import difflib
+import math
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
@@ -12,15 +13,15 @@ from typing import Any
 from testbed.errors import InputError
 from testbed.report.drawing import Panel, draw, is_numeric, shown
 from testbed.report.metrics import PROGRESS
-from testbed.report.style import StyledFigure
-from testbed.report.table import Table
+from testbed.report.style import StyledFigure, users_settings
+from testbed.report.table import Curve, Table
 from testbed.report.untrusted import key_value
+from testbed.study.labels import checked_labels, label_parts, typeset
 
 COLUMN_INCHES = 3.5  # of a two-column IEEE journal
 MAX_PANELS = 8
 MAX_CURVES = 36
 _FEW_CURVES = 12  # as many as have a colour of their own
-_SPEAK_FOR_THEMSELVES = ("scheme", "receiver", "run")
 
 SetUp = tuple[Any, ...]  # the values of some keys
 
@@ -32,52 +33,101 @@ def panels(
     by: str | Sequence[str] | None = None,
     where: Mapping[str, Any] | None = None,
     against: Any = None,
+    *,
+    labels: Mapping[Any, str] | None = None,
 ) -> list[Panel]:
     """The plot that these choices describe; docs/reports.md says what each does by default."""
     y = _metric(sweep, y)
     whole, sweep = sweep, narrowed(sweep, where or {})
-    x = _default_x(sweep) if x is None else x if x in PROGRESS else _key_of(whole, x, "x")
+    x = default_x(sweep) if x is None else x if x in PROGRESS else key_of(whole, x, "x")
     if x in PROGRESS and x != "round":
         _metric(sweep, x)
-    names = by.split(",") if isinstance(by, str) else by
-    chosen = None if names is None else [_key_of(whole, name.strip(), "by") for name in names]
+    asked = by.split(",") if isinstance(by, str) else by
+    chosen = None if asked is None else [key_of(whole, name.strip(), "by") for name in asked]
     along = [] if x in PROGRESS else [x]
     if chosen and x in chosen:
         raise InputError(f"x and by are both {x}; let one key lie along the axis, and another by")
     lines, apart = _divide(sweep, along, chosen)
-    labels = _labels(sweep, lines)
-    if len(labels) > MAX_CURVES:
+    legend, titles = _labels(sweep, lines), _labels(sweep, apart)
+    if len(legend) > MAX_CURVES:
         raise InputError(
-            f"{', '.join(lines)} would give {len(labels)} curves, and a plot can tell "
+            f"{', '.join(lines)} would give {len(legend)} curves, and a plot can tell "
             f"{MAX_CURVES} apart; put that key along x, or fix it with where"
         )
-    base = None if against is None else _baseline(labels, against)
-    titles, subtracted, found = _labels(sweep, apart), None if base is None else labels[base], []
-    for title, table in sweep.by(*apart).items():
-        groups = table.by(*lines)
-        minus = None if base is None else groups.pop(base, Table([]))
-        curves = {labels[key]: line for key in groups if (line := groups[key].curve(x, y, minus))}
-        found.append(Panel(x, sweep.metric(y), curves, titles[title], subtracted))
-    return found
+    base = None if against is None else _baseline(legend, against)
+    given = checked_labels(whole, labels, [*legend.values(), *titles.values()])
+    names = {
+        own: [given[own]] for own in map(shown, sweep.values(x) if along else []) if own in given
+    }
+    for keys, texts in ((apart, titles), (lines, legend)):
+        for values, text in texts.items():
+            names[text] = [given[text]] if text in given else label_parts(keys, values, given)
+    shared = Panel(x, sweep.metric(y), {}, x_label=sweep.progress_label(x), names=names)
+    return [
+        _filled(replace(shared, title=titles[title]), table, y, lines, base)
+        for title, table in sweep.by(*apart).items()
+    ]
+
+
+def _filled(panel: Panel, table: Table, y: str, lines: Sequence[str], base: SetUp | None) -> Panel:
+    """The panel with its curves, their marks, and the list of those that have no value."""
+    x, groups, legend = panel.x, table.by(*lines), _labels(table, lines)
+    marks = {legend[key]: own.marks for key, own in groups.items()}
+    if x not in PROGRESS and not is_numeric(table.cells.values(x)):
+        marks |= {shown(value): own.marks for (value,), own in table.by(x).items()}
+    minus = None if base is None else groups.pop(base, Table([]))
+    curves = {legend[key]: own.curve(x, y, minus) for key, own in groups.items()}
+    gaps = {legend[key]: _gaps(curves[legend[key]], own, x) for key, own in groups.items()}
+    return replace(
+        panel,
+        curves={label: curve for label, curve in curves.items() if curve},
+        against=None if base is None else _label(lines, base),
+        marks=marks,
+        absent=[(label, places) for label, places in gaps.items() if places is not None],
+    )
+
+
+def _gaps(curve: Curve, table: Table, x: str) -> list[str] | None:
+    """The values of the key `x` at which a curve has no value. Empty for all, and None for none."""
+    drawn = [at for at, y in curve if math.isfinite(y.mean)]
+    if not drawn:
+        return []
+    wanted = [] if x in PROGRESS else table.cells.values(x)
+    return [shown(at) for at in wanted if at not in drawn] or None
+
+
+def worded(
+    found: Sequence[Panel],
+    bands: bool = True,
+    xlabel: str | None = None,
+    ylabel: str | None = None,
+    title: str | None = None,
+) -> list[Panel]:
+    """These panels with the caller's own axis labels and title, with or without bands."""
+    given = {"x_label": xlabel, "y_label": ylabel, "heading": title}
+    texts: dict[str, Any] = {key: typeset(text) for key, text in given.items() if text is not None}
+    return [replace(panel, bands=bands, **texts) for panel in found]
 
 
 def column_plot(found: Sequence[Panel]) -> StyledFigure:
-    """These panels as wide as a journal's column, with letters of 8 points at that width."""
+    """These panels as wide as a journal's column, with letters of 8 points at that width.
+
+    What the user has changed in Matplotlib's rcParams wins.
+    """
     if len(found) > MAX_PANELS:
         raise InputError(
             f"this plot would have {len(found)} panels, such as {found[0].title!r}, and a "
             f"column holds {MAX_PANELS}; fix a key with where, or name more keys in by"
         )
     columns = 1 if len(found) <= 3 else 2
-    if columns > 1:  # half a column is too narrow for two keys in one line
-        found = [replace(panel, title=panel.title.replace(", ", ",\n")) for panel in found]
-    return draw(found, (COLUMN_INCHES / columns, 2.4 if len(found) == 1 else 1.75), columns, 8)
+    inches = (COLUMN_INCHES / columns, 2.4 if len(found) == 1 else 1.75)
+    return draw(found, inches, columns, 8, users=users_settings())
 
 
 def narrowed(sweep: Table, where: Mapping[str, Any]) -> Table:
     """The cells in which these keys have these values, or one of a list of values."""
     for name, wanted in where.items():
-        key = "seed" if name == "seed" else _key_of(sweep, name, "where")
+        key = "seed" if name == "seed" else key_of(sweep, name, "where")
         has = sweep.values(key)
         several = isinstance(wanted, list | tuple) and not _matching(has, wanted)
         kept = []
@@ -91,7 +141,7 @@ def narrowed(sweep: Table, where: Mapping[str, Any]) -> Table:
     return sweep
 
 
-def _key_of(sweep: Table, name: str, role: str) -> str:
+def key_of(sweep: Table, name: str, role: str) -> str:
     """The varied key that `name` means. Its section may be left out, as in `snr_db`."""
     keys = sweep.keys if role == "where" else sweep.varied
     found = [name] if name in keys else [key for key in keys if key.endswith(f".{name}")]
@@ -135,11 +185,12 @@ def _metric(sweep: Table, name: str | None) -> str:
     )
 
 
-def _default_x(sweep: Table) -> str:
-    """The numeric key with the most values."""
+def default_x(sweep: Table) -> str:
+    """The numeric key with the most values. An error study's rounds are only its draws."""
     values = {key: sweep.cells.values(key) for key in sweep.varied}
     numeric = [key for key in values if is_numeric(values[key])]
-    return max(numeric, key=lambda key: len(values[key]), default="round")
+    other = "round" if sweep.learns else next(iter(values), "round")
+    return max(numeric, key=lambda key: len(values[key]), default=other)
 
 
 def _divide(
@@ -156,15 +207,11 @@ def _divide(
 
 
 def _labels(sweep: Table, keys: Sequence[str]) -> dict[SetUp, str]:
-    def label(values: SetUp) -> str:
-        words = [
-            shown(value) if key in _SPEAK_FOR_THEMSELVES else f"{key} {shown(value)}"
-            for key, value in zip(keys, values, strict=True)
-            if value is not None or len(keys) == 1
-        ]
-        return ", ".join(words) or "–" * bool(keys)
+    return {values: _label(keys, values) for values in sweep.cells.by(*keys)}
 
-    return {values: label(values) for values in sweep.cells.by(*keys)}
+
+def _label(keys: Sequence[str], values: SetUp) -> str:
+    return ", ".join(label_parts(keys, values, {}))
 
 
 def _baseline(labels: Mapping[SetUp, str], against: Any) -> SetUp:

@@ -2,13 +2,21 @@
 
 from collections import Counter
 from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
 
 from testbed.report.drawing import shown
 from testbed.report.formats import Listing, as_columns
-from testbed.report.metrics import METRICS
+from testbed.report.metrics import METRICS, footnotes
 from testbed.report.table import Table
-from testbed.report.untrusted import printable
+from testbed.report.untrusted import number, printable
 from testbed.study.panels import independent
+
+CHARGED = "charged_airtime_s"  # the column that `with_charged_airtime` adds
+AIRTIME = (
+    "Side information and feedback take no airtime where they are free, and one resource for each "
+    "complex value where they are charged."
+)
 
 _SHOWN = 40  # lines of the closing summary
 _HEADINGS = {
@@ -17,6 +25,7 @@ _HEADINGS = {
     "metric": "last metric",
     "nmse_db": "devices' NMSE",
     "mean_nmse_db": "mean's NMSE",
+    CHARGED: "if charged",
 }
 
 
@@ -27,7 +36,8 @@ def summary(sweep: Table, table: Listing) -> str:
     lines = as_columns(table, _SHOWN)
     if any(own.finished[1:] for own in sweep.cells.by(*sweep.keys).values()):
         lines.append("± is the 95% confidence interval over the seeds.")
-    return "\n".join(lines + provenance(sweep))
+    used = "".join(mark for mark in sweep.marks if any(mark in line for line in lines))
+    return "\n".join(lines + footnotes(used) + provenance(sweep))
 
 
 def failure_of(sweep: Table) -> str | None:
@@ -46,25 +56,50 @@ def failure_of(sweep: Table) -> str | None:
 def outcomes(sweep: Table, metrics: Sequence[str] = ()) -> Listing:
     """A row for each set-up: its keys, how many seeds finished, and the means over those."""
     metrics = list(filter(sweep.has, metrics or _main_metrics(sweep)))
-    rows = [[*sweep.keys, "seeds", *map(_heading, metrics)]]
+    rows = [[*sweep.keys, "seeds", *(_heading(sweep, name) for name in metrics)]]
     for values, own in sweep.by(*sweep.keys).items():
-        means = (mean_text(own, name) for name in metrics)
-        rows.append([*map(shown, values), _count(len(own.finished), own), *means])
+        means = (
+            mean_text(own, name) + own_assumption(own, sweep) * (name == "airtime_s")
+            for name in metrics
+        )
+        rows.append([*marked([*values, _count(len(own.finished), own)], own), *means])
     return rows
 
 
-def differences(sweep: Table, key: str) -> Listing:
-    """Each set-up minus the one that has the first value of `key`, and is otherwise the same."""
-    rest, first = independent(sweep, sweep.varied, [key]), (sweep.rows[0][key],)
+def marked(values: Sequence[Any], set_up: Table, at: int = 0) -> list[str]:
+    """The values that name a set-up in a table, with its marks after the one `at` that index."""
+    return [shown(value) + set_up.marks * (index == at) for index, value in enumerate(values)]
+
+
+def own_assumption(set_up: Table, sweep: Table) -> str:
+    """What follows a set-up's airtime, if the others' do not all assume the same."""
+    return f" ({set_up.side_information})" * (set_up.side_information != sweep.side_information)
+
+
+def with_charged_airtime(sweep: Table) -> Table:
+    """With the column CHARGED, where side information was free: the airtime if it were not."""
+    if sweep.side_information == "charged" or not sweep.has("side_airtime_s"):
+        return sweep
+    rows = []
+    for row in sweep.rows:
+        paid = row["config"].get("side_information") == "charged" or not row.get("airtime_s")
+        side_s = 0 if paid else number(row.get("side_airtime_s"))
+        rows.append(row | {CHARGED: number(row.get("airtime_s")) + side_s})
+    return replace(sweep, rows=rows, metrics={**sweep.metrics, CHARGED: METRICS["airtime_s"]})
+
+
+def differences(sweep: Table, key: str, baseline: Any) -> Listing:
+    """Each set-up minus the one whose `key` is `baseline`, and that is otherwise the same."""
+    rest, first = independent(sweep, sweep.varied, [key]), (baseline,)
     metrics = list(filter(sweep.by(key)[first].has, _main_metrics(sweep)))
-    rows = [[*rest, key, "pairs", *map(_heading, metrics)]]
+    rows = [[*rest, key, "pairs", *(_heading(sweep, name) for name in metrics)]]
     for values, alike in sweep.by(*rest).items():
         groups = alike.by(key)
         base = groups.pop(first, None)
         for value, own in groups.items() if base else ():
             pairs = _count(own.mean(sweep.score, base).seeds, own)
             leads = (mean_text(own, name, base) for name in metrics)
-            rows.append([*map(shown, values + value), pairs, *leads])
+            rows.append([*marked(values + value, own, len(rest)), pairs, *leads])
     return rows
 
 
@@ -80,20 +115,24 @@ def mean_text(set_up: Table, metric: str, minus: Table | None = None) -> str:
     """A metric's mean over the seeds with its interval, or its paired difference from `minus`."""
     found, finished = set_up.mean(metric, minus), len(set_up.finished)
     words = set_up.metrics[metric].text(found, "+" if minus else "")
+    # Without some seeds of either, a difference is not that of the two means.
+    finished = max(finished, len(minus.finished) if minus else 0)
     # A loss that has diverged is unknown, and the mean of the rest would flatter.
-    fewer = not minus and 0 < found.seeds < finished
+    fewer = 0 < found.seeds < finished
     return f"{words} ({found.seeds} of {finished} seeds)" if fewer else words
 
 
 def _main_metrics(sweep: Table) -> list[str]:
-    return [sweep.score, *sweep.users_metrics, "nmse_db", "mean_nmse_db"]
+    return list(dict.fromkeys([sweep.score, *sweep.users_metrics, "nmse_db", "mean_nmse_db"]))
 
 
-def _heading(metric: str) -> str:
+def _heading(sweep: Table, metric: str) -> str:
+    if metric in _HEADINGS:
+        return _HEADINGS[metric]
     if metric not in METRICS:  # one of the user's
         return f"last {printable(metric[:40])}"
-    name = METRICS[metric].name
-    return _HEADINGS.get(metric, name[0].lower() + name[1:])
+    name = sweep.metric(metric).name.replace("\n", " ")
+    return name[0].lower() + name[1:]
 
 
 def _count(some: int, set_up: Table) -> str:

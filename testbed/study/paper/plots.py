@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, NullFormatter
 
 from testbed.report import style
-from testbed.report.drawing import Panel, add_legend, draw
+from testbed.report.drawing import Panel, add_legend, draw, keeping_limits
 from testbed.report.style import Look
 from testbed.report.table import ERROR_FREE_RECEIVER, Table
 from testbed.study.paper.experiments import ANTENNAS_FOR_TARGET, TARGET, WITH_LOWRANK
@@ -89,7 +89,8 @@ def antennas(tables: Tables, note: str) -> Figure:
     if (best := table.where(receiver=ERROR_FREE_RECEIVER).mean("accuracy")).seeds:
         middle, margin = 100 * best.mean, 100 * np.nan_to_num(best.margin)
         left.axhline(middle, **LOOKS[ERROR_FREE_RECEIVER])
-        left.axhspan(middle - margin, middle + margin, color=style.BLACK, alpha=0.07, lw=0)
+        with keeping_limits(left):
+            left.axhspan(middle - margin, middle + margin, color=style.BLACK, alpha=0.07, lw=0)
     star: Look = {"ls": "", "marker": "*", "ms": 10, "mec": "black", "mew": 0.7}
     for name, count in ANTENNAS_FOR_TARGET.items():
         left.plot(count, 100 * TARGET, color=LOOKS[name]["color"], zorder=1.9, **star)
@@ -138,7 +139,7 @@ def _two_rows(columns: Tables, x: str, top: str, bottom: str, **look: object) ->
 def _outcomes(table: Table, x: str) -> Figure:
     figure = _grid([_panel(table, x, "accuracy"), _panel(table, x, "nmse_db")], 3.6)
     figure.axes[0].set_ylabel("Test accuracy after the last round (%)")
-    figure.axes[1].set_ylabel("NMSE, mean over the rounds (dB)")
+    figure.axes[1].set_ylabel("NMSE, mean power over the rounds (dB)")
     return figure
 
 

@@ -71,7 +71,7 @@ def drawn(title, folder):
 def test_the_page_has_every_plot_and_needs_no_other_file(copy, tmp_path):
     folder = copy("radios")
     edit(folder / "rounds.jsonl", device_clock_ppm=[3.5, None, -20], metric=0.5)
-    edit(folder / "rounds.jsonl", device_accuracy=[0.5, None, 1])
+    edit(folder / "rounds.jsonl", device_accuracy=[0.5, None, 1], effective_weights={})
     edit(folder / "costs.jsonl", control_bytes=70_000)
     assert main(["report", "radios"]) == 0
     page = Page(tmp_path / "radios.html")
@@ -89,7 +89,8 @@ def test_plots_show_the_runs_numbers(trained):
     assert y == pytest.approx([100 * line["accuracy"] for line in lines])
 
     y = drawn("NMSE per device", trained).lines[0].get_ydata()
-    assert y == pytest.approx(np.mean([line["device_nmse_db"] for line in lines], axis=0), abs=1e-4)
+    powers = 10 ** (np.array([line["device_nmse_db"] for line in lines]) / 10)
+    assert y == pytest.approx(10 * np.log10(powers.mean(axis=0)), abs=1e-4)
 
     shares = drawn("Support sizes", trained).patches[0].get_data().values / 100
     mean = np.mean([line["support_mean"] for line in lines])
@@ -97,6 +98,32 @@ def test_plots_show_the_runs_numbers(trained):
 
     top = drawn("Where each round's time went", trained).patches[-1].get_data().values
     assert top == pytest.approx([1e3 * line["seconds"] for line in lines], abs=0.01)
+
+
+def test_a_device_that_was_heard_has_the_weight_1_unless_it_is_listed(copy):
+    folder = copy("run")
+    edit(folder / "rounds.jsonl", heard=[0, 3, 4], effective_weights={"3": 0.14})
+    found = drawn("Effective weight per device", folder).lines[0]
+    assert found.get_xydata().tolist() == [[0, 1], [3, pytest.approx(0.14)], [4, 1]]
+
+
+def test_runs_make_a_latex_table(copy, tmp_path):
+    copy("one")
+    edit(copy("a=b") / "rounds.jsonl", over_budget=True)
+    options = ["--out", "t.tex", "--target", "1%", "--label", "a=b=$M=4$"]
+    assert main(["report", "one", "a=b", *options]) == 0
+    text = (tmp_path / "t.tex").read_text()
+    assert all(each in text for each in (r"$M=4$$^\dagger$ &", "1 of 1 & 1 &", "no radio was used"))
+
+
+@pytest.mark.medium
+def test_a_marked_run_is_marked_in_tables_and_legends(copy, tmp_path):
+    edit(copy("loud") / "rounds.jsonl", large_side_information=True)
+    assert main(["report", "loud", str(copy("quiet"))]) == 0
+    page = Page(tmp_path / "comparison.html")
+    for text in (page.text, page.pictures["Accuracy against airtime"]):
+        assert all(each in text for each in ("loud‡", "‡ Side information", "information free"))
+        assert "quiet‡" not in text
 
 
 def test_a_tone_stands_at_its_frequency_in_the_spectrum(copy):
@@ -179,9 +206,10 @@ def test_a_task_without_accuracy_shows_its_loss_and_the_users_metric(copy, tmp_p
 def test_nothing_but_a_report_is_replaced(copy, tmp_path, capsys):
     (copy("run") / "rounds.jsonl").unlink()
     assert [main(["report", "run", "--out", "new/page.html"]) for _ in range(2)] == [0, 0]
-    assert main(["report", "run", "--out", "run/config.yaml"]) == 2
+    (tmp_path / "mine.html").write_text("<p>Mine</p>")
+    assert main(["report", "run", "--out", "mine.html"]) == 2
     assert "is not a report" in capsys.readouterr().err
-    assert read_run(tmp_path / "run").config["devices"] == 6
+    assert (tmp_path / "mine.html").read_text() == "<p>Mine</p>"
 
 
 @pytest.mark.medium

@@ -166,6 +166,11 @@ def test_a_plot_is_as_wide_as_a_column_and_its_text_stays_text(tmp_path):
         ("--against mrc", "choose one of: cs; lmmse"),
         ("--x airtime_s --by receiver --against cs", "cannot be subtracted"),
         ("--x antennas --out f.docx", "saved as .pdf"),
+        ("--out f.csv", "a LaTeX table as .tex"),
+        ("--target 0.8", "--target is for a LaTeX table"),
+        ("--no-bands --out f.tex", "--no-bands is for a plot"),
+        ("--label cs", "write OLD=NEW"),
+        ("--label mrc=MRC --out f.pdf", "nothing is called that; choose among: cs; lmmse"),
         (".", "give it alone"),
     ],
 )
