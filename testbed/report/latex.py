@@ -45,7 +45,8 @@ def escape(text: str) -> str:
 
 def fragment(tables: Iterable[tuple[Listing, int]], notes: Sequence[str]) -> str:
     """Tabulars, each with its count of left-aligned columns, and the notes under them."""
-    lines = [r"\begingroup\footnotesize\setlength{\tabcolsep}{4pt}\centering"]
+    spacing = r"\setlength{\tabcolsep}{4pt}\renewcommand{\arraystretch}{1.15}"
+    lines = [rf"\par\begingroup\footnotesize\centering{spacing}"]
     for (heading, *rows), left in tables:
         sides = "l" * left + "r" * (len(heading) - left)
         lines += [rf"\begin{{tabular}}{{{sides}}}", r"\hline"]

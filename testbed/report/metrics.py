@@ -148,7 +148,7 @@ METRICS = {
 MARKS = {"over_budget": "†", "large_side_information": "‡"}
 _FOOTNOTES = {
     "†": "A device's mean transmit power is over the budget.",
-    "‡": "Side information is large beside what is sent over the air.",
+    "‡": "Side information is large beside the over-the-air data.",
 }
 # What a run's progress can be measured in: the round, or the sum of a metric up to it.
 PROGRESS = {

@@ -43,9 +43,9 @@ def fixed_values(sweep: Table) -> dict[str, Any]:
 
 
 def point_text(sweep: Table) -> str:
-    """Such as "at an SNR of 0 dB, antennas 4". Empty if these cells share no key."""
+    """Such as "at an SNR of 0 dB, antennas = 4". Empty if these cells share no key."""
     parts = [
-        f"an SNR of {shown(value)} dB" if key == SNR else f"{key} {shown(value)}"
+        f"an SNR of {shown(value)} dB" if key == SNR else f"{key} = {shown(value)}"
         for key, value in fixed_values(sweep).items()
     ]
     return f"at {', '.join(parts)}" if parts else ""

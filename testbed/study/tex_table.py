@@ -15,7 +15,7 @@ from testbed.study.labels import checked_labels, label_parts
 from testbed.study.panels import default_x, independent, key_of, narrowed
 from testbed.study.targets import Target, target_for
 
-_VALUES_ACROSS = 4  # of an error study's key in one tabular; more would not fit a page
+_VALUES_ACROSS = 5  # of an error study's key in one tabular; more would not fit a page
 
 Tabular = tuple[Listing, int]  # with its count of columns that name the set-up
 
