@@ -193,7 +193,9 @@ def _notes(panels: Sequence[Panel]) -> list[str]:
     notes = list(map(literal, footnotes("".join(panels[0].marks.values()))))
     for panel in panels:
         curves = [
-            " at ".join(filter(None, [panel.text(label), ", ".join(map(panel.text, places))]))
+            " at ".join(
+                filter(None, [label and panel.text(label), ", ".join(map(panel.text, places))])
+            )
             for label, places in panel.absent
         ]
         if curves:

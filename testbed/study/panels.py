@@ -74,6 +74,7 @@ def _filled(panel: Panel, table: Table, y: str, lines: Sequence[str], base: SetU
     x, groups, legend = panel.x, table.by(*lines), _labels(table, lines)
     marks = {legend[key]: own.marks for key, own in groups.items()}
     if x not in PROGRESS and not is_numeric(table.cells.values(x)):
+        marks.pop("", None)  # a lone curve has no legend, and the axis tells its set-ups apart
         marks |= {shown(value): own.marks for (value,), own in table.by(x).items()}
     minus = None if base is None else groups.pop(base, Table([]))
     curves = {legend[key]: own.curve(x, y, minus) for key, own in groups.items()}
