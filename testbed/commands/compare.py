@@ -8,7 +8,7 @@ from testbed.config.document import parse_value
 from testbed.errors import InputError, RunError
 from testbed.progress import say
 from testbed.study import compare, summaries
-from testbed.study.page import comparison_table
+from testbed.study.comparison import comparison_table
 from testbed.study.running import Execution
 from testbed.study.store import RESULTS
 

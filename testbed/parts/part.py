@@ -142,8 +142,10 @@ class Part:
     @contextlib.contextmanager
     def running(self, round: int = 0, error: type[AirgradError] = RunError) -> Iterator[None]:
         """`blamed`, with the global random generators following the run's seed and the round."""
-        rng = stream(self._seed, f"globals of {self.key}", round)
-        with self.blamed(error), seeded_globals(rng, import_torch=False):
+        with self.blamed(error), contextlib.ExitStack() as stack:
+            if self.name not in self._kind.built_in:  # which draw only from what they are given
+                rng = stream(self._seed, f"globals of {self.key}", round)
+                stack.enter_context(seeded_globals(rng, import_torch=False))
             yield
 
     def _checked(

@@ -22,9 +22,10 @@ from testbed.report import style
 from testbed.report.drawing import draw
 from testbed.report.table import Table
 from testbed.study.cells import Cell, Json
+from testbed.study.comparison import SNR, comparison_panels
 from testbed.study.entrants import Cases, Entrant, Load, entrants, layer
 from testbed.study.inputs import Inputs
-from testbed.study.page import SNR, comparison_panels, sweep_page
+from testbed.study.page import sweep_page
 from testbed.study.running import Execution, complete
 from testbed.study.sweep_file import MAX_CELLS, look_up
 from testbed.study.tuning import tuned
