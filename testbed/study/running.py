@@ -125,7 +125,10 @@ def _not_adopted(cells: list[Cell], store: Store) -> list[Cell]:
 
 def open_pool(cells: Sequence[Cell], execution: Execution) -> "contextlib.closing[Pool]":
     """Workers for these cells, and for others that have the same inputs."""
-    workers, scheduler = execution.workers, execution.scheduler
+    return contextlib.closing(_pool(cells, execution.workers, execution.scheduler))
+
+
+def _pool(cells: Sequence[Cell], workers: int | None, scheduler: str | None) -> Pool:
     exclusive = any(cell.config.on_own_bench or cell.config.gnuradio.enabled for cell in cells)
     if exclusive and (scheduler or (workers or 1) > 1):
         raise InputError(
@@ -133,8 +136,8 @@ def open_pool(cells: Sequence[Cell], execution: Execution) -> "contextlib.closin
             "leave out --scheduler and --workers"
         )
     if scheduler:
-        return contextlib.closing(ClusterPool(scheduler, cells, say))
-    return contextlib.closing(LocalPool(1 if exclusive else workers))
+        return ClusterPool(scheduler, cells, say)
+    return LocalPool(1 if exclusive else workers)
 
 
 def _check(cells: Sequence[Cell], pool: Pool) -> None:
