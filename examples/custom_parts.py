@@ -31,7 +31,7 @@ def nakagami(antennas, devices, rng, m: float = 2.0):
     return np.sqrt(rng.gamma(m, 1 / m, shape)) * np.exp(2j * np.pi * rng.random(shape))
 
 
-nakagami.unit_gain = True  # its mean |h|² is 1, so no scheme has to measure that
+nakagami.unit_gain = True  # its mean |h|² is 1, so that need not be worked out from draws
 
 
 def unequal_sizes(labels, devices, rng):

@@ -4,6 +4,7 @@ import contextlib
 import warnings
 from collections.abc import Callable, Iterator
 
+WARNING = "Warning: "  # begins one in a log or on a terminal
 _collectors: list[list[str]] = []
 
 

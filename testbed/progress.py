@@ -12,15 +12,12 @@ from tqdm import tqdm
 from fl.wording import listed
 from testbed.config import Config
 from testbed.config.conditions import unmet
-from testbed.report.metrics import mean_power_db
+from testbed.errors import WARNING
+from testbed.report.metrics import MARKS, footnotes, mean_power_db
 from testbed.runs import contents
 from testbed.runs.reading import read_lines, read_meta, recorded_frames
 
 _PLAIN_LINES = 100  # at most this many for a whole run
-_MARKS = {
-    "over_budget": "over the power budget in the long run",
-    "large_side_information": "large side information",
-}
 
 
 def in_notebook() -> bool:
@@ -56,8 +53,8 @@ class Progress:
         new = [text for text in dict.fromkeys(texts) if text not in self._warned]
         self._warned.update(new)
         for text in new:
-            self.say(f"Warning: {text}") if self._shown else warnings.warn(text, stacklevel=2)
-        return [f"Warning: {text}" for text in new]
+            self.say(WARNING + text) if self._shown else warnings.warn(text, stacklevel=2)
+        return [WARNING + text for text in new]
 
     def start(self, done: int) -> None:
         if self._shown and is_watched():
@@ -114,7 +111,7 @@ def summary(config: Config, path: Path) -> str:
         "Time": f"{sum(line['seconds'] for line in lines):.1f} s in rounds, "
         f"{airtime_s:.3g} s of airtime {feedback}",
         "Weights": _weights(last),
-        "Marked": "; ".join(text for mark, text in _MARKS.items() if last.get(mark)),
+        "Marked": " ".join(footnotes("".join(MARKS[key] for key in MARKS if last.get(key)))),
         "Left out": f"{missed} gradient(s); {path / contents.LOG} says why" if missed else "",
         "Data": meta["data"],
         "Real": "; ".join(provenance["real"]) or "nothing of the link",

@@ -30,7 +30,7 @@ class MeanGains:
         self._gains, self._noise, self._rounds = self._table = np.zeros((3, config.devices))
         if channel:
             self._gains[:] = _of_fading(config, channel) * 10 ** (-channel.path_loss_db / 10)
-            self._noise[:] = config.channel.noise_var
+            self._noise[:] = config.channel.noise_var + _interference(config)
 
     def add(self, sounding: Sounding) -> None:
         """Take a round's sounding into the average."""
@@ -57,6 +57,15 @@ class MeanGains:
         """Go on from `state`. Without averages in it, they start anew."""
         if self.measured and _STATE in state:
             self._table[:] = state[_STATE]
+
+
+def _interference(config: Config) -> float:
+    """The interferer's power on the mean subcarrier."""
+    channel, rate_hz = config.channel, config.radio.sample_rate_hz
+    if channel.interferer_db is None:
+        return 0.0
+    covered = min(1.0, (channel.interferer_bandwidth_hz or rate_hz) / rate_hz)
+    return 10 ** (channel.interferer_db / 10) * channel.interferer_duty * covered
 
 
 def _of_fading(config: Config, channel: ChannelSource) -> np.ndarray | float:

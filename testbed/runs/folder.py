@@ -24,7 +24,7 @@ import numpy as np
 
 from testbed.config import Config
 from testbed.config.document import dump_yaml
-from testbed.errors import InputError, RunError
+from testbed.errors import WARNING, InputError, RunError
 from testbed.parts.given import is_given
 from testbed.runs import contents, files
 from testbed.runs.checkpoint import Checkpoint
@@ -197,6 +197,7 @@ class UnsavedRun(RunFolder):
     def __init__(self, config: Config) -> None:
         super().__init__(Path(), config, resume=False, record=False)
         self.rounds: list[tuple[dict[str, Any], dict[str, Any]]] = []  # each line, and its costs
+        self.warnings: list[str] = []
 
     def begin(
         self, data: str, weights: int, provenance: dict[str, Any], model: dict[str, Any]
@@ -204,7 +205,8 @@ class UnsavedRun(RunFolder):
         self.meta = {"data": data, "provenance": provenance, "versions": _versions()}
 
     def log(self, message: str) -> None:
-        """Nobody would read it."""
+        if message.startswith(WARNING):
+            self.warnings.append(message.removeprefix(WARNING))
 
     def save(self, line: dict[str, Any], costs: dict[str, Any], *_: object) -> None:
         self.rounds.append((line, costs))

@@ -1,5 +1,7 @@
 """What a worker does with a configuration."""
 
+import warnings
+
 from testbed.config import Config
 from testbed.config.conditions import unmet
 from testbed.links.decoding import Decoder
@@ -23,11 +25,13 @@ def check(config: Config) -> Json:
 
 
 def training(config: Config) -> Json:
-    """An ordinary run. Only the rounds' scalar metrics and the provenance are kept."""
-    train(config, run := UnsavedRun(config))
+    """An ordinary run. Only the rounds' scalar metrics, the warnings and the provenance stay."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", module="testbed")  # the sweep shows each kind once
+        train(config, run := UnsavedRun(config))
     rounds = [
         {key: value for key, value in line.items() if not isinstance(value, list | dict)}
         | {"heard": len(line["heard"]), "decode_seconds": costs["stage_seconds"].get("decode")}
         for line, costs in run.rounds
     ]
-    return {"rounds": rounds} | run.meta
+    return {"rounds": rounds, "warnings": run.warnings} | run.meta

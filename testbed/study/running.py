@@ -3,17 +3,20 @@
 import contextlib
 import dataclasses
 import functools
-from collections.abc import Callable, Iterable, Mapping, Sequence
+import re
+from collections import defaultdict
+from collections.abc import Callable, Container, Iterable, Mapping, Sequence
 from pathlib import Path
 
 from tqdm import tqdm
 
 from testbed.config.idle import sweep_warnings
-from testbed.errors import InputError
+from testbed.errors import WARNING, InputError
 from testbed.parts.given import is_users
 from testbed.progress import is_watched, say
 from testbed.report.formats import as_csv
-from testbed.report.table import Table
+from testbed.report.table import Row, Table
+from testbed.report.untrusted import items, printable
 from testbed.study.cells import Cell, Json
 from testbed.study.cluster import ClusterPool
 from testbed.study.earlier import former_data_files, may_have_been_misread
@@ -32,6 +35,7 @@ class Execution:
     workers: int | None = None
     scheduler: str | None = None
     progress: bool = True
+    warn: Callable[[str], None] = lambda text: say(WARNING + text)  # of what the cells found
 
 
 def complete(
@@ -45,7 +49,8 @@ def complete(
 
     notes: kept for the report. outputs: more files to write, each with what makes its content.
     """
-    for warning in sweep_warnings([cell.config for cell in cells])[:_WARNINGS_SHOWN]:
+    told = sweep_warnings([cell.config for cell in cells])
+    for warning in told[:_WARNINGS_SHOWN]:
         say(f"Warning: {warning}")
     with open_store(out, [RESULTS, *(outputs or ())]) as store:
         on_start = functools.partial(store.save_index, cells, {}, notes or {})
@@ -56,7 +61,23 @@ def complete(
         for name, make in (outputs or {}).items():
             if content := make(stored):
                 store.write(name, content)
+    for warning in _warnings_of(stored, told):
+        execution.warn(warning)
     return stored
+
+
+def _warnings_of(sweep: Table, told: Container[str]) -> list[str]:
+    """The cells' warnings. Of those that differ only in their numbers, the first stands for all."""
+    kinds: defaultdict[str, list[tuple[Row, str]]] = defaultdict(list)
+    for cell in sweep.finished:
+        for text in map(str, items(cell["result"].get("warnings"))):
+            kinds[re.sub(r"-?[\d.,]+", "", text)] += [(cell, text)] * (text not in told)
+    found = []
+    for (cell, text), *others in filter(None, kinds.values()):
+        label = ", ".join(f"{key}={cell[key]}" for key in (*sweep.keys, "seed"))
+        more = f" and {len(others)} more" * bool(others)
+        found.append(printable(f"in the cell with {label}{more}, {text}"))
+    return found
 
 
 def run_cells(

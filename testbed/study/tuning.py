@@ -9,13 +9,13 @@ from collections.abc import Generator, Iterable, Sequence
 from dataclasses import replace
 from pathlib import Path
 from statistics import fmean
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from testbed.config import Config
 from testbed.config.conditions import unmet
 from testbed.config.idle import spelt
 from testbed.progress import say
-from testbed.report.metrics import mean_power_db
+from testbed.report.metrics import MARKS, mean_power_db
 from testbed.study.cells import Cell, Json
 from testbed.study.entrants import Entrant
 from testbed.study.running import Execution, open_pool, run_cells
@@ -55,7 +55,17 @@ def tuned(
         key = "learning.rate" if config.learning.sends_gradients else "learning.local_rate"
         fixed = unmet(config, key) or entrant.sets(key) or key in comparison.axes
         searches[label] = _search(entrant, {} if fixed else {key: config.value(key)})
-    wanted = {label: next(search) for label, search in searches.items()}
+    wanted: dict[str, list[Json]] = {}  # the settings that each unfinished search is to try next
+
+    def advance(label: str, scores: Any) -> None:
+        try:
+            wanted[label] = searches[label].send(scores)
+        except StopIteration as end:
+            found[label] = replace(found[label], settings=end.value)
+            wanted.pop(label, None)
+
+    for label in searches:
+        advance(label, None)
     with (
         open_store(out, [RESULTS, *outputs]) as store,
         open_pool(comparison.cells, execution) as pool,
@@ -67,12 +77,7 @@ def tuned(
             cells = [cell for each in trials.values() for own in each for cell in own]
             run_cells(cells, store, execution, pool=pool)
             for label, each in trials.items():
-                scores = [_score([store.result(cell) for cell in own]) for own in each]
-                try:
-                    wanted[label] = searches[label].send(scores)
-                except StopIteration as end:
-                    found[label] = replace(found[label], settings=end.value)
-                    del wanted[label]
+                advance(label, [_score([store.result(cell) for cell in own]) for own in each])
     what, by = "learning rate and options", "its score on held-out training samples"
     if not comparison.job.learns:
         what, by = "options", "its NMSE"
@@ -95,7 +100,6 @@ def _search(entrant: Entrant, rate: Json) -> Search:
 def _climb(settings: Json, rate: Json, doublings: Sequence[int]) -> Search:
     """Try these multiples of the rate, and go on outwards for as long as the last is the best."""
     if not rate:
-        yield []
         return settings
     (key,), steps = rate, list(doublings)
     while True:
@@ -128,9 +132,7 @@ def _score(results: Sequence[Json | None]) -> Score:
     runs = [result["rounds"] for result in results if result]
     if len(runs) < len(results):
         return (-1,)
-    fair = not any(
-        run[-1].get("over_budget") or run[-1].get("large_side_information") for run in runs
-    )
+    fair = not any(run[-1].get(mark) for run in runs for mark in MARKS)
     lines = [line for run in runs for line in run]
     if all(line["train_loss"] is None and line["loss"] is None for line in lines):
         # The NMSE is against the mean of those heard, so leaving devices out must not pay.

@@ -75,7 +75,9 @@ def test_asking_for_reports_leaves_the_unchosen_devices_error_feedback_alone(rou
         rounds(**keys, **{"learning.selection": rule}) for rule in ("round-robin", with_reports)
     )
     assert [line["heard"] for line in plain] == [[0, 1, 2, 3], [4, 5, 6, 7], [0, 1, 2, 3]]
-    assert asked == [line | {"side_bytes": line["side_bytes"] + 2 * 4 * 8} for line in plain]
+    for line, other in zip(asked, plain, strict=True):
+        assert line["side_bytes"] == line["side_up_bytes"] == other["side_bytes"] + 2 * 4 * 8
+        assert line == other | {key: line[key] for key in line if key.startswith("side_")}
 
 
 def test_losses_are_each_devices_own(rounds):

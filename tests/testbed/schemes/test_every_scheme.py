@@ -209,7 +209,7 @@ def test_aircomp_on_simulated_radios(gaussian, keys, works):
     ("scheme", "options", "message"),
     [
         ("aircomp", {"threshold": 0.2}, "options.threshold is set, but the scheme aircomp takes"),
-        ("blind", {"bits": 2}, "takes no options"),
+        ("blind", {"bits": 2}, "takes leave_out_db"),
         ("truncated", {"threshold": 0}, "options.threshold is 0; .* greater than"),
         ("digital", {"bits": 0.5}, "options.bits is 0.5"),
         ("digital", {"bits": True}, "options.bits is True"),

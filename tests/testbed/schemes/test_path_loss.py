@@ -116,7 +116,11 @@ def test_zero_forcing_on_a_flat_channel(means, antennas):
     """s · min over f of max over k of ‖f‖² / |fᴴhₖ|², over K²."""
     gradients, channel = orthogonal(4, 20_480), {"taps": 1, "path_loss_db": LOSSES_DB}
     keys = {"antennas": antennas, "channel": channel}
-    results = means("aircomp", gradients, noise=0.1, rounds=3, options={"unbiased": True}, **keys)
+    results, quick = (
+        means("aircomp", gradients, noise=0.1, rounds=3, options={"unbiased": True} | more, **keys)
+        for more in ({"iterations": 400}, {})
+    )
+    assert nmse_db(quick) < nmse_db(results) + 0.6
     channels = channel_source(load_config(None, keys | {"devices": 4}))
     for number, result in enumerate(results, 1):
         h = channels.draw(number)[0]

@@ -213,7 +213,11 @@ class Peeking(airgrad.schemes.AirComp):
 def test_an_error_study_over_the_antennas_marks_a_careless_scheme_everywhere():
     cases = {"cheat": {"scheme": Peeking, "options.peek": True}}
     extent = {"schemes": [Peeking, "blind"], "cases": cases, "grid": {"antennas": [2, 4, 8]}}
-    study = airgrad.compare(out="out", source="gaussian", rounds=6, seeds=2, tune=True, **extent)
+    with pytest.warns(UserWarning, match="scheme=cheat.* and 5 more, .*side information") as told:
+        study = airgrad.compare(
+            out="out", source="gaussian", rounds=6, seeds=2, tune=True, **extent
+        )
+    assert len(told) == 1
     table = study.summary().set_index("scheme")
     blind = table.loc["blind"].set_index("antennas")["mean_nmse_db"]
     assert list(blind) == pytest.approx(10 * np.log10(21 / np.array([2, 4, 8])), abs=0.5)

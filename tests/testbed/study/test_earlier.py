@@ -12,6 +12,7 @@ from testbed.cli import main
 from testbed.config import load_config
 from testbed.study import running
 from testbed.study.cells import Cell
+from testbed.study.earlier import naming_dump
 from testbed.study.inputs import Inputs
 from testbed.study.store import open_store
 
@@ -115,3 +116,17 @@ def test_a_cell_that_failed_in_a_stored_sweep_is_shown():
         file.write(f"lmmse,1,2{',' * 16}abc,,it broke\n")
     summary = airgrad.load("stored").summary()
     assert list(summary.missing) == [0, 0, 1, 0]
+
+
+@pytest.mark.parametrize(
+    ("keys", "wrong"),
+    [
+        ({"scheme": "energy", "channel": {"cell_radius_m": 100}}, True),
+        ({"scheme": "blind", "channel": {"path_loss_db": [0] * 39 + [1]}}, True),
+        ({"scheme": "digital"}, True),
+        ({"scheme": "energy"}, False),
+        ({"scheme": "aircomp", "channel": {"cell_radius_m": 100}}, False),
+    ],
+)
+def test_a_baseline_that_was_wrong_runs_again(keys, wrong):
+    assert ("revision" in naming_dump(load_config(keys))) == wrong
