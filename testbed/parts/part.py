@@ -6,7 +6,8 @@ import functools
 import inspect
 import threading
 from collections.abc import Callable, Iterable, Iterator, Mapping
-from typing import Any, Self
+from types import UnionType
+from typing import Any, Self, Union, get_origin
 
 import numpy as np
 from pydantic import ConfigDict, TypeAdapter, ValidationError
@@ -19,6 +20,7 @@ from testbed.parts.given import is_given, resolve, title
 from testbed.parts.kinds import KINDS
 
 _EMPTY = inspect.Parameter.empty
+_UNIONS = (Union, UnionType)
 
 
 class Part:
@@ -173,7 +175,8 @@ class Part:
                 adapter = TypeAdapter(annotation, config=rules)
                 arguments[name] = adapter.validate_python(value, strict=strict)
             except ValidationError as error:
-                rule = error.errors()[0]["msg"].replace("Input", "it", 1)
+                either = error.errors()[: 2 if get_origin(annotation) in _UNIONS else 1]
+                rule = ", or ".join(each["msg"].replace("Input", "it", 1) for each in either)
                 raise InputError(f"{key} is {value!r}; for {whose} {rule}") from None
         return arguments
 

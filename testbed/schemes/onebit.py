@@ -18,7 +18,7 @@ class OneBit(Truncated):
     """
 
     thread_safe = True
-    compared_options = {**Truncated.compared_options, "abstain": (0.0, 0.5)}
+    compared_options = {**Truncated.compared_options, "abstain": (0.0, 0.5, 1.0)}
 
     def __init__(
         self,

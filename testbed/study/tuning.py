@@ -91,9 +91,12 @@ def tuned(
 def _search(entrant: Entrant, rate: Json) -> Search:
     """`rate` has the key of the learning rate and the job's value, unless that is not tuned."""
     best = start = yield from _climb(rate | entrant.settings, rate, (0, -1, 1, 2))
+    # A rate far from the job's may only make up for bad options, so those are tried at both.
+    far = any(not 1 / 4 <= start[key] / own <= 4 for key, own in rate.items())
     for key, values in entrant.choices.items():
-        if len(values) > 1:
-            best = yield from _best_of([best, *(best | {key: value} for value in values[1:])])
+        bases = [best, *[best | rate] * far]
+        if others := [base | {key: value} for base in bases for value in values[1:]]:
+            best = yield from _best_of([best, *others])
     return best if best == start else (yield from _climb(best, rate, (0, -1, 1)))
 
 

@@ -211,6 +211,8 @@ def test_aircomp_on_simulated_radios(gaussian, keys, works):
         ("aircomp", {"threshold": 0.2}, "options.threshold is set, but the scheme aircomp takes"),
         ("blind", {"bits": 2}, "takes leave_out_db"),
         ("truncated", {"threshold": 0}, "options.threshold is 0; .* greater than"),
+        ("truncated", {"threshold": "aut"}, "valid number.* or it should be 'auto'"),
+        ("aircomp", {"leave_out_db": 3}, "set options.unbiased: true"),
         ("digital", {"bits": 0.5}, "options.bits is 0.5"),
         ("digital", {"bits": True}, "options.bits is True"),
         ("separate", {"rule": "mode"}, "'mean', 'median' or 'trimmed'"),
