@@ -29,7 +29,8 @@ def best_message(values: np.ndarray, available_bits: float) -> tuple[int, int]:
     """How many entries of how many bits leave about the least squared error, in that size."""
     falling = np.sort(np.abs(values))[::-1].astype(np.float64)
     counts, sizes = _message_sizes(len(values))
-    kept = np.minimum((counts * (sizes <= available_bits)).max(axis=1), np.count_nonzero(falling))
+    fitting = counts[np.count_nonzero(sizes <= available_bits, axis=1)]
+    kept = np.minimum(fitting, np.count_nonzero(falling))
     last = np.maximum(kept - 1, 0)
     total, energy, low = np.cumsum(falling)[last], np.cumsum(falling**2)[last], falling[last]
     step = (falling[0] - low) / np.maximum(2.0 ** (_BIT_DEPTHS - 1) - 1, 1)
@@ -42,11 +43,13 @@ def best_message(values: np.ndarray, available_bits: float) -> tuple[int, int]:
 
 @lru_cache(maxsize=4)
 def _message_sizes(entries: int) -> tuple[np.ndarray, np.ndarray]:
-    """Some counts from 1 to `entries`, and the bits of their messages, (bit depths, counts)."""
+    """Some counts from 0 to `entries`, and the fewest bits that carry each but the first, or more
+    entries than it, as (bit depths, counts)."""
     spread = [np.geomspace(1, entries, 256), np.linspace(1, entries, 128)]
     counts = np.unique(np.concatenate(spread).round().astype(int))
     places = [message_bits(entries, count, 0) for count in counts]
-    return counts, places + _BIT_DEPTHS[:, None] * counts
+    sizes = places + _BIT_DEPTHS[:, None] * counts
+    return np.append(0, counts), np.minimum.accumulate(sizes[:, ::-1], axis=1)[:, ::-1].copy()
 
 
 def largest_quantised(values: np.ndarray, kept: int, bits: int) -> tuple[np.ndarray, np.ndarray]:
@@ -56,13 +59,15 @@ def largest_quantised(values: np.ndarray, kept: int, bits: int) -> tuple[np.ndar
     mean. Zeros are never kept.
     """
     places = _largest(np.abs(values), kept)
-    magnitudes = np.abs(values[places]).astype(np.float64)
+    chosen = values[places]
+    magnitudes = np.abs(chosen, dtype=np.float64)
     if not len(places):
         return places, magnitudes
-    low, step = magnitudes.min(), np.ptp(magnitudes) / max(2 ** (bits - 1) - 1, 1)
+    low = magnitudes.min()
+    step = (magnitudes.max() - low) / max(2 ** (bits - 1) - 1, 1)
     if bits == 1 or not step:
-        return places, np.sign(values[places]) * magnitudes.mean()
-    return places, np.sign(values[places]) * (low + step * np.round((magnitudes - low) / step))
+        return places, np.sign(chosen) * magnitudes.mean()
+    return places, np.sign(chosen) * (low + step * np.rint((magnitudes - low) / step))
 
 
 def _largest(magnitudes: np.ndarray, count: int) -> np.ndarray:

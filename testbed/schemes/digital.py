@@ -9,6 +9,7 @@ header. The server may use it only if the frames' own pilots show the capacity f
 import itertools
 import math
 from collections.abc import Iterator, Sequence
+from functools import lru_cache
 from typing import Annotated, Literal
 
 import numpy as np
@@ -17,6 +18,7 @@ from pydantic import Field
 from dsp import quantise
 from dsp.capacity import shared_bits, successive_bits
 from dsp.estimation import ChannelState
+from dsp.seeds import stream
 from testbed.config import Config
 from testbed.schemes.scheme import (
     AnnouncingDevice,
@@ -96,9 +98,8 @@ class Digital(Scheme):
         groups = self._group_count(device.senders)
         own = symbols[device.slot % groups :: groups]
         if len(places):
-            phases = np.float32(2 * np.pi) * device.rng.random(len(own)).astype(np.float32)
-            own.real, own.imag = np.cos(phases), np.sin(phases)
-            own *= np.float32(np.sqrt(len(symbols) / max(1, len(own))))
+            gain = np.float32(np.sqrt(len(symbols) / max(1, len(own))))
+            own[:] = np.roll(_stand_in(len(own)), device.id) * gain
         chosen = [bits] * (self._bits == "auto")
         return symbols, np.concatenate([[len(places)], places, values, chosen])
 
@@ -161,3 +162,9 @@ class Digital(Scheme):
                 h = channel.h[:, :, rows][at] * np.sqrt(power * groups / noise)[:, None]
                 frames += [(len(own), h)] if len(own) else []
             yield rows, frames
+
+
+@lru_cache(maxsize=4)
+def _stand_in(length: int) -> np.ndarray:
+    """For a codeword: unit power, and the peak-to-average ratio of random symbols."""
+    return np.exp(2j * np.pi * stream(0, "codeword").random(length)).astype(np.complex64)

@@ -19,9 +19,11 @@ def gaussian(
     correlation: Annotated[float, Field(ge=0, le=1)] = 0.0,
 ) -> np.ndarray:
     """Standard normal entries. Those of any two devices have this correlation."""
-    common = rng.standard_normal(entries, np.float32) * np.float32(np.sqrt(correlation))
     own = rng.standard_normal((devices, entries), np.float32)
-    return common + own * np.float32(np.sqrt(1 - correlation))
+    if not correlation:
+        return own
+    common = rng.standard_normal(entries, np.float32)
+    return np.float32(np.sqrt(correlation)) * common + np.float32(np.sqrt(1 - correlation)) * own
 
 
 vars(gaussian)["stateless"] = True
