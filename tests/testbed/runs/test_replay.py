@@ -2,12 +2,14 @@
 
 import json
 import re
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
 import sigmf
 from sigmf import validate
 
+from testbed.commands.replay import _verdict
 from testbed.runs.reading import read_run, recorded_frames
 
 FIRST = "recordings/round-000001-frame-0001"
@@ -61,6 +63,12 @@ def test_another_receiver_scores_as_it_would_have_in_the_first_round(airgrad, ti
     assert table(out)[0] == pytest.approx(expected, abs=0.051)
     assert expected[0] < expected[1] - 3
     assert "identical" not in out
+
+
+def test_the_closing_line_averages_the_nmse_as_a_power():
+    replay = SimpleNamespace(replayed_with="mrc", recorded_with="cs")
+    rounds = [SimpleNamespace(identical=False, recorded_nmse_db=-20, nmse_db=x) for x in (0, -60)]
+    assert "Mean NMSE: -3.0 dB with mrc, against -20.0 dB" in _verdict(replay, rounds)
 
 
 def test_only_code_that_the_user_names_is_imported(airgrad, tiny, tmp_path):

@@ -113,9 +113,8 @@ def test_a_small_reproduction_writes_every_figure_from_the_cells(tmp_path, capsy
     (point,) = (r for r in read(tmp_path / "antennas.csv") if r["receiver"] == "lowrank")
     last = [float(r["accuracy"]) for r in rounds if r["round"] == "2"]
     assert float(point["accuracy"]) == pytest.approx(fmean(last), rel=1e-5)
-    assert float(point["nmse_db"]) == pytest.approx(
-        fmean(float(r["nmse_db"]) for r in rounds), 1e-5
-    )
+    power = fmean(10 ** (float(r["nmse_db"]) / 10) for r in rounds)
+    assert float(point["nmse_db"]) == pytest.approx(10 * np.log10(power), 1e-5)
 
     # The paper's count, at the support that the same runs had in the antenna experiment.
     own = [r for r in read(tmp_path / "results.csv") if r["antennas"] == "4"]
