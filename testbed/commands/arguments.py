@@ -123,6 +123,23 @@ def _add_sweep_commands(command: AddCommand) -> None:
         "only these: a scheme, module:name, error-free, or separate+RECEIVER",
         nargs="+",
     )
+    _add(
+        compare,
+        "--case LABEL KEY=VALUE",
+        "a labelled case and its keys, such as --case zero-forcing scheme=aircomp "
+        "options.unbiased=true; may be repeated",
+        nargs="+",
+        action="append",
+    )
+    _add(compare, "--tune", "first find each scheme's best rate and options, on other seeds")
+    _add(
+        compare,
+        "--vary KEY VALUE",
+        "another key and its values, such as --vary antennas 1 2 4; may be repeated",
+        nargs="+",
+        action="append",
+        default=[],
+    )
     _add(compare, "--snr-db DB", "the SNRs to run", nargs="+", type=float)
     _add(compare, "--seeds N", "how many seeds", type=int)
     _add_pool(compare)
@@ -207,7 +224,8 @@ def _add_training(command: argparse.ArgumentParser) -> None:
 def _add(parser: argparse._ActionsContainer, usage: str, text: str, **options: Any) -> None:
     """Declare an argument by its name and placeholder, as in "--out DIR". A switch has none."""
     name, _, metavar = usage.partition(" ")
-    options |= {"metavar": metavar} if metavar else {"action": "store_true"}
+    first, _, rest = metavar.partition(" ")
+    options |= {"metavar": (first, rest) if rest else first} if first else {"action": "store_true"}
     parser.add_argument(name, help=text, **options)
 
 

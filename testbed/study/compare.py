@@ -211,6 +211,12 @@ def _axes(
 ) -> dict[str, Sequence[Any]]:
     """The values of each key that varies, as the configuration understands them."""
     axes: dict[str, Sequence[Any]] = {}
+    if not isinstance(grid, Mapping):
+        raise InputError(
+            f'grid is {grid!r:.80}; give keys and values, such as {{"devices": [5, 9]}}'
+        )
+    if SNR in grid and snr_db is None and isinstance(grid[SNR], list | tuple):
+        snr_db, grid = grid[SNR], {key: values for key, values in grid.items() if key != SNR}
     for key, values in grid.items():
         if not (isinstance(values, list | tuple) and 0 < len(values) <= MAX_CELLS):
             raise InputError(

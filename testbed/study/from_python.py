@@ -15,10 +15,12 @@ from testbed.errors import InputError, RunError
 from testbed.progress import say
 from testbed.report import latex, markup, style
 from testbed.report.table import Table
+from testbed.report.untrusted import mapping
 from testbed.runs.folder import kept_or_temporary
 from testbed.study import compare as comparing
 from testbed.study import summaries
-from testbed.study.cells import Cell, cells_of
+from testbed.study.cells import cells_of
+from testbed.study.entrants import Cases
 from testbed.study.inputs import Inputs
 from testbed.study.page import sweep_page
 from testbed.study.panels import column_plot, panels, worded
@@ -41,6 +43,11 @@ class Study:
     def __init__(self, stored: Table, path: Path | None) -> None:
         self._stored = stored
         self.path = path  # None if nothing was kept
+
+    @property
+    def settings(self) -> dict[str, str]:
+        """Of a comparison: the rate and the options that it chose for each scheme."""
+        return dict(mapping(self._stored.notes.get("settings")))
 
     def table(self) -> "pandas.DataFrame":
         """As results.csv: a row for each round of each cell, and one for each cell that failed."""
@@ -160,8 +167,8 @@ def sweep(
     if twice := [key for key in keys if key in (grid or ())]:
         raise InputError(f"{twice[0]} is both on the grid and set for every cell; keep one")
     with kept_or_temporary(out, _NOTHING_KEPT) as folder:
-        cells = cells_of(expanded, Inputs(folder))
-        return _study(cells, folder, out, Execution(workers, scheduler, progress))
+        cells, how = cells_of(expanded, Inputs(folder)), _execution(workers, scheduler, progress)
+        return _study(complete(cells, folder, how), out)
 
 
 def compare(
@@ -169,9 +176,12 @@ def compare(
     out: str | Path | None = None,
     *,
     schemes: Sequence[Any] | None = None,
+    cases: Cases | None = None,
     snr_db: float | Sequence[float] | None = None,
+    grid: Mapping[str, Any] | None = None,
     seeds: int | Sequence[int] | None = None,
     quick: bool = False,
+    tune: bool = False,
     workers: int | None = None,
     scheduler: str | None = None,
     progress: bool = True,
@@ -181,7 +191,9 @@ def compare(
 
     schemes: names, "error-free", "separate+RECEIVER", or a Scheme of your own, as a class or an
         instance. By default all that the set-up allows.
-    snr_db, seeds, quick: as the options of `airgrad compare`. The rest is as for `sweep`.
+    cases: keys by label, such as {"ZF": {"scheme": "aircomp", "options": {"unbiased": True}}}.
+    grid: the values of further keys, such as {"antennas": [1, 2, 4]}.
+    snr_db, seeds, quick, tune: as the options of `airgrad compare`. The rest is as for `sweep`.
     """
     levels = _plain(snr_db)
     with kept_or_temporary(out, _NOTHING_KEPT) as folder:
@@ -192,24 +204,29 @@ def compare(
             schemes=schemes if schemes is None or isinstance(schemes, list | tuple) else [schemes],
             snr_db=levels if levels is None or isinstance(levels, list) else [levels],
             seeds=_plain(seeds),
+            cases=cases,
+            grid=grid and _plain(grid),
             quick=quick,
+            tune=tune,
         )
         for remark in planned.remarks:
             say(remark) if progress else warnings.warn(remark, stacklevel=2)
-        files = {"notes": planned.notes, "outputs": comparing.OUTPUTS if out else None}
-        return _study(planned.cells, folder, out, Execution(workers, scheduler, progress), **files)
+        how = _execution(workers, scheduler, progress)
+        return _study(planned.run(folder, how, pages=bool(out)), out)
 
 
-def _study(cells: Sequence[Cell], folder: Path, out: object, how: Execution, **files: Any) -> Study:
-    workers = how.workers
-    if workers is not None and (type(workers) is not int or workers < 1 or how.scheduler):
+def _execution(workers: int | None, scheduler: str | None, progress: bool) -> Execution:
+    if workers is not None and (type(workers) is not int or workers < 1 or scheduler):
         raise InputError(f"workers is {workers!r}; give a whole number from 1, and no scheduler")
-    stored = complete(cells, folder, how, **files)
+    return Execution(workers, scheduler, progress, warnings.warn)
+
+
+def _study(stored: Table, out: str | Path | None) -> Study:
     if failure := summaries.failure_of(stored):
         if not stored.finished:
             raise RunError(failure)
         warnings.warn(failure, stacklevel=3)
-    return Study(stored, None if out is None else folder)
+    return Study(stored, None if out is None else Path(out).expanduser())
 
 
 def _sweep_document(config: ConfigSource, axes: dict[str, Any]) -> Document:

@@ -191,7 +191,8 @@ def test_tuning_uses_other_seeds_and_never_the_test_set():
     assert all(own["learning"]["rate"] > 0.01 for own in cells if own["seed"] == 0)
     page = Path("out/compare.html").read_text()
     assert "on the seeds 1001, 1002" in page
-    assert "learning.rate=" in page
+    assert study.settings["vote"].startswith("learning.rate=")
+    assert study.settings["vote"] in page
 
 
 class Peeking(airgrad.schemes.AirComp):
