@@ -15,6 +15,7 @@ import fl.models
 from benchmarks.accuracy import AS_IN_A_LAB, CNN, Keys, Runs, mean_and_error, run_parts, spread
 from benchmarks.tables import heading, row, verdict
 from testbed.config import load_config
+from testbed.report.metrics import mean_power_db
 from testbed.round import Rounds
 from testbed.setup.task import load_task
 
@@ -49,7 +50,7 @@ def aircomp(runs: Runs) -> bool:
         accuracies = spread(found["accuracy"]), mean_and_error(best - found["accuracy"])
         row(name, antennas, *accuracies, spread(found["mean"], " dB"), _airtime(found))
     return verdict(
-        ours["mean"].mean() <= -12.5
+        mean_power_db(ours["mean"]) <= -12.5
         and np.mean(best - ours["accuracy"]) <= 1
         and ours["airtime_s"].mean() <= 0.65 * theirs["airtime_s"].mean(),
         "-12.5 dB, within a point of error-free, in 0.65 of the airtime of `separate`",

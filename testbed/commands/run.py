@@ -20,7 +20,7 @@ def main(args: argparse.Namespace, *, listen: bool = False) -> None:
     if quick := args.own_process and not any(is_users(config.value(key)) for key in KINDS):
         startup.begin()
 
-    from testbed.progress import summary
+    from testbed.report.closing import summary
     from testbed.report.live import following
     from testbed.training import train
 

@@ -19,7 +19,7 @@ from testbed.report.untrusted import mapping
 from testbed.runs.folder import kept_or_temporary
 from testbed.study import compare as comparing
 from testbed.study import summaries
-from testbed.study.cells import cells_of
+from testbed.study.cells import Cell, cells_of
 from testbed.study.entrants import Cases
 from testbed.study.inputs import Inputs
 from testbed.study.page import sweep_page
@@ -167,8 +167,8 @@ def sweep(
     if twice := [key for key in keys if key in (grid or ())]:
         raise InputError(f"{twice[0]} is both on the grid and set for every cell; keep one")
     with kept_or_temporary(out, _NOTHING_KEPT) as folder:
-        cells, how = cells_of(expanded, Inputs(folder)), _execution(workers, scheduler, progress)
-        return _study(complete(cells, folder, how), out)
+        cells = cells_of(expanded, Inputs(folder))
+        return _study(cells, folder, out, Execution(workers, scheduler, progress, warnings.warn))
 
 
 def compare(
@@ -211,22 +211,24 @@ def compare(
         )
         for remark in planned.remarks:
             say(remark) if progress else warnings.warn(remark, stacklevel=2)
-        how = _execution(workers, scheduler, progress)
-        return _study(planned.run(folder, how, pages=bool(out)), out)
+        return _study(planned, folder, out, Execution(workers, scheduler, progress, warnings.warn))
 
 
-def _execution(workers: int | None, scheduler: str | None, progress: bool) -> Execution:
-    if workers is not None and (type(workers) is not int or workers < 1 or scheduler):
+def _study(
+    work: Sequence[Cell] | comparing.Comparison, folder: Path, out: object, how: Execution
+) -> Study:
+    workers = how.workers
+    if workers is not None and (type(workers) is not int or workers < 1 or how.scheduler):
         raise InputError(f"workers is {workers!r}; give a whole number from 1, and no scheduler")
-    return Execution(workers, scheduler, progress, warnings.warn)
-
-
-def _study(stored: Table, out: str | Path | None) -> Study:
+    if isinstance(work, comparing.Comparison):
+        stored = work.run(folder, how, pages=bool(out))
+    else:
+        stored = complete(work, folder, how)
     if failure := summaries.failure_of(stored):
         if not stored.finished:
             raise RunError(failure)
         warnings.warn(failure, stacklevel=3)
-    return Study(stored, None if out is None else Path(out).expanduser())
+    return Study(stored, None if out is None else folder)
 
 
 def _sweep_document(config: ConfigSource, axes: dict[str, Any]) -> Document:

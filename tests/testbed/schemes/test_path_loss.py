@@ -267,6 +267,7 @@ def test_the_mean_gains_of_a_users_model_and_of_a_file_are_known(tmp_path):
 def test_on_radios_the_mean_gains_are_averaged_over_the_rounds():
     keys = {"channel": {"taps": 1, "snr_db": 15}, "sync": {"power_control": False}}
     seen, figures = gains_seen("impaired", 20, impairments={"path_loss_spread_db": 0}, **keys)
-    whole = [own for own in seen if len(own) == 4]
-    now_db = [f.device_snr_db for f in figures if None not in f.device_snr_db]
-    assert np.ptp(10 * np.log10(whole[-1])) < 3 < 8 < np.median(np.ptp(now_db, axis=1))
+    snrs = 10 ** (np.array([f.device_snr_db for f in figures], float) / 10)
+    assert np.median(np.nanmax(snrs, axis=1) / np.nanmin(snrs, axis=1)) > 5  # each round's fades
+    ratios = [own for own in seen if len(own) == 4][-1] / np.nanmean(snrs, axis=0)
+    np.testing.assert_allclose(ratios / ratios.mean(), 1, atol=0.25)

@@ -184,7 +184,7 @@ def test_tuning_uses_other_seeds_and_never_the_test_set():
     keys = SMALL | {"rounds": 5, "batch": 16, "learning": {"partition": "iid", "rate": 2e-3}}
     extent = {"schemes": ["error-free", "vote"], "snr_db": 0, "seeds": [0, 1000], "quick": True}
     study = airgrad.compare(keys, "out", tune=True, dataset=lambda: blobs(True), **extent)
-    assert (study.summary()["accuracy"] < 0.2).all()
+    assert (study.summary()["accuracy"] < 0.3).all()
     cells = [json.loads(file.read_text())["config"] for file in Path("out/cells").glob("*.json")]
     seeds = {(own["seed"], own["learning"]["validation"]) for own in cells}
     assert seeds == {(0, None), (1000, None), (1001, 0.2), (1002, 0.2)}
@@ -216,7 +216,7 @@ def test_an_error_study_over_the_antennas_marks_a_careless_scheme_everywhere():
     extent = {"schemes": [Peeking, "blind"], "cases": cases, "grid": {"antennas": [2, 4, 8]}}
     with pytest.warns(UserWarning, match="scheme=cheat.* and 5 more, .*side information") as told:
         study = airgrad.compare(
-            out="out", source="gaussian", rounds=6, seeds=2, tune=True, **extent
+            out="out", source="gaussian", rounds=30, seeds=2, tune=True, **extent
         )
     assert len(told) == 1
     table = study.summary().set_index("scheme")

@@ -1,0 +1,87 @@
+"""The summary with which `airgrad run` closes."""
+
+import shlex
+from pathlib import Path
+from typing import Any
+
+from testbed.config import Config
+from testbed.config.conditions import unmet
+from testbed.progress import metrics_text, number_text
+from testbed.report.metrics import MARKS, footnotes, mean_power_db
+from testbed.runs import contents
+from testbed.runs.reading import read_lines, read_meta, recorded_frames
+
+
+def summary(config: Config, path: Path) -> str:
+    """What came out of a finished run, and what in it was real and what was simulated."""
+    meta = read_meta(path)
+    kept = ("nmse_db", "mean_nmse_db", "seconds", "airtime_s", "side_airtime_s")
+    lines: list[dict[str, Any]] = []
+    for last in read_lines(path / contents.ROUNDS):
+        lines.append({key: last.get(key) for key in kept} | {"missed": len(last["left_out"])})
+    provenance, missed = meta["provenance"], sum(line["missed"] for line in lines)
+    method = "scheme" if unmet(config, "receiver") else "receiver"
+    no_nmse = "none: the gradients were error-free" if unmet(config, "network.score") else None
+    objects = ", ".join(meta.get("objects") or ())
+    airtime_s, side_s = (sum(line[key] or 0 for line in lines) for key in kept[-2:])
+    feedback = "with feedback and side information charged"
+    if config.side_information == "free":
+        feedback = (
+            f"with free feedback and side information ({airtime_s + side_s:.3g} s if charged)"
+        )
+    rows = {
+        "Set-up": f"{config.devices} devices, {config.antennas} antennas, link {config.link}, "
+        f"{method} {config.value(method)}, CSI {config.csi}, {provenance['access']} access",
+        **_learnt(config, last, f"after {len(lines)} round(s)"),
+        "Mean NMSE": _nmse(lines, "mean_nmse_db", "the mean") or no_nmse or "not measured",
+        "NMSE": _nmse(lines, "nmse_db", "the devices' gradients"),
+        "Time": f"{sum(line['seconds'] for line in lines):.1f} s in rounds, "
+        f"{airtime_s:.3g} s of airtime {feedback}",
+        "Weights": _weights(last),
+        "Marked": " ".join(footnotes("".join(MARKS[key] for key in MARKS if last.get(key)))),
+        "Left out": f"{missed} gradient(s); {path / contents.LOG} says why" if missed else "",
+        "Data": meta["data"],
+        "Real": "; ".join(provenance["real"]) or "nothing of the link",
+        "Simulated": "; ".join(provenance["simulated"]) or "nothing",
+        "Resuming": f"only from Python, with the object(s) for {objects}" if objects else "",
+        "Recorded": _recorded(path) if meta["recorded"] else "",
+        "Folder": f"{path} (plot it: airgrad report {shlex.quote(str(path))})",
+    }
+    return "\n".join(f"{name:<10} {text}" for name, text in rows.items() if text)
+
+
+def _learnt(config: Config, last: dict[str, Any], when: str) -> dict[str, str]:
+    if not config.learns:
+        return {}
+    if last["accuracy"] is None:
+        rows = {
+            "Loss": f"{number_text(last['loss'])} {when}, {config.learning.loss} on the test set"
+        }
+    else:
+        rows = {"Accuracy": f"{last['accuracy']:.1%} {when}"}
+    if config.learning.metric:
+        rows["Metric"] = f"{metrics_text(last)}, {config.learning.metric} on the test set"
+    return rows
+
+
+def _weights(last: dict[str, Any]) -> str:
+    weights = [last.get("effective_weights", {}).get(str(device), 1) for device in last["heard"]]
+    if set(weights) <= {1}:
+        return ""
+    return f"effective ones from {min(weights):.2f} to {max(weights):.2f} in the last round"
+
+
+def _recorded(path: Path) -> str:
+    size = sum(file.stat().st_size for file in (path / contents.RECORDINGS).glob("*"))
+    return (
+        f"{len(recorded_frames(path))} round(s), {size / 1e6:,.1f} MB "
+        f"(decode them again: airgrad replay {shlex.quote(str(path))} --set receiver=NAME)"
+    )
+
+
+def _nmse(lines: list[dict[str, Any]], key: str, of: str) -> str:
+    values = [line[key] for line in lines if line[key] is not None]
+    if not values:
+        return ""
+    mean_db = mean_power_db(values)
+    return f"{mean_db:.1f} dB on average, {values[-1]:.1f} dB in the last round, of {of}"
