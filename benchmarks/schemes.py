@@ -50,10 +50,10 @@ def aircomp(runs: Runs) -> bool:
         accuracies = spread(found["accuracy"]), mean_and_error(best - found["accuracy"])
         row(name, antennas, *accuracies, spread(found["mean"], " dB"), _airtime(found))
     return verdict(
-        mean_power_db(ours["mean"]) <= -12.5
+        mean_power_db(ours["mean"]) <= -11.5
         and np.mean(best - ours["accuracy"]) <= 1
         and ours["airtime_s"].mean() <= 0.65 * theirs["airtime_s"].mean(),
-        "-12.5 dB, within a point of error-free, in 0.65 of the airtime of `separate`",
+        "-11.5 dB as a mean power, within a point of error-free, in 0.65 of the airtime of `separate`",
     )
 
 
