@@ -53,7 +53,7 @@ def aircomp(runs: Runs) -> bool:
         mean_power_db(ours["mean"]) <= -11.5
         and np.mean(best - ours["accuracy"]) <= 1
         and ours["airtime_s"].mean() <= 0.65 * theirs["airtime_s"].mean(),
-        "-11.5 dB as a mean power, within a point of error-free, in 0.65 of the airtime of `separate`",
+        "-11.5 dB, within a point of error-free, in 0.65 of the airtime of `separate`",
     )
 
 

@@ -4,7 +4,7 @@ import itertools
 from collections.abc import Callable, Generator, Iterator, Sequence
 from contextlib import closing
 from dataclasses import dataclass
-from functools import partial
+from functools import cache, partial
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
@@ -71,8 +71,7 @@ class Rounds:
                 "that sits out"
             )
         self._parts = PartStates({"scheme.": self._decoder.part, "selection.": self._selector.part})
-        # Once it has freed a block this large, glibc reuses a frame's arrays instead of unmapping.
-        bytes(31 << 20)
+        _keep_freed_memory()
         self._link = open_link(config, listen, learning, record)
         self._blas = ThreadpoolController().select(user_api="blas")
 
@@ -333,3 +332,9 @@ class Rounds:
 
     def __exit__(self, *exception: object) -> None:
         self.close()
+
+
+@cache
+def _keep_freed_memory() -> None:
+    """Once it has freed a block this large, glibc reuses a frame's arrays instead of unmapping."""
+    bytes(31 << 20)

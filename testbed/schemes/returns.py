@@ -15,7 +15,7 @@ from testbed.schemes.scheme import EFFECTIVE_WEIGHTS, Answer, Block, Estimate, S
 def numbers(values: Any, scheme: str, method: str) -> np.ndarray:
     """A header, as flat float64."""
     array = np.asarray(() if values is None else values)
-    if array.dtype.kind not in "fiub" or not np.isfinite(array).all():
+    if array.dtype.kind not in "fiub" or np.count_nonzero(np.isfinite(array)) < array.size:
         raise InputError(
             f"`{method}` of the scheme {scheme} gave the header {values!r:.100}; give a list of "
             "finite real numbers"

@@ -89,6 +89,7 @@ def panels_by_key(sweep: Table, key: str, y: str, against: Any = None) -> list[P
 
 def _titled(panel: Panel, own: Table, start: str = "") -> Panel:
     title = " ".join(filter(None, [start, point_text(own), panel.title]))
+    title = "A" + title[1:] if title.startswith("at ") else title
     return replace(panel, title=title, names={**panel.names, title: title.split(", ")})
 
 

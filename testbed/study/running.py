@@ -174,7 +174,8 @@ def _check(cells: Sequence[Cell], pool: Pool) -> None:
     )
     first, *rest = {cell.name: cell for cell in set_ups}.values()
     needed = 1.0
-    for batch in ([first], rest):  # one alone at first, because it may download the data set
+    # One alone at first, because it may download the data set.
+    for batch in ([first], rest) if first.config.learns else [[first, *rest]]:
         for cell, answer in pool.run(batch):
             if answer.get("bad_input"):
                 error = InputError(answer["error"])
