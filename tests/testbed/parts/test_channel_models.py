@@ -8,7 +8,9 @@ from testbed.config import load_config
 from testbed.setup.channels import channel_source
 
 GRADIENTS = np.random.default_rng(0).standard_normal((3, 2048), np.float32)
-both_links = pytest.mark.parametrize("link", ["model", "zmq"])
+both_links = pytest.mark.parametrize(
+    "link", ["model", pytest.param("zmq", marks=pytest.mark.medium)]
+)
 
 
 def figures(count=1, preset="loopback", antennas=4, **keys):

@@ -3,6 +3,7 @@ import pytest
 import airgrad
 
 
+@pytest.mark.medium
 def test_parts_and_their_options_are_axes_of_a_sweep(examples, small, rounds):
     fixed = {"channel.model": examples.Ris, "learning.participation": 0.5}
     fixed |= {"learning.partition": "custom_parts:unequal_sizes"}

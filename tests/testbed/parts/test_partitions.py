@@ -13,7 +13,7 @@ def held(small, **learning):
     return load_task(load_config(None, small | {"learning": learning})).held
 
 
-@pytest.mark.parametrize("link", ["model", "zmq"])
+@pytest.mark.parametrize("link", ["model", pytest.param("zmq", marks=pytest.mark.medium)])
 def test_each_device_trains_on_its_own_samples(examples, small, rounds, link):
     keys = {"partition": "custom_parts:unequal_sizes"}
     own = held(small, **keys)

@@ -13,7 +13,9 @@ HALF = {"learning.participation": 0.5}
 SIZES = np.array([3, 1, 4, 1.5, 9, 2.6, 5, 8])
 GRADIENTS = np.random.default_rng(0).standard_normal((8, 500), np.float32)
 GRADIENTS *= (SIZES / np.linalg.norm(GRADIENTS, axis=1))[:, None]
-both_links = pytest.mark.parametrize("link", ["model", "zmq"])
+both_links = pytest.mark.parametrize(
+    "link", ["model", pytest.param("zmq", marks=pytest.mark.medium)]
+)
 
 
 def exchanges(selection, count=3, gradients=GRADIENTS, **keys):
@@ -76,7 +78,8 @@ def test_asking_for_reports_leaves_the_unchosen_devices_error_feedback_alone(rou
     )
     assert [line["heard"] for line in plain] == [[0, 1, 2, 3], [4, 5, 6, 7], [0, 1, 2, 3]]
     for line, other in zip(asked, plain, strict=True):
-        assert line["side_bytes"] == line["side_up_bytes"] == other["side_bytes"] + 2 * 4 * 8
+        assert line["side_bytes"] - other["side_bytes"] == 2 * 4 * 8
+        assert line["side_down_bytes"] == other["side_down_bytes"]
         assert line == other | {key: line[key] for key in line if key.startswith("side_")}
 
 

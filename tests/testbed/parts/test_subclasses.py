@@ -15,7 +15,9 @@ from testbed.schemes import BUILT_IN, attach_scheme, load_scheme
 from testbed.setup.memory import estimate_bytes
 
 GRADIENTS = np.random.default_rng(0).standard_normal((20, 3000), np.float32)
-both_links = pytest.mark.parametrize("link", ["model", "zmq"])
+both_links = pytest.mark.parametrize(
+    "link", ["model", pytest.param("zmq", marks=pytest.mark.medium)]
+)
 
 
 def exchanges(scheme, count=1, **keys):

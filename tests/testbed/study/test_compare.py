@@ -134,6 +134,7 @@ def test_cases_have_their_labels_keys_and_options():
     assert list(plan(None, cases=[{"batch": 4}, {"label": "b"}]).entrants) == ["batch=4", "b"]
 
 
+@pytest.mark.medium
 def test_a_subclass_gets_the_best_options_unless_it_has_a_constructor_of_its_own():
     class Own(airgrad.schemes.Truncated):
         def __init__(self, threshold: float = 0.2):
