@@ -131,9 +131,8 @@ class Rounds:
         if wanted := selector.asks & {"norms", "losses"}:
             replies = self._compute(round, ids, request, ledger, survey=True)
             ids = sorted(device for ready in replies for device in ready.devices)
-            ledger.side_bytes.update(
-                dict.fromkeys(("up", "usual"), REAL_BYTES * len(wanted) * len(ids))
-            )
+            reported = REAL_BYTES * len(wanted) * len(ids)
+            ledger.side_bytes.update(up=reported, usual=reported)
             for name in wanted:
                 rows = (zip(ready.devices, getattr(ready, name), strict=True) for ready in replies)
                 reports[name] = dict(itertools.chain(*rows))

@@ -123,16 +123,15 @@ class Account:
         """Its bytes and airtime. If it is charged, this books that airtime and the energy."""
         ledger, ofdm = self.ledger, self._framing.format.ofdm
         up, down = int(ledger.side_bytes["up"]), int(ledger.side_bytes["down"])
-        samples_a_byte = ofdm.symbol_length / ofdm.used / RESOURCE_BYTES * bool(ledger.data_energy)
-        if self._config.side_information == "charged" and samples_a_byte:
-            ledger.airtime_samples += round((up + down) * samples_a_byte)
-            for device in devices:  # each sends an equal part, at the power of the budget
-                ledger.energy[device] += (
-                    up / len(devices) * samples_a_byte * ofdm.used / ofdm.fft_size
-                )
-        airtime_s = round((up + down) * samples_a_byte) / self._config.radio.sample_rate_hz
+        transmitted = bool(ledger.data_energy)  # error-free gradients are charged nothing
+        samples = round((up + down) / RESOURCE_BYTES / ofdm.used * ofdm.symbol_length) * transmitted
+        if self._config.side_information == "charged" and transmitted:
+            ledger.airtime_samples += samples
+            resources = up / RESOURCE_BYTES / len(devices)  # of each, at the power of the budget
+            for device in devices:
+                ledger.energy[device] += resources * ofdm.symbol_length / ofdm.fft_size
         counts = {"side_bytes": up + down, "side_up_bytes": up, "side_down_bytes": down}
-        return counts | {"side_airtime_s": airtime_s}
+        return counts | {"side_airtime_s": samples / self._config.radio.sample_rate_hz}
 
     def _airtime(self, heard: list[int]) -> dict[str, Any]:
         ofdm, samples = self._framing.format.ofdm, self.ledger.airtime_samples

@@ -37,7 +37,7 @@ def summary(config: Config, path: Path) -> str:
         "NMSE": _nmse(lines, "nmse_db", "the devices' gradients"),
         "Time": f"{sum(line['seconds'] for line in lines):.1f} s in rounds, "
         f"{airtime_s:.3g} s of airtime {feedback}",
-        "Weights": _weights(last),
+        "Weighting": _weights(last),
         "Marked": " ".join(footnotes("".join(MARKS[key] for key in MARKS if last.get(key)))),
         "Left out": f"{missed} gradient(s); {path / contents.LOG} says why" if missed else "",
         "Data": meta["data"],
@@ -68,7 +68,7 @@ def _weights(last: dict[str, Any]) -> str:
     weights = [last.get("effective_weights", {}).get(str(device), 1) for device in last["heard"]]
     if set(weights) <= {1}:
         return ""
-    return f"effective ones from {min(weights):.2f} to {max(weights):.2f} in the last round"
+    return f"effective weights of {min(weights):.2f} to {max(weights):.2f} in the last round"
 
 
 def _recorded(path: Path) -> str:

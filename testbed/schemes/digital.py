@@ -24,7 +24,6 @@ from testbed.schemes.scheme import (
     AnnouncingDevice,
     Answer,
     Block,
-    ComparedOptions,
     Device,
     Estimate,
     Observation,
@@ -40,7 +39,8 @@ class Digital(Scheme):
     """uses: resources for each weight, for all devices together.
     bits: of a value, with its sign. With `auto` each device takes those of least error.
     margin_db: by which a device stays below the SNR of an estimated channel.
-    error_feedback: what was not sent, or was lost, joins the next gradient.
+    error_feedback: what was not sent, or was lost, joins the next gradient. By default it does,
+        but not with a `source`, whose draws are scored one by one.
     sharing: devices on one resource, which the server decodes jointly.
     """
 
@@ -48,22 +48,22 @@ class Digital(Scheme):
     whole_gradient = by_segment = True
     idealised = "a channel code that reaches capacity"
     config_keys = ()
-    compared_options: ComparedOptions = {"bits": ("auto", 4), "sharing": ("all", 1)}
+    compared_options = {"bits": ("auto", 4), "sharing": ("all", 1)}
 
     def __init__(
         self,
         uses: Annotated[float, Field(gt=0, le=64)] = 1.0,
         bits: Annotated[int, Field(ge=1, le=32)] | Literal["auto"] = 4,
         margin_db: Annotated[float, Field(ge=0, le=60)] = 0.5,
-        error_feedback: bool = True,
+        error_feedback: bool | None = None,
         sharing: Annotated[int, Field(ge=1)] | Literal["all"] = 1,
     ) -> None:
-        self._uses, self._bits, self._error_feedback = uses, bits, error_feedback
+        self._uses, self._bits, self._asked_feedback = uses, bits, error_feedback
         self._margin_db, self._sharing = margin_db, sharing
 
-    def check(self, config: Config) -> None:
-        if not config.learns:  # each draw is scored alone, so an earlier one's error only disturbs
-            self.compared_options = {**self.compared_options, "error_feedback": (False,)}
+    @property
+    def _error_feedback(self) -> bool:
+        return self.config.learns if self._asked_feedback is None else self._asked_feedback
 
     def memory_bytes(self, config: Config, size: int) -> tuple[float, float]:
         return 4 * size * config.devices_per_round, 4 * size  # all gradients; the error feedback

@@ -19,7 +19,7 @@ from testbed.report.metrics import MARKS, mean_power_db
 from testbed.study.cells import Cell, Json
 from testbed.study.entrants import Entrant
 from testbed.study.running import Execution, open_pool, run_cells
-from testbed.study.store import RESULTS, open_store
+from testbed.study.store import RESULTS, Store, open_store
 
 if TYPE_CHECKING:
     from testbed.study.compare import Comparison
@@ -77,7 +77,7 @@ def tuned(
             cells = [cell for each in trials.values() for own in each for cell in own]
             run_cells(cells, store, execution, pool=pool)
             for label, each in trials.items():
-                advance(label, [_score([store.result(cell) for cell in own]) for own in each])
+                advance(label, [_score(own, store) for own in each])
     what, by = "learning rate and options", "its score on held-out training samples"
     if not comparison.job.learns:
         what, by = "options", "its NMSE"
@@ -130,14 +130,14 @@ def _validating(config: Config) -> Config:
     return validating if config.learns else config
 
 
-def _score(results: Sequence[Json | None]) -> Score:
+def _score(cells: Sequence[Cell], store: Store) -> Score:
     """Of one trial's seeds. One that failed, or that the audit marked, loses to any other."""
-    runs = [result["rounds"] for result in results if result]
-    if len(runs) < len(results):
+    runs = [result["rounds"] for result in map(store.result, cells) if result]
+    if len(runs) < len(cells):
         return (-1,)
     fair = not any(run[-1].get(mark) for run in runs for mark in MARKS)
     lines = [line for run in runs for line in run]
-    if all(line["train_loss"] is None and line["loss"] is None for line in lines):
+    if not cells[0].config.learns:
         # The NMSE is against the mean of those heard, so leaving devices out must not pay.
         errors_db = [line["mean_nmse_db"] or 0.0 for line in lines]
         return fair, round(fmean(line["heard"] for line in lines)), -mean_power_db(errors_db)

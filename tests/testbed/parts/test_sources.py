@@ -96,3 +96,12 @@ def test_what_needs_a_model_is_named():
         airgrad.run(JOB, learning={"selection": lambda losses: [0]})
     with pytest.raises(airgrad.InputError, match="fewer entries"):
         airgrad.run(JOB, entries=10**8, devices=4096)
+
+
+def test_digital_scores_each_draw_alone():
+    """With error feedback, a message would mostly hold earlier draws' entries."""
+    alone, carried = (
+        nmse(airgrad.run(JOB, scheme="digital", rounds=12, options=options))
+        for options in ({}, {"error_feedback": True})
+    )
+    assert alone < 1 < carried

@@ -144,5 +144,6 @@ def test_all_error_feedback_takes_back_a_round_that_was_lost(monkeypatch, scheme
         "channel": {"snr_db": 60},
         "entries": 99,
     }
-    airgrad.run(set_up, source=once, scheme=Adding, rounds=6, learning=keys)
+    options = {} if scheme == "separate" else {"error_feedback": True}
+    airgrad.run(set_up, source=once, scheme=Adding, options=options, rounds=6, learning=keys)
     np.testing.assert_allclose(sum(own.mean for own in total), once(99, 1)[0], atol=0.01)
