@@ -254,9 +254,8 @@ class Rounds:
                     return
                 block = self._block(round, index, left, sounding)
             block = answered(block, before_sending(self._scheme.answer, block), part.name)
-            down = feedback_bytes(block.feedback)
-            of_channels = len(left) * sounding.channel.h[:, :, 0].nbytes if sounding else 0
-            ledger.side_bytes.update(down=down, usual=min(down, of_channels))
+            down, usual = feedback_bytes(block, sounding)
+            ledger.side_bytes.update(down=down, usual=usual)
             yield block
 
     def _block(

@@ -21,7 +21,7 @@ class Ledger:
     clock_ppm: dict[int, float] = field(default_factory=dict)
     control_bytes: int = 0
     # What the selection and the scheme pass on the control plane: "up", "down", and of both the
-    # "usual" part, which is the selection's reports and the feedback of a sounded channel.
+    # "usual" part, which is the selection's reports and what `feedback_bytes` takes for usual.
     side_bytes: Counter[str] = field(default_factory=Counter)
     airtime_samples: int = 0
     clipped: int = 0

@@ -9,21 +9,28 @@ import numpy as np
 
 from dsp.capacity import most_bits
 from dsp.quantise import message_bits
-from testbed.links.decoding import Decoded
+from testbed.links.decoding import Decoded, Sounding
 from testbed.links.link import Delivery
-from testbed.schemes import Scheme
+from testbed.schemes import Block, Scheme
 
 REAL_BYTES = 4
 RESOURCE_BYTES = 2 * REAL_BYTES  # one complex value
 _SLACK = 1.1  # a device's own subcarriers may be better than the mean ones
 
 
-def feedback_bytes(feedback: np.ndarray | None) -> int:
-    """One row that `numpy.broadcast_to` repeats for all devices is sent once."""
-    if feedback is None:
-        return 0
-    sent = feedback if feedback.strides[0] else feedback[:1]
-    return sent.size * min(sent.itemsize, RESOURCE_BYTES if sent.dtype.kind == "c" else REAL_BYTES)
+def feedback_bytes(block: Block, sounding: Sounding | None) -> tuple[int, int]:
+    """All of them, and the usual part: a sounded channel, or a broadcast no larger than the block.
+
+    One row that `numpy.broadcast_to` repeats for all devices is a broadcast, and is sent once.
+    """
+    if (feedback := block.feedback) is None:
+        return 0, 0
+    usual = len(feedback) * sounding.channel.h[:, :, 0].nbytes if sounding else 0
+    if not feedback.strides[0]:
+        feedback, usual = feedback[:1], max(usual, REAL_BYTES * block.entries)
+    widest = RESOURCE_BYTES if feedback.dtype.kind == "c" else REAL_BYTES
+    sent = feedback.size * min(feedback.itemsize, widest)
+    return sent, min(sent, usual)
 
 
 def header_bytes(scheme: Scheme, delivery: Delivery, decoded: Decoded) -> int:

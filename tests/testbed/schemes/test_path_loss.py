@@ -271,3 +271,22 @@ def test_on_radios_the_mean_gains_are_averaged_over_the_rounds():
     assert np.median(np.nanmax(snrs, axis=1) / np.nanmin(snrs, axis=1)) > 5  # each round's fades
     ratios = [own for own in seen if len(own) == 4][-1] / np.nanmean(snrs, axis=0)
     np.testing.assert_allclose(ratios / ratios.mean(), 1, atol=0.25)
+
+
+@pytest.mark.medium
+@pytest.mark.parametrize("csi", ["pilots", "perfect"])
+def test_blind_levels_its_pilots_over_iq_samples_too(means, csi):
+    gradients, channel = orthogonal(4, 4096), {"taps": 10, "path_loss_db": LOSSES_DB}
+    keys = {"antennas": 64, "noise": 0.01, "csi": csi, "channel": channel}
+    model, zmq = (means("blind", gradients, link=link, **keys)[0] for link in ("model", "zmq"))
+    np.testing.assert_allclose(weights_by_regression(zmq.mean, gradients), 1, atol=0.25)
+    assert zmq.figures.mean_nmse_db == pytest.approx(model.figures.mean_nmse_db, abs=0.3)
+    assert zmq.figures.device_energy == pytest.approx(model.figures.device_energy, rel=0.01)
+
+
+@pytest.mark.medium
+def test_blind_weights_the_devices_equally_on_free_running_radios():
+    gradients, channel = orthogonal(4, 4096), {"path_loss_db": LOSSES_DB, "snr_db": 20}
+    with airgrad.Uplink("impaired", scheme="blind", devices=4, antennas=16, channel=channel) as up:
+        mean = np.mean([up.mean(gradients).mean for _ in range(4)], axis=0)
+    np.testing.assert_allclose(weights_by_regression(mean, gradients), 1, atol=0.25)
