@@ -43,9 +43,8 @@ class Panel:
     # These two are by a curve's label, a value along x as it is `shown`, or the title.
     names: Mapping[str, Sequence[str]] = field(default_factory=dict)  # the parts to show instead
     marks: Mapping[str, str] = field(default_factory=dict)
-    absent: Sequence[
-        tuple[str, Sequence[str]]
-    ] = ()  # curves without a value: at these x, or at any
+    # The curves without a value: at these x, or at any.
+    absent: Sequence[tuple[str, Sequence[str]]] = ()
 
     def text(self, label: str, separator: str = ", ") -> str:
         """A curve's label, a value along x or the title, renamed and marked, for Matplotlib."""

@@ -106,9 +106,8 @@ def looks(labels: Iterable[str], users: Mapping[Any, Any] | None = None) -> dict
 class StyledFigure(Figure):
     """A figure that keeps its look when a user saves it, and that a notebook shows."""
 
-    users: Mapping[Any, Any] | None = (
-        None  # the `users_settings` it was drawn in, if it follows them
-    )
+    # The `users_settings` that it was drawn in, if it follows them.
+    users: Mapping[Any, Any] | None = None
 
     def savefig(self, *args: Any, **options: Any) -> None:
         """As Matplotlib's own."""

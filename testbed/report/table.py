@@ -200,16 +200,8 @@ class Table:
 
     def exported(self) -> tuple[list[str], list[Row]]:
         """The columns and rows of results.csv, which leaves out cells that have yet to run."""
-        columns = [
-            *self.keys,
-            "seed",
-            "round",
-            *self.metrics,
-            *MARKS,
-            "cell",
-            "provenance",
-            "error",
-        ]
+        columns = [*self.keys, "seed", "round", *self.metrics, *MARKS]
+        columns += ["cell", "provenance", "error"]
         return columns, [row for row in self.rows if row["round"] or row["error"]]
 
     def _by_seed(self, metric: str) -> dict[Any, float]:

@@ -14,8 +14,6 @@ from testbed.study import comparison, summaries
 from testbed.study.comparison import SNR, comparison_panels, comparison_table
 from testbed.study.panels import independent, panels
 
-__all__ = ["SNR", "comparison_panels", "comparison_table", "plot_page", "sweep_page"]
-
 _MAX_PANELS = 4  # of one plot
 _MAX_CHOSEN = 48  # of a plot that the user chose
 _MAX_ROWS = 300

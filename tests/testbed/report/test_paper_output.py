@@ -16,6 +16,7 @@ from testbed.report import latex
 from testbed.report.metrics import mean_power_db, power_over_seeds
 from testbed.report.table import Table, rows_of_cell
 from testbed.study import page
+from testbed.study.comparison import comparison_panels, comparison_table
 from testbed.study.from_python import Study
 
 SNR = "channel.snr_db"
@@ -212,21 +213,21 @@ def test_the_users_style_wins_also_when_the_plot_is_saved_later(tmp_path):
 
 
 def test_a_comparisons_table_shows_the_account():
-    heading, _, aircomp, loud = page.comparison_table(comparison())
+    heading, _, aircomp, loud = comparison_table(comparison())
     own = dict(zip(heading, aircomp, strict=True))
     assert own["airtime a round, side information free"] == "500 ms"
     assert own["if charged"] == "750 ms"
     assert own["mean power over the budget"].startswith("4.0")
     assert loud[heading.index("devices in the mean")] == "5.00"
     charged = comparison(config={"side_information": "charged"})
-    assert "if charged" not in page.comparison_table(charged)[0]
+    assert "if charged" not in comparison_table(charged)[0]
     assert Study(charged, None).plot("airtime_s").axes[-1].get_xlabel().endswith("charged")
 
 
 def test_further_keys_get_panels_with_the_others_at_the_jobs_own_point():
     table = comparison(antennas=[1, 4], notes={"at": {"antennas": 4}})
-    assert {row[2] for row in page.comparison_table(table)} == {"antennas", "4"}
-    by_snr, by_antennas = page.comparison_panels(table)[3:]
+    assert {row[2] for row in comparison_table(table)} == {"antennas", "4"}
+    by_snr, by_antennas = comparison_panels(table)[3:]
     offset = table.where(scheme="aircomp", antennas=4, **{SNR: 0}).mean("mean_nmse_db").mean + 4
     for panel, wanted in [(by_snr, {0: -4, 10: -14}), (by_antennas, {1: -1, 4: -4})]:
         assert {x: y.mean - offset for x, y in panel.curves["aircomp"]} == pytest.approx(wanted)
@@ -234,7 +235,7 @@ def test_further_keys_get_panels_with_the_others_at_the_jobs_own_point():
 
 def test_an_error_study_shows_the_error_against_its_key_and_has_no_target():
     table = comparison(error_line, {"source": "gaussian"}, SCHEMES[1:])
-    assert [(each.x, each.y.unit) for each in page.comparison_panels(table)] == [(SNR, "dB")]
+    assert [(each.x, each.y.unit) for each in comparison_panels(table)] == [(SNR, "dB")]
     path = Study(table, None).report("t.tex")
     assert [cell.split()[0] for cell in tex_rows(path)["aircomp"]] == ["$-$1.9", "$-$11.9"]
     assert "learning rate" not in path.read_text()
