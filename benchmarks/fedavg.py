@@ -17,6 +17,7 @@ from torch.nn.functional import cross_entropy
 import airgrad
 from benchmarks.tables import heading, row, verdict
 from testbed.config import load_config
+from testbed.report.metrics import mean_power_db
 from testbed.setup.task import load_task
 
 ROUNDS, STEPS, BATCH, SEEDS = 30, 20, 32, (0, 1, 2)
@@ -70,8 +71,8 @@ def plain_accuracy(keys):
 
 def our_accuracy(keys):
     rounds = airgrad.run(**keys).rounds
-    errors = [10 ** (line["mean_nmse_db"] / 10) for line in rounds if line["mean_nmse_db"]]
-    return rounds[-1]["accuracy"], f"{10 * math.log10(fmean(errors)):.1f} dB" if errors else ""
+    errors = [line["mean_nmse_db"] for line in rounds if line["mean_nmse_db"]]
+    return rounds[-1]["accuracy"], f"{mean_power_db(errors):.1f} dB" if errors else ""
 
 
 def main(data):

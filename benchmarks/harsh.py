@@ -15,9 +15,8 @@ import tempfile
 from collections.abc import Sequence
 from pathlib import Path
 
-import numpy as np
-
 from benchmarks.tables import heading, row, verdict
+from testbed.report.metrics import mean_power_db
 
 MAX_NMSE_DB = -20.0
 RECEIVERS = ("cs", "lowrank")
@@ -35,8 +34,8 @@ def train(receiver: str, seed: int, overrides: Sequence[str], folder: Path) -> b
         sys.exit(done.stderr)
     lines = [json.loads(line) for line in (out / "rounds.jsonl").read_text().splitlines()]
     log = (out / "log.txt").read_text()
-    errors = 10 ** (np.array([line["nmse_db"] or 0.0 for line in lines]) / 10)
-    nmse_db, worst_db = 10 * np.log10([errors.mean(), errors.max()])
+    errors = [line["nmse_db"] or 0.0 for line in lines]
+    nmse_db, worst_db = mean_power_db(errors), max(errors)
     left_out, overflows = sum(len(line["left_out"]) for line in lines), log.count("RX overflow")
     resent = log.count("sent again")
     row(f"`{receiver}`", seed, f"{nmse_db:.1f}", f"{worst_db:.1f}", left_out, overflows, resent)

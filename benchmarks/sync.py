@@ -15,6 +15,7 @@ import numpy as np
 
 from testbed.config import load_config
 from testbed.errors import InputError
+from testbed.report.metrics import mean_power_db
 from testbed.training import run
 
 MAX_NMSE_DB = -15.0
@@ -35,10 +36,10 @@ class Result:
 def measure(overrides: Sequence[str]) -> Result:
     """Train with these `--set` overrides. A round in which nobody was heard counts as 0 dB."""
     lines = run(load_config("impaired", overrides), None)
-    nmse_db = np.array([line["nmse_db"] or 0.0 for line in lines])
+    nmse_db = [line["nmse_db"] or 0.0 for line in lines]
     return Result(
-        nmse_db=float(10 * np.log10(np.mean(10 ** (nmse_db / 10)))),
-        worst_db=float(nmse_db.max()),
+        nmse_db=mean_power_db(nmse_db),
+        worst_db=max(nmse_db),
         left_out=sum(len(line["left_out"]) for line in lines),
         airtime_s=float(np.median([line["airtime_s"] for line in lines])),
     )

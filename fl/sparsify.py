@@ -44,10 +44,11 @@ class TopK:
         if whole is not None:
             self._residuals[device] = np.subtract(whole, gradient, out=whole)
 
-    def put_back(self, device: int, unsent: np.ndarray, start: int) -> None:
-        """Add what the device kept for sending, from `start` on, to its residual: it was lost."""
+    def put_back(self, device: int, sent: np.ndarray, lost: Iterable[slice]) -> None:
+        """Add the `lost` parts of what the device kept for sending to its residual."""
         residual = self._residuals[device] = self._residuals[device].copy()
-        residual[start : start + len(unsent)] += unsent
+        for part in lost:
+            residual[part] += sent[part]
 
     def state(self, devices: Iterable[int]) -> dict[str, np.ndarray]:
         """The residuals of those of the devices that have one. They are never changed in place."""

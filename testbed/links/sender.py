@@ -164,18 +164,24 @@ class Sender:
         round, self._unsettled = self._unsettled, 0
         (_, update_size), *_ = segments(self.scheme.size, self.scheme.layers)
         compression = self._compression if self._config.learning.error_feedback else None
+        resends = type(self.scheme).resend is not Scheme.resend
+        lost: dict[int, list[tuple[int, int]]] = {}  # each device's blocks
         for start, entries in self._blocks if round else ():
             for id in self._gradients.keys() & missed.get(start, ()):
+                lost.setdefault(id, []).append((start, entries))
+        for id, blocks in lost.items():
+            owed = update_size  # the entries that the scheme has to make up for
+            if compression and id not in self._adversaries:
+                parts = (slice(start, min(start + n, update_size)) for start, n in blocks)
+                compression.put_back(id, self._gradients[id], parts)
+                owed = 0
+            for start, entries in blocks if resends else ():
                 gradient, device = self._view(round, id, start, entries)
-                gradient[max(0, update_size - start) :] = 0
-                if compression and id not in self._adversaries:
-                    compression.put_back(id, gradient, start)
-                    gradient[:] = 0
-                if type(self.scheme).resend is not Scheme.resend:
-                    self._remembered.pop((id, start), None)
-                    with self._part.blamed():
-                        self._instance(id).resend(gradient, device)
-                    self._keep(device, self._remembered)
+                gradient[max(0, owed - start) :] = 0
+                self._remembered.pop((id, start), None)
+                with self._part.blamed():
+                    self._instance(id).resend(gradient, device)
+                self._keep(device, self._remembered)
 
     def _end_round(self) -> None:
         self._memories |= self._remembered

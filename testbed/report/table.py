@@ -19,6 +19,7 @@ import numpy as np
 
 from testbed.errors import InputError
 from testbed.parts.given import is_users
+from testbed.parts.kinds import GRADIENTS
 from testbed.report.metrics import MARKS, METRICS, PROGRESS, Interval, Quantity
 from testbed.report.untrusted import mapping, number, printable
 
@@ -90,8 +91,8 @@ class Table:
     @cached_property
     def learns(self) -> bool:
         """False for an error study, which sends vectors from another `source` than a model."""
-        sources = [cell["config"].get("source", "gradients") for cell in self.finished]
-        return not sources or "gradients" in sources
+        sources = [cell["config"].get("source", GRADIENTS) for cell in self.finished]
+        return not sources or GRADIENTS in sources
 
     @cached_property
     def marks(self) -> str:

@@ -28,6 +28,7 @@ from testbed.schemes.scheme import (
     Estimate,
     Observation,
     Scheme,
+    with_error,
 )
 
 _HIGHEST_SNR = 1e12  # stands for a channel without noise
@@ -85,7 +86,7 @@ class Digital(Scheme):
         )
 
     def encode(self, gradient: np.ndarray, device: Device) -> tuple[np.ndarray, np.ndarray]:
-        owed = gradient + device.memory.get("error", np.float32(0))
+        owed = with_error(gradient, device)
         if self._bits == "auto":
             count, bits = quantise.best_message(owed, float(device.feedback))
         else:
@@ -105,7 +106,7 @@ class Digital(Scheme):
 
     def resend(self, gradient: np.ndarray, device: AnnouncingDevice) -> None:
         if self._error_feedback:
-            device.memory["error"] = gradient + device.memory.get("error", np.float32(0))
+            device.memory["error"] = with_error(gradient, device)
 
     def decode(self, frames: Sequence[Observation], block: Block) -> Estimate:
         gradients = np.zeros((len(block.devices), block.entries), np.float32)
@@ -151,15 +152,19 @@ class Digital(Scheme):
         total, groups = self.resources(block.entries), self._group_count(block.senders)
         step = self.config.frame.max_symbols * self.subcarriers
         of_device = np.array(block.slots) % groups
+        noises = (np.maximum(c.noise, c.power.mean() / _HIGHEST_SNR + 1e-200) for c in channels)
+        scales = [np.sqrt(power * groups / noise)[:, None] for noise in noises]
+        of_frame = list(
+            zip(range(0, total, step), itertools.cycle(zip(channels, scales, strict=True)))
+        )
         for group in np.unique(of_device):
             rows, frames = np.flatnonzero(of_device == group), []
-            for start, channel in zip(range(0, total, step), itertools.cycle(channels)):
+            for start, (channel, scale) in of_frame:
                 own = np.arange(start + (group - start) % groups, min(start + step, total), groups)
                 at = own % self.subcarriers
                 if len(rows) > 1 and len(at) > _SAMPLED:
                     at = np.sort(at)[np.arange(_SAMPLED) * len(at) // _SAMPLED]
-                noise = np.maximum(channel.noise, channel.power.mean() / _HIGHEST_SNR + 1e-200)
-                h = channel.h[:, :, rows][at] * np.sqrt(power * groups / noise)[:, None]
+                h = channel.h[:, :, rows][at] * scale
                 frames += [(len(own), h)] if len(own) else []
             yield rows, frames
 

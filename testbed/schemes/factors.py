@@ -29,6 +29,7 @@ from testbed.schemes.scheme import (
     Estimate,
     Observation,
     Scheme,
+    with_error,
 )
 from testbed.setup.framing import draw_scrambling
 
@@ -101,7 +102,7 @@ class Factors(Scheme):
     def encode(self, gradient: np.ndarray, device: Device) -> tuple[np.ndarray, np.ndarray]:
         tensors, count = self._layouts[len(gradient)]
         memory, names = device.memory, [f"q{i}" for i in range(len(tensors.matrices))]
-        owed = gradient + memory.get("error", np.float32(0))
+        owed = with_error(gradient, device)
         last = [memory.get(name) for name in names]
         message, directions = factors.compress(
             owed, tensors, device.feedback, 2 * count, last, device.rng
@@ -120,7 +121,7 @@ class Factors(Scheme):
 
     def resend(self, gradient: np.ndarray, device: AnnouncingDevice) -> None:
         if self._error_feedback:
-            device.memory["error"] = gradient + device.memory.get("error", np.float32(0))
+            device.memory["error"] = with_error(gradient, device)
 
     def decode(self, frames: Sequence[Observation], block: Block) -> Estimate:
         gradients = np.empty((len(block.devices), block.entries), np.float32)

@@ -341,6 +341,11 @@ class Scheme:
         ]
 
 
+def with_error(gradient: np.ndarray, device: AnnouncingDevice) -> np.ndarray:
+    """A new array: the gradient, plus the error feedback that the device keeps as `error`."""
+    return gradient + device.memory.get("error", np.float32(0))
+
+
 def segments(size: int, layers: Sequence[Layer]) -> list[tuple[int, int]]:
     """(start, stop) of the model's update and, if there is any, of what else the algorithm uploads.
 

@@ -57,16 +57,18 @@ class Truncated(Analog):
         assert channel
         (amplitudes, scale), resources = self.amplitudes(block), self.resources(block.entries)
         h, sending = channel.h[:resources], amplitudes > 0
-        e, noise, kept = h[:, 0], channel.noise + channel.error, {}
-        if self._combine and h.shape[1] > 1 and sending.any():
+        noises, kept = channel.noise + channel.error, {}
+        e, noise = h[:, 0], noises[0]
+        combining = self._combine and h.shape[1] > 1 and sending.any()
+        if combining:
             from receivers.combiner import max_min_combiner  # Numba, which one antenna is spared
 
-            f = max_min_combiner(h[:, :, sending], noise, amplitudes[sending], _COMBINER_STEPS)
-            e, noise, kept = (f.conj()[:, None] @ h)[:, 0], noise.mean()[None], {"combiner": f}
+            f = max_min_combiner(h[:, :, sending], noises, amplitudes[sending], _COMBINER_STEPS)
+            e, noise, kept = (f.conj()[:, None] @ h)[:, 0], noises.mean(), {"combiner": f}
 
         gains, automatic = block.mean_gains, self._threshold == "auto"
         thresholds = _THRESHOLDS if automatic else np.array([self._threshold], float)
-        if kept or (automatic and not self.config.rayleigh_fading):
+        if combining or (automatic and not self.config.rayleigh_fading):
             on_each = aircomp.subcarrier_shares(resources, len(e))
             sent, spent = aircomp.truncation(thresholds, np.square(np.abs(e)) / gains, on_each)
         else:
@@ -74,7 +76,7 @@ class Truncated(Analog):
         shares = block.shares * sending / (block.shares @ sending or 1)
         raised = self._compensation(sent @ shares)
         error = (sent * (raised[:, None] - 1) ** 2 + 1 - sent) @ amplitudes**2
-        error += noise[0] * raised**2 * (spent * amplitudes**2 / gains).max(axis=1)
+        error += noise * raised**2 * (spent * amplitudes**2 / gains).max(axis=1)
         best = np.argmin(np.where(raised > 0, error, np.inf))
 
         precoders, root = aircomp.truncated_inversion(

@@ -32,7 +32,7 @@ class Entrant:
 
     def sets(self, key: str) -> bool:
         """Whether its own keys include this dotted one."""
-        return any(f"{own}.".startswith(f"{key}.") for own, _ in leaves(self.keys.data))
+        return _sets(self.keys, key)
 
     def configured(self, config: Config) -> Config:
         """`config`, which has its keys, with its options and settings."""
@@ -88,9 +88,9 @@ def entrants(
 
 def _entrant(job: Config, load: Load, keys: Document) -> tuple[Entrant, Config]:
     """The job's `options` belong to its own scheme. What is not given is the scheme's best."""
-    config, named = load(keys), Entrant(keys, {}, "")
+    config = load(keys)
     own = config.scheme_in_use == job.scheme
-    options = {k: v for k, v in config.options.items() if own or named.sets(f"options.{k}")}
+    options = {k: v for k, v in config.options.items() if own or _sets(keys, f"options.{k}")}
     part = load_scheme(config.model_copy(update={"options": options}))
     receiver = [f"the receiver {config.receiver}"] * ("receiver" in part.target.config_keys)
     needs = "; ".join(part.target.needs() + receiver) or "no pilots and no shared clock"
@@ -102,6 +102,10 @@ def _entrant(job: Config, load: Load, keys: Document) -> tuple[Entrant, Config]:
     }
     choices = {f"options.{name}": values for name, values in choices.items()}
     return Entrant(keys, options, needs, choices, settings), config
+
+
+def _sets(keys: Document, key: str) -> bool:
+    return any(f"{own}.".startswith(f"{key}.") for own, _ in leaves(keys.data))
 
 
 def _compared_options(part: Part) -> dict[str, Sequence[Any]]:

@@ -23,6 +23,7 @@ from testbed.study.earlier import former_data_files, may_have_been_misread
 from testbed.study.inputs import Input, Inputs
 from testbed.study.local import LocalPool
 from testbed.study.store import CELLS, RESULTS, Store, open_store, read_sweep
+from testbed.study.summaries import cell_label
 
 Pool = LocalPool | ClusterPool
 _WARNINGS_SHOWN = 5
@@ -51,7 +52,7 @@ def complete(
     """
     told = sweep_warnings([cell.config for cell in cells])
     for warning in told[:_WARNINGS_SHOWN]:
-        say(f"Warning: {warning}")
+        say(WARNING + warning)
     with open_store(out, [RESULTS, *(outputs or ())]) as store:
         on_start = functools.partial(store.save_index, cells, {}, notes or {})
         failures = run_cells(cells, store, execution, on_start)
@@ -74,9 +75,8 @@ def _warnings_of(sweep: Table, told: Container[str]) -> list[str]:
             kinds[re.sub(r"-?[\d.,]+", "", text)] += [(cell, text)] * (text not in told)
     found = []
     for (cell, text), *others in filter(None, kinds.values()):
-        label = ", ".join(f"{key}={cell[key]}" for key in (*sweep.keys, "seed"))
         more = f" and {len(others)} more" * bool(others)
-        found.append(printable(f"in the cell with {label}{more}, {text}"))
+        found.append(printable(f"in the cell with {cell_label(sweep, cell)}{more}, {text}"))
     return found
 
 

@@ -8,7 +8,7 @@ from typing import Any
 from testbed.report.drawing import shown
 from testbed.report.formats import Listing, as_columns
 from testbed.report.metrics import METRICS, footnotes
-from testbed.report.table import Table
+from testbed.report.table import Row, Table
 from testbed.report.untrusted import number, printable
 from testbed.study.panels import independent
 
@@ -40,12 +40,17 @@ def summary(sweep: Table, table: Listing) -> str:
     return "\n".join(lines + footnotes(used) + provenance(sweep))
 
 
+def cell_label(sweep: Table, cell: Row) -> str:
+    """What tells a cell from the others, such as "channel.snr_db=10, seed=0"."""
+    return ", ".join(f"{key}={cell[key]}" for key in (*sweep.keys, "seed"))
+
+
 def failure_of(sweep: Table) -> str | None:
     """What to tell the user if cells have failed."""
     failed = [cell for cell in sweep.cells.rows if cell["error"] is not None]
     if not failed:
         return None
-    label = ", ".join(f"{key}={failed[0][key]}" for key in (*sweep.keys, "seed"))
+    label = cell_label(sweep, failed[0])
     return (
         f"{len(failed)} of {len(sweep.cells.rows)} cell(s) failed, and the others are kept; "
         f"the column `error` says why, and starting again retries them. The first is {label}: "

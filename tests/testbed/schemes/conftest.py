@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+from scipy import optimize
 
 from airgrad import Uplink
 
@@ -25,3 +26,18 @@ def gaussian():
         return np.float32(rows / np.sqrt(np.mean(rows**2, axis=1, keepdims=True)))
 
     return draw
+
+
+@pytest.fixture(scope="session")
+def zero_forcing_cost():
+    """The least of max over k of ‖f‖² / |fᴴhₖ|² that a search finds, for h (antennas, devices)."""
+
+    def search(h, starts):
+        def cost(parts):
+            f = parts.view(complex)
+            return np.vdot(f, f).real / np.min(np.abs(f.conj() @ h) ** 2)
+
+        points = np.random.default_rng(0).standard_normal((starts, 2 * len(h)))
+        return min(optimize.minimize(cost, x, method="Nelder-Mead").fun for x in points)
+
+    return search

@@ -4,7 +4,7 @@ import itertools
 
 import numpy as np
 import pytest
-from scipy import optimize, special, stats
+from scipy import special, stats
 
 from dsp.ofdm import Ofdm
 from testbed.config import load_config
@@ -48,21 +48,14 @@ def test_truncated_spends_the_budget_on_average(means, gaussian):
 
 @pytest.mark.parametrize("antennas", [1, 4])
 @pytest.mark.parametrize("noise", [1e-4, 1e-2, 1.0])
-def test_aircomp_is_no_worse_than_zero_forcing(means, gaussian, antennas, noise):
+def test_aircomp_is_no_worse_than_zero_forcing(means, gaussian, zero_forcing_cost, antennas, noise):
     """s‖f‖²/η on a flat channel, with the best f that a search finds."""
     devices, gradients = 3, gaussian(3, 60_000)
     keys = {"antennas": antennas, "channel": {"taps": 1}}
     results = means("aircomp", gradients, noise=noise, rounds=3, **keys)
     channels = channel_source(load_config(None, keys | {"devices": devices}))
     for number, result in enumerate(results, 1):
-        h = channels.draw(number)[0]
-
-        def zero_forcing(parts, h=h):
-            f = parts.view(complex)
-            return np.vdot(f, f).real / np.min(np.abs(f.conj() @ h) ** 2)
-
-        starts = np.random.default_rng(0).standard_normal((4, 2 * antennas))
-        best = min(optimize.minimize(zero_forcing, x, method="Nelder-Mead").fun for x in starts)
+        best = zero_forcing_cost(channels.draw(number)[0], starts=4)
         # A symbol of unit power holds two entries of unit power, and the mean is the sum over K.
         assert mse([result], gradients) <= 1.03 * noise * best / devices**2
 

@@ -7,7 +7,7 @@ import itertools
 
 import numpy as np
 import pytest
-from scipy import optimize, special, stats
+from scipy import special, stats
 
 import airgrad
 from dsp.aircomp import too_weak
@@ -112,7 +112,7 @@ def test_vote(lossy, taps, rounds):
 
 
 @pytest.mark.parametrize("antennas", [1, 3])
-def test_zero_forcing_on_a_flat_channel(means, antennas):
+def test_zero_forcing_on_a_flat_channel(means, zero_forcing_cost, antennas):
     """s · min over f of max over k of ‖f‖² / |fᴴhₖ|², over K²."""
     gradients, channel = orthogonal(4, 20_480), {"taps": 1, "path_loss_db": LOSSES_DB}
     keys = {"antennas": antennas, "channel": channel}
@@ -123,14 +123,7 @@ def test_zero_forcing_on_a_flat_channel(means, antennas):
     assert nmse_db(quick) < nmse_db(results) + 0.6
     channels = channel_source(load_config(None, keys | {"devices": 4}))
     for number, result in enumerate(results, 1):
-        h = channels.draw(number)[0]
-
-        def cost(parts, h=h):
-            f = parts.view(complex)
-            return np.vdot(f, f).real / np.min(np.abs(f.conj() @ h) ** 2)
-
-        starts = np.random.default_rng(0).standard_normal((6, 2 * antennas))
-        best = min(optimize.minimize(cost, x, method="Nelder-Mead").fun for x in starts)
+        best = zero_forcing_cost(channels.draw(number)[0], starts=6)
         assert mse([result], gradients) == pytest.approx(0.1 * best / 16, rel=0.08)
         assert result.figures.power_db == pytest.approx(0, abs=0.01)
 
