@@ -14,12 +14,14 @@ from typing import TYPE_CHECKING, Any
 from testbed.errors import AirgradError, InputError, RunError
 
 if TYPE_CHECKING:
+    from testbed.compression import Compression
     from testbed.results import Run, load, run
     from testbed.schemes import Answer, Estimate, Scheme
     from testbed.study.from_python import Study, compare, sweep
     from testbed.uplink import Uplink
 
 _HOMES = {
+    "testbed.compression": ("Compression",),
     "testbed.results": ("Run", "load", "run"),
     "testbed.schemes": ("Answer", "Estimate", "Scheme"),
     "testbed.study.from_python": ("Study", "compare", "sweep"),
@@ -29,6 +31,7 @@ _HOMES = {
 __all__ = [
     "AirgradError",
     "Answer",
+    "Compression",
     "Estimate",
     "InputError",
     "Run",

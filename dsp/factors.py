@@ -9,7 +9,8 @@ Such a step also magnifies the noise on quiet rows and columns, so they are rais
 is factored, and lowered again with their noise: see `emphasis`.
 """
 
-from collections.abc import Sequence
+import operator
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from itertools import pairwise
 
@@ -17,6 +18,7 @@ import numpy as np
 
 _SPARE_RANK = 2  # directions that are tracked beyond those sent, so that a rank can grow
 _EMPHASIS = 0.75  # the exponent that minimises Σ noiseᵢ / |gᵢ| at a given power
+_FORGETTING = 0.1  # the latest round's part in a usual power
 _QUIETEST = 0.01  # of the mean power; a row or column below this is raised no further
 
 
@@ -28,10 +30,18 @@ class Tensors:
     vectors: tuple[tuple[int, int], ...]  # start, end
 
     @classmethod
-    def of(cls, size: int, shapes: Sequence[tuple[int, tuple[int, ...]]]) -> "Tensors":
-        """From each tensor's (start, shape). What no tensor covers counts as vectors too."""
+    def of(
+        cls,
+        size: int,
+        shapes: Sequence[tuple[int, tuple[int, ...]]],
+        factored: Callable[[int, int], int] = operator.add,
+    ) -> "Tensors":
+        """From each tensor's (start, shape). What no tensor covers counts as vectors too.
+
+        So does a matrix that has no more entries than its `factored` form of (rows, columns).
+        """
         folded = [(start, s[0], int(np.prod(s[1:]))) for start, s in shapes if len(s) > 1]
-        matrices = tuple(m for m in folded if m[1] + m[2] < m[1] * m[2])
+        matrices = tuple(m for m in folded if factored(*m[1:]) < m[1] * m[2])
         ends = {0, size, *(at for start, s in shapes for at in (start, start + int(np.prod(s))))}
         edges, taken = sorted(ends), {matrix[0] for matrix in matrices}
         spans = pairwise(edges)
@@ -75,6 +85,11 @@ def line_powers(gradient: np.ndarray, tensors: Tensors) -> np.ndarray:
     return powers
 
 
+def usual(before: np.ndarray | None, latest: np.ndarray) -> np.ndarray:
+    """A running mean of powers, after one more round."""
+    return latest if before is None else before + _FORGETTING * (latest - before)
+
+
 def emphasis(powers: np.ndarray) -> np.ndarray:
     """By how much each row and column is raised, from its usual `line_powers`: int8, in ½ dB."""
     return np.round(-20 * _EMPHASIS * np.log10(powers + _QUIETEST)).clip(-128).astype(np.int8)
@@ -97,7 +112,7 @@ def compress(
     while tensors.values(even) < min(length, tensors.values(even + 1)):
         even += 1
     components, worths = [], []
-    gains = _gains(tensors, raised)
+    gains = line_gains(tensors, raised)
     for (start, m, n), last, (row, column) in zip(tensors.matrices, directions, gains, strict=True):
         matrix = gradient[start : start + m * n].reshape(m, n) * row[:, None] * column
         norm = _norm(matrix)
@@ -143,7 +158,7 @@ def expand(message: Factorisation, tensors: Tensors, raised: np.ndarray, out: np
     for start, end in tensors.vectors:
         out[start:end] = next(scales) * message.values[at : at + end - start].astype(np.float64)
         at += end - start
-    matrices = zip(tensors.matrices, message.ranks, _gains(tensors, raised), strict=True)
+    matrices = zip(tensors.matrices, message.ranks, line_gains(tensors, raised), strict=True)
     for (start, m, n), rank, (row, column) in matrices:
         pairs = message.values[at : at + rank * (m + n)].reshape(rank, m + n)
         left = pairs[:, :m].T * np.array([next(scales) for _ in range(rank)]) / row[:, None]
@@ -152,7 +167,8 @@ def expand(message: Factorisation, tensors: Tensors, raised: np.ndarray, out: np
         at += pairs.size
 
 
-def _gains(tensors: Tensors, raised: np.ndarray) -> list[list[np.ndarray]]:
+def line_gains(tensors: Tensors, raised: np.ndarray) -> list[list[np.ndarray]]:
+    """The factors on each matrix's rows and on its columns, from an `emphasis`."""
     return tensors.by_matrix(10 ** (raised.astype(np.float32) / 40))
 
 

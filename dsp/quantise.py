@@ -6,6 +6,8 @@ from functools import lru_cache
 
 import numpy as np
 
+from dsp.sparse import largest
+
 _RANGE_BITS = 64  # the smallest and the largest magnitude, as two float32
 _BIT_DEPTHS = np.array([*range(1, 17), 20, 24])
 
@@ -58,7 +60,7 @@ def largest_quantised(values: np.ndarray, kept: int, bits: int) -> tuple[np.ndar
     The levels are even steps from the smallest to the largest kept magnitude. One bit leaves their
     mean. Zeros are never kept.
     """
-    places = _largest(np.abs(values), kept)
+    places = largest(np.abs(values), kept)
     chosen = values[places]
     magnitudes = np.abs(chosen, dtype=np.float64)
     if not len(places):
@@ -68,12 +70,3 @@ def largest_quantised(values: np.ndarray, kept: int, bits: int) -> tuple[np.ndar
     if bits == 1 or not step:
         return places, np.sign(chosen) * magnitudes.mean()
     return places, np.sign(chosen) * (low + step * np.rint((magnitudes - low) / step))
-
-
-def _largest(magnitudes: np.ndarray, count: int) -> np.ndarray:
-    """The places, in order, of up to `count` that are above zero. Of equal ones the first count."""
-    edge = np.sort(magnitudes)[-min(count, len(magnitudes))] if count else np.inf
-    chosen = magnitudes > edge
-    if edge > 0:
-        chosen[np.flatnonzero(magnitudes == edge)[: count - chosen.sum()]] = True
-    return np.flatnonzero(chosen)

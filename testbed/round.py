@@ -13,12 +13,14 @@ from threadpoolctl import ThreadpoolController
 from receivers.kernels import threads
 from receivers.side import Layer
 from testbed import startup
+from testbed.compression.loading import load_compression
 from testbed.config import Config
 from testbed.errors import InputError, RunError
 from testbed.links import open_link
 from testbed.links.account import Account, Participant
 from testbed.links.audit import Audit
 from testbed.links.decoding import Decoded, Decoder, Sounding
+from testbed.links.expanding import Expander
 from testbed.links.ledger import Ledger
 from testbed.links.link import Delivery
 from testbed.links.mean_gains import MeanGains
@@ -26,7 +28,7 @@ from testbed.links.result import Aggregate
 from testbed.links.side_information import REAL_BYTES, feedback_bytes
 from testbed.net.messages import Arrays, Compute, Ready, Save
 from testbed.parts.state import PartStates
-from testbed.schemes import Block
+from testbed.schemes import Block, Scheme
 from testbed.schemes.returns import answered, padded, silenced
 from testbed.selection import Selector
 
@@ -59,7 +61,8 @@ class Rounds:
     ) -> None:
         self._config, self._decoder = config, Decoder(config)
         self._scheme, self._empty_rounds = self._decoder.scheme, 0
-        self._on_block: BlockHook | None = None
+        self.on_block: BlockHook | None = None
+        """Sees each decoded block."""
         self._receipt, self._audit = Save(), Audit(config)
         self._mean_gains: MeanGains | None = None
         self._mean_weights: Sequence[int] | None = None
@@ -70,7 +73,11 @@ class Rounds:
                 "an Uplink is given only gradients; select by `norms`, or pass None for a device "
                 "that sits out"
             )
-        self._parts = PartStates({"scheme.": self._decoder.part, "selection.": self._selector.part})
+        self._compression = load_compression(config)
+        self._expander: Expander | None = None
+        parts = {"scheme.": self._decoder.part, "selection.": self._selector.part}
+        parts |= {"compression.": self._compression} if self._compression else {}
+        self._parts = PartStates(parts)
         _keep_freed_memory()
         self._link = open_link(config, listen, learning, record)
         self._blas = ThreadpoolController().select(user_api="blas")
@@ -105,15 +112,17 @@ class Rounds:
                     decoded = self._decoder.decode(delivery)
                     mean[block.start : block.start + block.entries] = decoded.estimate.mean
                     account.add(delivery, decoded)
-                    if self._on_block:
+                    if self.on_block:
                         with ledger.stage("record"):
-                            self._on_block(delivery, decoded)
+                            self.on_block(delivery, decoded)
+            no_fault = account.outage or (not ledger.left_out and bool(ledger.silent or not chosen))
+            result = account.close(mean, participants)
+            if self._expander:
+                result = self._expander.expanded(round, result, self._link, account.shares)
         self._parts.check()
-        no_fault = account.outage or (not ledger.left_out and bool(ledger.silent or not chosen))
-        result = account.close(mean, participants)
         self._receipt = account.receipt(participants, result.figures.heard)
         if self._receipt.missed and isinstance(request, Handed):  # no checkpoint will tell them
-            self._link.state(self._receipt)
+            self.state()
         return result if no_fault and not result.figures.heard else self._insist_on_progress(result)
 
     def _choose(
@@ -163,6 +172,8 @@ class Rounds:
             compute = compute.model_copy(update={"gradients": rows})
         else:
             compute = compute.model_copy(update={"parameters": request})
+        if self._expander and devices and not survey:
+            compute = compute.model_copy(update={"broadcast": self._expander.broadcast(ledger)})
         replies = self._link.prepare(compute, ledger) if devices else []
         unfit = [device for ready in replies for device in ready.not_finite]
         if unfit and not any(ready.devices for ready in replies):
@@ -287,27 +298,36 @@ class Rounds:
             )
         return result
 
-    def attach(self, task: "Job", on_block: BlockHook | None = None) -> None:
-        """Wait until the devices are ready to learn `task`. `on_block` sees each decoded block."""
-        self._on_block, self._mean_weights = on_block, task.mean_weights
-        self._attach_scheme(task.size, task.layers)
-        self._link.attach(task, self._scheme)
+    def attach(self, task: "Job") -> None:
+        """Wait until the devices are ready to learn `task`."""
+        self._mean_weights = task.mean_weights
+        self._attach(task, task.size, task.layers)
         startup.end()
 
     def attach_gradients(self, size: int, layers: Sequence[Layer]) -> None:
         """Wait until the devices are ready to send gradients of `size` entries."""
-        self._attach_scheme(size, layers)
-        self._link.attach(None, self._scheme)
+        self._attach(None, size, layers)
 
-    def _attach_scheme(self, size: int, layers: Sequence[Layer]) -> None:
-        self._blocks = self._decoder.attach(size, layers)
+    def _attach(self, task: "Job | None", size: int, layers: Sequence[Layer]) -> None:
+        sent = size, layers
+        if self._compression:
+            self._expander = Expander(self._compression, self._config, size, layers)
+            sent = self._expander.method.sent_size, self._expander.method.sent_layers
+        self._blocks = self._decoder.attach(*sent)
         if self._scheme.uses_mean_gains:
             known = self._link.channel if self._config.mean_gains_known else None
             self._mean_gains = MeanGains(self._config, known)
+        self._link.attach(task, self._scheme, size, layers)
+
+    @property
+    def scheme(self) -> Scheme:
+        """The server's instance. After `attach`, its `size` and `layers` are those on the air."""
+        return self._scheme
 
     def state(self) -> Arrays:
-        """What the link, the scheme, the selection and the audit carry from round to round."""
-        state = self._link.state(self._receipt) | self._parts.state() | self._audit.state()
+        """What the link, the parts and the audit carry from round to round."""
+        with self._blas.limit(limits=1):  # the devices work out their error feedback in here
+            state = self._link.state(self._receipt) | self._parts.state() | self._audit.state()
         return state | (self._mean_gains.state() if self._mean_gains else {})
 
     def restore(self, state: Arrays) -> None:

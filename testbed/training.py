@@ -149,8 +149,13 @@ def _start(
     if listen:
         shown.say(f"Listening on {config.network.host}:{config.network.port} for the devices.")
     trainer = Trainer(task) if isinstance(task, Task) else NoTrainer()
-    recorder = Recorder(folder, task.size, task.layers) if folder and folder.record else None
-    link.attach(task, recorder.write if recorder else None)
+    link.attach(task)
+    if config.compresses:
+        sent = f"{link.scheme.size:,} values for an update of {task.size:,}"
+        told.append(f"Compression: {title(config.compression)}, which sends {sent}.")
+        shown.say(told[-1])
+    if folder and folder.record:
+        link.on_block = Recorder(folder, link.scheme.size, link.scheme.layers).write
     if folder is None:
         return trainer, link
     if folder.checkpoint.round:

@@ -12,7 +12,7 @@ import numpy as np
 from testbed.config import load_config
 from testbed.errors import InputError
 from testbed.links.result import Aggregate
-from testbed.links.scoring import decibels
+from testbed.links.scoring import nmse_db
 from testbed.packing import Arrays, Layout, Packed
 from testbed.round import Handed, Rounds
 
@@ -126,8 +126,6 @@ def _restored(result: Aggregate, packed: Packed) -> Aggregate:
     figures, costs = result.figures, result.costs
     mean = packed.restored(result.mean) if figures.heard else result.mean
     if figures.mean_nmse_db is not None:
-        true = packed.error_free(figures.heard).astype(np.float64)
-        error_db = decibels(np.sum((mean - true) ** 2), np.sum(true**2))
-        figures = replace(figures, mean_nmse_db=error_db)
+        figures = replace(figures, mean_nmse_db=nmse_db(mean, packed.error_free(figures.heard)))
     costs = replace(costs, control_bytes=costs.control_bytes + packed.control_bytes)
     return replace(result, mean=mean, figures=figures, costs=costs)

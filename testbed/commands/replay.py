@@ -24,6 +24,8 @@ def main(args: argparse.Namespace) -> None:
 
     replay = Replay(args.run, **named)
     print(f"Recorded with {replay.recorded_with}, replayed with {replay.replayed_with}.")
+    if replay.compressed:
+        print("The run had a compression. All figures are of the compressed vectors' mean.")
     print(_ROW.format("Round", "NMSE recorded", "NMSE replayed", "Mean differs by", "Decoding"))
     rounds = []
     for each in replay.rounds(out):

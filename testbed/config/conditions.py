@@ -197,7 +197,15 @@ CONDITIONS: list[tuple[str, Condition]] = [
         _LEARNS,
     ),
     ("scheme", Condition("without `receiver: perfect`", lambda c: c.scheme == c.scheme_in_use)),
-    ("allow_incoherent side_information access sync network -network.threads gnuradio", _SENT),
+    ("allow_incoherent side_information access sync gnuradio", _SENT),
+    ("network -network.threads -network.score", _SENT),
+    (
+        "network.score",
+        Condition(
+            f"with a `compression`, or {_SOMETHING_SENT}", lambda c: c.compresses or _sends(c)
+        ),
+    ),
+    ("compression_options", Condition("with a `compression`", lambda c: c.compresses)),
     ("link antennas csi channel radio impairments", _ON_AIR),
     (
         "receiver",

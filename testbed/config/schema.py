@@ -20,7 +20,7 @@ from testbed.config.problems import Conflict
 from testbed.config.radio import Impairments, Radio
 from testbed.errors import InputError
 from testbed.parts.given import is_users
-from testbed.parts.kinds import ERROR_FREE, GRADIENTS, KINDS
+from testbed.parts.kinds import ERROR_FREE, GRADIENTS, KINDS, NO_COMPRESSION
 
 if TYPE_CHECKING:
     from testbed.parts.part import Part
@@ -56,6 +56,13 @@ class Config(Section):
     )
     options: Shared[Options] = Field(default_factory=dict)
     """The [scheme's options](schemes.md#options)."""
+    compression: Shared[Annotated[str, part_name("compression", NO_COMPRESSION)]] = Field(
+        NO_COMPRESSION,
+        description="[Compression](compression.md) of each device's whole update, in front of the "
+        f"scheme: {choices('compression', NO_COMPRESSION)}.",
+    )
+    compression_options: Shared[Options] = Field(default_factory=dict)
+    """The compression's options, such as `rank` of `subspace`."""
     allow_incoherent: bool = False
     """Run a scheme that needs a shared clock without one, to see it fail."""
     side_information: Literal["free", "charged"] = "free"
@@ -113,6 +120,11 @@ class Config(Section):
     def learns(self) -> bool:
         """Whether the devices train a model, and do not just send a source's vectors."""
         return self.source == GRADIENTS
+
+    @property
+    def compresses(self) -> bool:
+        """Whether a compression stands between the devices' updates and the scheme."""
+        return self.compression != NO_COMPRESSION
 
     @property
     def error_free(self) -> bool:
@@ -185,6 +197,8 @@ class Config(Section):
         context["rng"] = stream(self.seed, f"set-up of {key}")
         if key == "scheme":  # which is told of the set-up by `attach`
             name, options, context = self.scheme_in_use, self.options_in_use, {}
+        elif key == "compression":  # as is this; a shared `rng` would give each end other draws
+            context = {}
         elif key == "channel.model":
             name = self.channel.model_in_use
         part = Part(key, name, options, context, self.seed)
@@ -240,6 +254,11 @@ class Config(Section):
     @classmethod
     def _any_case(cls, name: str) -> str:
         return name if is_users(name) else name.lower()
+
+    @field_validator("compression", mode="before")
+    @classmethod
+    def _null_is_none(cls, name: object) -> object:
+        return NO_COMPRESSION if name is None else name
 
     @field_validator("batch")
     @classmethod

@@ -46,6 +46,7 @@ class Account:
         self.ledger, self._blocks, self._audit = Ledger(), blocks, audit
         self._scheme, self._config, self._framing = scheme, scheme.config, framing
         self.outage = False  # whether the scheme lost a device whose frames had arrived
+        self.shares: defaultdict[int, float] = defaultdict(float)  # in the mean, over all blocks
         self._scorer = Scorer(self._config.devices)
         self._inside: dict[tuple[int, int], list[int]] = {}  # of the mean, by (start, entries)
         self._data_symbols = self._pilot_symbols = self._resources = 0
@@ -63,6 +64,8 @@ class Account:
         self.outage |= bool(lost)
         self.ledger.events += decoded.estimate.notes
         self._inside[block.start, block.entries] = [d for d in block.devices if d not in lost]
+        for device, share in zip(block.devices, block.shares.tolist(), strict=True):
+            self.shares[device] += share * block.entries / self._scheme.size
         mute = set(block.devices)
         for manifest in (record.manifest for record in delivery.records):
             self._data_symbols += manifest.symbols

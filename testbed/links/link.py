@@ -1,12 +1,13 @@
 """What every link does: it has the devices sound the channel, and carries their symbols."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 
+from receivers.side import Layer
 from testbed.config import Config
 from testbed.links.ledger import Ledger
 from testbed.links.provenance import provenance
@@ -55,9 +56,14 @@ class Link(ABC):
     def __init__(self, config: Config) -> None:
         self._config, self._framing = config, Framing(config)
 
-    def attach(self, task: "Job | None", scheme: Scheme) -> None:
-        """Wait until the devices are there. Without a task they are handed their gradients."""
-        self._scheme = scheme
+    def attach(
+        self, task: "Job | None", scheme: Scheme, size: int, layers: Sequence[Layer]
+    ) -> None:
+        """Wait until the devices are there. Without a task they are handed their gradients.
+
+        size, layers: of a device's update. The scheme knows them only as they are compressed.
+        """
+        self._scheme, self._size, self._layers = scheme, size, list(layers)
 
     def sound(self, round: int, devices: list[int], ledger: Ledger) -> FrameRecord | None:
         """A frame of these devices' pilots alone. None if nobody was heard."""
@@ -77,6 +83,10 @@ class Link(ABC):
     @abstractmethod
     def prepare(self, request: Compute, ledger: Ledger) -> list[Ready]:
         """Have the devices get their gradients ready."""
+
+    @abstractmethod
+    def true_mean(self, shares: Mapping[int, float]) -> np.ndarray | None:
+        """For the scorer: these devices' weighted mean, from before their compression."""
 
     @abstractmethod
     def state(self, receipt: Save) -> Arrays:

@@ -1,7 +1,7 @@
 """`link: model`: y = Hx + z on each subcarrier, in one process."""
 
 import threading
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from functools import cache
 from typing import TYPE_CHECKING, Any
 
@@ -10,6 +10,7 @@ import numpy as np
 from dsp.convolve import mix
 from dsp.pilots import Pilots
 from dsp.seeds import complex_normal, stream
+from receivers.side import Layer
 from testbed.config import Config
 from testbed.links.ledger import Ledger
 from testbed.links.link import Delivery, Link
@@ -37,11 +38,13 @@ class ModelLink(Link):
         # Encoding is many short NumPy calls. Two threads in it only pass the GIL back and forth.
         self._encoding = threading.Lock()
 
-    def attach(self, task: "Job | None", scheme: Scheme) -> None:
+    def attach(
+        self, task: "Job | None", scheme: Scheme, size: int, layers: Sequence[Layer]
+    ) -> None:
         """Host all devices."""
-        super().attach(task, scheme)
+        super().attach(task, scheme, size, layers)
         self._sender = Sender(self._config, range(self._config.devices), task)
-        self._sender.attach(scheme.size, scheme.layers)
+        self._sender.attach(size, layers)
 
     def prepare(self, request: Compute, ledger: Ledger) -> list[Ready]:
         with ledger.stage("gradients"):
@@ -49,6 +52,9 @@ class ModelLink(Link):
 
     def draw_channel(self, round: int) -> None:
         self.channel.draw(round)
+
+    def true_mean(self, shares: Mapping[int, float]) -> np.ndarray:
+        return self._sender.true_sum(shares)
 
     def state(self, receipt: Save) -> Arrays:
         return self._sender.state(receipt)

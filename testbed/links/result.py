@@ -42,6 +42,8 @@ class Figures:
     # Device id -> the factor on its gradient in the mean, where that is known not to be 1.
     effective_weights: dict[str, float] = field(default_factory=dict)
     least_weight: float | None = None
+    # With a compression: of the compressed vectors' mean, which is the link's error alone.
+    link_nmse_db: float | None = None
     # Of the run so far.
     mean_power_db: float | None = None  # the highest device's, over the budget
     over_budget: bool = False

@@ -23,6 +23,12 @@ def decibels(power: float, reference: float) -> float | None:
     return round(float(10 * np.log10(max(power / reference, 10 ** (_FLOOR_DB / 10)))), 4)
 
 
+def nmse_db(estimate: np.ndarray, true: np.ndarray) -> float | None:
+    """The error's power over the true vector's."""
+    error = np.subtract(estimate, true, dtype=np.float64)
+    return decibels(np.square(error).sum(), np.square(true, dtype=np.float64).sum())
+
+
 class Scorer:
     """Adds up one round's errors and measurements, block by block."""
 

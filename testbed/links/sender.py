@@ -1,14 +1,16 @@
 """The transmit chain of every link: update -> compression -> scheme -> each frame's symbols."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from dsp.ofdm import papr_db
 from dsp.payload import norms
-from fl.sparsify import TopK
 from receivers.side import Layer
+from testbed.compression.devices import Compressor
+from testbed.compression.loading import Attached, load_compression
+from testbed.compression.top_k import TopK
 from testbed.config import Config
 from testbed.errors import InputError
 from testbed.links.updates import Updates, UpdateSource, adversaries, forged
@@ -16,7 +18,7 @@ from testbed.net.messages import Arrays, Compute, Cue, Encoded, Manifest, Ready,
 from testbed.parts.state import UnsavedState, storable
 from testbed.schemes import Device, Scheme, attach_scheme, load_scheme, prepare
 from testbed.schemes.returns import numbers, padded
-from testbed.schemes.scheme import AnnouncingDevice, segments
+from testbed.schemes.scheme import ERROR, AnnouncingDevice, segments
 from testbed.setup.framing import Framing
 
 if TYPE_CHECKING:
@@ -37,10 +39,10 @@ class Sender:
         self._config, self._hosted = config, list(devices)
         self._source, self._part = UpdateSource(config, devices, task), load_scheme(config)
         self.scheme: Scheme = self._part.target  # gives the layout, and belongs to no device
-        self._compression = None
-        if share := config.learning.top_k:
-            feedback = config.learning.error_feedback
-            self._compression = TopK(share, self.framing.capacity, feedback=feedback)
+        self._compression = load_compression(config)
+        self._top_k = Compressor("residual", config.seed) if config.learning.top_k else None
+        self._compressor = Compressor("compressor", config.seed) if self._compression else None
+        self._compressors = [each for each in (self._top_k, self._compressor) if each]
         self._adversaries = adversaries(config)
         self._blocks: list[tuple[int, int]] = []
         self._instances: dict[int, Scheme] = {}
@@ -50,14 +52,23 @@ class Sender:
         self._memories: dict[ByBlock, Arrays] = {}
         self._remembered: dict[ByBlock, Arrays] = {}
         self._announced: dict[ByBlock, np.ndarray] = {}
-        self._gradients: dict[int, np.ndarray] = {}
+        self._gradients: dict[int, np.ndarray] = {}  # as the scheme gets them
+        self._uncompressed: dict[int, np.ndarray] = {}  # for the scorer
         self._unsettled = 0  # the round of those, until the devices are told what arrived
         self._surveyed: tuple[int, list[int], Updates] | None = None  # round, devices, updates
         self._encoded: dict[int, tuple[int, np.ndarray, np.ndarray]] = {}  # of a block under way
 
     def attach(self, size: int, layers: Sequence[Layer]) -> None:
-        """Tell the scheme of the model."""
-        self._blocks = self._blocks or attach_scheme(self._part, self._config, size, layers)
+        """Tell the compression and the scheme of the model, once."""
+        if self._blocks:
+            return
+        config, self._update_size = self._config, segments(size, layers)[0][1]
+        if self._top_k:
+            self._top_k.method = TopK(config, size, layers)
+        if self._compression and self._compressor:
+            self._compressor.method = method = Attached(self._compression, config, size, layers)
+            size, layers = method.sent_size, method.sent_layers
+        self._blocks = attach_scheme(self._part, config, size, layers)
 
     def compute(self, request: Compute) -> Ready:
         """Get the round's gradients, and say what the control plane carries about them.
@@ -67,19 +78,26 @@ class Sender:
         self._end_round()  # first, or two rounds' gradients would be in memory at once
         updates, self._unsettled = self._updates(request), request.round
         self._gradients = dict(zip(request.devices, updates.values, strict=True))
-        (_, update_size), *uploads = segments(self.scheme.size, self.scheme.layers)
         for device, gradient in self._gradients.items():
-            if self._compression and not request.survey:
-                self._compression.apply(device, gradient, [start for start, _ in uploads])
+            # One that is not finite will be refused, and must not spoil the error feedback.
+            if self._top_k and not request.survey and np.isfinite(gradient).all():
+                gradient = self._top_k.compress(request.round, device, gradient, {})
+                self._gradients[device] = gradient
             if device in self._adversaries:
                 self._gradients[device] = forged(self._config, gradient, request.round, device)
         fit = np.isfinite(np.column_stack([updates.losses, updates.buffers])).all(axis=1)
         fit &= [np.isfinite(gradient).all() for gradient in self._gradients.values()]
         able = np.array(request.devices)[fit].tolist()
         blocks = [] if request.survey else self._blocks
+        if (compressor := self._compressor) and not request.survey:
+            self._uncompressed = self._gradients
+            self._gradients = {
+                d: compressor.compress(request.round, d, self._uncompressed[d], request.broadcast)
+                for d in able
+            }
         for device in able if self.scheme.thread_safe else ():
             self._instance(device)  # this seeds the global generators, which no other thread may
-        surveyed = [self._gradients[d][:update_size] for d in able if request.survey]
+        surveyed = [self._gradients[d][: self._update_size] for d in able if request.survey]
         values = padded([self._announce(request.round, d, *b) for d in able for b in blocks])
         return Ready(
             ticket=request.ticket,
@@ -95,6 +113,10 @@ class Sender:
     def truth(self, start: int, entries: int, devices: Sequence[int]) -> list[np.ndarray]:
         """One block of each of these devices' gradients."""
         return [self._gradients[device][start : start + entries] for device in devices]
+
+    def true_sum(self, shares: Mapping[int, float]) -> np.ndarray:
+        """The weighted sum of these devices' updates, from before their compression."""
+        return np.asarray(sum(np.float32(s) * self._uncompressed[d] for d, s in shares.items()))
 
     def grids(self, manifest: Manifest, cue: Cue) -> tuple[np.ndarray, Encoded]:
         """(devices, data symbols, subcarriers): what the cue's devices send in that frame."""
@@ -128,9 +150,10 @@ class Sender:
     def state(self, receipt: Save | None = None) -> Arrays:
         """What the devices carry on from a round, once they are told what of theirs arrived."""
         receipt = receipt or Save()
-        self._resend(receipt.missed)
-        state = self._compression.state(self._hosted) if self._compression else {}
-        state |= self._source.state(receipt.heard)
+        self._settle(receipt.missed)
+        state = self._source.state(receipt.heard)
+        for compressor in self._compressors:
+            state |= compressor.state()
         for (device, start), memory in (self._memories | self._remembered).items():
             state |= {f"{_MEMORY}{device}.{start}.{name}": v for name, v in memory.items()}
         return state | {_SAVED: np.ones(1, np.uint8)}
@@ -142,8 +165,8 @@ class Sender:
             _, device, start, name = key.split(".", 3)
             if int(device) in self._hosted:
                 self._memories.setdefault((int(device), int(start)), {})[name] = state[key]
-        if self._compression:
-            self._compression.restore(state)
+        for compressor in self._compressors:
+            compressor.restore(state, self._hosted, self._resumed)
         self._source.restore(state)
 
     def _updates(self, request: Compute) -> Updates:
@@ -156,36 +179,53 @@ class Sender:
         self._surveyed = (request.round, request.devices, updates) if request.survey else None
         return updates
 
-    def _resend(self, missed: dict[int, list[int]]) -> None:
-        """Return each block of an update that was lost to the device's error feedback.
-
-        What an algorithm uploads is not resent, since the device goes back to its earlier state.
-        """
+    def _settle(self, missed: dict[int, list[int]]) -> None:
+        """Once a round: put all that did not reach the mean into the devices' error feedback."""
         round, self._unsettled = self._unsettled, 0
-        (_, update_size), *_ = segments(self.scheme.size, self.scheme.layers)
-        compression = self._compression if self._config.learning.error_feedback else None
-        resends = type(self.scheme).resend is not Scheme.resend
-        lost: dict[int, list[tuple[int, int]]] = {}  # each device's blocks
-        for start, entries in self._blocks if round else ():
-            for id in self._gradients.keys() & missed.get(start, ()):
-                lost.setdefault(id, []).append((start, entries))
-        for id, blocks in lost.items():
-            owed = update_size  # the entries that the scheme has to make up for
-            if compression and id not in self._adversaries:
-                parts = (slice(start, min(start + n, update_size)) for start, n in blocks)
-                compression.put_back(id, self._gradients[id], parts)
-                owed = 0
-            for start, entries in blocks if resends else ():
-                gradient, device = self._view(round, id, start, entries)
-                gradient[max(0, owed - start) :] = 0
-                self._remembered.pop((id, start), None)
-                with self._part.blamed():
-                    self._instance(id).resend(gradient, device)
-                self._keep(device, self._remembered)
+        if not round:
+            return
+        (_, update_end), *_ = segments(self.scheme.size, self.scheme.layers)
+        for start, entries in self._blocks:
+            # What an algorithm uploads is not resent: its device goes back to its earlier state.
+            owed = min(entries, max(0, update_end - start))
+            for id in (lost := self._gradients.keys() & missed.get(start, ())):
+                self._resend(round, id, start, entries, owed)
+            if owed and (compressor := self._compressor) and compressor.keeps_all_errors:
+                for id in self._gradients.keys() - lost:
+                    compressor.take_back(id, start, self._schemes_error(id, start, entries, owed))
+        for compressor in self._compressors:
+            compressor.settle()
+
+    def _resend(self, round: int, id: int, start: int, entries: int, owed: int) -> None:
+        """A lost block's first `owed` entries go back to the compression, or else to the scheme."""
+        last = self._compressor or (None if id in self._adversaries else self._top_k)
+        if last and last.method.error_feedback:
+            last.take_back(id, start, self._gradients[id][start : start + owed])
+            owed = 0
+        if type(self.scheme).resend is not Scheme.resend:
+            gradient, device = self._view(round, id, start, entries)
+            gradient[owed:] = 0
+            self._remembered.pop((id, start), None)
+            with self._part.blamed():
+                self._instance(id).resend(gradient, device)
+            self._keep(device, self._remembered)
+
+    def _schemes_error(self, id: int, start: int, entries: int, owed: int) -> np.ndarray:
+        """Take the scheme's error feedback off a block's first `owed` entries, and return it.
+
+        It is in the compressed vector's coordinates, which the next round may not have.
+        """
+        memory = self._remembered.get((id, start), {})
+        if (error := memory.get(ERROR)) is None or error.shape != (entries,):
+            return np.empty(0, np.float32)
+        memory[ERROR] = np.where(np.arange(entries) < owed, 0, error)
+        return error[:owed]
 
     def _end_round(self) -> None:
+        self._settle({})
         self._memories |= self._remembered
-        self._remembered, self._announced, self._gradients, self._encoded = {}, {}, {}, {}
+        self._remembered, self._announced, self._encoded = {}, {}, {}
+        self._gradients, self._uncompressed = {}, {}
 
     def _instance(self, device: int) -> Scheme:
         """The device's own scheme, which is made when it first has something to send."""

@@ -28,9 +28,14 @@ def feedback_bytes(block: Block, sounding: Sounding | None) -> tuple[int, int]:
     usual = len(feedback) * sounding.channel.h[:, :, 0].nbytes if sounding else 0
     if not feedback.strides[0]:
         feedback, usual = feedback[:1], max(usual, REAL_BYTES * block.entries)
-    widest = RESOURCE_BYTES if feedback.dtype.kind == "c" else REAL_BYTES
-    sent = feedback.size * min(feedback.itemsize, widest)
+    sent = array_bytes(feedback)
     return sent, min(sent, usual)
+
+
+def array_bytes(array: np.ndarray) -> int:
+    """What an array takes on the control plane."""
+    widest = RESOURCE_BYTES if array.dtype.kind == "c" else REAL_BYTES
+    return array.size * min(array.itemsize, widest)
 
 
 def header_bytes(scheme: Scheme, delivery: Delivery, decoded: Decoded) -> int:

@@ -182,6 +182,7 @@ class Compute(Message):
     devices: Devices
     parameters: Arrays = {}
     gradients: Rows | None = None
+    broadcast: Arrays = {}  # of the compression
     survey: bool = False  # only their norms and losses are wanted so far, to select devices by
 
 
@@ -287,6 +288,13 @@ class Reveal(Message):
     devices: Devices
 
 
+class RevealMean(Message):
+    """Asks for the `Truth` of these devices' weighted sum, from before their compression."""
+
+    devices: Devices
+    shares: PerDevice[list[float]]
+
+
 class Truth(Message):
     """True gradients. They go to the scorer and nowhere else."""
 
@@ -330,6 +338,7 @@ REPLIES: dict[type[Message], type[Message]] = {
     Confirm: Sent,
     Collect: Collected,
     Reveal: Truth,
+    RevealMean: Truth,
     Iq: Sent,
     Listen: Heard,
 }

@@ -30,7 +30,7 @@ def _functions(module: str, *names: str) -> dict[str, str]:
 
 
 PROFILES = ("uniform", "exponential", "tdl-a", "tdl-b", "tdl-c", "tdl-d", "tdl-e")
-ERROR_FREE, FEDSGD, GRADIENTS = "error-free", "fedsgd", "gradients"
+ERROR_FREE, FEDSGD, GRADIENTS, NO_COMPRESSION = "error-free", "fedsgd", "gradients", "none"
 _SCHEME_CLASSES = "Separate Truncated AirComp OneBit Blind Vote Energy Digital Factors"
 SCHEMES = {
     name.lower(): f"testbed.schemes.{name.lower()}:{name}" for name in _SCHEME_CLASSES.split()
@@ -74,6 +74,10 @@ KINDS = {
         _functions("fl.augment", "crop-flip"),
         offered=("inputs", "rng"),
         options_key="learning.augment_options",
+    ),
+    "compression": PartKind(
+        {name: f"testbed.compression.{name}:{name.title()}" for name in ("projection", "subspace")},
+        options_key="compression_options",
     ),
     "scheme": PartKind(
         SCHEMES | {ERROR_FREE: "testbed.schemes.error_free:ErrorFree"},

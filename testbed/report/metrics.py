@@ -143,6 +143,7 @@ METRICS = {
     "side_airtime_s": Quantity("Airtime of side information a round", "ms", 1e3),
     "mean_power_db": Quantity("Mean power over the budget", "dB", last=True),
     "least_weight": Quantity("Least effective weight"),
+    "link_nmse_db": Quantity("NMSE of the compressed mean", "dB"),
 }
 # The columns of results.csv that are verdicts on a run so far, and the mark that each gives it.
 MARKS = {"over_budget": "†", "large_side_information": "‡"}

@@ -16,6 +16,7 @@ from testbed.errors import InputError
 from testbed.links.decoding import Decoder
 from testbed.links.scoring import Scorer, decibels
 from testbed.parts.given import is_given, is_users
+from testbed.parts.kinds import NO_COMPRESSION
 from testbed.runs import contents, files
 from testbed.runs.reading import read_lines, read_meta, recorded_frames
 from testbed.runs.recording import Recording, digest_of, gradients_of, read_blocks
@@ -25,6 +26,7 @@ from testbed.setup.memory import check_memory
 
 # Schemes depend on these too. They are in run.json, and name no code.
 _BESIDE_A_RECORDING = ("learning.participation", "allow_incoherent")
+_NMSE = ["nmse_db", "mean_nmse_db"]  # the first of them that a round has is compared
 
 
 @dataclass(frozen=True)
@@ -44,9 +46,15 @@ class Replay:
 
     def __init__(self, run: Path, receiver: str | None = None, scheme: str | None = None) -> None:
         meta = read_meta(run)
+        self.compressed = dict(leaves(meta.get("config"))).get("compression") not in (
+            None,
+            NO_COMPRESSION,
+        )
+        """Whether the frames hold compressed vectors. Replay decodes those, and expands nothing."""
         # A round without a line was cut short, and may lack some of its frames.
         self._recorded_nmse_db = {
-            line["round"]: _nmse_db(line) for line in read_lines(run / contents.ROUNDS)
+            line["round"]: _nmse_db(line, ["link_nmse_db"] if self.compressed else _NMSE)
+            for line in read_lines(run / contents.ROUNDS)
         }
         self.frames = {
             number: paths
@@ -100,7 +108,7 @@ class Replay:
         return Replayed(
             round=number,
             recorded_nmse_db=self._recorded_nmse_db[number],
-            nmse_db=_nmse_db(scorer.figures()),
+            nmse_db=_nmse_db(scorer.figures(), _NMSE[self.compressed :]),
             difference_db=decibels(difference, power),
             identical=identical,
             seconds=seconds,
@@ -163,9 +171,8 @@ def _check_named(run: Path, recorded: Config, new: Config, named: dict[str, str 
     return "scheme"
 
 
-def _nmse_db(metrics: dict[str, Any]) -> float | None:
-    values = (metrics.get("nmse_db"), metrics.get("mean_nmse_db"))
-    return next((value for value in values if isinstance(value, float)), None)
+def _nmse_db(metrics: dict[str, Any], names: list[str]) -> float | None:
+    return next((value for value in map(metrics.get, names) if isinstance(value, float)), None)
 
 
 def _write(path: Path, block: Block, estimate: Estimate) -> None:

@@ -21,6 +21,7 @@ from dsp.estimation import ChannelState
 from dsp.seeds import stream
 from testbed.config import Config
 from testbed.schemes.scheme import (
+    ERROR,
     AnnouncingDevice,
     Answer,
     Block,
@@ -94,7 +95,7 @@ class Digital(Scheme):
         places, values = quantise.largest_quantised(owed, count, bits)
         if self._error_feedback:
             owed[places] -= values
-            device.memory["error"] = owed
+            device.memory[ERROR] = owed
         symbols = np.zeros(self.resources(len(gradient)), np.complex64)
         groups = self._group_count(device.senders)
         own = symbols[device.slot % groups :: groups]
@@ -106,7 +107,7 @@ class Digital(Scheme):
 
     def resend(self, gradient: np.ndarray, device: AnnouncingDevice) -> None:
         if self._error_feedback:
-            device.memory["error"] = with_error(gradient, device)
+            device.memory[ERROR] = with_error(gradient, device)
 
     def decode(self, frames: Sequence[Observation], block: Block) -> Estimate:
         gradients = np.zeros((len(block.devices), block.entries), np.float32)

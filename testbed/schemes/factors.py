@@ -22,6 +22,7 @@ from testbed.config import Config
 from testbed.errors import InputError
 from testbed.net.messages import Arrays
 from testbed.schemes.scheme import (
+    ERROR,
     AnnouncingDevice,
     Answer,
     Block,
@@ -35,7 +36,6 @@ from testbed.setup.framing import draw_scrambling
 
 _USUAL_RANK = 4
 _USUAL_USES = 0.35  # at most, unless rank 1 takes more
-_FORGETTING = 0.1  # the latest mean's part in the usual power of a row or column
 
 
 class Factors(Scheme):
@@ -111,7 +111,7 @@ class Factors(Scheme):
         if self._error_feedback:
             sent = np.empty_like(owed)
             factors.expand(message, tensors, device.feedback, sent)
-            memory["error"] = np.subtract(owed, sent, out=owed)
+            memory[ERROR] = np.subtract(owed, sent, out=owed)
         values = self._scrambling(device.round, device.id, count).apply(message.values[None])[0]
         symbols = np.zeros((count, self._groups), np.complex64)
         symbols[:, device.slot % self._groups] = pack(values) * np.float32(
@@ -121,7 +121,7 @@ class Factors(Scheme):
 
     def resend(self, gradient: np.ndarray, device: AnnouncingDevice) -> None:
         if self._error_feedback:
-            device.memory["error"] = with_error(gradient, device)
+            device.memory[ERROR] = with_error(gradient, device)
 
     def decode(self, frames: Sequence[Observation], block: Block) -> Estimate:
         gradients = np.empty((len(block.devices), block.entries), np.float32)
@@ -136,8 +136,7 @@ class Factors(Scheme):
             factors.expand(message, tensors, block.kept["raised"], gradients[row])
         mean = block.shares.astype(np.float32) @ gradients
         latest = factors.line_powers(mean, tensors)
-        usual = self._powers.get(_name(block), latest)
-        self._powers[_name(block)] = usual + _FORGETTING * (latest - usual)
+        self._powers[_name(block)] = factors.usual(self._powers.get(_name(block)), latest)
         return Estimate(mean, gradients)
 
     def state(self) -> Arrays:

@@ -32,6 +32,8 @@ Pilots = Literal["each", "shared", "none"]
 ComparedOptions = Mapping[str, Sequence[Any]]
 EFFECTIVE_WEIGHTS = "effective_weights"
 """In `Answer.kept`: the factor by which each device's gradient will be scaled in the mean."""
+ERROR = "error"
+"""In `device.memory`: what error feedback has yet to send."""
 _BY_DEVICE = (
     *("devices", "weights", "batch_sizes", "slots", "announced", "feedback", "headers"),
     "mean_gains",
@@ -343,7 +345,7 @@ class Scheme:
 
 def with_error(gradient: np.ndarray, device: AnnouncingDevice) -> np.ndarray:
     """A new array: the gradient, plus the error feedback that the device keeps as `error`."""
-    return gradient + device.memory.get("error", np.float32(0))
+    return gradient + device.memory.get(ERROR, np.float32(0))
 
 
 def segments(size: int, layers: Sequence[Layer]) -> list[tuple[int, int]]:

@@ -7,6 +7,7 @@ from typing import Any
 from testbed.config import Config
 from testbed.config.document import Document, Place
 from testbed.errors import InputError
+from testbed.parts.given import title
 from testbed.parts.kinds import ERROR_FREE
 from testbed.parts.part import Part
 from testbed.runs.resuming import leaves
@@ -93,7 +94,10 @@ def _entrant(job: Config, load: Load, keys: Document) -> tuple[Entrant, Config]:
     options = {k: v for k, v in config.options.items() if own or _sets(keys, f"options.{k}")}
     part = load_scheme(config.model_copy(update={"options": options}))
     receiver = [f"the receiver {config.receiver}"] * ("receiver" in part.target.config_keys)
-    needs = "; ".join(part.target.needs() + receiver) or "no pilots and no shared clock"
+    compression = [f"the compression {title(config.compression)}"] * config.compresses
+    needs = (
+        "; ".join(part.target.needs() + receiver + compression) or "no pilots and no shared clock"
+    )
     choices = {k: v for k, v in _compared_options(part).items() if k not in options}
     settings = {
         f"options.{name}": values[0]

@@ -22,7 +22,7 @@ def shared_settings(scheme: Scheme) -> Json:
     }
     for key in (*Config.shared_keys(), *scheme.shared_keys):
         value = to_jsonable_python(config.value(key))
-        inner = value if isinstance(value, dict) and key != "options" else {None: value}
+        inner = value if isinstance(value, dict) and not key.endswith("options") else {None: value}
         found |= {f"{key}.{name}" if name else key: item for name, item in inner.items()}
     del found["learning.accelerator"]
     return found

@@ -5,10 +5,30 @@ from typing import TypeVar, cast
 
 from testbed.links.iq.supervisor import Member, Supervisor
 from testbed.links.ledger import Ledger
-from testbed.net.messages import Burst, Compute, Confirm, Message, Ready, Reveal, Sent, Truth
+from testbed.net.messages import (
+    Burst,
+    Compute,
+    Confirm,
+    Message,
+    Ready,
+    Reveal,
+    RevealMean,
+    Sent,
+    Truth,
+)
 
 # Not the control plane: the scorer's side path, results on their way to the trainer, checkpoints.
-_NOT_CONTROL = ("Reveal", "Truth", "Collected", "Save", "State", "Welcome", "Hello", "Ping")
+_NOT_CONTROL = (
+    "Reveal",
+    "RevealMean",
+    "Truth",
+    "Collected",
+    "Save",
+    "State",
+    "Welcome",
+    "Hello",
+    "Ping",
+)
 _TOO_LATE = "its node came back too late for this round"
 
 M = TypeVar("M", bound=Message)
@@ -76,6 +96,8 @@ class Hosts:
             case Reveal(), Truth():
                 shape = (len(request.devices), request.entries)
                 return reply.devices == request.devices and reply.gradients.shape == shape
+            case RevealMean(), Truth():
+                return reply.devices == request.devices and len(reply.gradients) == 1
         return True
 
     def settle(self, ledger: Ledger) -> None:

@@ -22,6 +22,7 @@ from testbed.net.messages import (
     Message,
     Report,
     Reveal,
+    RevealMean,
     Save,
     Sent,
     State,
@@ -98,6 +99,11 @@ class Node:
             case Reveal():
                 gradients = self._sender.truth(request.start, request.entries, request.devices)
                 return Truth(devices=request.devices, gradients=np.stack(gradients))
+            case RevealMean():
+                total = self._sender.true_sum(
+                    dict(zip(request.devices, request.shares, strict=True))
+                )
+                return Truth(devices=request.devices, gradients=total[None])
             case Save():
                 return State(arrays=self._sender.state(request))
         return None

@@ -2,11 +2,12 @@
 
 import contextlib
 import secrets
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 
+from receivers.side import Layer
 from testbed.config import Config
 from testbed.errors import InputError
 from testbed.links.iq.handshake import shared_settings
@@ -22,8 +23,10 @@ from testbed.net.messages import (
     FrameRecord,
     Manifest,
     Ready,
+    RevealMean,
     Save,
     State,
+    Truth,
     Welcome,
 )
 from testbed.net.sockets import Access, public_access
@@ -72,10 +75,12 @@ class IqLink(Link):
             self._air = supervisor.launch("air", air_port=port and port + 1) if simulated else None
             self._running = stack.pop_all()
 
-    def attach(self, task: "Job | None", scheme: Scheme) -> None:
+    def attach(
+        self, task: "Job | None", scheme: Scheme, size: int, layers: Sequence[Layer]
+    ) -> None:
         """Wait until every process has joined."""
-        super().attach(task, scheme)
-        config, size = self._config, scheme.size
+        super().attach(task, scheme, size, layers)
+        config, size = self._config, max(size, scheme.size)
         self._hosts = Hosts(self._supervisor, self._receiver, len(scheme.blocks()))
         frame = self._framing.format.length(config.frame.max_symbols) + (1 << 16)
         whole_gradients = 32 * size * config.devices
@@ -129,6 +134,17 @@ class IqLink(Link):
         ((_, record),) = Pipeline(self._config, self._hosts, [frame], ledger)
         return record
 
+    def true_mean(self, shares: Mapping[int, float]) -> np.ndarray | None:
+        """Each node adds up its own devices. None if one of them does not answer."""
+        requests = self._hosts.requests(
+            shares, lambda own: RevealMean(devices=own, shares=[shares[d] for d in own])
+        )
+        replies = cast(dict[Member, Truth], self._supervisor.ask(requests)).values()
+        whole = [reply for reply in replies if reply.gradients.shape[1] == self._size]
+        if sum(len(reply.devices) for reply in whole) < len(shares):
+            return None
+        return np.sum([reply.gradients[0] for reply in whole], axis=0)
+
     def state(self, receipt: Save) -> Arrays:
         """What the devices keep, such as error feedback, and the clocks of simulated radios."""
         config = self._config
@@ -158,7 +174,7 @@ class IqLink(Link):
         for_receiver = member.role == "receiver"
         return Welcome(
             air_port=self._air.hello.air_port if self._air and self._air.hello else None,
-            size=self._scheme.size,
-            layers=list(self._scheme.layers),
+            size=self._size,
+            layers=self._layers,
             state={key: v for key, v in self._state.items() if (key == "sync") == for_receiver},
         )

@@ -78,7 +78,8 @@ def untested_rounds(
     task = load_task(config)
     trainer = Trainer(task)
     with Rounds(config) as link:
-        link.attach(task, on_block)
+        link.attach(task)
+        link.on_block = on_block
         for number in range(1, config.rounds + 1):
             aggregate = link.exchange(number, trainer.broadcast(number))
             trainer.step(number, aggregate)
