@@ -1,8 +1,10 @@
-"""Checks for parts of your own, such as `airgrad.testing.check_selection(my_rule)`."""
+"""Checks for parts of your own, such as `check_selection(my_rule)`, and for published figures."""
 
+from testbed.reproduction import Reproduction
 from testbed.testing import (
     check_algorithm,
     check_channel,
+    check_compression,
     check_partition,
     check_receiver,
     check_scheme,
@@ -11,8 +13,10 @@ from testbed.testing import (
 )
 
 __all__ = [
+    "Reproduction",
     "check_algorithm",
     "check_channel",
+    "check_compression",
     "check_partition",
     "check_receiver",
     "check_scheme",

@@ -28,51 +28,60 @@ def keep_largest(values: np.ndarray, count: int) -> np.ndarray:
 
 @dataclass(frozen=True)
 class RandomProjection:
-    """A matrix A of random rows of a DCT. Its columns have random signs, and a norm of about 1.
+    """A matrix A of random rows and columns of a DCT, with random signs and columns of norm ≈ 1.
 
     It serves compressive sensing as a Gaussian matrix does, in O(n log n) and without being stored.
+    Neighbouring columns of a DCT are alike, so clustered entries need that shuffle.
     """
 
     rows: np.ndarray
+    columns: np.ndarray
     signs: np.ndarray  # float32
-    points: int  # of the DCT: a quick length, up to which a vector is padded with zeros
+    points: int  # of the DCT, which is quickest at certain lengths
 
     @classmethod
     def draw(cls, rows: int, columns: int, rng: np.random.Generator) -> "RandomProjection":
         """A new one of that shape, with no more rows than columns."""
         points = fft.next_fast_len(columns, real=True) if 2 * rows <= columns else columns
         signs = (rng.choice([-1, 1], columns) * np.sqrt(points / rows)).astype(np.float32)
-        return cls(np.sort(rng.choice(points, rows, replace=False)), signs, points)
+        chosen = np.sort(rng.choice(points, rows, replace=False))
+        return cls(chosen, rng.permutation(points)[:columns], signs, points)
 
     def forward(self, x: np.ndarray) -> np.ndarray:
         """Ax."""
-        return fft.dct(x * self.signs, n=self.points, norm="ortho")[self.rows]
+        shuffled = np.zeros(self.points, x.dtype)
+        shuffled[self.columns] = x * self.signs
+        return fft.dct(shuffled, norm="ortho", overwrite_x=True)[self.rows]
 
     def adjoint(self, y: np.ndarray) -> np.ndarray:
         """Aᵀy."""
         spectrum = np.zeros(self.points, y.dtype)
         spectrum[self.rows] = y
-        return fft.idct(spectrum, norm="ortho", overwrite_x=True)[: len(self.signs)] * self.signs
+        return fft.idct(spectrum, norm="ortho", overwrite_x=True)[self.columns] * self.signs
 
 
 def amp(y: np.ndarray, matrix: RandomProjection, iterations: int) -> np.ndarray:
     """A sparse x with y = Ax + noise, by approximate message passing with a soft threshold.
 
-    The threshold is a multiple of the residual's RMS, so neither the noise nor the sparsity has
-    to be known.
+    This is its orthogonal form (OAMP), since the usual Onsager term holds only for a Gaussian A,
+    and stalls on orthogonal rows. The threshold follows the residual, so neither the noise nor the
+    sparsity has to be known.
     """
     rows, columns = len(y), len(matrix.signs)
     if rows == columns:
         return matrix.adjoint(y)
     scale = np.abs(y).max() or np.float32(1)  # so that no square leaves float32
-    y = residual = y / scale
-    x, multiple = np.zeros(columns, y.dtype), _minimax_threshold(rows / columns)
+    y, multiple = y / scale, _minimax_threshold(rows / columns)
+    x = extrinsic = np.zeros(columns, y.dtype)
     for _ in range(iterations):
-        noisy = x + matrix.adjoint(residual)
+        residual = y - matrix.forward(extrinsic)
+        noisy = extrinsic + matrix.adjoint(residual)
         threshold = np.float32(multiple * np.sqrt(np.mean(np.square(residual))))
         x = noisy - np.clip(noisy, -threshold, threshold)
-        onsager = np.float32(min(np.count_nonzero(x) / rows, 1))
-        residual = y - matrix.forward(x) + onsager * residual
+        # Without its mean slope, x has an error that is independent of the last; Stein's lemma
+        # then gives its best scale.
+        extrinsic = x - np.float32(np.count_nonzero(x) / columns) * noisy
+        extrinsic *= extrinsic @ noisy / (extrinsic @ extrinsic or 1)
     return x * scale
 
 

@@ -16,6 +16,7 @@ import numpy as np
 
 from dsp.factors import Tensors, line_gains
 
+_MEMORY = 0.8  # of a sketch, from round to round; one round's directions are mostly sampling noise
 _QUIETEST = 1e-6  # of the mean power; a piece below this is raised no further
 
 
@@ -77,13 +78,23 @@ class Coordinates:
             np.matmul(left, right.T, out=gradient[start : start + m * n].reshape(m, n))
         return gradient
 
-    def next_directions(self, values: np.ndarray, bases: Sequence[Bases]) -> np.ndarray:
-        """One step of power iteration on the gradient with these coordinates."""
-        directions = []
-        for (p, q, *_), (core, y, z) in zip(bases, self._pieces(values, bases), strict=True):
-            for image, last in ((y + p @ core, p), (z + q @ core.T, q)):
-                largest = np.abs(image).max()
-                directions.append(np.linalg.svd(image / largest, False)[0] if largest else last)
+    def follow(self, values: np.ndarray, bases: Sequence[Bases], sketch: np.ndarray) -> np.ndarray:
+        """The next directions: a step of power iteration on the gradient with these coordinates.
+
+        sketch: (lines, any width from the rank up), at first zeros. Each side of a matrix keeps a
+        square root of its steps' running covariance in it, and takes the leading directions.
+        """
+        directions, sides = [], self.tensors.by_matrix(sketch)
+        for (p, q, *_), (core, y, z), (left, right) in zip(
+            bases, self._pieces(values, bases), sides, strict=True
+        ):
+            for step, basis, kept in ((y + p @ core, p, left), (z + q @ core.T, q, right)):
+                if norm := np.linalg.norm(step.astype(np.float64)):
+                    both = np.hstack([np.sqrt(_MEMORY) * kept, step / norm]).astype(np.float32)
+                    u, sigma, _ = np.linalg.svd(both, full_matrices=False)
+                    width, basis = min(kept.shape), u[:, : self.rank]
+                    kept[:, :width] = u[:, :width] * sigma[:width]
+                directions.append(basis)
         return np.concatenate(directions)
 
     def _pieces(self, values: np.ndarray, bases: Sequence[Bases]) -> list[list[np.ndarray]]:

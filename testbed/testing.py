@@ -36,6 +36,14 @@ def check_scheme(scheme: Any, options: Options = None, **keys: Any) -> None:
     _check_training(keys)
 
 
+def check_compression(compression: Any, options: Options = None, **keys: Any) -> None:
+    """Its expanded mean points the right way, over IQ samples too; and it repeats and resumes."""
+    keys = _keys("compression", compression, options, {"scheme": "aircomp"} | keys)
+    for link in ("model", "zmq"):
+        _check_mean(keys | {"link": link}, shape=(60, 50))
+    _require_learning(_check_training(keys))
+
+
 def check_receiver(receiver: Any, **keys: Any) -> None:
     """With many antennas and a high SNR it recovers the mean; and it repeats and resumes."""
     keys = _keys("receiver", receiver, None, keys)
@@ -99,7 +107,7 @@ def _keys(key: str, part: Any, options: Options, keys: dict[str, Any]) -> dict[s
     return keys | {key: part} | ({str(KINDS[key].options_key): dict(options)} if options else {})
 
 
-def _check_mean(keys: dict[str, Any]) -> None:
+def _check_mean(keys: dict[str, Any], shape: tuple[int, ...] = (3000,)) -> None:
     set_up = _SMALL | {"antennas": 16, "channel": {"snr_db": 30}}
     del set_up["batch"]
     with Uplink(set_up, **keys) as uplink:
@@ -107,7 +115,7 @@ def _check_mean(keys: dict[str, Any]) -> None:
         gradients = rng.standard_t(3, (devices, 3000)).astype(np.float32)
         gradients[1:2] = 0
         weights = np.arange(1.0, devices + 1)
-        result = uplink.mean(list(gradients), list(weights))
+        result = uplink.mean([[each.reshape(shape)] for each in gradients], list(weights))
     heard = result.figures.heard
     _require(heard, f"no device was heard: {'; '.join(result.events)}")
     true = weights[heard] @ gradients[heard]

@@ -45,7 +45,7 @@ class Projection(Compression):
         self._matrix = _shared_matrix(config.seed, length, size)
 
     def memory_bytes(self, config: Config, size: int) -> tuple[float, float]:
-        return 40 * size, super().memory_bytes(config, size)[1]  # the matrix, and AMP's vectors
+        return 48 * size, super().memory_bytes(config, size)[1]  # the matrix, and AMP's vectors
 
     def compress(self, update: np.ndarray, device: AnnouncingDevice) -> np.ndarray:
         return self._matrix.forward(keep_largest(update, self._kept))

@@ -49,6 +49,7 @@ class Subspace(Compression):
             self.error_feedback = _USUAL_FEEDBACK
         drawn = self.shared_rng().standard_normal((tensors.lines, self._rank), np.float32)
         directions = [np.linalg.qr(part)[0] for pair in tensors.by_matrix(drawn) for part in pair]
+        self._sketch = np.zeros((tensors.lines, 2 * self._rank), np.float32)
         self._line_powers: np.ndarray | None = None
         self._energies: np.ndarray | None = None
         self.broadcast = {
@@ -70,7 +71,7 @@ class Subspace(Compression):
         energies = coordinates.piece_energies(values)
         self._energies = factors.usual(self._energies, energies / (energies.sum() or 1))
         self.broadcast = {
-            "directions": coordinates.next_directions(values, self._bases()),
+            "directions": coordinates.follow(values, self._bases(), self._sketch),
             "raised": factors.emphasis(self._line_powers),
             "gains": coordinates.piece_gains(self._energies),
         }

@@ -13,12 +13,13 @@ from testbed.parts.kinds import KINDS
 
 CHECKS = {
     "scheme": testing.check_scheme,
+    "compression": testing.check_compression,
     "receiver": testing.check_receiver,
     "learning.selection": testing.check_selection,
     "learning.partition": testing.check_partition,
     "channel.model": testing.check_channel,
 }
-SLOW = {"lowrank", *KINDS["scheme"].built_in} - {"aircomp"}
+SLOW = {"lowrank", "projection", *KINDS["scheme"].built_in} - {"aircomp"}
 
 
 @pytest.mark.parametrize(

@@ -47,6 +47,7 @@ OTHER = {
         **{"access": "sequential", "dataset": None, "data": None, "model": "mlp"},
         **{"allow_incoherent": True, "side_information": "charged"},
         **{"source": "gaussian", "source_options": None, "entries": 70},
+        **{"compression": "projection", "compression_options": None},
     },
     "adversary": {"share": 0.5, "attack": "noise", "scale": 3},
     "downlink": {"snr_db": 10, "fading": True},
@@ -147,6 +148,7 @@ ON_THE_MODEL = {
     "disturbed": {"adversary.share": 0.25, "downlink.snr_db": 20},
     "error-free": {"receiver": "perfect"},
     "error-free, top-k": {"receiver": "perfect", "learning.top_k": 0.5},
+    "error-free, compressed": {"receiver": "perfect", "compression": "projection"},
     "error-free, best channels": {"receiver": "perfect", **BEST},
 }
 # Where a scheme makes a difference to which keys apply.
