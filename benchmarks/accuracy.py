@@ -58,10 +58,11 @@ class Runs:
 
     def over_seeds(self, keys: Keys, **more: Any) -> dict[str, np.ndarray]:
         """Each metric of `train`, with an item for each seed."""
-        found = [self._one(keys | more | {"seed": seed}) for seed in self.seeds]
+        found = [self.one(keys | more | {"seed": seed}) for seed in self.seeds]
         return {name: np.array([each[name] for each in found]) for name in found[0]}
 
-    def _one(self, keys: Keys) -> Keys:
+    def one(self, keys: Keys) -> Keys:
+        """Each metric of `train`."""
         if (name := json.dumps([_KEPT_FORMAT, keys], sort_keys=True)) not in self._done:
             self._done[name] = train(keys | {"data": self._data[keys.get("dataset", "mnist")]})
             if self._kept:

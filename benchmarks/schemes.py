@@ -21,6 +21,7 @@ from testbed.setup.task import load_task
 
 AIRCOMP: Keys = {"scheme": "aircomp", "antennas": 1}
 SEPARATE: Keys = {"receiver": "cs", "antennas": 23}
+SUBSPACE: Keys = {"scheme": "aircomp", "compression": "subspace"}
 UNSCORED: Keys = {"network": {"score": False}}  # the same training, sooner
 WIDE: Keys = CNN | AS_IN_A_LAB | UNSCORED | {"model": "benchmarks.schemes:wide_cnn", "rounds": 120}
 WIDE |= {"learning": {"partition": "dirichlet", "rate": 0.002}}
@@ -123,21 +124,46 @@ def _draw(curves: dict[str, list[dict[str, np.ndarray]]], best: np.ndarray) -> F
     return figure
 
 
+def subspace(runs: Runs) -> bool:
+    """The wide CNN through `aircomp` behind `compression: subspace`, with few and many devices."""
+    heading("devices", "airtime", "of `separate`", "accuracy", "error-free", "behind error-free")
+    met = []
+    for devices in (20, 200):
+        keys = WIDE | {"devices": devices}
+        best = runs.over_seeds(keys, receiver="perfect")["accuracy"]
+        found = runs.over_seeds(keys | SUBSPACE)
+        share, behind = _share_of_separate(runs, keys, found), best - found["accuracy"]
+        accuracies = spread(found["accuracy"]), spread(best), mean_and_error(behind)
+        row(devices, _airtime(found), f"{share:.3f}", *accuracies)
+        met.append(behind.mean() <= 1.5 and share <= 0.08)
+    return verdict(all(met), "within 1.5 points of error-free in 0.08 of the airtime of `separate`")
+
+
+def _share_of_separate(runs: Runs, keys: Keys, found: dict[str, np.ndarray]) -> float:
+    """Its airtime is the same in every round, so one round tells it."""
+    whole = runs.one(keys | {"receiver": "lmmse", "rounds": 1})["airtime_s"]
+    return float(found["airtime_s"].mean() / whole)
+
+
 def resnet(runs: Runs) -> bool:
     """ResNet-18 on 8 devices: the training loss, as a mean over each five rounds."""
     spans = range(0, RESNET["rounds"], 5)
-    heading("", "airtime", *(f"{at + 1}-{at + 5}" for at in spans), "accuracy")
-    best, ours = (
-        runs.over_seeds(RESNET, receiver="perfect"),
-        runs.over_seeds(RESNET, scheme="factors"),
-    )
-    for name, found in [("error-free", best), ("`factors`", ours)]:
+    heading("", "airtime", "of `separate`", *(f"{at + 1}-{at + 5}" for at in spans), "accuracy")
+    best = runs.over_seeds(RESNET, receiver="perfect")
+    linear, factored = runs.over_seeds(RESNET | SUBSPACE), runs.over_seeds(RESNET, scheme="factors")
+    for name, found in [("error-free", best), ("`factors`", factored), ("`subspace`", linear)]:
         losses = (f"{found['losses'][:, at : at + 5].mean():.2f}" for at in spans)
-        row(name, _airtime(found), *losses, spread(found["accuracy"]))
-    ratio = ours["losses"][:, -5:].mean() / best["losses"][:, -5:].mean()
+        costs = _airtime(found), f"{_share_of_separate(runs, RESNET, found):.4f}"
+        row(name, *costs, *losses, spread(found["accuracy"]))
+    ratios = [
+        f["losses"][:, -5:].mean() / best["losses"][:, -5:].mean() for f in (factored, linear)
+    ]
     return verdict(
-        ours["airtime_s"].max() < 0.5 and ratio <= 1.1,
-        f"under 0.5 s a round, at a loss within 10% of error-free. It is {ratio:.2f} of that",
+        factored["airtime_s"].max() < 0.5
+        and _share_of_separate(runs, RESNET, linear) <= 0.02
+        and max(ratios) <= 1.1,
+        "`factors` in under 0.5 s a round and `subspace` in 0.02 of the airtime of `separate`, at "
+        f"losses within 10% of error-free. They are {ratios[0]:.2f} and {ratios[1]:.2f} of that",
     )
 
 
@@ -149,6 +175,7 @@ PARTS = {
     "aircomp": (aircomp, 5),
     "speed": (speed, 1),
     "airtime": (airtime, 5),
+    "subspace": (subspace, 5),
     "resnet": (resnet, 2),
 }
 

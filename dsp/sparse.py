@@ -71,7 +71,8 @@ def amp(y: np.ndarray, matrix: RandomProjection, iterations: int) -> np.ndarray:
     if rows == columns:
         return matrix.adjoint(y)
     scale = np.abs(y).max() or np.float32(1)  # so that no square leaves float32
-    y, multiple = y / scale, _minimax_threshold(rows / columns)
+    # With orthogonal rows, the error in `noisy` has 1 − rows / columns of the residual's power.
+    y, multiple = y / scale, _minimax_threshold(rows / columns) * np.sqrt(1 - rows / columns)
     x = extrinsic = np.zeros(columns, y.dtype)
     for _ in range(iterations):
         residual = y - matrix.forward(extrinsic)
