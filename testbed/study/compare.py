@@ -43,7 +43,10 @@ _QUICK_ROUNDS, _QUICK_TEST_SAMPLES = 20, 1000
 _FIRST_TUNING_SEED = 1000
 _SET_BY_THE_COMPARISON = ("seed", "source", SNR, "channel.noise_power", "impairments.snr_db")
 
+OWN_SNR = "own"
+
 Layers = Sequence[str | Document]
+Levels = Sequence[float] | str | None
 
 
 @dataclass(frozen=True)
@@ -134,7 +137,7 @@ def plan(
     *,
     schemes: Sequence[Any] | None = None,
     cases: Cases | None = None,
-    snr_db: Sequence[float] | None = None,
+    snr_db: Levels = None,
     grid: Mapping[str, Any] | None = None,
     seeds: int | Sequence[int] | None = None,
     quick: bool = False,
@@ -143,6 +146,7 @@ def plan(
     """Check the job, and all that is to be compared on it.
 
     schemes: names or objects. cases: keys by label. By default every scheme that the set-up allows.
+    snr_db: the SNRs, or "own" for the job's alone, which holds on radios too.
     grid: values of further keys. With it, the SNR is by default only the job's own.
     """
     if source is None:
@@ -207,7 +211,7 @@ def _shortened(source: Source, overrides: Layers) -> tuple[Layers, list[str]]:
 
 
 def _axes(
-    job: Config, load: Load, snr_db: Sequence[float] | None, grid: Mapping[str, Any], quick: bool
+    job: Config, load: Load, snr_db: Levels, grid: Mapping[str, Any], quick: bool
 ) -> dict[str, Sequence[Any]]:
     """The values of each key that varies, as the configuration understands them."""
     axes: dict[str, Sequence[Any]] = {}
@@ -229,13 +233,14 @@ def _axes(
             )
         understood = [_value(load(layer({key: value})), key) for value in values]
         axes[key] = [value for at, value in enumerate(understood) if value not in understood[:at]]
+    given = snr_db not in (None, OWN_SNR)
     if job.on_own_bench or job.gnuradio.transmit_port:
-        if snr_db is not None:
+        if given:
             raise InputError("radios and flowgraphs have their own SNR; leave out the SNRs")
         return axes
-    if snr_db is None:
-        own, usual = _own_snr_db(job), () if grid else _QUICK_SNR_DB if quick else _SNR_DB
-        snr_db = [*usual, *([] if own is None else [own])]
+    if not given:
+        usual = () if grid or snr_db else _QUICK_SNR_DB if quick else _SNR_DB
+        snr_db = [*usual, *([] if (own := _own_snr_db(job)) is None else [own])]
     elif not snr_db or not all(isinstance(level, int | float) for level in snr_db):
         raise InputError(f"the SNRs are {snr_db!r}; list them in dB, such as [-10, 0, 10]")
     return {SNR: sorted(set(map(float, snr_db))), **axes} if snr_db else axes

@@ -4,7 +4,7 @@ import os
 import warnings
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 
@@ -177,7 +177,7 @@ def compare(
     *,
     schemes: Sequence[Any] | None = None,
     cases: Cases | None = None,
-    snr_db: float | Sequence[float] | None = None,
+    snr_db: float | Sequence[float] | Literal["own"] | None = None,
     grid: Mapping[str, Any] | None = None,
     seeds: int | Sequence[int] | None = None,
     quick: bool = False,
@@ -193,7 +193,8 @@ def compare(
         instance. By default all that the set-up allows.
     cases: keys by label, such as {"ZF": {"scheme": "aircomp", "options": {"unbiased": True}}}.
     grid: the values of further keys, such as {"antennas": [1, 2, 4]}.
-    snr_db, seeds, quick, tune: as the options of `airgrad compare`. The rest is as for `sweep`.
+    snr_db: the SNRs in dB, or "own" for that of `config` alone, which also suits real radios.
+    seeds, quick, tune: as the options of `airgrad compare`. The rest is as for `sweep`.
     """
     levels = _plain(snr_db)
     with kept_or_temporary(out, _NOTHING_KEPT) as folder:
@@ -202,7 +203,7 @@ def compare(
             [*layers(keys)],
             folder,
             schemes=schemes if schemes is None or isinstance(schemes, list | tuple) else [schemes],
-            snr_db=levels if levels is None or isinstance(levels, list) else [levels],
+            snr_db=levels if levels is None or isinstance(levels, list | str) else [levels],
             seeds=_plain(seeds),
             cases=cases,
             grid=grid and _plain(grid),

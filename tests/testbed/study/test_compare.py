@@ -50,6 +50,15 @@ def test_all_schemes_get_the_same_job_at_each_snr_and_seed():
     assert len({cell.label for cell in planned.cells}) == (len(BUILT_IN) + 2) * 3 * 3
 
 
+def test_a_job_can_keep_its_own_snr_on_any_link():
+    assert plan("pluto-emulated", snr_db="own").axes == {"channel.snr_db": [30]}
+    assert plan(None, "channel.snr_db=-7", snr_db="own").axes == {"channel.snr_db": [-7]}
+    bench = {"transmitters": ["ip:127.0.0.1:9"], "receivers": ["ip:127.0.0.1:10"]}
+    assert plan({"extends": "two-plutos", "radio": bench}, snr_db="own").axes == {}
+    with pytest.raises(airgrad.InputError, match="the SNRs are 'low'"):
+        airgrad.compare(SMALL, snr_db="low")
+
+
 def test_a_scheme_that_the_set_up_does_not_allow_is_left_out_with_the_reason():
     refused = plan("impaired").notes["refused"]
     assert set(refused) == {"truncated", "aircomp", "onebit"}
