@@ -1,4 +1,4 @@
-"""A selection rule, a fading model, a partition, two algorithms, a RIS and a scheme.
+"""A selection rule, a fading model, a partition, two algorithms, a RIS, a compression and a scheme.
 
 From this folder, each is one key:
 
@@ -9,6 +9,7 @@ From this folder, each is one key:
     airgrad run --set learning.algorithm=custom_parts:smoothed --set learning.local_steps=5
     airgrad run --set learning.algorithm=custom_parts:FedDyn --set learning.local_steps=5
     airgrad run --set channel.model=custom_parts:Ris --set scheme=aircomp --set antennas=1
+    airgrad run --set compression=custom_parts:RandomK --set scheme=aircomp
     airgrad run --set scheme=custom_parts:StrongestOnly --set options.senders=10
 """
 
@@ -17,6 +18,7 @@ import torch
 from torch.nn.functional import cross_entropy
 from torch.nn.utils import parameters_to_vector
 
+from airgrad import Compression
 from airgrad.schemes import AirComp
 
 
@@ -85,6 +87,24 @@ class Ris:
         ascent = self.reflected[:, weakest].conj().T @ h[:, weakest]
         self.phases = np.exp(1j * np.angle(self.phases + 0.3 * ascent / abs(ascent).mean()))
         return h[None]
+
+
+class RandomK(Compression):
+    """All devices send the same random entries. Error feedback brings the others later."""
+
+    def __init__(self, share: float = 0.25):
+        self.share = share
+
+    def places(self, round):
+        return self.shared_rng(round).permutation(self.size)[: int(self.share * self.size)]
+
+    def compress(self, update, device):
+        return update[self.places(device.round)]
+
+    def expand(self, mean, round):
+        update = np.zeros(self.size)
+        update[self.places(round)] = mean
+        return update
 
 
 class StrongestOnly(AirComp):

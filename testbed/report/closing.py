@@ -15,7 +15,7 @@ from testbed.runs.reading import read_lines, read_meta, recorded_frames
 def summary(config: Config, path: Path) -> str:
     """What came out of a finished run, and what in it was real and what was simulated."""
     meta = read_meta(path)
-    kept = ("nmse_db", "mean_nmse_db", "seconds", "airtime_s", "side_airtime_s")
+    kept = ("nmse_db", "mean_nmse_db", "link_nmse_db", "seconds", "airtime_s", "side_airtime_s")
     lines: list[dict[str, Any]] = []
     for last in read_lines(path / contents.ROUNDS):
         lines.append({key: last.get(key) for key in kept} | {"missed": len(last["left_out"])})
@@ -31,9 +31,11 @@ def summary(config: Config, path: Path) -> str:
         )
     rows = {
         "Set-up": f"{config.devices} devices, {config.antennas} antennas, link {config.link}, "
-        f"{method} {config.value(method)}, CSI {config.csi}, {provenance['access']} access",
+        f"{method} {config.value(method)}, CSI {config.csi}, {provenance['access']} access"
+        + f", compression {config.compression}" * config.compresses,
         **_learnt(config, last, f"after {len(lines)} round(s)"),
         "Mean NMSE": _nmse(lines, "mean_nmse_db", "the mean") or no_nmse or "not measured",
+        "Link NMSE": _nmse(lines, "link_nmse_db", "the compressed mean"),
         "NMSE": _nmse(lines, "nmse_db", "the devices' gradients"),
         "Time": f"{sum(line['seconds'] for line in lines):.1f} s in rounds, "
         f"{airtime_s:.3g} s of airtime {feedback}",

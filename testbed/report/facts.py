@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from testbed.parts.kinds import NO_COMPRESSION
 from testbed.report.runs import ShownRun
 from testbed.report.untrusted import items, mapping, number, printable
 
@@ -18,8 +19,10 @@ def outcome(run: ShownRun) -> dict[str, str]:
     devices, antennas, link, name, csi = (
         settings.get(key, "?") for key in ("devices", "antennas", "link", method, "csi")
     )
+    compression = settings.get("compression", NO_COMPRESSION)
     return {
-        "Set-up": f"K = {devices}, M = {antennas}, link {link}, {method} {name}, CSI {csi}",
+        "Set-up": f"K = {devices}, M = {antennas}, link {link}, {method} {name}, CSI {csi}"
+        + f", compression {compression}" * (compression != NO_COMPRESSION),
         "Rounds": f"{len(run.stored.rounds)} of {settings.get('rounds', '?')}",
         "Last accuracy": _of_run(run, "accuracy", "{:.1%}"),
         "Last loss": _of_run(run, "loss", "{:.4g}"),

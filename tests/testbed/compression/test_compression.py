@@ -184,6 +184,16 @@ def test_a_recording_replays_as_the_compressed_vectors(tmp_path, capsys, scheme)
     assert "Compression: subspace, which sends" in (tmp_path / "log.txt").read_text()
 
 
+def test_the_summary_and_the_report_name_the_compression(tmp_path, capsys):
+    keys = ["link=model", "devices=3", "rounds=1", "compression=projection"]
+    assert main(["run", "--out", str(tmp_path), *(f"--set={key}" for key in keys)]) == 0
+    printed = capsys.readouterr().out
+    assert "compression projection" in printed
+    assert f"Link NMSE  {airgrad.load(tmp_path).rounds[0]['link_nmse_db']:.1f} dB" in printed
+    assert main(["report", str(tmp_path)]) == 0
+    assert "compression projection" in (tmp_path / "report.html").read_text()
+
+
 def wide():
     return nn.Sequential(nn.Flatten(), nn.Linear(784, 128), nn.ReLU(), nn.Linear(128, 10))
 
