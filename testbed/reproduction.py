@@ -2,49 +2,53 @@
 
 import argparse
 import sys
-from collections.abc import Sequence
 from pathlib import Path
+from types import TracebackType
 from typing import TYPE_CHECKING, Any, NoReturn
 
 from testbed.config import load_config
 from testbed.config.loading import layers
-from testbed.errors import InputError
+from testbed.errors import WARNING, AirgradError
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
-
-_VERDICTS = {True: "holds", False: "MISSED"}
 
 
 class Reproduction:
     """Reads a script's options, prints its results beside the published ones, and saves its plot.
 
     description: for `--help`. Its first paragraph heads the results.
+    dataset: that of the full run, such as "mnist".
     radios: also take `--preset NAME` and `--set KEY=VALUE`, to run on another link at other sizes.
         The published figures are not judged then.
+
+    From here on, an error of airgrad's ends the script with its message and no traceback.
     """
 
+    quick: bool
+    """Whether to run the short form, which downloads nothing."""
+    data: dict[str, Any]
+    """The keys that choose the data set: none in a quick run, which takes the bundled digits."""
+    preset: dict[str, Any] | None
+    """The configuration that `--preset` puts in place of the paper's link."""
+    keys: dict[str, Any]
+    """The dotted keys of `--set`."""
+
     def __init__(
-        self, description: str, *, radios: bool = False, argv: Sequence[str] | None = None
+        self, description: str, *, dataset: str | None = None, radios: bool = False
     ) -> None:
-        parser = _parser(description, radios)
-        args = parser.parse_args(argv)
-        if args.out.suffix.lower() not in (".png", ".pdf", ".svg"):
-            parser.error(f"--out is {args.out}; end the plot's name in .png, .pdf or .svg")
-        self.quick: bool = args.quick
-        """Whether to run the short form, which downloads nothing."""
-        self.data: Path | None = args.data
-        """The folder of the full run's data set, for the key `data`."""
-        self.preset: dict[str, Any] | None = None
-        """The configuration that `--preset` puts in place of the paper's link."""
+        args = _arguments(description, radios)
+        sys.excepthook = _report
+        self.quick, self.preset, self.data = args.quick, None, {}
+        if dataset and not args.quick:
+            self.data = {"dataset": dataset, "data": args.data}
+        elif args.data:
+            why = "a quick run takes the bundled digits" if dataset else "this paper needs no data"
+            print(f"{WARNING}--data changes nothing, since {why}.", file=sys.stderr)
+        self.keys = {key: value for each in layers(args.set) for key, value in each.data.items()}
         self._link = "The channel and the noise were simulated."
-        try:
-            self.keys = {k: v for each in layers(args.set) for k, v in each.data.items()}
-            """The dotted keys of `--set`."""
-            if args.preset:
-                self._use(args.preset)
-        except InputError as error:
-            parser.error(str(error))
+        if args.preset:
+            self._use(args.preset)
         self._title, self._out = " ".join(description.split("\n\n")[0].split()), args.out
         self._judged, self._missed = not (self.preset or self.keys), False
         self._rows = [("", "ours", "reference", "")]
@@ -53,9 +57,9 @@ class Reproduction:
         self, what: str, ours: str, reference: str, holds: object, *, required: bool = True
     ) -> None:
         """One row of the results. A claim that is known not to reproduce is not `required`."""
-        verdict = _VERDICTS[bool(holds)] if required or holds else "does not reproduce"
+        verdict = "holds" if holds else "MISSED" if required else "does not reproduce"
         self._missed |= self._judged and required and not holds
-        self._rows.append((what, ours, reference, verdict if self._judged else "other set-up"))
+        self._rows.append((what, ours, reference, verdict if self._judged else "not judged"))
 
     def finish(self, figure: "Figure") -> NoReturn:
         """Print the results, save the plot, and exit: with 1 if a required claim was missed."""
@@ -65,19 +69,25 @@ class Reproduction:
         print(self._title, end="\n\n")
         for row in self._rows:
             print("  ".join(map(str.ljust, row, widths)).rstrip())
-        save(figure, self._out)
         short = " This was the quick run." * self.quick
-        print(f"\n{self._link}{short} The plot is in {self._out}.")
+        other = " The set-up was not the paper's." * (not self._judged)
+        print(f"\n{self._link}{short}{other}")
+        save(figure, self._out)
+        print(f"The plot is in {self._out}.")
         sys.exit(int(self._missed))
 
     def _use(self, preset: str) -> None:
-        self.preset, self._link = {"extends": preset}, f"The link was that of {preset}."
-        if load_config(self.preset).on_emulator:
+        self.preset = {"extends": preset}
+        config = load_config(self.preset, self.keys)
+        if config.on_own_bench:
+            self._link = f"The link was the radios that {preset} names."
+        elif config.free_running:
             self.preset["radio"] = {"shared_clock": True}  # as the papers' coherent schemes assume
-            self._link = "The radios were emulated Plutos on one clock, not hardware."
+            radios = "emulated Plutos" if config.on_emulator else "simulated"
+            self._link = f"The radios were {radios} on a shared clock, not hardware."
 
 
-def _parser(description: str, radios: bool) -> argparse.ArgumentParser:
+def _arguments(description: str, radios: bool) -> argparse.Namespace:
     parser = argparse.ArgumentParser(
         description=description, formatter_class=argparse.RawDescriptionHelpFormatter
     )
@@ -89,4 +99,14 @@ def _parser(description: str, radios: bool) -> argparse.ArgumentParser:
     if radios:
         add("--preset", metavar="NAME", help="a preset or a file, in place of the paper's link")
         add("--set", action="append", metavar="KEY=VALUE", help="another size, such as devices=4")
-    return parser
+    args = parser.parse_args()
+    if args.out.suffix.lower() not in (".png", ".pdf", ".svg"):
+        parser.error(f"--out is {args.out}; end the plot's name in .png, .pdf or .svg")
+    return args
+
+
+def _report(kind: type[BaseException], error: BaseException, trace: TracebackType | None) -> None:
+    if not isinstance(error, AirgradError):
+        return sys.__excepthook__(kind, error, trace)
+    print(f"{Path(sys.argv[0]).name}: {error}", file=sys.stderr)
+    sys.exit(error.exit_status)
