@@ -124,19 +124,21 @@ def _draw(curves: dict[str, list[dict[str, np.ndarray]]], best: np.ndarray) -> F
     return figure
 
 
-def subspace(runs: Runs) -> bool:
-    """The wide CNN through `aircomp` behind `compression: subspace`, with few and many devices."""
-    heading("devices", "airtime", "of `separate`", "accuracy", "error-free", "behind error-free")
+def compression(runs: Runs) -> bool:
+    """The wide CNN through `aircomp` behind each compression, with few and many devices."""
+    heading("", "devices", "airtime", "of `separate`", "accuracy", "error-free", "points behind")
     met = []
-    for devices in (20, 200):
+    for name, devices in [("subspace", 20), ("subspace", 200), ("projection", 20)]:
         keys = WIDE | {"devices": devices}
         best = runs.over_seeds(keys, receiver="perfect")["accuracy"]
-        found = runs.over_seeds(keys | SUBSPACE)
+        found = runs.over_seeds(keys | SUBSPACE, compression=name)
         share, behind = _share_of_separate(runs, keys, found), best - found["accuracy"]
         accuracies = spread(found["accuracy"]), spread(best), mean_and_error(behind)
-        row(devices, _airtime(found), f"{share:.3f}", *accuracies)
-        met.append(behind.mean() <= 1.5 and share <= 0.08)
-    return verdict(all(met), "within 1.5 points of error-free in 0.08 of the airtime of `separate`")
+        row(f"`{name}`", devices, _airtime(found), f"{share:.3f}", *accuracies)
+        met.append(name != "subspace" or (behind.mean() <= 1.5 and share <= 0.08))
+    return verdict(
+        all(met), "`subspace` within 1.5 points of error-free in 0.08 of the airtime of `separate`"
+    )
 
 
 def _share_of_separate(runs: Runs, keys: Keys, found: dict[str, np.ndarray]) -> float:
@@ -175,7 +177,7 @@ PARTS = {
     "aircomp": (aircomp, 5),
     "speed": (speed, 1),
     "airtime": (airtime, 5),
-    "subspace": (subspace, 5),
+    "compression": (compression, 5),
     "resnet": (resnet, 2),
 }
 
