@@ -6,8 +6,8 @@ minimises the paper's bound: zero-forcing's noise, plus 4 (the share of data lef
 
 Departures: L-BFGS and greedy removal stand for its SCA and Gibbs sampling, and `aircomp` finds its
 own combiner. There is one channel, with a tenth of the samples, for 300 rounds and not 500.
-Reference: a run of the authors' code (liuhang1994/RIS-FL) on this very channel, at these sizes.
-Its first weights, samples and dropout differ from ours, which moves the accuracy by some points.
+Reference: a run of the authors' code (liuhang1994/RIS-FL) on this very channel, at these sizes,
+with one index mended that shifts the dense layers' gradients. Its weights and samples differ.
 """
 
 import numpy as np
@@ -18,7 +18,7 @@ from torchvision.transforms import Normalize
 import airgrad
 
 K, M, L = 40, 5, 40
-THEIR_ACCURACY = {"error-free": 0.631, "RIS and selection": 0.634}
+THEIR_ACCURACY = {"error-free": 0.739, "RIS and selection": 0.719}
 rng = np.random.default_rng(0)
 
 
