@@ -87,5 +87,6 @@ paper.compare("Rate at a fixed gain", f"t^{fixed:+.2f}", "slower than COTAF", fi
 ratio = late["fixed gain"].mean() / late["COTAF"].mean()
 paper.compare("Its optimality gap over COTAF's", f"{ratio:.0f}", "above 1", ratio > 3)
 figure, axes = plt.subplots(figsize=(5, 3.2), dpi=130, layout="constrained")
-gaps.plot(ax=axes, loglog=True, xlabel="Round", ylabel="Optimality gap").legend(loc="lower left")
+gaps.plot(ax=axes, loglog=True, xlabel="Round", ylabel="Optimality gap")
+axes.legend(loc="lower left", fontsize="small")
 paper.finish(figure)
