@@ -6,7 +6,7 @@ falls as 1/√t. The fading is flat, and an entry's energy is 10 dB below the no
 
 Departures: the model is the authors' MLP and not their CNN, for 50 rounds and not 100. Their four
 chips, which share an entry's energy and fade independently, are four antennas at 6 dB less here.
-Reference: runs of the authors' code (zavareh1/REED) at these settings, with equal path losses.
+Reference: the authors' code (zavareh1/REED) run on the same partitions and the same fading.
 """
 
 import numpy as np
@@ -23,7 +23,7 @@ CASES = {
     "REED, 4 chips": {"scheme": "energy", "channel.path_loss_db": 9.03, "antennas": 4},
 }
 THEIR_NMSE_DB = {"coherent": 8.6, "REED": 14.9, "REED, 4 chips": 18.4}  # of Gaussian vectors
-THEIR_ACCURACY = {"error-free": 0.841, "coherent": 0.841, "REED": 0.822, "REED, 4 chips": 0.832}
+THEIR_ACCURACY = {"error-free": 0.830, "coherent": 0.818, "REED": 0.801, "REED, 4 chips": 0.820}
 
 
 def mlp():
@@ -56,5 +56,5 @@ for name, theirs in THEIR_ACCURACY.items():
     if paper.quick:
         paper.compare(what, f"{ours:.1%}", "near error-free", ours > late["error-free"] - 0.15)
     else:
-        paper.compare(what, f"{ours:.1%}", f"{theirs:.1%}", abs(ours - theirs) < 0.02)
+        paper.compare(what, f"{ours:.1%}", f"{theirs:.1%}", abs(ours - theirs) < 0.01)
 paper.finish(study.plot(x="round", y="accuracy", by="scheme"))
