@@ -29,10 +29,11 @@ def summary(config: Config, path: Path) -> str:
         feedback = (
             f"with free feedback and side information ({airtime_s + side_s:.3g} s if charged)"
         )
+    compression = f", compression {config.compression}" if config.compresses else ""
     rows = {
         "Set-up": f"{config.devices} devices, {config.antennas} antennas, link {config.link}, "
         f"{method} {config.value(method)}, CSI {config.csi}, {provenance['access']} access"
-        + f", compression {config.compression}" * config.compresses,
+        + compression,
         **_learnt(config, last, f"after {len(lines)} round(s)"),
         "Mean NMSE": _nmse(lines, "mean_nmse_db", "the mean") or no_nmse or "not measured",
         "Link NMSE": _nmse(lines, "link_nmse_db", "the compressed mean"),
