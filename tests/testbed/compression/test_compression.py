@@ -190,7 +190,7 @@ def test_the_summary_and_the_report_name_the_compression(tmp_path, capsys):
     printed = capsys.readouterr().out
     assert "compression projection" in printed
     assert f"Link NMSE  {airgrad.load(tmp_path).rounds[0]['link_nmse_db']:.1f} dB" in printed
-    assert main(["report", str(tmp_path)]) == 0
+    assert main(["report", str(tmp_path), "--out", str(tmp_path / "report.html")]) == 0
     assert "compression projection" in (tmp_path / "report.html").read_text()
 
 
