@@ -1,4 +1,5 @@
 import pytest
+from torch import nn
 
 import airgrad
 
@@ -19,6 +20,8 @@ def test_parts_and_their_options_are_axes_of_a_sweep(examples, small, rounds):
 @pytest.mark.medium
 def test_a_compression_and_its_options_are_axes_of_a_sweep(examples, small, rounds):
     fixed = {"compression": "custom_parts:RandomK", "scheme": "aircomp"}
+    # Airtime comes in whole OFDM symbols, and the small model fills less than one.
+    fixed["model"] = lambda: nn.Sequential(nn.Linear(24, 400), nn.Linear(400, 4))
     grid = {"compression_options.share": [0.1, 0.5]}
     study = airgrad.sweep(grid=grid, workers=1, progress=False, **small | fixed)
     short, long = study.summary().to_dict("records")
