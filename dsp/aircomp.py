@@ -96,18 +96,19 @@ def regularised_inversion(e: np.ndarray, load: np.ndarray, budget: float) -> np.
     """b = ē / (|e|² + λ), with the least λ ≥ 0 at which Σ load · |b|² is within the budget.
 
     e, load: (subcarriers,), the channel and the energy of the symbols that go on each.
+    With a row of e for each device, every row has a λ of its own.
     """
     gain = np.square(np.abs(e), dtype=np.float64)
-    weight, regulariser = load * gain, _TINY
+    weight, regulariser = load * gain, np.full(e.shape[:-1], _TINY)
     for _ in range(50):
-        inverse = 1 / (gain + regulariser)
+        inverse = 1 / (gain + regulariser[..., None])
         terms = weight * inverse * inverse
-        spent = terms.sum()
-        if spent <= budget * 1.001:
+        spent = np.maximum(terms.sum(axis=-1), budget)
+        if spent.max() <= budget * 1.001:
             break
         # Newton's step for 1 / √spent, which is concave and nearly linear in λ.
-        regulariser += (np.sqrt(spent / budget) - 1) * spent / (terms @ inverse)
-    return (e.conj() * inverse * np.sqrt(budget / max(spent, budget))).astype(np.complex64)
+        regulariser += (np.sqrt(spent / budget) - 1) * spent / (np.vecdot(terms, inverse) + 1e-300)
+    return (e.conj() * inverse * np.sqrt(budget / spent)[..., None]).astype(np.complex64)
 
 
 def lmmse_filters(h: np.ndarray, noise: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

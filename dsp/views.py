@@ -6,6 +6,8 @@ from dsp.ofdm import Ofdm
 from dsp.pilots import Pilots
 
 _SHOWN = 4
+_RESPONSES, _RESPONSE_POINTS = 64, 200
+_HANN_BINS = 1.5  # the window's noise bandwidth
 
 
 def impulse_responses(pilots: Pilots, h: np.ndarray) -> np.ndarray:
@@ -13,6 +15,19 @@ def impulse_responses(pilots: Pilots, h: np.ndarray) -> np.ndarray:
     ofdm, responses = pilots.ofdm, h[:, :_SHOWN, :_SHOWN].transpose(1, 2, 0)
     taps = ofdm.to_time(responses)[..., : pilots.window] * (ofdm.fft_size**0.5 / ofdm.used)
     return taps.transpose(2, 0, 1).astype(np.complex64)
+
+
+def frequency_responses(ofdm: Ofdm, h: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Rising frequencies in cycles a sample, and antenna 0's h there: (frequencies, devices)."""
+    cycles = np.fft.fftfreq(ofdm.fft_size)[ofdm.bins]
+    shown = np.argsort(cycles)[:: max(1, ofdm.used // _RESPONSE_POINTS)]
+    return cycles[shown].astype(np.float32), h[shown, 0, :_RESPONSES]
+
+
+def spectrum_dbfs(ofdm: Ofdm, samples: np.ndarray) -> np.ndarray:
+    """`spectrum` of a time series in dBFS: a complex tone at full scale, on a bin, reads 0."""
+    power = spectrum(ofdm, samples, in_time=True) * np.float32(_HANN_BINS / ofdm.fft_size)
+    return 10 * np.log10(power + np.float32(1e-20))
 
 
 def spectrum(ofdm: Ofdm, samples: np.ndarray, *, in_time: bool) -> np.ndarray:

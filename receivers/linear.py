@@ -4,13 +4,15 @@ import math
 
 import numpy as np
 
+from receivers.errors import lmmse_error, mrc_error
 from receivers.kernels import filters
 from receivers.kernels.threads import decode
 from receivers.reference import real_model
 from receivers.side import declares, shaped
 
 
-@declares(dense=True, compiled=True, power_range=(1 / 3, math.inf))  # 1 less its error
+# The recovered power is 1 less the error.
+@declares(dense=True, compiled=True, power_range=(1 / 3, math.inf), expected_error=lmmse_error)
 def lmmse(y: np.ndarray, h: np.ndarray, noise_var: float) -> np.ndarray:
     """x̂ = Hᵀ(HHᵀ + sI)⁻¹y in the real domain, with s = noise_var / 2, for symbols of unit power.
 
@@ -24,7 +26,8 @@ def lmmse(y: np.ndarray, h: np.ndarray, noise_var: float) -> np.ndarray:
     return x
 
 
-@declares(dense=True, compiled=True, power_range=(0.0, 3.0))  # 1 plus its error
+# The recovered power is 1 plus the error.
+@declares(dense=True, compiled=True, power_range=(0.0, 3.0), expected_error=mrc_error)
 def mrc(y: np.ndarray, h: np.ndarray, noise_var: float) -> np.ndarray:
     """Maximum-ratio combining, x̂_k = h_kᵀy / ‖h_k‖², with the arguments and result of `lmmse`."""
     y, h, _ = shaped(y, h, noise_var)

@@ -79,7 +79,7 @@ class Recovery:
     mean: real (entries,), its own estimate of Σₖ shareₖ · gradientₖ, in the gradient's order and at
         the gradients' scale. By default the server takes the weighted mean of `x`.
     error: (devices,), the error variance that it expects in each device's symbols, which is their
-        NMSE. The run warns if that is large.
+        NMSE. The run reports it as its estimated NMSE, and warns if it is large.
     """
 
     x: np.ndarray
@@ -107,6 +107,7 @@ def declares(**attributes: Any) -> Callable[[F], F]:
     working_copies: how many more copies of a frame's symbols it allocates than a linear receiver.
     compiled: it takes no `side`, and is to be called once before the first round, to compile.
     exploits_layers: it lives on the rank of weight matrices, so `lowrank` is no remedy for it.
+    expected_error: a function as in `receivers.errors`, in place of a `Recovery` with `error`.
     """
 
     def mark(receiver: F) -> F:

@@ -7,13 +7,16 @@ import math
 
 import numpy as np
 
+from receivers.errors import pursuit_error
 from receivers.kernels import pursuit
 from receivers.kernels.threads import decode
 from receivers.side import declares, shaped
 
 SIGNIFICANCE = 6.0  # times the squared correlation that noise alone would give
 # The recovered power leaves 1 when the search fits noise and interference, or drops devices.
-_pursuit = declares(compiled=True, power_range=(0.6, 1.08), max_devices_per_antenna=10)
+_pursuit = declares(
+    compiled=True, power_range=(0.6, 1.08), max_devices_per_antenna=10, expected_error=pursuit_error
+)
 
 
 @_pursuit

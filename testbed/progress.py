@@ -62,9 +62,7 @@ class Progress:
             text = f"training loss {number_text(line['train_loss'])}"
         elif metrics := metrics_text(line):
             text += f", metric {metrics}"
-        text = f"{text}, " * self._learns + f"NMSE of the mean {decibels(line['mean_nmse_db'])}"
-        if line["nmse_db"] is not None:
-            text += f", of the devices {decibels(line['nmse_db'])}"
+        text = f"{text}, " * self._learns + _errors(line)
         if self._bar is not None:
             self._bar.set_postfix_str(text, refresh=False)
             self._bar.update()
@@ -74,6 +72,18 @@ class Progress:
     def close(self) -> None:
         if self._bar is not None:
             self._bar.close()
+
+
+def _errors(line: dict[str, Any]) -> str:
+    """The NMSE against the true gradients or, without them, the link's own estimate or its EVM."""
+    scored = line["mean_nmse_db"] is not None
+    if not scored and line["estimated_mean_nmse_db"] is None and line["evm_db"] is not None:
+        return f"EVM {decibels(line['evm_db'])}"
+    prefix = "" if scored or line["estimated_mean_nmse_db"] is None else "estimated_"
+    text = f"{prefix.replace('_', ' ')}NMSE of the mean {decibels(line[f'{prefix}mean_nmse_db'])}"
+    if (of_devices := line[f"{prefix}nmse_db"]) is not None:
+        text += f", of the devices {decibels(of_devices)}"
+    return text
 
 
 def decibels(value: float | None) -> str:

@@ -109,7 +109,7 @@ class Rounds:
                     block = delivery.block
                     if not block.devices:
                         break
-                    decoded = self._decoder.decode(delivery)
+                    decoded = self._decoder.decode(delivery, sounding)
                     mean[block.start : block.start + block.entries] = decoded.estimate.mean
                     account.add(delivery, decoded)
                     if self.on_block:
@@ -117,6 +117,7 @@ class Rounds:
                             self.on_block(delivery, decoded)
             no_fault = account.outage or (not ledger.left_out and bool(ledger.silent or not chosen))
             result = account.close(mean, participants)
+            no_fault &= not account.incoherent
             if self._expander:
                 result = self._expander.expanded(round, result, self._link, account.shares)
         self._parts.check()
@@ -291,10 +292,12 @@ class Rounds:
     def _insist_on_progress(self, result: Aggregate) -> Aggregate:
         self._empty_rounds = 0 if result.figures.heard else self._empty_rounds + 1
         if self._empty_rounds >= _MAX_EMPTY_ROUNDS:
+            remedy = "check the devices, and radios with `airgrad doctor`"
+            if faults := result.figures.faults:
+                remedy = max(faults, key=lambda fault: fault["count"])["remedy"]
             raise RunError(
                 f"no gradient has arrived in {self._empty_rounds} rounds (in the last: "
-                f"{'; '.join(result.events[-4:-1])}); raise network.timeout_s if the devices are "
-                "only slow, or check radios with `airgrad doctor`"
+                f"{'; '.join(result.events[-4:-1])}); {remedy}"
             )
         return result
 

@@ -6,13 +6,14 @@ import dataclasses
 import importlib
 import time
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from testbed.config import Config
-from testbed.errors import InputError, collected_warnings
+from testbed.errors import InputError, RunError, collected_warnings
 from testbed.links.decoding import Decoder
 from testbed.links.iq.serving import noting
 from testbed.links.ledger import Ledger
@@ -24,6 +25,7 @@ from testbed.runs import contents
 from testbed.runs.checkpoint import Checkpoint
 from testbed.runs.files import jsonable
 from testbed.runs.folder import RunFolder, UnsavedRun
+from testbed.runs.health import EventCounter, Health
 from testbed.runs.reading import read_lines
 from testbed.runs.recording import Recorder
 from testbed.runs.resuming import config_as_run
@@ -72,11 +74,13 @@ def train(
     progress: bool = False,
     listen: bool = False,
     fork: bool = False,
+    closes: bool = False,
 ) -> None:
     """`run` without keeping the lines, so that memory does not grow with the rounds.
 
     on_round: gets each line. It stops the run by returning True, or by raising StopIteration.
     fork: the process is airgrad's own and runs no code of the user's, so children may be its forks.
+    closes: the caller prints a summary, which has the link's health.
     """
     if out is None and (resume or record):
         raise InputError("resuming and recording need a run folder; give one as `out`")
@@ -97,16 +101,37 @@ def train(
             stack.enter_context(_forked_children(config, listen))
         trainer, link = _start(stack, config, folder, shown, warned, listen)
         shown.start(done)
-        for number in range(done + 1, config.rounds + 1):
-            line = _round(number, trainer, link, folder, shown)
-            for warning in shown.warn(warned()):
-                if folder:
-                    folder.log(warning)
-            shown.advance(line)
-            if on_round and _asks_to_stop(on_round, line):
-                break
+        health = Health(read_lines(folder.path / contents.ROUNDS) if folder and done else ())
+        events, log = EventCounter(), folder.log if folder else lambda _: None
+        tell = partial(_tell, shown, log)
+        try:
+            for number in range(done + 1, config.rounds + 1):
+                line, happened = _round(number, trainer, link, folder)
+                health.add(line)
+                tell(events.to_show(number, happened))
+                for warning in shown.warn(warned()):
+                    log(warning)
+                shown.advance(line)
+                if on_round and _asks_to_stop(on_round, line):
+                    break
+        except BaseException:
+            with contextlib.suppress(RunError):  # as from a full disk, which may be the cause
+                tell([*events.withheld(), health.sentence(config.free_running)])
+            raise
+        tell(events.withheld())
+        verdict = health.sentence(config.free_running)
+        if health.harmed and not progress:
+            log(*shown.warn([verdict]))
+        elif verdict:
+            log(verdict) if closes else tell([verdict])
         if folder:
             folder.flush()
+
+
+def _tell(shown: Progress, log: Callable[[str], None], messages: list[str]) -> None:
+    for message in filter(None, messages):
+        shown.say(message)
+        log(message)
 
 
 def _forked_children(config: Config, listen: bool) -> contextlib.AbstractContextManager[None]:
@@ -201,16 +226,12 @@ def _round(
     trainer: Trainer | NoTrainer,
     link: Rounds,
     folder: RunFolder | None,
-    shown: Progress,
-) -> Line:
+) -> tuple[Line, list[str]]:
+    """The round's line, and its events."""
     started = time.perf_counter()
     aggregate = link.exchange(number, trainer.broadcast(number))
     timer = Ledger()
     timer.book(aggregate.costs.stage_seconds)
-    for event in aggregate.events:
-        shown.say(f"Round {number}: {event}")
-        if folder:
-            folder.log(f"Round {number}: {event}")
     with timer.stage("update"):
         trainer.step(number, aggregate)
     with timer.stage("evaluate"):
@@ -226,7 +247,7 @@ def _round(
     if folder:
         costs = dataclasses.replace(aggregate.costs, stage_seconds=dict(timer.seconds))
         folder.save(line, jsonable({"round": number} | vars(costs)), aggregate.snapshot, checkpoint)
-    return line
+    return line, aggregate.events
 
 
 def _asks_to_stop(on_round: OnRound, line: Line) -> bool:

@@ -176,18 +176,25 @@ class ImpairedAir:
     def _tie_crystals(self, transceivers: Mapping[int, int]) -> None:
         """Apply the errors that are given, and let radios that share a crystal do so."""
         clocks, radios = [*self.radio_clocks, *self.device_clocks], len(self.radio_clocks)
-        if errors_ppm := self.impairments.clock_errors_ppm:
-            if len(errors_ppm) != len(clocks):
+
+        def given(key: str) -> np.ndarray:
+            if len(errors_ppm := getattr(self.impairments, key)) not in (0, len(clocks)):
                 raise ValueError(
-                    f"clock_errors_ppm has {len(errors_ppm)} values for {radios} receiving "
-                    f"radio(s) and {len(clocks) - radios} transmitter(s); give one for each"
+                    f"{key} has {len(errors_ppm)} values for {radios} receiving radio(s) and "
+                    f"{len(clocks) - radios} transmitter(s); give one for each"
                 )
-            clocks = [replace(c, error=1e-6 * e) for c, e in zip(clocks, errors_ppm, strict=True)]
-        sources = {radios + device: radio for device, radio in transceivers.items()}
+            return 1e-6 * np.array(errors_ppm)
+
+        for index, error in enumerate(given("clock_errors_ppm").tolist()):
+            clocks[index] = replace(clocks[index], error=error)
         if self.impairments.shared_clock:
-            sources = dict.fromkeys(range(len(clocks)), 0)
-        for index, source in sources.items():
-            clocks[index] = replace(clocks[source], start_s=clocks[index].start_s)
+            clocks = [replace(clocks[0], start_s=clock.start_s) for clock in clocks]
+            for index, error in enumerate(given("reference_errors_ppm").tolist()):
+                clocks[index] = replace(clocks[index], error=clocks[index].error + error)
+        for device, radio in transceivers.items():
+            clocks[radios + device] = replace(
+                clocks[radio], start_s=clocks[radios + device].start_s
+            )
         self.radio_clocks, self.device_clocks = clocks[:radios], clocks[radios:]
 
     def _add_burst(

@@ -24,6 +24,7 @@ class RfImpairments:
     noise_spread_db: float = 3.0
     allan_deviation: float = 0.0
     clock_errors_ppm: tuple[float, ...] = ()
+    reference_errors_ppm: tuple[float, ...] = ()
     carrier_leak_dbfs: float | None = None
     compression_dbfs: float | None = None
     noise_floor_dbfs: float | None = None  # None leaves room at the ADC for all devices' peaks
@@ -34,5 +35,5 @@ class RfImpairments:
 
     def with_ideal_clocks(self) -> "RfImpairments":
         """The same bench with one shared crystal and a common start."""
-        steady = replace(self, wander_ppm=0.0, allan_deviation=0.0)
+        steady = replace(self, wander_ppm=0.0, allan_deviation=0.0, reference_errors_ppm=())
         return replace(steady, crystal_ppm=0.0, clock_errors_ppm=(), start_delay_s=0.0)

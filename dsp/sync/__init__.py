@@ -4,7 +4,7 @@ A transmitting node calls `burst`. The receiving side holds a `synchroniser.Sync
 not imported here, since it loads SciPy's optimisers.
 """
 
-from dsp.sync.plans import BurstResult, Correction, Kind, Plan, SyncSettings
+from dsp.sync.plans import BurstResult, Correction, Flaw, Kind, Plan, SyncSettings
 from dsp.sync.transmit import burst
 
-__all__ = ["BurstResult", "Correction", "Kind", "Plan", "SyncSettings", "burst"]
+__all__ = ["BurstResult", "Correction", "Flaw", "Kind", "Plan", "SyncSettings", "burst"]

@@ -7,7 +7,7 @@ import numpy as np
 
 from dsp.frame import FrameFormat
 from dsp.sync.leaks import find_tones, remove_tones
-from dsp.sync.plans import BurstResult, Plan, SyncSettings
+from dsp.sync.plans import BurstResult, Flaw, Plan, SyncSettings
 from dsp.sync.power import CLIPPED_SHARE, clipped
 from dsp.sync.ranging import Ranger
 from dsp.sync.state import SyncState
@@ -22,6 +22,7 @@ _FIRST_SEARCH_S = 5e-3  # at least this far either way, after a slip that nobody
 _WIDENING = 8
 _BLOCK_TURN_RAD = 0.5  # a pilot block that turns more than this leaks into its neighbours
 _HOPELESS = 3  # times the error at which a frame is sent again: never accepted
+_FELT_DRIFT = 1e-3  # a drift whose error is below this share of the signal is never a flaw
 _SHARED_RATE = 0.5e-6  # ranging measures radios on one reference as closer than this
 _HELD_SAMPLES = 0.75  # a held stream that is further off has slipped
 _LEAK_SHARE = 3e-4  # of the received power; leaks that add up to less are left in
@@ -68,19 +69,23 @@ class BurstAnalyser:
         if not (heard and transmitter.locked):
             self._widen_search(transmitter, plan)
             event = f"{name} was not heard in ranging"
-            return BurstResult(lost={number: transmitter.trouble}, events=[event])
+            lost = {number: transmitter.trouble}
+            return BurstResult(lost=lost, events=[event], flaws=[("unheard", name)])
 
         if self._settings.shared_clock and (trouble := self._require_shared_clock(plan, number)):
-            return BurstResult(lost={number: trouble}, events=[f"{name}: {trouble}"])
+            event = f"{name}: {trouble}"
+            return BurstResult(lost={number: trouble}, events=[event], flaws=[("offset", name)])
         transmitter.power = float(np.mean([found.power for found in heard.values()]))
         events = [f"{name} was ranged at {transmitter.rate * 1e6:+.2f} ppm"]
+        flaws: list[tuple[Flaw, str]] = []
         for label, radio in sought.items():
             if radio.locked:
                 events.append(f"{label} was ranged at {radio.rate * 1e6:+.2f} ppm")
             elif radio.misses < RANGING_TRIES:
                 self._widen_search(radio, plan)
                 events.append(f"{label} did not hear {name} in ranging")
-        return BurstResult(found=[number], events=events)
+                flaws.append(("deaf", label))
+        return BurstResult(found=[number], events=events, flaws=flaws)
 
     def sounding(self, plan: Plan, captures: Captures, sent: list[int]) -> BurstResult:
         """Refresh clocks, powers, noise and DC; send whatever is out of place back to ranging."""
@@ -133,21 +138,23 @@ class BurstAnalyser:
         delays, frequencies = self._track(plan, links, sent)
         shared = self._settings.shared_clock
         common = 0.0 if shared else float(frequencies.transmitters.mean())
-        excess, flaws = self._excess(plan, delays, frequencies.transmitters - common)
-        hopeless = {sent[row]: flaws[row] for row in np.flatnonzero(excess > _HOPELESS)}
-        for number, flaw in hopeless.items():
-            _fault(self.state.transmitters[number], flaw)
+        excess, reasons, flaws = self._judge(
+            plan, sent, links, delays, frequencies.transmitters - common
+        )
+        hopeless = {sent[row]: reasons[row] for row in np.flatnonzero(excess > _HOPELESS)}
+        for number, reason in hopeless.items():
+            _fault(self.state.transmitters[number], reason)
 
         # A drift that all devices share at a radio can still be undone.
         for rows, own in zip(self._rows, frequencies.radios, strict=True):
             if not shared:
                 samples[rows] *= tone(-(own + common), samples.shape[1])
-        events = [f"{_name(plan, sent[row])}: {flaws[row]}" for row in np.flatnonzero(excess > 1)]
+        events = [f"{_name(plan, sent[row])}: {reasons[row]}" for row in np.flatnonzero(excess > 1)]
         if self._meter.has_interference(samples, links, np.array(self.state.unexplained)):
             events.append("a signal that does not belong to the frame fell into it")
-        result = BurstResult(
-            found=[n for n in sent if n not in hopeless], lost=hopeless, events=events
-        )
+            flaws.append(("interference", ""))
+        found = [number for number in sent if number not in hopeless]
+        result = BurstResult(found=found, lost=hopeless, events=events, flaws=flaws)
         if hopeless or (events and self._may_repeat()):
             return self._resend(result)
         if events:
@@ -161,13 +168,17 @@ class BurstAnalyser:
             for radio in self.state.radios[1:]:
                 radio.held_gain_db = 0.0 if radio.locked else None
         frame = samples[:, : self._format.length(plan.data_symbols)]
-        return replace(result, samples=frame, antennas=self._live_antennas())
+        tags = np.array(list(self._tags(plan, sent).values()))
+        quality = self._meter.quality(links, tags, frequencies.transmitters * self._sample_rate_hz)
+        live = self._live_antennas()
+        return replace(
+            result, samples=frame, antennas=live, quality=quality, out_of_limits=bool(events)
+        )
 
     def _measure(
         self, plan: Plan, captures: Captures, sent: list[int]
     ) -> tuple[np.ndarray, LinkQuality]:
         """The burst resampled to the reference clock, and the measurements of its links."""
-        ofdm = self._format.ofdm
         length = burst_length(self._format, plan.data_symbols)
         dc = np.array(self.state.dc, np.float32).view(np.complex64)
         samples = np.zeros((len(dc), length), np.complex64)
@@ -177,8 +188,11 @@ class BurstAnalyser:
                 clean = self._without_leaks(radio, plan, capture - dc[rows])
                 span = (plan.windows[radio][0], plan.start, length)
                 samples[rows] = align(stream, clean, *span, self._carrier_cycles)
-        tags = {plan.devices[n]: tag(ofdm, plan.devices[n], plan.corrections[n]) for n in sent}
-        return samples, self._meter.measure(samples, tags)
+        return samples, self._meter.measure(samples, self._tags(plan, sent))
+
+    def _tags(self, plan: Plan, sent: list[int]) -> dict[int, np.ndarray]:
+        ofdm = self._format.ofdm
+        return {plan.devices[n]: tag(ofdm, plan.devices[n], plan.corrections[n]) for n in sent}
 
     def _leak_cycles(self, radio: int, number: int, plan: Plan) -> float:
         """The frequency at which a radio receives a transmitter's carrier leak during a burst."""
@@ -240,13 +254,17 @@ class BurstAnalyser:
             lost, events = dict.fromkeys(sent, "the first receiving radio was out of place"), []
         elif len(lost) == len(sent) > 1 and not radios:
             events = ["all devices are out of place at once: has receiving radio 0 lost samples?"]
+        flaws: list[tuple[Flaw, str]] = [("slip", f"receiving radio {radio}") for radio in radios]
         for number, reason in lost.items():
-            _fault(self.state.transmitters[number], reason)
+            _fault(stream := self.state.transmitters[number], reason)
+            if 0 not in radios:
+                weak = stream.power < links.unexplained.mean()
+                flaws.append(("unheard" if weak else "slip", _name(plan, number)))
         for radio in radios:
             _fault(self.state.radios[radio], "it was out of place")
             events.append(f"receiving radio {radio} is out of place")
         found = [number for number in sent if number not in lost]
-        return BurstResult(found=found, lost=lost, events=events), radios
+        return BurstResult(found=found, lost=lost, events=events, flaws=flaws), radios
 
     def _track(
         self, plan: Plan, links: LinkQuality, sent: list[int]
@@ -281,20 +299,31 @@ class BurstAnalyser:
                     correct(middle, samples, 0.0, self._sample_rate_hz)
         return delays, frequencies
 
-    def _excess(
-        self, plan: Plan, delays: ClockErrors, cfos: np.ndarray
-    ) -> tuple[np.ndarray, list[str]]:
-        """Each transmitter's worse error, in timing or phase, over its limit, and in words."""
+    def _judge(
+        self, plan: Plan, sent: list[int], links: LinkQuality, delays: ClockErrors, cfos: np.ndarray
+    ) -> tuple[np.ndarray, list[str], list[tuple[Flaw, str]]]:
+        """Each transmitter's worse error, in timing or phase, over its limit, and in words.
+
+        A drift within its limit is among the flaws too, if it adds more error than the noise.
+        """
         late = delays.links[np.arange(len(cfos)), np.abs(delays.links).argmax(axis=1)]
         drift = 2 * np.pi * cfos * plan.data_symbols * self._format.ofdm.symbol_length
         in_time, in_phase = abs(late) / self._max_delay, abs(drift) / self._settings.max_drift_rad
-        flaws = [
+        reasons = [
             f"it came {late[row]:+.1f} samples from its place"
             if in_time[row] > in_phase[row]
             else f"its phase turned by {drift[row]:+.2f} rad within the frame"
             for row in range(len(cfos))
         ]
-        return np.maximum(in_time, in_phase), flaws
+        error = drift**2 / 12  # of a phase that is right in the middle of the frame
+        felt = (error > _FELT_DRIFT) & (error * links.power.mean(axis=1) > self.state.noise)
+        failed: dict[Flaw, np.ndarray] = {"slip": in_time > 1, "drift": (in_phase > 1) | felt}
+        flaws = [
+            (flaw, _name(plan, sent[row]))
+            for flaw, rows in failed.items()
+            for row in np.flatnonzero(rows)
+        ]
+        return np.maximum(in_time, in_phase), reasons, flaws
 
     def _note_powers(self, plan: Plan, power: np.ndarray, sent: list[int]) -> None:
         for number, mean in zip(sent, power.mean(axis=1), strict=True):

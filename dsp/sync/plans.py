@@ -9,6 +9,9 @@ from typing import Literal
 import numpy as np
 
 Kind = Literal["ranging", "sounding", "data"]
+Flaw = Literal["unheard", "deaf", "slip", "drift", "offset", "interference"]
+"""A transmitter is too weak to be found, or a receiving radio finds none; a stream is out of place;
+a phase turns within a frame; a clock that is said to be shared is not; a foreign signal."""
 
 
 @dataclass(frozen=True)
@@ -66,6 +69,20 @@ class Plan:
 
 
 @dataclass(frozen=True)
+class FrameQuality:
+    """What the known symbols of a data frame show. Rows follow the transmitters that were found."""
+
+    residual_cfo_hz: np.ndarray
+    """The carrier frequency offset that pre-correction has left."""
+    sent: np.ndarray
+    """(transmitters, subcarriers): the QPSK symbols of each one's tag."""
+    equalised: np.ndarray
+    """The same as received: the other transmitters cancelled, and the antennas combined."""
+    noise: np.ndarray
+    """(antennas,): the power of noise and distortion in the tag."""
+
+
+@dataclass(frozen=True)
 class BurstResult:
     """The result of one burst. Until `samples` is there, ask for the next plan."""
 
@@ -80,3 +97,9 @@ class BurstResult:
     events: list[str] = field(default_factory=list)
     """Sentences for the log."""
     clipped_samples: int = 0
+    flaws: list[tuple[Flaw, str]] = field(default_factory=list)
+    """What was wrong with the burst, and with which device or receiving radio."""
+    quality: FrameQuality | None = None
+    """Of `samples`, unless they are uncorrected."""
+    out_of_limits: bool = False
+    """Whether `samples` were accepted only because sending them again did not help."""

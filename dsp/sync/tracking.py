@@ -11,6 +11,7 @@ import numpy as np
 
 from dsp.frame import FrameFormat
 from dsp.ofdm import energy
+from dsp.sync.plans import FrameQuality
 
 _AUDIBLE = 4.0  # a response's energy over that of its noise, from which it can be judged...
 _PLAIN = 16.0  # ...and from which a failed check cannot be put down to noise
@@ -41,6 +42,10 @@ class LinkQuality:
     """(transmitters, antennas): received power of a sample."""
     unexplained: np.ndarray
     """(antennas,): what else is in the pilots, as the power of white noise."""
+    tag_response: np.ndarray
+    """(transmitters, antennas, subcarriers): the channel that each tag came through."""
+    tag_residual: np.ndarray
+    """(antennas, subcarriers): the received tag symbol, less all transmitters' tags."""
 
     def missing_streams(
         self, transmitters: Sequence[int], radios: Sequence[int]
@@ -124,7 +129,9 @@ class LinkMeter:
         scatter = 5 / np.sqrt(rank * self._owner.sum(axis=0))
         changed = 2 * (signal - np.abs(overlap)) > _CHANGE * signal + 2 * scatter * noise
 
-        gain, doubt = self._tag_gains(tail, np.array(list(tags.values())), grid[:, -1])
+        sent, response = np.array(list(tags.values())), tail.astype(np.complex64) @ pilots.basis.T
+        gain, doubt = self._tag_gains(response * sent[:, None], grid[:, -1])
+        response *= (gain @ self._owner.T).astype(np.complex64)[:, :, None]
         size = np.abs(gain) * (1 + noise / (signal + 1e-30))  # a noisy response shrinks the fit
         tagged = (size > _TAG_GAIN[0] - 2 * doubt) & (size < _TAG_GAIN[1] + 2 * doubt)
         good = (signal > _AUDIBLE * noise) & ~changed & tagged & (np.abs(gain) > 4 * doubt)
@@ -139,7 +146,22 @@ class LinkMeter:
             tag_turn_rad=np.angle(gain),
             power=own / ofdm.fft_size,
             unexplained=fit.noise + strangers / ofdm.used,
+            tag_response=response,
+            tag_residual=grid[:, -1] - np.einsum("kmn,kn->mn", response, sent),
         )
+
+    def quality(self, links: LinkQuality, tags: np.ndarray, cfo_hz: np.ndarray) -> FrameQuality:
+        """Equalise each transmitter's tag, (transmitters, subcarriers), by maximum-ratio combining.
+
+        The tag has the envelope of data, so unlike the pilots it shows an amplifier's distortion.
+        """
+        pilots, response = self._format.pilots, links.tag_response
+        matched = np.einsum("kmn,mn->kn", response.conj(), links.tag_residual)
+        equalised = tags + matched / (energy(response, axis=1) + np.float32(1e-30))
+        # The responses are fitted to one block of pilots, whose noise they bring into the residual.
+        fitted = len(tags) * pilots.basis.shape[1] * pilots.coefficient_noise
+        noise = energy(links.tag_residual) - fitted * links.unexplained
+        return FrameQuality(cfo_hz, tags, equalised, np.maximum(noise, 0) / pilots.ofdm.used)
 
     def frequencies(self, links: LinkQuality, data_symbols: int) -> ClockErrors:
         """Offsets in cycles a sample: the tag counts whole turns, the pilots give the rest."""
@@ -168,19 +190,19 @@ class LinkMeter:
         return bool((links.unexplained[live] / allowed).mean() > 1 or by_symbol.max() > 1 + chance)
 
     def _tag_gains(
-        self, coefficients: np.ndarray, tags: np.ndarray, received: np.ndarray
+        self, expected: np.ndarray, received: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
-        """Fit received = Σ gain·response·tag at each radio; the gains and their standard errors."""
-        expected = coefficients.astype(np.complex64) @ self._format.pilots.basis.T * tags[:, None]
-        gains = np.zeros((len(tags), len(self._rows)), complex)
+        """Fit received = Σ gain·expected at each radio; the gains and their standard errors."""
+        count = len(expected)
+        gains = np.zeros((count, len(self._rows)), complex)
         doubts = np.full(gains.shape, np.inf)
         for radio, rows in enumerate(self._rows):
-            model, seen = expected[:, rows].reshape(len(tags), -1), received[rows].ravel()
+            model, seen = expected[:, rows].reshape(count, -1), received[rows].ravel()
             gram = (model.conj() @ model.T).astype(complex)
             if gram.any():
-                inverse = np.linalg.inv(gram + 1e-9 * gram.trace() * np.eye(len(tags)))
+                inverse = np.linalg.inv(gram + 1e-9 * gram.trace() * np.eye(count))
                 gains[:, radio] = inverse @ (model.conj() @ seen)
-                noise = energy(seen - gains[:, radio] @ model) / max(len(seen) - len(tags), 1)
+                noise = energy(seen - gains[:, radio] @ model) / max(len(seen) - count, 1)
                 doubts[:, radio] = np.sqrt(noise * np.abs(inverse.diagonal()))
         return gains, doubts
 

@@ -28,7 +28,7 @@ def main(args: argparse.Namespace, *, listen: bool = False) -> None:
     page = following(out, args.live_port) if args.live or args.live_port is not None else None
     try:
         with page or contextlib.nullcontext():
-            train(config, out, progress=True, listen=listen, fork=quick, **options)
+            train(config, out, progress=True, listen=listen, fork=quick, closes=True, **options)
     finally:
         if args.out is None:
             with contextlib.suppress(OSError):  # goes only if the run never began

@@ -102,7 +102,7 @@ def _scheme_sounds(c: "Config") -> bool:
 
 
 def _may_be_incoherent(c: "Config") -> bool:
-    drifting = c.gnuradio.replaces_air or (c.free_running and not c.radio.shared_clock)
+    drifting = c.gnuradio.replaces_air or c.free_running
     return drifting and c.declared("scheme", "channel_at_devices", True)
 
 
@@ -227,7 +227,7 @@ CONDITIONS: list[tuple[str, Condition]] = [
     (
         "allow_incoherent",
         Condition(
-            "to a `scheme` that needs a shared clock and lacks it (`radio.shared_clock`)",
+            "to a `scheme` that needs a shared clock, on radios or through a GNU Radio flowgraph",
             _may_be_incoherent,
         ),
     ),
@@ -343,6 +343,8 @@ CONDITIONS: list[tuple[str, Condition]] = [
     ("impairments -impairments.enabled", _SIMULATED_RADIOS),
     ("impairments.crystal_ppm impairments.wander_ppm", _OWN_CRYSTALS),
     ("impairments.allan_deviation impairments.clock_errors_ppm", _OWN_CRYSTALS),
+    ("impairments.reference_errors_ppm", _OWN_CRYSTALS),
+    ("impairments.reference_errors_ppm", _with("radio.shared_clock")),
     ("impairments.crystal_ppm", _without("impairments.clock_errors_ppm")),
     (
         "impairments.channels_per_radio",
@@ -353,6 +355,7 @@ CONDITIONS: list[tuple[str, Condition]] = [
     ),
     ("impairments.coherence_s impairments.fir impairments.usb_rate_hz", _EMULATED),
     ("impairments.round_trip_s impairments.real_time impairments.underflow_bit", _EMULATED),
+    ("impairments.faults", _EMULATED),
     # sync
     ("sync", _FREE_RUNNING),
     ("sync.refresh_s sync.max_drift_rad sync.kalman", _with("sync.correct")),

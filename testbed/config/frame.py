@@ -45,7 +45,8 @@ class Sync(Section):
     refresh_s: Seconds = 0.5
     """Age at which corrections are measured again within a round."""
     max_drift_rad: float = Field(0.35, gt=0)
-    """A frame in which a device's phase turns further is sent again."""
+    """A frame in which a device's phase turns further is sent again. A coherent scheme's round is
+    dropped if a phase turns further from the sounding to the data."""
     kalman: bool = False
     """Forecast each crystal by Kalman filters, which average its flicker out. Off, by a line
     through two measurements."""

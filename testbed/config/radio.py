@@ -24,6 +24,16 @@ def explicit_uri(uri: str) -> str:
 
 
 Uri = Annotated[str, AfterValidator(explicit_uri)]
+EmulatedFault = Literal[
+    "weak-usb-power",
+    "calibration-timeout",
+    "stored-xo-correction",
+    "low-memory",
+    "zeros",
+    "repeated-buffers",
+    "stalls",
+]
+ClockError = Annotated[float, Field(ge=-400, le=400)]
 
 
 class ReceivingRadio(Section):
@@ -87,6 +97,11 @@ class Radio(Section):
         """How many buffers a receiving radio queues."""
         return self.capture_buffers or self.kernel_buffers
 
+    @property
+    def least_lead_s(self) -> float:
+        """How long samples may be on their way to the air."""
+        return (self.kernel_buffers + 2) * self.buffer_s
+
     def check_bench(self, devices: int, antennas: int, access: str) -> None:
         """Raise ValueError unless these radios can carry an experiment on `link: pluto`."""
         real = devices - self.simulated_devices
@@ -102,8 +117,7 @@ class Radio(Section):
                 f"radio.sample_rate_hz is {self.sample_rate_hz:g}; a Pluto accepts 521e3 to "
                 "61.44e6, and its USB port carries about 5e6",
             )
-        queued_s = (self.kernel_buffers + 2) * self.buffer_s
-        if self.lead_s < queued_s:
+        if self.lead_s < (queued_s := self.least_lead_s):
             raise Conflict(
                 "radio.lead_s radio.buffer_s radio.kernel_buffers",
                 f"radio.lead_s is {self.lead_s:g}, but up to {queued_s:g} s of samples are on "
@@ -204,11 +218,12 @@ class Impairments(Section):
     """RMS drift of a crystal, over one to ten minutes."""
     allan_deviation: float = Field(0.0, ge=0, le=1e-6)
     """Short-term instability of each crystal, the same from 10 ms to a few seconds."""
-    clock_errors_ppm: tuple[Annotated[float, Field(ge=-400, le=400)], ...] = Field(
-        (), max_length=8192
-    )
+    clock_errors_ppm: tuple[ClockError, ...] = Field((), max_length=8192)
     """Each crystal's error, in place of a draw within `crystal_ppm`: first the receiving radios',
     then the transmitters'."""
+    reference_errors_ppm: tuple[ClockError, ...] = Field((), max_length=8192)
+    """Each radio's frequency error against the shared clock, as between separate GPS-disciplined
+    oscillators: first the receiving radios', then the transmitters'. By default none has any."""
     start_delay_s: Seconds = Field(5e-3, le=1)
     """Latest start of a radio's stream."""
     phase_noise_deg: float = Field(0.5, ge=0, le=180)
@@ -250,3 +265,6 @@ class Impairments(Section):
     underflow_bit: Literal["working", "dead", "stuck"] = "working"
     """On the emulated bench: whether the firmware flags a TX underflow, never does, or always
     does."""
+    faults: tuple[EmulatedFault, ...] = ()
+    """On the emulated bench: faults to rehearse. The first transmitter gets those of power,
+    calibration and `xo_correction`, and the first receiver the others."""

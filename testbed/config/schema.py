@@ -64,7 +64,8 @@ class Config(Section):
     compression_options: Shared[Options] = Field(default_factory=dict)
     """The compression's options, such as `rank` of `subspace`."""
     allow_incoherent: bool = False
-    """Run a scheme that needs a shared clock without one, to see it fail."""
+    """Run a scheme that needs a shared clock without one, and use its rounds even if the phase did
+    not hold, to see it fail."""
     side_information: Literal["free", "charged"] = "free"
     """Whether headers and feedback take airtime. `charged` is one complex value a resource."""
     receiver: Annotated[str, part_name("receiver", _PERFECT)] = Field(

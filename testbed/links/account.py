@@ -8,11 +8,13 @@ from typing import Any
 
 import numpy as np
 
-from testbed.errors import InputError
+from testbed.errors import InputError, warn
 from testbed.links.audit import Audit
+from testbed.links.coherence import PhaseCheck
 from testbed.links.decoding import Decoded, Sounding
 from testbed.links.ledger import Ledger
 from testbed.links.link import Delivery
+from testbed.links.monitoring import radio_figures, radio_snapshot
 from testbed.links.result import Aggregate, Costs, Figures
 from testbed.links.scoring import Scorer, decibels
 from testbed.links.side_information import REAL_BYTES, RESOURCE_BYTES, header_bytes
@@ -23,6 +25,7 @@ from testbed.setup.roster import name_devices, real_devices
 
 _TOLERANCE_DB = 0.05  # over the power budget: rounding, and no more
 _WEIGHT_TOLERANCE = 0.01  # an effective weight this near to 1 is not listed
+_NAMED = 8  # devices in a warning
 _USUAL_NUMBERS = 8  # norms and scales that a device may pass for a block, and never be marked
 
 
@@ -49,12 +52,16 @@ class Account:
         self.shares: defaultdict[int, float] = defaultdict(float)  # in the mean, over all blocks
         self._scorer = Scorer(self._config.devices)
         self._inside: dict[tuple[int, int], list[int]] = {}  # of the mean, by (start, entries)
+        self._phases: PhaseCheck | None = None
+        self.incoherent = False  # whether the round was dropped, since a phase did not hold
         self._data_symbols = self._pilot_symbols = self._resources = 0
 
     def sounded(self, sounding: Sounding) -> None:
         """Count a sounding that the scheme asked for."""
         self._pilot_symbols += self._framing.format.pilot_symbols
         self._scorer.measure(sounding)
+        if self._scheme.channel_at_devices and self._config.free_running:
+            self._phases = PhaseCheck(self._config, sounding)
 
     def add(self, delivery: Delivery, decoded: Decoded) -> None:
         """Count a block that went into the mean."""
@@ -66,6 +73,9 @@ class Account:
         self._inside[block.start, block.entries] = [d for d in block.devices if d not in lost]
         for device, share in zip(block.devices, block.shares.tolist(), strict=True):
             self.shares[device] += share * block.entries / self._scheme.size
+        if self._phases:
+            for frame in decoded.soundings:
+                self._phases.add(frame)
         mute = set(block.devices)
         for manifest in (record.manifest for record in delivery.records):
             self._data_symbols += manifest.symbols
@@ -79,11 +89,12 @@ class Account:
 
     def close(self, mean: np.ndarray, participants: Mapping[int, Participant]) -> Aggregate:
         """The round's result. InputError if the scheme has broken the power budget."""
-        ledger = self.ledger
+        ledger, turns = self.ledger, self._phases.turns_rad if self._phases else {}
+        self._judge_phases()
         ledger.left_out = ledger.silent | ledger.left_out
         # Part of a gradient is no step downhill: without a device in every block, drop the round.
         covered = sum(entries for (_, entries), inside in self._inside.items() if inside)
-        if covered < len(mean) or not np.isfinite(mean).all():
+        if covered < len(mean) or self.incoherent or not np.isfinite(mean).all():
             mean[:], self._data_symbols, self._pilot_symbols, self._inside = 0, 0, 0, {}
         counts: Counter[int] = Counter()  # of the mean's entries that each device is in
         for (_, entries), inside in self._inside.items():
@@ -104,15 +115,21 @@ class Account:
             },
             least_weight=round(min(weights.values()), 3) if weights else None,
             power_db=decibels(max(powers.values()), 1) if powers else None,
+            device_turn_rad=[
+                round(turns[d], 4) if d in turns else None
+                for d in range(self._config.devices * bool(turns))
+            ],
+            **radio_figures(ledger, self._config),
             **side,
             **self._audit.add(powers, weights, unusual, RESOURCE_BYTES * self._resources),
-            **self._scorer.figures(),
+            **self._scorer.figures(scored=not self.incoherent),
             **self._airtime(list(parts)),
             **self._energy(),
         )
         costs = Costs(dict(ledger.seconds), ledger.control_bytes, dict(ledger.dropped))
         events, reports = _events(ledger, parts), _reports(participants, parts)
-        return Aggregate(mean, figures, costs, events, self._scorer.snapshot, reports)
+        snapshot = self._scorer.snapshot | radio_snapshot(ledger.measurements)
+        return Aggregate(mean, figures, costs, events, snapshot, reports)
 
     def receipt(self, participants: Mapping[int, Participant], heard: list[int]) -> Save:
         """What the devices are told after `close`: who was heard, and whose blocks were not."""
@@ -121,6 +138,24 @@ class Account:
             for block in self._blocks
         }
         return Save(heard=heard, missed={start: own for start, own in missed.items() if own})
+
+    def _judge_phases(self) -> None:
+        """If a phase did not hold, drop the round, or count it as bad under `allow_incoherent`."""
+        if not (self._phases and (verdict := self._phases.verdict())):
+            return
+        (reason, faults), ledger = verdict, self.ledger
+        ledger.faults += faults
+        if self._config.allow_incoherent:
+            ledger.frames_used_bad = len(ledger.measurements)
+            ledger.events.append(f"{reason}; the round is used all the same")
+            return
+        self.incoherent = True
+        ledger.left_out |= dict.fromkeys(self.shares, reason)
+        where = ", ".join(fault.where for fault in faults[:_NAMED])
+        warn(
+            f"a round does not reach the model, because {faults[0].cause} ({where}); "
+            f"{faults[0].remedy}"
+        )
 
     def _side_information(self, devices: list[int]) -> dict[str, Any]:
         """Its bytes and airtime. If it is charged, this books that airtime and the energy."""

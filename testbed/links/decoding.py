@@ -7,7 +7,7 @@ Radios that share no clock have been brought onto one before this, by `dsp.sync`
 
 import time
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import cast
 
 import numpy as np
@@ -22,7 +22,7 @@ from testbed.links.link import Delivery
 from testbed.net.messages import Arrays, FrameRecord
 from testbed.schemes import Block, Estimate, Observation, Scheme, attach_scheme, load_scheme
 from testbed.schemes.error_free import ErrorFree
-from testbed.schemes.returns import estimated, pilot_amplitudes
+from testbed.schemes.returns import estimated, estimated_nmse, pilot_amplitudes
 from testbed.setup.framing import Framing
 
 
@@ -47,6 +47,7 @@ class Decoded:
     soundings: list[Sounding] = field(default_factory=list)  # of frames with each device's pilots
     snapshot: Arrays = field(default_factory=dict)
     seconds: dict[str, float] = field(default_factory=dict)
+    nmse: float | None = None  # of the mean, as the scheme estimates it without the true gradients
 
 
 class Decoder:
@@ -70,23 +71,27 @@ class Decoder:
         assert channel
         return Sounding(record.manifest.devices, channel, first)
 
-    def decode(self, delivery: Delivery) -> Decoded:
-        """One block. `delivery.truth` is read by the error-free uplink alone."""
+    def decode(self, delivery: Delivery, sounding: Sounding | None = None) -> Decoded:
+        """One block. `delivery.truth` is read by the error-free uplink alone.
+
+        The round's `sounding` serves only the estimate of the block's error.
+        """
         block, scheme, began = delivery.block, self.scheme, time.perf_counter()
         if not delivery.records:
             truth = [delivery.truth[device] for device in block.devices]
             return Decoded(cast(ErrorFree, scheme).aggregate(truth, block))
-        frames, soundings, snapshot = [], [], {}
+        frames, informed, soundings, snapshot = [], [], [], {}
         for record in delivery.records:
-            frame = self._observe(record, self._locate(record, block.sounded_at))
+            frame, known = self._observe(record, self._locate(record, block.sounded_at)), sounding
+            each = record.manifest.pilots == "each"
+            if frame.channel and (each or record.known):  # true ones stand in for a shared pilot
+                known = Sounding(record.manifest.devices, frame.channel)
+                soundings += [known] * each
             if record.manifest.start == record.manifest.part == 0:
-                snapshot = self._snapshot(record, frame.channel)
-            if frame.channel and record.manifest.pilots == "each":
-                soundings.append(Sounding(record.manifest.devices, frame.channel))
-                frame = Observation(frame.y, self._as_asked(soundings[-1], block))
-            elif frame.channel and record.known:  # each device's true channel, of a shared pilot
-                seen = Sounding(record.manifest.devices, frame.channel)
-                frame = Observation(frame.y, self._as_asked(seen, block))
+                snapshot = self._snapshot(record, frame.channel, known)
+            informed.append(replace(frame, channel=known.of(block.devices)) if known else frame)
+            if known and known is not sounding:
+                frame = replace(frame, channel=self._as_asked(known, block))
             frames.append(frame)
         observed = time.perf_counter()
         with (
@@ -95,8 +100,12 @@ class Decoder:
             np.errstate(over="ignore", invalid="ignore"),  # the round looks at the mean
         ):
             result = scheme.decode(frames, block)
-        seconds = {"estimate": observed - began, "decode": time.perf_counter() - observed}
-        return Decoded(estimated(block, result, self._config.scheme), soundings, snapshot, seconds)
+        found, decoded = estimated(block, result, self._config.scheme), time.perf_counter()
+        with self.part.blamed(), np.errstate(all="ignore"):
+            expected = None if found.lost else scheme.estimate_nmse(informed, block, found)
+        nmse, ended = estimated_nmse(expected, self._config.scheme), time.perf_counter()
+        seconds = {"estimate": observed - began + ended - decoded, "decode": decoded - observed}
+        return Decoded(found, soundings, snapshot, seconds, nmse)
 
     def _locate(self, record: FrameRecord, sounded_at: int) -> int:
         """The sample at which a frame starts. One without a preamble lies as its sounding did."""
@@ -126,7 +135,8 @@ class Decoder:
         except ValueError as error:
             raise InputError(f"in the section `frame`, {error}") from error
         senders = [0] if manifest.pilots == "shared" else manifest.devices
-        return Observation(y, estimate(frame.pilots, fit, senders))
+        tag_noise = np.array(record.tag_noise) if record.tag_noise else None
+        return Observation(y, estimate(frame.pilots, fit, senders), tag_noise)
 
     def _as_asked(self, seen: Sounding, block: Block) -> ChannelState | None:
         """Free-running radios always send pilots, but a scheme is shown only those it asked for."""
@@ -137,8 +147,17 @@ class Decoder:
         levels = pilot_amplitudes(self.scheme, block.feedback)
         return (seen.channel if levels is None else seen.of(block.devices)).summed(levels)
 
-    def _snapshot(self, record: FrameRecord, channel: ChannelState | None) -> Arrays:
+    def _snapshot(
+        self, record: FrameRecord, channel: ChannelState | None, each: Sounding | None
+    ) -> Arrays:
+        """`channel` is what the frame's pilots showed, and `each` the devices' own channels."""
         pilots = self.framing.format.pilots
         spectrum = views.spectrum(pilots.ofdm, record.samples, in_time=record.domain == "time")
-        cir = {"cir": views.impulse_responses(pilots, channel.h)} if channel else {}
-        return cir | {"spectrum": spectrum}
+        arrays = {"spectrum": spectrum}
+        if channel:
+            arrays["cir"] = views.impulse_responses(pilots, channel.h)
+        if each:
+            cycles, response = views.frequency_responses(pilots.ofdm, each.channel.h)
+            arrays |= {"response": response, "response_cycles": cycles}
+            arrays["response_devices"] = np.array(each.devices[: response.shape[1]])
+        return arrays

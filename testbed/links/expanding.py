@@ -57,6 +57,7 @@ class Expander:
                 link_nmse_db=result.figures.mean_nmse_db,
                 mean_nmse_db=None if true is None else nmse_db(mean, true),
                 nmse_db=None,  # no single device's update is ever expanded
+                estimated_nmse_db=None,
                 device_nmse_db=[None] * self._config.devices,
             )
         costs = replace(result.costs, stage_seconds=dict(timer.seconds))

@@ -6,7 +6,7 @@ from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 
-from testbed.net.messages import Encoded, Manifest
+from testbed.net.messages import Encoded, Fault, FrameMeasurements, Manifest
 
 
 @dataclass
@@ -24,7 +24,12 @@ class Ledger:
     # "usual" part, which is the selection's reports and what `feedback_bytes` takes for usual.
     side_bytes: Counter[str] = field(default_factory=Counter)
     airtime_samples: int = 0
+    ranging_samples: int = 0  # of that airtime
     clipped: int = 0
+    frames_repeated: int = 0
+    frames_used_bad: int = 0
+    faults: list[Fault] = field(default_factory=list)
+    measurements: list[FrameMeasurements] = field(default_factory=list)
     # Σ|sample|² of all bursts, repeats included.
     energy: defaultdict[int, float] = field(default_factory=lambda: defaultdict(float))
     # Σ|x|² of the data symbols, by frame and then by device. A repeated frame counts once.

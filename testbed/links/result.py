@@ -44,6 +44,21 @@ class Figures:
     least_weight: float | None = None
     # With a compression: of the compressed vectors' mean, which is the link's error alone.
     link_nmse_db: float | None = None
+    # From pilots and residuals, with no true gradient: `nmse_db`, and the link's error in the mean.
+    estimated_nmse_db: float | None = None
+    estimated_mean_nmse_db: float | None = None
+    # On radios, real or simulated. The lists are empty on other links.
+    evm_db: float | None = None  # of known QPSK symbols, as the mean power over the devices
+    device_evm_db: list[float | None] = field(default_factory=list)
+    device_cfo_hz: list[float | None] = field(default_factory=list)
+    device_residual_cfo_hz: list[float | None] = field(default_factory=list)  # after correction
+    device_turn_rad: list[float | None] = field(default_factory=list)  # since the sounding
+    headroom_db: float | None = None  # from the largest sample of the data frames to full scale
+    ranging_s: float = 0.0  # of the airtime
+    frames_repeated: int = 0
+    frames_used_bad: int = 0  # they failed a check, and sending them again did not help
+    # One for each `cause`, with its `remedy`, `where` it was seen and its `count`.
+    faults: list[dict[str, Any]] = field(default_factory=list)
     # Of the run so far.
     mean_power_db: float | None = None  # the highest device's, over the budget
     over_budget: bool = False
@@ -69,7 +84,9 @@ class Aggregate:
     events: list[str] = field(default_factory=list)  # sentences for the log
     # A small sample for plots, from the round's first frame. Any key may be missing:
     # sent, recovered: (n,) symbols; cir: complex (taps, antennas, devices), a few of each;
-    # spectrum: (bins,) received power per bin from -fs/2 up.
+    # spectrum: (bins,) received power per bin from -fs/2 up; response: complex (frequencies,
+    # devices) at the first antenna, with response_cycles and response_devices. On radios also
+    # spectrum_dbfs: (bins,), and constellation: (devices, symbols), with constellation_devices.
     snapshot: dict[str, np.ndarray] = field(default_factory=dict)
     # From the control plane, when the devices learn: "loss" and the mean "buffers".
     reports: dict[str, Any] = field(default_factory=dict)

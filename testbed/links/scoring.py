@@ -17,8 +17,8 @@ _FLOOR_DB = -200.0  # stands for no error at all, which JSON could not hold
 
 
 def decibels(power: float, reference: float) -> float | None:
-    """10 log10(power / reference), or None where there is no reference."""
-    if not reference > 0:
+    """10 log10(power / reference), or None where either is unknown."""
+    if not reference > 0 or np.isnan(power):
         return None
     return round(float(10 * np.log10(max(power / reference, 10 ** (_FLOOR_DB / 10)))), 4)
 
@@ -37,6 +37,8 @@ class Scorer:
         self._power, self._noise = np.zeros(devices), np.zeros(devices)
         self._weighted, self._weighed = np.zeros(devices), np.zeros(devices)  # Σ over entries
         self._mean_error = self._mean_energy = 0.0
+        # What the receive chain expects, for the mean and for the devices: (error, energy).
+        self._expected_mean, self._expected_devices = np.zeros(2), np.zeros(2)
         self._support: Counter[int] = Counter()
         self.snapshot: Arrays = {}
 
@@ -54,6 +56,7 @@ class Scorer:
         self.snapshot |= decoded.snapshot
         if not delivery.records:  # error-free
             return
+        self._expect(block.entries, decoded)
         pairs = self._score_devices(delivery, decoded) if estimate.gradients is not None else []
         if estimate.gradients is None:
             weights = np.array([d not in mute or not np.any(truth.get(d)) for d in block.devices])
@@ -77,6 +80,20 @@ class Scorer:
                 np.concatenate(side).astype("f4") for side in zip(*pairs, strict=True)
             )
             self.snapshot |= {"sent": sent, "recovered": recovered}
+
+    def _expect(self, entries: int, decoded: Decoded) -> None:
+        """Add a block's own estimates of its error. If it has none, nor has the round."""
+        estimate = decoded.estimate
+        if energy := np.square(estimate.mean, dtype=np.float64).sum():
+            nmse = np.nan if decoded.nmse is None else decoded.nmse
+            self._expected_mean += energy * np.array([nmse, 1])
+        if estimate.device_nmse is None:
+            self._expected_devices += np.nan
+        else:
+            own = estimate.device_nmse[
+                slice(None) if estimate.norms is None else estimate.norms > 0
+            ]
+            self._expected_devices += entries * np.array([own.sum(), len(own)])
 
     def _score_devices(
         self, delivery: Delivery, decoded: Decoded
@@ -109,13 +126,17 @@ class Scorer:
         known = [device for device in devices if self._weighed[device]]
         return {d: float(self._weighted[d] / self._weighed[d]) for d in known}
 
-    def figures(self) -> dict[str, Any]:
-        """The fields of `Figures` that come from the frames."""
+    def figures(self, scored: bool = True) -> dict[str, Any]:
+        """The fields of `Figures` that come from the frames. Unless `scored`, no NMSE is known."""
         counts = [self._support[size] for size in range(max(self._support, default=-1) + 1)]
-        return {
+        errors = {
             "nmse_db": decibels(self._error.sum(), self._energy.sum()),
             "mean_nmse_db": decibels(self._mean_error, self._mean_energy),
-            "device_nmse_db": list(map(decibels, self._error, self._energy)),
+            "estimated_nmse_db": decibels(*self._expected_devices),
+            "estimated_mean_nmse_db": decibels(*self._expected_mean),
+        }
+        return (errors if scored else dict.fromkeys(errors)) | {
+            "device_nmse_db": list(map(decibels, self._error, self._energy * scored)),
             "snr_db": decibels(self._power.sum(), self._noise.sum()),
             "device_snr_db": list(map(decibels, self._power, self._noise)),
             "support_mean": (

@@ -106,6 +106,25 @@ class FrameRecord(Record):
     samples: Streams
     latest_start: Count = 0  # the frame starts at this sample or before
     known: KnownChannel | None = None
+    tag_noise: list[float] = []  # from radios: each antenna's noise and distortion in the tag
+
+
+class Fault(Record):
+    """Something that cost a frame, a device or accuracy, explained by the part that noticed it."""
+
+    cause: Text  # free of measured values, so that all faults of one kind have the same
+    remedy: Text
+    where: Text = ""  # such as "device 3", or a radio's URI
+    symptom: bool = False  # any other fault of the same round may be its true cause
+
+
+class FrameMeasurements(Record):
+    """What a signal analyser would show of one frame from radios. Dictionaries are by device."""
+
+    evm: dict[int, float] = {}  # mean squared error of its known symbols, which have unit power
+    residual_cfo_hz: dict[int, float] = {}
+    peak: float = 0.0  # the largest I or Q at any ADC, where full scale is 1
+    snapshot: Arrays = {}  # of a round's first frame, as `Aggregate.snapshot` describes it
 
 
 class StreamReport(Record):
@@ -123,6 +142,7 @@ class Message(Record):
     ticket: Count = 0
     notes: list[Text] = []  # for the run's log
     warnings: list[Text] = []  # for the user
+    faults: list[Fault] = []  # for the link's health
 
 
 class Hello(Message):
@@ -272,7 +292,11 @@ class Collected(Message):
     flushed: bool = False  # the bursts in flight behind it are void, and are not to be collected
     room: bool = False  # another may be scheduled before the next is collected
     record: FrameRecord | None = None
+    measurements: list[FrameMeasurements] = []  # one for each turn of the frame
     airtime_samples: Count = 0
+    ranging_samples: Count = 0  # of that airtime
+    repeated: Count = 0  # data bursts that were sent in vain
+    used_bad: Count = 0  # data bursts that failed a check, and are in the frame all the same
     clipped: Count = 0
     lost: dict[int, str] = {}
     clock_ppm: dict[int, float] = {}

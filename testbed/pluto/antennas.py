@@ -2,6 +2,7 @@
 
 import contextlib
 import time
+from collections import deque
 from collections.abc import Sequence
 
 import numpy as np
@@ -10,16 +11,18 @@ from dsp.sync.synchroniser import Synchroniser
 from testbed.config import Config
 from testbed.config.radio import Radio
 from testbed.errors import RunError
-from testbed.net.messages import Collect, Manifest, StreamReport
+from testbed.net.messages import Collect, Fault, Manifest, StreamReport
 from testbed.net.patience import Patience
 from testbed.pluto.connection import Pluto
-from testbed.pluto.stream import Segment, Stream, StreamGroup
-from testbed.radios.driver import Antennas, Captures, RadioLost, Windows
+from testbed.pluto.stream import MOST_BUFFERS, Segment, Stream, StreamGroup
+from testbed.radios.driver import Antennas, Captures, RadioFault, RadioLost, Windows
 
 _FULL_SCALE = 2048
 _STALE_BUFFERS = 2  # fetched and dropped at the start, while the receiver settles
 _KEPT_S = 60  # a window that nobody collects is dropped after this long
 _POLL_S = 0.1
+_HEAD = 1024  # samples at a buffer's start, over which an ADC's noise neither rests nor repeats
+_LIVELY = 100  # changes of value among those, from which equal buffers cannot be chance
 
 
 class PlutoReceiver(Stream):
@@ -31,6 +34,7 @@ class PlutoReceiver(Stream):
     def __init__(self, uri: str, channels: int, radio: Radio) -> None:
         super().__init__(uri, radio)
         self.channels = channels
+        self._heads: deque[bytes] = deque(maxlen=radio.rx_buffers)
 
     def arm(self, first: int, count: int) -> Segment:
         """Keep `count` samples from the count `first` on. A window that is armed stays as it is."""
@@ -63,14 +67,39 @@ class PlutoReceiver(Stream):
         pluto.set_up_rx(self._radio, self.channels)
         for _ in range(_STALE_BUFFERS):
             pluto.refill()
+        self._refuse_zeros(pluto.codes()[:_HEAD])
 
     def _move(self, pluto: Pluto, first: int, due: list[Segment]) -> None:
         pluto.refill()
-        if due:
-            buffer = pluto.codes()
-            for window in due:
-                part, place = self._overlap(window, first)
-                part[:] = buffer[place]
+        buffer = pluto.codes()
+        self._refuse_zeros(buffer[:_HEAD])
+        if self._is_repeated(buffer[:_HEAD]):
+            self._slip(pluto, self._repeat_fault())
+        for window in due:
+            part, place = self._overlap(window, first)
+            part[:] = buffer[place]
+
+    def _refuse_zeros(self, head: np.ndarray) -> None:
+        live = head.any(axis=0).reshape(self.channels, 2).any(axis=1)
+        if not live.all():
+            raise RadioFault(
+                f"{self.uri} delivers only zeros when RX{live.argmin() + 1}'s samples are fetched",
+                "its ADC's data do not reach the buffers, and no setting mends that: unplug it for "
+                "ten seconds, and if that does not help, flash its firmware again",
+            )
+
+    def _is_repeated(self, head: np.ndarray) -> bool:
+        """Whether the radio has delivered this buffer before, which no status bit shows."""
+        seen = (key := head.tobytes()) in self._heads
+        self._heads.append(key)
+        return seen and int(np.count_nonzero(head[1:] != head[:-1])) > _LIVELY
+
+    def _repeat_fault(self) -> Fault:
+        remedy = "lower radio.sample_rate_hz, or use one channel of each radio"
+        if self._radio.rx_buffers < MOST_BUFFERS:
+            remedy = f"set radio.capture_buffers: {MOST_BUFFERS}, or {remedy}"
+        cause = "a receiving radio delivered a buffer twice, and flagged nothing"
+        return Fault(cause=cause, remedy=remedy, where=self.uri)
 
     def _recover(self, pluto: Pluto) -> None:
         """Start afresh after an overflow: the gap lies somewhere among the buffers still queued."""
@@ -161,7 +190,7 @@ class PlutoAntennas(StreamGroup[PlutoReceiver], Antennas):
             if patience.over:
                 raise RunError(
                     f"the first receiving radio, {reference.uri}, has been away for "
-                    f"{patience_s:g} s; check its cable, then go on with --resume"
+                    f"{patience_s:g} s: {reference.interruption()}. Then go on with --resume"
                 )
             time.sleep(_POLL_S)
         return time.monotonic() - began

@@ -1,10 +1,17 @@
 """How far a stream's host may be behind its radio, judged by how long each buffer takes."""
 
+import math
 import statistics
+import threading
+import time
 from collections import deque
+from collections.abc import Callable
 
 _RECENT = 8
 _KEEPING_PACE = 0.97  # of a buffer's length; a host that catches up takes less
+_TICK_S = 0.05
+_LEAST_STALL_S = 0.25
+_RECENT_S = 1.0  # the status register is read well within this
 
 
 class Backlog:
@@ -39,3 +46,34 @@ class Backlog:
     def at_most_s(self, waited_s: float) -> float:
         """The backlog, once the present buffer has taken `waited_s`."""
         return min(self._behind_s + max(0.0, waited_s - self._buffer_s), self._queue_s)
+
+
+class StallTimer:
+    """Tells a radio that does not answer from a host that does not ask.
+
+    A thread of its own counts ticks while a buffer is on its way. A pause of the host stops that
+    thread too, so it adds one tick at most.
+    """
+
+    def __init__(self, buffer_s: float) -> None:
+        self._buffer_s, self._ticks = buffer_s, 0
+        self._latest = (-math.inf, 0.0)  # when it was, and how long
+        self.longest_s = 0.0
+        """The longest stall, or 0 if no wait was long enough to be one."""
+
+    def watch(self, streaming: Callable[[], bool], closing: threading.Event) -> None:
+        """Count until `closing` is set."""
+        while not closing.wait(_TICK_S):
+            self._ticks = (self._ticks + 1) * streaming()
+            if (stall_s := self._ticks * _TICK_S - self._buffer_s) >= _LEAST_STALL_S:
+                self._latest = (time.monotonic(), stall_s)
+                self.longest_s = max(self.longest_s, stall_s)
+
+    def moved(self) -> None:
+        """A buffer has been sent or fetched."""
+        self._ticks = 0
+
+    def recent_s(self) -> float:
+        """The length of a stall that has only just ended, or else 0."""
+        ended_s, stall_s = self._latest
+        return stall_s * (time.monotonic() - ended_s < _RECENT_S)

@@ -5,7 +5,7 @@ import errno
 import hashlib
 import socket
 import sys
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 from testbed.radios.driver import RadioFault
 
@@ -13,14 +13,15 @@ STOP_THE_OTHER = "stop the program that streams with it"
 
 
 @contextlib.contextmanager
-def claim(uri: str, side: str) -> Iterator[None]:
+def claim(uri: str, side: str) -> Iterator[Callable[[], None]]:
     """Hold one side of a radio, or raise RadioFault. Only Linux is guarded.
 
-    The claim is a name in the abstract socket namespace, which needs no file and ends with its
-    process however that dies. Nothing is ever read from the socket.
+    Gives a function that lets go of it early. The claim is a name in the abstract socket
+    namespace, which needs no file and ends with its process however that dies. Nothing is ever read
+    from the socket.
     """
     if sys.platform != "linux":
-        yield
+        yield lambda: None
         return
     with socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as name:
         try:
@@ -29,7 +30,7 @@ def claim(uri: str, side: str) -> Iterator[None]:
             if error.errno == errno.EADDRINUSE:
                 held = f"the {side.upper()} side of {uri} is in use by another airgrad on this host"
                 raise RadioFault(held, STOP_THE_OTHER) from error
-        yield
+        yield name.close
 
 
 def claimed(uri: str, side: str) -> bool:

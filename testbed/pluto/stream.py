@@ -2,13 +2,14 @@
 
 import atexit
 import contextlib
-import errno
 import logging
+import math
 import threading
 import time
 import traceback
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Mapping
+from collections import deque
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any, Generic, Literal, NamedTuple, Self, TypeVar
 
@@ -16,13 +17,18 @@ import numpy as np
 
 from testbed.config.radio import Radio
 from testbed.errors import AirgradError
-from testbed.pluto.backlog import Backlog
-from testbed.pluto.claim import STOP_THE_OTHER, claim
+from testbed.net.messages import Fault
+from testbed.pluto.backlog import Backlog, StallTimer
+from testbed.pluto.claim import claim
 from testbed.pluto.connection import Pluto, Side
-from testbed.radios.driver import RadioError, RadioLost, SettingRefused, StreamFailed
+from testbed.pluto.settings import FoundSettings
+from testbed.radios.driver import RadioError, RadioLost, StreamFailed
 from testbed.radios.pauses import short_pauses
 
+MOST_BUFFERS = 64
+
 _RETRY_S = 0.25
+_MAX_FAULTS = 100  # kept until they are asked for
 _WATCH_S = 0.25  # between looks at the status register while nothing is due
 
 _BLIND = {
@@ -63,7 +69,8 @@ class Stream(ABC):
     `slips` counts the times that this was for lost samples.
     `identity` holds `uri`, `model`, `serial`, `firmware` and `emulated`, as the radio states them.
     `loss_bit` says whether the radio's flag for lost samples can be trusted, `queue_s` how
-    long the host may stay away, and `backlog` how far behind it is.
+    long the host may stay away, and `backlog` how far behind it is. `trouble` is why the latest
+    epoch ended, and `faults` has all such causes that have not been taken out.
     """
 
     side: Side
@@ -83,6 +90,10 @@ class Stream(ABC):
         self.queue_s = (buffers - 1) * buffer_s
         self._ahead = (buffers - 1) * radio.buffer_samples if self.side == "tx" else 0  # of the air
         self.backlog = Backlog(buffer_s, self.queue_s)
+        self.stalls = StallTimer(buffer_s)
+        self.trouble: Fault | None = None
+        self.faults: deque[Fault] = deque(maxlen=_MAX_FAULTS)
+        self._found: FoundSettings | None = None  # at the first connection
         self._stepped_s = time.monotonic()
         self._radio = radio
         self._size = radio.buffer_samples
@@ -114,6 +125,8 @@ class Stream(ABC):
         if self._thread.ident is None:
             atexit.register(self.close)
             self._thread.start()
+            watched = (lambda: self.connected, self._closing)
+            threading.Thread(target=self.stalls.watch, args=watched, daemon=True).start()
 
     def begin_closing(self) -> None:
         """Start to close without waiting, which takes up to 15 s for a radio that has gone."""
@@ -140,6 +153,23 @@ class Stream(ABC):
                 raise StreamFailed(f"{failed}: {cause.problem}", cause.remedy) from cause
             raise StreamFailed(f"{failed}: {type(cause).__name__}: {cause}") from cause
 
+    def interruption(self) -> str:
+        """For an error's message: why the stream was last interrupted, and what to do."""
+        return f"{self.trouble.cause}; {self.trouble.remedy}" if self.trouble else "check its cable"
+
+    def stall_fault(self, stall_s: float) -> Fault:
+        """The fault of a radio that answered no request for so long."""
+        count = math.ceil(1.5 * stall_s / self._radio.buffer_s) + 1
+        outlast = f"raise radio.buffer_s, {self.queue_keys} until the queue outlasts that"
+        if self.side == "rx" and count <= MOST_BUFFERS:
+            outlast = f"set radio.capture_buffers: {count}"
+        return Fault(
+            cause="a radio stalled: it answered no request, though the host was running",
+            remedy=f"reboot it, or give it a USB port or a network of its own. To ride out its "
+            f"{stall_s:.1f} s, {outlast}",
+            where=self.uri,
+        )
+
     @abstractmethod
     def _start(self, pluto: Pluto) -> None:
         """Set the radio up and bring the stream to its steady state."""
@@ -154,7 +184,7 @@ class Stream(ABC):
     def _require_radio(self) -> None:
         self.check()
         if not self.connected:
-            raise RadioLost(f"{self.uri} is not streaming", "it is used again once it answers")
+            raise RadioLost(f"{self.uri} is not streaming", self.interruption())
 
     def _waits(self, segment: Segment) -> bool:
         return segment.epoch == self.epoch and not segment.done
@@ -182,6 +212,7 @@ class Stream(ABC):
             first, self.count = self.count, self.count + self._size
             due = [each for each in self._pending if each.first < self.count and self._waits(each)]
         self._move(pluto, first, due)
+        self.stalls.moved()
         ended = [s for s in due if self._waits(s) and s.first + len(s.codes) <= self.count]
         if not self._slipped(pluto, urgent=bool(ended)) and ended:
             with self._changed:
@@ -196,46 +227,53 @@ class Stream(ABC):
         self._watched = self.count
         if self.loss_bit == "stuck" or not pluto.lost_samples():
             return False
-        remedy = f"if this repeats, raise {self.queue_keys}, or lower radio.sample_rate_hz"
-        log.warning("%s lost samples (%s); %s", self.uri, self.loss_name, remedy)
+        fault = Fault(
+            cause=f"the host or USB did not keep up with a radio ({self.loss_name})",
+            remedy=f"raise {self.queue_keys}, lower radio.sample_rate_hz, give the radio a USB "
+            "port of its own, or free the processor",
+            where=self.uri,
+        )
+        if (stall_s := self.stalls.recent_s()) > self.queue_s / 2:
+            fault = self.stall_fault(stall_s)
+        self._slip(pluto, fault)
+        return True
+
+    def _slip(self, pluto: Pluto, fault: Fault) -> None:
+        """Begin a new epoch, since samples were lost."""
+        self._note(fault, f"{self.uri} lost samples, because {fault.cause}; {fault.remedy}")
         self._recover(pluto)  # first, or the new epoch's count would be read while it is unsure
         with self._changed:
             self.epoch += 1
             self.slips += 1
             self._changed.notify_all()
-        return True
+
+    def _note(self, fault: Fault, message: str) -> None:
+        self.trouble = fault
+        self.faults.append(fault)
+        log.warning("%s", message)
 
     def _run(self) -> None:
         try:
-            with claim(self.uri, self.side):
-                self._keep_streaming()
+            with claim(self.uri, self.side) as release:
+                self._keep_streaming(release)
         except Exception as error:
             with self._changed:
                 self._failure = error
                 self._changed.notify_all()
 
-    def _keep_streaming(self) -> None:
-        logged = ""  # a radio that keeps refusing a setting is reported once
+    def _keep_streaming(self, release: Callable[[], None]) -> None:
         while not self._closing.is_set():
             try:
-                self._session()
-            except (OSError, AirgradError) as error:
-                if isinstance(error, OSError) and not self.identity:
-                    remedy = (
-                        STOP_THE_OTHER if error.errno == errno.EBUSY else "run `airgrad doctor`"
-                    )
-                    problem = f"{self.uri} would not stream ({error.strerror})"
-                    raise RadioLost(problem, remedy) from error
+                self._session(release)
+            except AirgradError:
                 if not self.identity:
                     raise
-                if isinstance(error, SettingRefused) and error.problem != logged:
-                    logged = error.problem
-                    log.warning("%s", error)
                 self._closing.wait(_RETRY_S)
 
-    def _session(self) -> None:
+    def _session(self, release: Callable[[], None]) -> None:
         """From one connection to its end."""
         pluto = Pluto(self.uri, self.side)
+        pluto.found = self._found = self._found or pluto.found
         try:
             self.loss_bit = "working" if pluto.reports_losses else "missing"
             self._start(pluto)
@@ -246,9 +284,9 @@ class Stream(ABC):
                 self.backlog.add(self._stepped_s - began_s)
         except Exception as error:
             traceback.clear_frames(error.__traceback__)  # they would keep libiio's buffer alive
-            if self.connected and isinstance(error, OSError):
-                log.warning("%s stopped answering (%s); reconnecting", self.uri, error.strerror)
-            elif not isinstance(error, OSError | AirgradError):
+            if isinstance(error, RadioError) and self.identity:
+                self._note_failure(error)
+            elif not isinstance(error, AirgradError):
                 self._failure = error  # before anyone wakes, and takes it for a pulled cable
             raise
         finally:
@@ -257,8 +295,15 @@ class Stream(ABC):
                 self.connected = False
                 self._changed.notify_all()
             for_good = self._closing.is_set() or self._failure is not None or not self.identity
-            if not pluto.close(for_good) and self._closing.is_set():
+            if not pluto.close(for_good, release) and self._closing.is_set():
                 log.error("%s could not be muted; unplug it if it is still powered", self.uri)
+
+    def _note_failure(self, error: RadioError) -> None:
+        """Of a radio that has streamed. One that keeps failing in the same way is noted once."""
+        cause = error.problem.replace(self.uri, "a radio")
+        if self.connected or not (self.trouble and self.trouble.cause == cause):
+            fault = Fault(cause=cause, remedy=error.remedy, where=self.uri)
+            self._note(fault, f"{error.problem}, and is being reconnected; {error.remedy}")
 
     def _came_up(self, pluto: Pluto) -> None:
         pluto.lost_samples()  # whatever the register holds is from before the stream
@@ -294,3 +339,11 @@ class StreamGroup(Generic[S]):
     def identities(self) -> list[dict[str, Any]]:
         """Each radio's role and `identity`."""
         return [{"role": f"{self._role} {n}", **r.identity} for n, r in self._radios.items()]
+
+    def faults(self) -> list[Fault]:
+        """What has interrupted the streams since the last call. A radio that is away says why."""
+        found: list[Fault] = []
+        for radio in self._radios.values():
+            new = [radio.faults.popleft() for _ in range(len(radio.faults))]
+            found += new or ([radio.trouble] if radio.trouble and not radio.connected else [])
+        return found

@@ -1,6 +1,7 @@
 """The Plutos of a node's devices, which send zeros without a break, and bursts at given counts."""
 
 import contextlib
+import logging
 import secrets
 import time
 from collections.abc import Iterator, Sequence
@@ -13,6 +14,7 @@ from testbed.config.radio import Radio
 from testbed.errors import InputError
 from testbed.net.messages import Sent, StreamReport
 from testbed.pluto.connection import Pluto
+from testbed.pluto.failures import StepFailed
 from testbed.pluto.stream import Segment, Stream, StreamGroup
 from testbed.radios.driver import Bursts, Late, RadioLost, Slipped
 from testbed.setup.roster import transmitter_of
@@ -21,6 +23,8 @@ _DAC_BITS = 12
 _FULL_SCALE = 2**15  # the DAC takes the top 12 bits of an int16
 _STARVE_S = 0.75  # how long a radio that gets no samples has, to flag that
 _STUCK_LOOKS = 4
+
+log = logging.getLogger(__name__)
 
 
 class PlutoTransmitter(Stream):
@@ -35,6 +39,8 @@ class PlutoTransmitter(Stream):
         self._gain_db = gain[radio.transmitters.index(uri)] if isinstance(gain, tuple) else gain
         self._silence = np.zeros((self._size, 2), np.int16)
         self._repeated: np.ndarray | None = None
+        self.uncalibrated = ""
+        """Why the calibration at its gain failed, if it did. It sends all the same."""
 
     def queue(self, first: int, samples: np.ndarray, epoch: int | None = None) -> Segment:
         """Have a burst sent from the count `first` on, without blocking. Bursts must not overlap.
@@ -86,7 +92,9 @@ class PlutoTransmitter(Stream):
         finally:
             self._repeated = None
         if self.epoch != epoch:
-            raise Slipped(f"{self.uri} lost samples", f"raise {self.queue_keys}")
+            raise Slipped(
+                f"{self.uri} lost samples while sending a test signal", self.interruption()
+            )
 
     def _start(self, pluto: Pluto) -> None:
         pluto.set_up_tx(self._radio)
@@ -94,9 +102,19 @@ class PlutoTransmitter(Stream):
             self.loss_bit = "dead"
         self._fill_queue(pluto)
         pluto.set_tx_gain(self._gain_db)  # only now is the DAC known to be fed with zeros
+        self._calibrate(pluto)
         self._fill_queue(pluto)
         if pluto.reports_losses and not self._stops_flagging(pluto):
             self.loss_bit = "stuck"
+
+    def _calibrate(self, pluto: Pluto) -> None:
+        try:
+            pluto.calibrate()
+        except StepFailed as error:
+            if error.gone:
+                raise
+            self.uncalibrated = error.problem
+            log.warning("%s; it sends all the same, perhaps with more carrier leak", error.problem)
 
     def _flags_an_underflow(self, pluto: Pluto) -> bool:
         """Give the muted radio one buffer, and then none. Some firmware never notices."""

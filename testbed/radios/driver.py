@@ -17,7 +17,7 @@ import numpy as np
 
 from testbed.config import Config
 from testbed.errors import AirgradError, InputError, RunError
-from testbed.net.messages import Collect, Json, Manifest, Sent, StreamReport
+from testbed.net.messages import Collect, Fault, Json, Manifest, Sent, StreamReport
 
 if TYPE_CHECKING:
     from dsp.sync.synchroniser import Synchroniser
@@ -76,6 +76,9 @@ class Transmitters(Protocol):
     def report(self) -> list[StreamReport]:
         """The sample count of each radio that is streaming. Bursts are planned from these."""
 
+    def faults(self) -> list[Fault]:
+        """What has interrupted the streams since the last call."""
+
     def queue(self, ticket: int, bursts: Bursts) -> Sent:
         """Hand each device's burst to its radio, without waiting for it to be sent."""
 
@@ -101,6 +104,10 @@ class Antennas(ABC):
 
     def identities(self) -> list[Json]:
         """As `Transmitters.identities`."""
+        return []
+
+    def faults(self) -> list[Fault]:
+        """As `Transmitters.faults`."""
         return []
 
     def now(self) -> int:

@@ -9,40 +9,52 @@ from testbed.config.conditions import unmet
 from testbed.progress import metrics_text, number_text
 from testbed.report.metrics import MARKS, footnotes, mean_power_db
 from testbed.runs import contents
+from testbed.runs.health import Health
 from testbed.runs.reading import read_lines, read_meta, recorded_frames
+
+_KEPT = (
+    *("nmse_db", "mean_nmse_db", "link_nmse_db", "estimated_nmse_db", "estimated_mean_nmse_db"),
+    *("evm_db", "headroom_db", "seconds", "airtime_s", "side_airtime_s"),
+)
 
 
 def summary(config: Config, path: Path) -> str:
     """What came out of a finished run, and what in it was real and what was simulated."""
     meta = read_meta(path)
-    kept = ("nmse_db", "mean_nmse_db", "link_nmse_db", "seconds", "airtime_s", "side_airtime_s")
     lines: list[dict[str, Any]] = []
+    health, provenance = Health(), meta["provenance"]
     for last in read_lines(path / contents.ROUNDS):
-        lines.append({key: last.get(key) for key in kept} | {"missed": len(last["left_out"])})
-    provenance, missed = meta["provenance"], sum(line["missed"] for line in lines)
+        lines.append({key: last.get(key) for key in _KEPT})
+        health.add(last)
     method = "scheme" if unmet(config, "receiver") else "receiver"
     no_nmse = "none: the gradients were error-free" if unmet(config, "network.score") else None
     objects = ", ".join(meta.get("objects") or ())
-    airtime_s, side_s = (sum(line[key] or 0 for line in lines) for key in kept[-2:])
+    airtime_s, side_s = (sum(line[key] or 0 for line in lines) for key in _KEPT[-2:])
     feedback = "with feedback and side information charged"
     if config.side_information == "free":
         feedback = (
             f"with free feedback and side information ({airtime_s + side_s:.3g} s if charged)"
         )
     compression = f", compression {config.compression}" if config.compresses else ""
+    mean = "the compressed mean" if config.compresses else "the mean"
     rows = {
         "Set-up": f"{config.devices} devices, {config.antennas} antennas, link {config.link}, "
         f"{method} {config.value(method)}, CSI {config.csi}, {provenance['access']} access"
         + compression,
         **_learnt(config, last, f"after {len(lines)} round(s)"),
-        "Mean NMSE": _nmse(lines, "mean_nmse_db", "the mean") or no_nmse or "not measured",
+        "Mean NMSE": _nmse(lines, "mean_nmse_db", "the mean")
+        or _nmse(lines, "estimated_mean_nmse_db", mean)
+        or no_nmse
+        or "not measured",
         "Link NMSE": _nmse(lines, "link_nmse_db", "the compressed mean"),
-        "NMSE": _nmse(lines, "nmse_db", "the devices' gradients"),
+        "NMSE": _nmse(lines, "nmse_db", "the devices' gradients")
+        or _nmse(lines, "estimated_nmse_db", "the devices' gradients"),
+        "RF": _radio(lines),
         "Time": f"{sum(line['seconds'] for line in lines):.1f} s in rounds, "
         f"{airtime_s:.3g} s of airtime {feedback}",
         "Weighting": _weights(last),
         "Marked": " ".join(footnotes("".join(MARKS[key] for key in MARKS if last.get(key)))),
-        "Left out": f"{missed} gradient(s); {path / contents.LOG} says why" if missed else "",
+        **health.rows(config.free_running),
         "Data": meta["data"],
         "Real": "; ".join(provenance["real"]) or "nothing of the link",
         "Simulated": "; ".join(provenance["simulated"]) or "nothing",
@@ -86,5 +98,13 @@ def _nmse(lines: list[dict[str, Any]], key: str, of: str) -> str:
     values = [line[key] for line in lines if line[key] is not None]
     if not values:
         return ""
-    mean_db = mean_power_db(values)
-    return f"{mean_db:.1f} dB on average, {values[-1]:.1f} dB in the last round, of {of}"
+    text = f"{mean_power_db(values):.1f} dB on average, {values[-1]:.1f} dB in the last round"
+    return f"{text}, of {of}" + " (estimated from pilots and residuals)" * ("estimated" in key)
+
+
+def _radio(lines: list[dict[str, Any]]) -> str:
+    if not (measured := [line for line in lines if line["evm_db"] is not None]):
+        return ""
+    evm_db = mean_power_db(line["evm_db"] for line in measured)
+    least_db = min(line["headroom_db"] for line in measured)
+    return f"EVM {evm_db:.1f} dB on average, at least {least_db:.1f} dB of headroom at the ADC"

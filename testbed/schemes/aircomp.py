@@ -79,8 +79,7 @@ class AirComp(Analog):
     def encode(self, gradient: np.ndarray, device: Device) -> tuple[np.ndarray, Sequence[float]]:
         symbols, e = self.unit_symbols(gradient, device), device.feedback
         if self._unbiased:
-            inverse = np.divide(1, e, np.zeros_like(e), where=e != 0)
-            return symbols * np.resize(inverse, len(symbols)), ()
+            return symbols * np.resize(_inverse(e), len(symbols)), ()
         # Real and imaginary parts side by side, with a row for each OFDM symbol.
         parts = to_grid(unpack(symbols, 2 * len(symbols))[None], 2 * len(e))[0]
         load = np.einsum("sn,sn->n", parts, parts)
@@ -89,3 +88,18 @@ class AirComp(Analog):
 
     def decode(self, frames: Sequence[Observation], block: Block) -> Estimate | np.ndarray:
         return self.combined(frames, block)
+
+    def estimate_nmse(
+        self, frames: Sequence[Observation], block: Block, estimate: Estimate
+    ) -> float | None:
+        """The server works the precoders out as if all subcarriers had the same load."""
+
+        def regularised(e: np.ndarray) -> np.ndarray:
+            return regularised_inversion(e, np.ones(e.shape[1]), e.shape[1])
+
+        precode = _inverse if self._unbiased else regularised
+        return self.precoded_nmse(frames[0], block, estimate.mean, precode)
+
+
+def _inverse(e: np.ndarray) -> np.ndarray:
+    return np.divide(1, e, np.zeros_like(e), where=e != 0)

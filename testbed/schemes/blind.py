@@ -8,7 +8,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from dsp.estimation import ChannelState
-from testbed.schemes.scheme import Answer, Block, Device, Observation
+from dsp.nmse import unbiased_nmse
+from testbed.schemes.scheme import Answer, Block, Device, Estimate, Observation
 from testbed.schemes.summing import Analog
 
 
@@ -40,3 +41,18 @@ class Blind(Analog):
         (frame,) = frames
         total = np.einsum("nm,snm->sn", frame.h[:, :, 0].conj(), frame.y) / frame.y.shape[2]
         return self.from_sum(total, block)
+
+    def estimate_nmse(
+        self, frames: Sequence[Observation], block: Block, estimate: Estimate
+    ) -> float | None:
+        """A mean of M products of Gaussians has the variance E|Σₖhₖ|² · E|y|² / M."""
+        (frame,) = frames
+        h, resources = frame.h, self.resources(block.entries)
+        if h.shape[2] > 1 and block.feedback is not None:
+            h = h @ self.pilot_amplitudes(block.feedback)
+        y = frame.y.reshape(-1, frame.y.shape[2])[:resources]
+        scale = float(block.kept["scale"]) / block.arrived_share
+        noise = (
+            scale**2 * float(np.mean(np.abs(h) ** 2)) * float(np.mean(np.abs(y) ** 2)) / y.shape[1]
+        )
+        return unbiased_nmse(resources * noise, np.square(estimate.mean, dtype=float).sum())

@@ -8,8 +8,9 @@ from collections.abc import Sequence
 import numpy as np
 
 from dsp.estimation import ChannelState
+from dsp.nmse import unbiased_nmse
 from dsp.symbols import energy_difference, two_tone
-from testbed.schemes.scheme import AnnouncingDevice, Answer, Block, Device, Observation
+from testbed.schemes.scheme import AnnouncingDevice, Answer, Block, Device, Estimate, Observation
 from testbed.schemes.summing import Summing
 
 
@@ -36,3 +37,15 @@ class Energy(Summing):
     def decode(self, frames: Sequence[Observation], block: Block) -> np.ndarray:
         total = energy_difference(frames[0].y, block.entries)
         return self.mean_of(total, float(block.kept["scale"]), block)
+
+    def estimate_nmse(
+        self, frames: Sequence[Observation], block: Block, estimate: Estimate
+    ) -> float | None:
+        """Under Rayleigh fading an antenna's energy is exponential, of variance E|y|⁴ / 2."""
+        antennas = frames[0].y.shape[2]
+        energy = np.square(
+            np.abs(frames[0].y.reshape(-1, antennas)[: 2 * block.entries]), dtype=float
+        )
+        scale = float(block.kept["scale"]) / block.arrived_share
+        noise = scale**2 * np.vdot(energy, energy) / (2 * antennas**2)
+        return unbiased_nmse(noise, np.square(estimate.mean, dtype=float).sum())

@@ -94,9 +94,29 @@ def estimated(block: Block, result: Any, scheme: str) -> Estimate:
                     f"{name}; it must be real and of shape {shape}"
                 )
             arrays[name] = array.astype(np.float32, copy=False)
+    if estimate.device_nmse is not None:
+        arrays["device_nmse"] = nmse = np.asarray(estimate.device_nmse)
+        if nmse.shape != (len(block.devices),) or nmse.dtype.kind not in "fiu":
+            raise InputError(
+                f"the scheme {scheme} gave device_nmse={estimate.device_nmse!r:.100}; give a real "
+                f"number for each of the {len(block.devices)} devices"
+            )
     if is_users(scheme) and np.isnan(arrays["mean"]).any():
         raise InputError(
             f"the scheme {scheme} decoded a mean with NaN in it, which would ruin the model; look "
             "for a division by zero in it"
         )
     return replace(estimate, **arrays)
+
+
+def estimated_nmse(result: Any, scheme: str) -> float | None:
+    """What `estimate_nmse` returned. A value that is not finite counts as unknown."""
+    if result is None:
+        return None
+    value = np.asarray(result)
+    if value.ndim or value.dtype.kind not in "fiu" or value < 0:
+        raise InputError(
+            f"`estimate_nmse` of the scheme {scheme} gave {result!r:.100}; give one number, 0 or "
+            "more and not in dB, or None"
+        )
+    return float(value) if np.isfinite(value) else None

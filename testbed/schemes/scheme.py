@@ -168,6 +168,7 @@ class Observation:
 
     y: np.ndarray  # complex (symbols, subcarriers, antennas)
     channel: ChannelState | None  # None without pilots; of the devices' sum with shared ones
+    tag_noise: np.ndarray | None = None  # (antennas,), on radios: noise and distortion in the tag
 
     @property
     def h(self) -> np.ndarray:
@@ -175,6 +176,15 @@ class Observation:
         if self.channel is None:
             raise ValueError('a frame without pilots shows no channel; set pilots = "each"')
         return self.channel.h
+
+    @property
+    def data_noise(self) -> np.ndarray:
+        """(antennas,): the power of all that disturbs the data, with the error of the channel."""
+        assert self.channel
+        noise = self.channel.noise
+        return self.channel.error + (
+            noise if self.tag_noise is None else np.fmax(noise, self.tag_noise)
+        )
 
 
 @dataclass(frozen=True)
@@ -187,6 +197,7 @@ class Estimate:
     support_counts: Sequence[int] = ()  # resources on which 0, 1, 2, ... devices were found
     lost: Mapping[int, str] = field(default_factory=dict)  # device -> why it is not in the mean
     notes: Sequence[str] = ()  # sentences for the run's log
+    device_nmse: np.ndarray | None = None  # (devices,): the NMSE that it expects in `gradients`
 
 
 class Scheme:
@@ -232,6 +243,8 @@ class Scheme:
         cls.thread_safe = vars(cls).get("thread_safe", False)
         if "__init__" in vars(cls):
             cls.compared_options = vars(cls).get("compared_options", {})
+        if vars(cls).keys() & {"answer", "encode", "decode"} and "estimate_nmse" not in vars(cls):
+            cls.estimate_nmse = Scheme.estimate_nmse  # type: ignore[method-assign]
 
     @property
     def needs_sounding(self) -> bool:
@@ -308,6 +321,16 @@ class Scheme:
     def decode(self, frames: Sequence[Observation], block: Block) -> Estimate | np.ndarray:
         """On the server: the block's weighted mean. `block` has the devices that arrived."""
         raise NotImplementedError
+
+    def estimate_nmse(
+        self, frames: Sequence[Observation], block: Block, estimate: Estimate
+    ) -> float | None:
+        """On the server: the linear NMSE that it expects in `estimate.mean`, or None if unknown.
+
+        These frames have each device's channel if their pilots or the sounding show it. A subclass
+        with an `answer`, `encode` or `decode` of its own does not inherit this.
+        """
+        return None
 
     def state(self) -> Arrays:
         """What the server's end carries from round to round, for the checkpoint."""

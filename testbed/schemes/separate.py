@@ -15,6 +15,7 @@ from pydantic import Field
 
 from dsp import payload
 from dsp.estimation import whiten
+from dsp.nmse import sum_nmse
 from dsp.robust import trimmed_mean
 from dsp.seeds import stream
 from receivers.side import SideInfo
@@ -94,8 +95,29 @@ class Separate(Scheme):
         if mean is None or self._rule != "mean":
             mean = self._mean(unit, side.norms, block)
         notes = self._adviser.watch(block.round, h, noise_var, side, unit, found.error)
-        estimate = Estimate(mean, unit, side.norms, support, notes=notes)
-        return estimate if self._keep == 1 else self._in_place(estimate, block)
+        estimate = Estimate(mean, unit, side.norms, support, notes=notes, device_nmse=found.error)
+        if self._keep < 1:
+            return self._in_place(estimate, block)
+        if found.error is None and (expected := self._receiver.part.declared("expected_error")):
+            assumed = frame.channel.noise + frame.channel.error
+            excess = np.mean(frame.data_noise / assumed) if assumed.all() else 1.0
+            return replace(
+                estimate, device_nmse=expected(y, h, noise_var, found.x, excess * noise_var)
+            )
+        return estimate
+
+    def estimate_nmse(
+        self, frames: Sequence[Observation], block: Block, estimate: Estimate
+    ) -> float | None:
+        """A device's error is a loss of gain, which adds up over like gradients, and noise."""
+        error, unit = estimate.device_nmse, estimate.gradients
+        if error is None or unit is None or self._rule != "mean":
+            return None
+        power = np.einsum("kn,kn->k", unit, unit) / block.entries  # gain² + noise
+        loss = np.clip((1 + error - power) / 2, -np.sqrt(error), np.sqrt(error))  # 1 - gain
+        wanted = block.shares * estimate.norms
+        noise, received = wanted**2 @ (error - loss**2), np.square(estimate.mean, dtype=float).sum()
+        return sum_nmse(wanted, wanted * (1 - loss), noise, received)
 
     @cached_property
     def _scrambling(self) -> Callable[[Sequence[int], int], payload.Scrambling]:
@@ -136,7 +158,7 @@ class Separate(Scheme):
         else:
             mean = np.zeros(block.entries, np.float32)
             mean[self._places(block.round, 0, block.entries)] = scale * sent.mean
-        return replace(sent, mean=mean, gradients=gradients, norms=None)
+        return replace(sent, mean=mean, gradients=gradients, norms=None, device_nmse=None)
 
 
 @lru_cache(maxsize=2)

@@ -4,7 +4,7 @@ All devices put an entry on the same resource. They scramble alike, and anew in 
 every subcarrier gets the same power and no entry stays in one fade.
 """
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from functools import lru_cache
 from typing import Annotated
 
@@ -13,6 +13,7 @@ from pydantic import Field
 
 from dsp.aircomp import too_weak
 from dsp.estimation import ChannelState
+from dsp.nmse import sum_nmse
 from dsp.payload import Scrambling, norms
 from dsp.symbols import pack, unpack
 from testbed.schemes.scheme import (
@@ -28,10 +29,12 @@ from testbed.schemes.scheme import (
 from testbed.setup.framing import draw_scrambling
 
 Margin = Annotated[float, Field(ge=0, le=300)]
+Precode = Callable[[np.ndarray], np.ndarray]  # both (devices, subcarriers)
 LEAVE_OUT_DB = 20.0
 COMPARED_MARGINS: ComparedOptions = {"leave_out_db": (LEAVE_OUT_DB, 10.0)}
 
 _SILENT = 1e-6  # of the largest amplitude; a device below it would be lost in rounding
+_SAMPLED = 200  # subcarriers, or a few more, from which a block's error is estimated
 _scrambling = lru_cache(maxsize=2)(draw_scrambling)  # shared by the devices of one process
 
 
@@ -104,6 +107,24 @@ class Analog(Summing):
         if (combiner := block.kept.get("combiner")) is None:
             return self.from_sum(y[:, :, 0], block)
         return self.from_sum(np.einsum("nm,snm->sn", combiner.conj(), y[:, : len(combiner)]), block)
+
+    def precoded_nmse(
+        self, frame: Observation, block: Block, mean: np.ndarray, precode: Precode
+    ) -> float:
+        """The NMSE of `combined`. `precode` gives the devices' precoders from their feedback."""
+        assert block.feedback is not None
+        used = block.feedback.shape[1]
+        some = np.s_[: used : max(1, used // _SAMPLED)]
+        h, noise, precoders = frame.h[some], frame.data_noise, precode(block.feedback[:, some]).T
+        if (combiner := block.kept.get("combiner")) is None:
+            effective, noise = h[:, 0], noise[0]
+        else:
+            effective = (combiner[some].conj()[:, None] @ h)[:, 0]
+            noise = np.square(np.abs(combiner)).mean(axis=0) @ noise
+        scale = float(block.kept["scale"]) / block.arrived_share
+        power = np.square(mean, dtype=float).sum() / self.resources(block.entries)
+        got = scale * (effective * precoders).astype(complex)
+        return sum_nmse(block.shares * block.announced[:, 0], got, scale**2 * float(noise), power)
 
     def from_sum(self, total: np.ndarray, block: Block) -> np.ndarray:
         """The mean, from Σₖ aₖuₖ on each resource and the c that `answer` kept as "scale"."""

@@ -94,6 +94,11 @@ class Truncated(Analog):
     def decode(self, frames: Sequence[Observation], block: Block) -> Estimate | np.ndarray:
         return self.combined(frames, block)
 
+    def estimate_nmse(
+        self, frames: Sequence[Observation], block: Block, estimate: Estimate
+    ) -> float | None:
+        return self.precoded_nmse(frames[0], block, estimate.mean, lambda precoders: precoders)
+
     def _compensation(self, uncut: np.ndarray) -> np.ndarray:
         """The server's factor on the sum, by the share that is not cut. It is 0 if all is cut."""
         return (uncut > 0) / (np.maximum(uncut, 1e-30) if self._compensate else 1)

@@ -15,9 +15,21 @@ from dsp.sync.power import CLIPPED_SHARE
 from dsp.sync.synchroniser import Synchroniser
 from testbed.config import Config
 from testbed.errors import InputError
+from testbed.links.iq import diagnosis
 from testbed.links.iq.antennas import AirAntennas
 from testbed.links.iq.lead import Lead
-from testbed.net.messages import Burst, Collect, Collected, FrameRecord, Json, Manifest, Schedule
+from testbed.links.iq.measuring import measure
+from testbed.net.messages import (
+    Burst,
+    Collect,
+    Collected,
+    Fault,
+    FrameMeasurements,
+    FrameRecord,
+    Json,
+    Manifest,
+    Schedule,
+)
 from testbed.radios.driver import Antennas, Captures
 from testbed.setup.framing import frame_format
 from testbed.setup.impairments import antennas_per_radio
@@ -42,6 +54,8 @@ class _Incoming:
     only_noise: bool = False  # no real device was heard, so the last turn is a silent one
     repeats: int = 0
     blame: str = ""  # what is at fault, whatever the synchroniser says of the devices
+    measurements: list[FrameMeasurements] = field(default_factory=list)
+    tag_noises: list[np.ndarray] = field(default_factory=list)  # of each turn, by antenna
 
     def add(self, samples: np.ndarray, devices: list[int]) -> None:
         self.samples = samples if self.samples is None else self.samples + samples
@@ -113,9 +127,12 @@ class FreeRunningReception:
         turns = len(frame.turns)
         collected = self._process(frame, plan, request)
         if len(frame.turns) == turns and self._flight:
-            wasted = {"airtime_samples": collected.airtime_samples + self._flush(), "flushed": True}
-            collected = collected.model_copy(update=wasted)
-        collected = collected.model_copy(update={"room": self._has_room()})
+            wasted = self._flush()
+            airtime = collected.airtime_samples + sum(each.end - each.start for each in wasted)
+            counts = {"airtime_samples": airtime, "repeated": collected.repeated + len(wasted)}
+            collected = collected.model_copy(update=counts | {"flushed": True})
+        faults = self._antennas.faults() + collected.faults
+        collected = collected.model_copy(update={"room": self._has_room(), "faults": faults})
         if frame.simulated and not (frame.turns or frame.found or frame.only_noise):
             frame.turns, frame.only_noise = [[]], True
         if frame.turns or (frame.simulated and frame.samples is not None):
@@ -136,6 +153,7 @@ class FreeRunningReception:
         config = self._config
         if manifest.round != self._round:
             self._round, self._frames = manifest.round, {}
+            self._flush()  # the last round may have been given up before its later frames were in
             self._lead.new_round()
             self._sync.new_round()
         if manifest.key not in self._frames:
@@ -171,13 +189,13 @@ class FreeRunningReception:
         held = sum((p.end - p.start) * (len(p.devices) + config.antennas) for p in plans)
         return span_s < config.sync.refresh_s and 8 * held < _MAX_IN_FLIGHT_BYTES
 
-    def _flush(self) -> int:
-        """Give up the bursts in flight. They go on the air all the same: returns their airtime."""
+    def _flush(self) -> list[Plan]:
+        """Give up the bursts in flight. Returns those that go on the air all the same."""
         plans = [each.plan for each in self._flight if each.plan]
         self._flight.clear()
         for plan in plans:
             self._antennas.disarm(plan.windows)
-        return sum(plan.end - plan.start for plan in plans if plan.devices)
+        return [plan for plan in plans if plan.devices]
 
     def _repeat_reason(
         self, frame: _Incoming, plan: Plan, request: Collect, captures: Captures
@@ -198,25 +216,37 @@ class FreeRunningReception:
         captures = self._antennas.capture(frame.manifest, request, plan.windows)
         began = time.perf_counter()
         airtime = plan.end - plan.start if request.devices else 0
+        spent: dict[str, Any] = {"airtime_samples": airtime}
+        spent["ranging_samples"] = airtime * (plan.kind == "ranging")
         if note := self._repeat_reason(frame, plan, request, captures):
             self._sync.cancel_plan()
-            return Collected(done=False, airtime_samples=airtime, notes=[note])
+            late = [diagnosis.LATE] * bool(request.late or captures.late)
+            repeated = int(plan.kind == "data")
+            return Collected(done=False, **spent, repeated=repeated, notes=[note], faults=late)
         sent = [number for number, device in plan.devices.items() if device in request.devices]
         result = self._sync.process(plan, captures.samples, sent)
         if 0 in captures.slipped:
             frame.blame = "the first receiving radio kept losing samples"
             result = replace(result, events=[frame.blame])
         if result.samples is not None:
-            self._end_turn(frame, plan, result)
+            self._end_turn(frame, plan, result, captures.samples)
             if frame.only_noise:
                 self._add_noise(frame, captures.samples, result.samples.shape[1])
+        clipping = self._clipping(result)
         return Collected(
             done=False,
-            airtime_samples=airtime,
+            **spent,
+            repeated=int(plan.kind == "data" and result.samples is None),
+            used_bad=int(result.out_of_limits or bool(clipping)),
             clipped=result.clipped_samples,
-            notes=result.events + self._clipping(result),
+            notes=result.events + clipping,
+            faults=self._explained(frame, result) + [diagnosis.CLIPPING] * len(clipping),
             seconds={"synchronise": time.perf_counter() - began},
         )
+
+    def _explained(self, frame: _Incoming, result: BurstResult) -> list[Fault]:
+        symbols = frame.manifest.symbols or self._config.frame.max_symbols
+        return [diagnosis.explain(*flaw, self._config, symbols) for flaw in result.flaws]
 
     def _clipping(self, result: BurstResult) -> list[str]:
         if result.samples is None or not self._config.on_radios:
@@ -225,14 +255,27 @@ class FreeRunningReception:
         note = f"{share:.1%} of a frame's samples were clipped; lower radio.rx_gain_db"
         return [note] if share > CLIPPED_SHARE else []
 
-    def _end_turn(self, frame: _Incoming, plan: Plan, result: BurstResult) -> None:
+    def _end_turn(
+        self,
+        frame: _Incoming,
+        plan: Plan,
+        result: BurstResult,
+        captures: Sequence[np.ndarray | None],
+    ) -> None:
         assert result.samples is not None
         frame.turns.pop(0)
         frame.repeats = 0
         frame.lost |= {plan.devices[number]: reason for number, reason in result.lost.items()}
         if result.found:
-            frame.add(result.samples, [plan.devices[number] for number in result.found])
+            devices, manifest = [plan.devices[number] for number in result.found], frame.manifest
+            frame.add(result.samples, devices)
             frame.antennas &= set(result.antennas)
+            frame.tag_noises += [result.quality.noise] if result.quality else []
+            if manifest.entries:
+                first = manifest.start == manifest.part == 0
+                ofdm = self._air.framing.format.ofdm if first else None
+                taken = [capture for capture in captures if capture is not None]
+                frame.measurements.append(measure(devices, result.quality, taken, ofdm))
 
     def _add_noise(
         self, frame: _Incoming, captures: Sequence[np.ndarray | None], length: int
@@ -265,18 +308,21 @@ class FreeRunningReception:
         del self._frames[frame.manifest.key]
         record, clocks = None, {}
         if frame.samples is not None and frame.antennas and frame.found:
+            live = sorted(frame.antennas)
             record = FrameRecord(
                 manifest=frame.manifest.only(frame.found),
                 domain="time",
-                samples=frame.samples[sorted(frame.antennas)],
+                samples=frame.samples[live],
+                tag_noise=np.sum(frame.tag_noises, axis=0)[live].tolist()
+                if frame.tag_noises
+                else [],
             )
         for device in set(frame.found) - set(frame.simulated):
             if (ppm := self._sync.clock_ppm(transmitter_of(self._config, device))) is not None:
                 clocks[device] = round(ppm, 4)
         lost = {d: frame.blame or why for d, why in frame.lost.items() if d not in frame.found}
-        return collected.model_copy(
-            update={"done": True, "record": record, "lost": lost, "clock_ppm": clocks}
-        )
+        found = {"record": record, "clock_ppm": clocks, "measurements": frame.measurements}
+        return collected.model_copy(update={"done": True, "lost": lost, **found})
 
 
 def synchroniser(config: Config) -> Synchroniser:

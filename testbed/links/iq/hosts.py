@@ -9,6 +9,7 @@ from testbed.net.messages import (
     Burst,
     Compute,
     Confirm,
+    Fault,
     Message,
     Ready,
     Reveal,
@@ -30,6 +31,10 @@ _NOT_CONTROL = (
     "Ping",
 )
 _TOO_LATE = "its node came back too late for this round"
+_NO_NODE = Fault(
+    cause="a process that hosts devices died, or did not answer in time",
+    remedy="raise network.timeout_s if it is only slow; otherwise the log has its last words",
+)
 
 M = TypeVar("M", bound=Message)
 
@@ -73,6 +78,9 @@ class Hosts:
                 ledger.left_out[device] = "it has no node"
             elif node not in replies:
                 ledger.left_out[device] = node.trouble or _TOO_LATE
+            else:
+                continue
+            ledger.faults.append(_NO_NODE.model_copy(update={"where": f"device {device}"}))
         return cast(list[M], list(replies.values()))
 
     def _fits(self, request: Message, reply: Message) -> bool:
@@ -104,9 +112,11 @@ class Hosts:
         """Move what the supervisor has noted into the round's ledger."""
         supervisor = self.supervisor
         ledger.events += supervisor.notes
+        ledger.faults += supervisor.faults
         ledger.dropped += supervisor.hub.dropped
         traffic = supervisor.hub.traffic
         ledger.control_bytes += sum(n for kind, n in traffic.items() if kind not in _NOT_CONTROL)
         supervisor.notes.clear()
+        supervisor.faults.clear()
         supervisor.hub.dropped.clear()
         traffic.clear()

@@ -91,7 +91,7 @@ class Node:
             case Compute():
                 return self._sender.compute(request)
             case Report() if self._radios:
-                return Clocks(streams=self._radios.report())
+                return Clocks(streams=self._radios.report(), faults=self._radios.faults())
             case Burst():
                 return self._send(request)
             case Confirm() if self._radios:

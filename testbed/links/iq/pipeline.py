@@ -197,4 +197,8 @@ def _book(collected: Collected, waited_s: float, ledger: Ledger) -> None:
     ledger.dropped.update(collected.dropped)
     ledger.clock_ppm |= collected.clock_ppm
     ledger.airtime_samples += collected.airtime_samples
+    ledger.ranging_samples += collected.ranging_samples
     ledger.clipped += collected.clipped
+    ledger.frames_repeated += collected.repeated
+    ledger.frames_used_bad += collected.used_bad
+    ledger.measurements += collected.measurements

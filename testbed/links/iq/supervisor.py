@@ -15,6 +15,7 @@ from testbed.net.children import Child
 from testbed.net.messages import (
     REPLIES,
     Failure,
+    Fault,
     Hello,
     Json,
     Message,
@@ -63,6 +64,7 @@ class Supervisor:
         self.hub = Hub(access, port)
         self.members: list[Member] = []
         self.notes: list[str] = []  # for the log; whoever reads them empties the list
+        self.faults: list[Fault] = []  # likewise, for the link's health
         self.settings: Json = {}  # those that a node from elsewhere must share
         self.welcome: Callable[[Member], Welcome] = lambda member: Welcome()
         self.fits: Callable[[Message, Message], bool] = lambda request, reply: True
@@ -207,6 +209,7 @@ class Supervisor:
 
     def _handle(self, member: Member, message: Message) -> None:
         self.notes += message.notes
+        self.faults += message.faults
         for text in message.warnings:
             warn(text)
         if isinstance(message, Failure):

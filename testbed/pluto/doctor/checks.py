@@ -12,7 +12,7 @@ from testbed.config.radio import Radio
 from testbed.config.schema import Config
 from testbed.errors import AirgradError
 from testbed.pluto.antennas import PlutoReceiver
-from testbed.pluto.doctor import penalties, probes
+from testbed.pluto.doctor import clocks, penalties, probes
 from testbed.pluto.doctor.finding import Finding, listed
 from testbed.pluto.doctor.survey import Survey, Surveyor, TxMeasurement
 from testbed.pluto.stream import Stream
@@ -24,8 +24,6 @@ _SUSTAINED = 0.9  # of the configured rate; a count moves a whole buffer at a ti
 _NOISE_DBFS = (-68.0, -30.0)  # below, the ADC's own -74 dBFS counts; above, no room for a signal
 _SNR_DB = (3.0, penalties.POOR_SNR_DB)  # unusable, and poor
 _PEAK_ROOM_DB = 10.0
-_CRYSTALS_PPM = 50.0
-_SHARED_PPM = 1e-4  # at 915 MHz, a phase turns by 0.2 rad in the 0.3 s from a sounding to a frame
 _SPREAD_DB = 20.0
 _QUEUE_USED = 0.7  # by the host's longest pause, from which the next may be too long
 
@@ -52,9 +50,11 @@ def examine(
                 yield _failure(stream.name, "answers", error)
             else:
                 yield _identity(stream)
+                yield from _calibration(stream)
         if not streams:
             return
         yield from _distinct(streams)
+        yield from clocks.stored_trims(config, streams)
         yield from _rates(streams, radio)
         yield from _loss_bits(streams)
         try:
@@ -74,6 +74,15 @@ def _failure(subject: str, check: str, error: AirgradError) -> Finding:
 def _identity(stream: Stream) -> Finding:
     text = "{model}, firmware {firmware}, serial {serial}".format(**stream.identity)
     return Finding(stream.name, "answers", text + " (emulated)" * stream.identity["emulated"])
+
+
+def _calibration(stream: Stream) -> Iterator[Finding]:
+    if isinstance(stream, PlutoTransmitter) and stream.uncalibrated:
+        remedy = (
+            "some clones cannot finish it, and send all the same. If `leak` below passes, nothing "
+            "is to be done; otherwise reboot it, or try another radio.carrier_hz"
+        )
+        yield Finding(stream.name, "calibration", stream.uncalibrated, "warn", remedy)
 
 
 def _distinct(streams: Sequence[Stream]) -> Iterator[Finding]:
@@ -101,7 +110,19 @@ def _rates(streams: Sequence[Stream], radio: Radio) -> Iterator[Finding]:
         losses = "none lost" if stream.loss_bit == "working" else "losses unknown"
         lost, keeps_up = new_epoch != epoch, sustained_hz >= _SUSTAINED * rate_hz
         found = Finding(stream.name, "rate", f"{text}, {'with samples lost' if lost else losses}")
-        yield found.unless(keeps_up and not lost, remedy, fatal=lost)
+        if lost and stream.trouble:
+            yield _interrupted(stream, "rate", found.text)
+        else:  # a stall that lost nothing is left to `pauses`
+            yield found.unless(
+                not lost and (keeps_up or stream.stalls.longest_s), remedy, fatal=lost
+            )
+
+
+def _interrupted(stream: Stream, check: str, text: str) -> Finding:
+    assert stream.trouble
+    return Finding(
+        stream.name, check, f"{text}: {stream.trouble.cause}", "FAIL", stream.trouble.remedy
+    )
 
 
 def _loss_bits(streams: Sequence[Stream]) -> Iterator[Finding]:
@@ -120,15 +141,18 @@ def _capture_paths(config: Config, streams: Sequence[Stream], survey: Survey) ->
         if receiver.uri in answered:
             try:
                 survey.paths[receiver.uri] = probes.time_capture(receiver, config.radio)
-            except (AirgradError, OSError) as error:
-                remedy = "check its cable, and run the doctor again"
-                yield Finding(f"RX {receiver.uri}", "capture", str(error), "FAIL", remedy)
+            except AirgradError as error:
+                yield _failure(f"RX {receiver.uri}", "capture", error)
             else:
                 yield penalties.capture_margin(config, receiver.uri, survey)
 
 
 def _pauses(streams: Sequence[Stream], survey: Survey) -> Iterator[Finding]:
-    """The host's longest absence from any stream, against what that radio can queue."""
+    """The longest wait of any stream, for the host or for its radio, against that radio's queue."""
+    for stream in streams:
+        # These come and go, so the seconds in which `rate` watched may have had none.
+        if stream.trouble and stream.loss_name not in stream.trouble.cause:
+            yield _interrupted(stream, "stream", f"interrupted {len(stream.faults)} time(s)")
     worst = max(streams, key=lambda stream: stream.backlog.longest_s / stream.queue_s)
     pause_s, room_s = worst.backlog.longest_s, worst.queue_s
     text = f"the host fell behind by up to {1e3 * pause_s:.0f} ms, of {1e3 * room_s:.0f} queued"
@@ -136,6 +160,10 @@ def _pauses(streams: Sequence[Stream], survey: Survey) -> Iterator[Finding]:
         # An emulator's own arithmetic stops its clock, which looks the same to the host.
         waits = not any(path.overflows for path in survey.paths.values())
         yield Finding("bench", "pauses", "these radios wait for their host" if waits else "no loss")
+    elif (stall_s := worst.stalls.longest_s) > pause_s / 2:
+        text = f"it stalled for up to {1e3 * stall_s:.0f} ms, of {1e3 * room_s:.0f} queued"
+        found = Finding(worst.name, "pauses", text)
+        yield found.unless(stall_s < _QUEUE_USED * room_s, worst.stall_fault(stall_s).remedy)
     else:
         keys = worst.queue_keys
         remedy = f"a radio does not wait for its host: raise {keys}, or free the processor"
@@ -155,9 +183,9 @@ def _signals(config: Config, streams: Sequence[Stream], survey: Survey) -> Itera
     for transmitter in transmitters:
         tx = surveyor.measure(transmitter)
         yield _level(tx, survey)
-        yield _clock(config.radio, transmitter, tx.rates[0], receivers[0])
+        yield clocks.offset(config, transmitter, tx.rates[0], receivers[0])
     for index, receiver in enumerate(receivers[1:], 1):
-        yield _clock(config.radio, receiver, survey.radio_rate(index), receivers[0])
+        yield clocks.offset(config, receiver, survey.radio_rate(index), receivers[0])
     if transmitters:
         yield from _spread([10 * np.log10(survey.snr(tx)) for tx in survey.transmitters])
         signals = [(tx, wideband(index)) for index, tx in enumerate(transmitters)]
@@ -184,24 +212,6 @@ def _level(tx: TxMeasurement, survey: Survey) -> Finding:
     found = Finding(name, "signal", f"{listed(level_dbfs)} dBFS, SNR {snr_db:.0f} dB")
     remedy = f"raise its radio.tx_gain_db by {_SNR_DB[1] + 5 - snr_db:.0f}, or use less attenuation"
     return found.unless(snr_db >= _SNR_DB[1], remedy, fatal=snr_db < _SNR_DB[0])
-
-
-def _clock(radio: Radio, stream: Stream, rate: float | None, reference: Stream) -> Finding:
-    if rate is None:
-        text = f"unknown, as no tone reaches both it and {reference.uri}"
-        if stream.side == "tx":
-            text = f"unknown, as {reference.uri} does not hear it"
-        return Finding(stream.name, "clock", text, "FAIL", "check that receiver's cables")
-    digits = 5 if radio.shared_clock else 2
-    found = Finding(stream.name, "clock", f"{1e6 * rate:+.{digits}f} ppm against {reference.uri}")
-    if radio.shared_clock:
-        remedy = "it does not run from the shared reference: see the lab guide"
-        remedy += ", or set radio.shared_clock: false"
-        return found.unless(abs(1e6 * rate) <= _SHARED_PPM, remedy, fatal=True)
-    remedy = f"multiply its xo_correction by {1 + rate:.7f}"
-    if trim_hz := stream.identity.get("xo_correction"):
-        remedy = f"change its xo_correction from {trim_hz} to {round(trim_hz * (1 + rate))}"
-    return found.unless(abs(1e6 * rate) <= _CRYSTALS_PPM, f"{remedy}; see the lab guide")
 
 
 def _spread(snrs_db: Sequence[float]) -> Iterator[Finding]:

@@ -20,6 +20,7 @@ from testbed.setup.framing import frame_format
 POOR_SNR_DB = 15.0
 
 _WARN_DB = 1.5
+_AIM_DB = 1.0  # of a remedy
 _BEST_NMSE = 3e-4  # what phase noise and mirror images leave
 _NOISE_FELT = 0.75
 _LEAK_REMOVAL = 6e-5  # each tone that is taken out takes this share of a frame with it
@@ -127,12 +128,21 @@ def _compression(config: Config, measured: Sequence[TxMeasurement], usual: float
 
 def _stability(config: Config, measured: Sequence[TxMeasurement], usual: float) -> Finding:
     deviations = np.array([tx.allan_deviation for tx in measured], float)
-    samples = frame_format(config).length(config.frame.max_symbols)
-    cycles = config.radio.carrier_hz * samples / config.radio.sample_rate_hz
-    error = _DRIFT_FELT * float(np.mean((2 * np.pi * cycles * deviations) ** 2))
+    radio, form = config.radio, frame_format(config)
+    samples = form.length(config.frame.max_symbols)
+    cycles = radio.carrier_hz * samples / radio.sample_rate_hz
+    drift_rad = float(np.sqrt(np.mean((2 * np.pi * cycles * deviations) ** 2)))
+    error = _DRIFT_FELT * drift_rad**2
+    fitting = samples * np.sqrt(usual * (10 ** (_AIM_DB / 10) - 1) / max(error, 1e-30))
+    symbols = int((fitting - form.length(0)) / form.ofdm.symbol_length)
     remedy = (
-        f"the crystal of {measured[int(deviations.argmax())].uri} is the least stable: halve "
-        "frame.max_symbols, lower radio.carrier_hz, keep draughts off the radios, or share a clock"
+        f"the crystal of {measured[int(deviations.argmax())].uri} is the least stable: "
+        + f"set frame.max_symbols: {symbols}, " * (symbols > 0)
+        + "lower radio.carrier_hz, keep draughts off the radios, or share a clock"
     )
-    text = f"Allan deviation {listed(deviations, '{:.0e}')} against a receiver"
+    text = (
+        f"Allan deviation {listed(deviations, '{:.0e}')} against a receiver: {drift_rad:.2f} rad "
+        f"in a frame of {1e3 * samples / radio.sample_rate_hz:.0f} ms at "
+        f"{radio.carrier_hz / 1e6:g} MHz"
+    )
     return _penalty("stability", text, error, usual, remedy)

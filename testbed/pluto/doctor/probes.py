@@ -48,7 +48,10 @@ def listen(
             receiver.arm(firsts[-1], count)
         for receiver, first in zip(receivers, firsts, strict=True):
             if (capture := receiver.capture(first, count)) is None:
-                raise Slipped(f"{receiver.uri} lost samples", "lower radio.sample_rate_hz")
+                raise Slipped(
+                    f"{receiver.uri} lost samples while capturing a test signal",
+                    receiver.interruption(),
+                )
             captures.append(capture)
     return captures
 

@@ -93,6 +93,9 @@ def _impairments(config: Config, survey: Survey) -> dict[str, Any]:
         "clock_errors_ppm": [round(1e6 * float(rate or 0), 3) for rate in rates],
         "allan_deviation": min(1e-6, float(f"{np.sqrt(np.mean(pairs**2) / 2):.2g}")),
     }
+    if config.radio.shared_clock:
+        del found["clock_errors_ppm"]
+        found["reference_errors_ppm"] = [round(1e6 * float(rate or 0), 5) for rate in rates]
     leaks_dbfs = [tx.leak_dbfs for tx in measured if tx.leak_dbfs is not None]
     if leaks_dbfs and max(leaks_dbfs) > _USUAL_LEAK_DBFS:
         found["carrier_leak_dbfs"] = round(min(0.0, max(leaks_dbfs)), 1)

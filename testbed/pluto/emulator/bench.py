@@ -31,7 +31,7 @@ def serve_bench(config: Config, listed_ports: bool = False) -> Iterator[dict[str
     medium, servers, stop = Medium(config, radios), [], threading.Event()
     with short_pauses(), contextlib.ExitStack() as stack:
         for index, wiring in enumerate(radios):
-            pluto = EmulatedPluto(f"emulated{index:04d}", wiring, medium, config.impairments)
+            pluto = EmulatedPluto(f"emulated{index:04d}", wiring, medium, config)
             address = (listed_ports and _loopback_address(wiring)) or ("127.0.0.1", 0)
             try:
                 server = stack.enter_context(Iiod(pluto, address))

@@ -41,8 +41,8 @@ def inert(text: str) -> Attribute:
 class Chip:
     """The transceiver as it is after power-on. Lists are indexed by RX or TX, or by channel."""
 
-    def __init__(self, channels: int) -> None:
-        self.channels = channels
+    def __init__(self, channels: int, xo_correction_hz: int) -> None:
+        self.channels, self._xo_correction_hz = channels, xo_correction_hz
         self.sample_rate_hz = 30_720_000
         self.carrier_hz = [2_400_000_000, 2_450_000_000]
         self.bandwidth_hz = [18_000_000, 18_000_000]
@@ -66,7 +66,7 @@ class Chip:
             "ensm_mode": constant("fdd"),
             "filter_fir_config": Attribute(self._describe_fir, self._load_fir),
             "tx_path_rates": Attribute(self._tx_path_rates),
-            "xo_correction": inert("40000159"),
+            "xo_correction": inert(str(self._xo_correction_hz)),
             "xo_correction_available": constant("[39992000 1 40008000]"),
         }
 

@@ -12,6 +12,7 @@ from testbed.pluto.emulator.medium import Medium, Tuning
 from testbed.pluto.emulator.wiring import Wiring
 
 _LATENCY_SAMPLES = 256  # keeps a new transmission clear of samples that a receiver already has
+_RESTLESS_SAMPLES = 1024  # a real ADC's last bit never rests for so long, however low the gain
 _DAC_FULL_SCALE = 2048  # of the top 12 bits
 
 
@@ -68,7 +69,7 @@ class Dma:
         rails: list[int],
     ) -> None:
         self._time, self._medium, self._wiring, self._tuning = medium.time, medium, wiring, tuning
-        self.samples, self._buffers, self.rails = samples, buffers, rails
+        self.samples, self.buffers, self.rails = samples, buffers, rails
         self.buffer_bytes = 2 * samples * len(rails)  # on the wire
         self._port = port
         self.stall: Stall | None = None
@@ -158,10 +159,10 @@ class TxDma(Dma):
                 self._medium.emit(self._wiring, self._tuning(), first, samples, cyclic)
             if not cyclic:
                 self._end = first + len(codes)
-                free = self._end - (self._buffers - 1) * self.samples
+                free = self._end - (self.buffers - 1) * self.samples
                 # Time does not wait for a client that has never filled its queue.
                 self._pushed += 1
-                waits = self._time.patient and self._pushed >= self._buffers
+                waits = self._time.patient and self._pushed >= self.buffers
                 self._pace(free, min(free + self.samples, self._end) if waits else math.inf)
             self._replied_s = self._time.now()
 
@@ -184,7 +185,7 @@ class RxDma(Dma):
     def restart(self) -> None:
         super().restart()
         first = self._next_slot(may_stall=False)
-        self._end = first + self._buffers * self.samples
+        self._end = first + self.buffers * self.samples
         self._queue = deque(range(first, int(self._end), self.samples))
         if self._time.patient:
             self._time.allow(self, float(self._clock.time_of(first + self.samples)))
@@ -197,14 +198,18 @@ class RxDma(Dma):
     def delivered(self) -> None:
         """The client has the buffer of the last `pull`. The time from now on is the host's own."""
         if not self._time.patient:
-            with self._time.lock:
-                self._allow(math.inf)
+            self.unattended()
+
+    def unattended(self) -> None:
+        """Let time run on until the next `pull`, however long that is."""
+        with self._time.lock:
+            self._allow(math.inf)
 
     def pull(self) -> bytes:
         """Give the last buffer back to the kernel, and return the next once it is full."""
         with self._time.lock:
             asked_s = self._time.now()
-            if len(self._queue) < self._buffers:
+            if len(self._queue) < self.buffers:
                 self._queue.append(self._next_slot(may_stall=True))
                 self._end = self._queue[-1] + self.samples
             first = self._queue[0]
@@ -219,6 +224,9 @@ class RxDma(Dma):
             tuning = self._tuning()
             heard = self._medium.audible(tuning, *self._clock.time_of([first, stop]))
         codes = self._medium.render(self._wiring, tuning, first, self.samples, heard)
+        if not (live := codes[:_RESTLESS_SAMPLES].any(axis=0)).all():
+            codes = codes.copy()
+            codes[0] |= ~live
         with self._time.lock:
             self._wait(arrives_s)
         return (codes if len(self.rails) == codes.shape[1] else codes[:, self.rails]).tobytes()

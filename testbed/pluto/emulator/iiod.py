@@ -141,7 +141,7 @@ class _Session(socketserver.StreamRequestHandler):
             raise ValueError("nothing to read")
         mask = b"%08x\n" % sum(1 << rail for rail in dma.rails)
         while length:
-            data = dma.pull()[:length]
+            data = self.server.pluto.faults.pull(dma)[:length]
             self.wfile.write(b"%d\n%s" % (len(data), mask))
             self.wfile.write(data)
             dma.delivered()

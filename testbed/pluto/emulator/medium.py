@@ -10,13 +10,12 @@ from weakref import WeakKeyDictionary
 import numpy as np
 
 from dsp.impairments import Clock, ImpairedAir, Waveform
-from dsp.seeds import stream
 from testbed.config.radio import Radio
 from testbed.config.schema import Config
 from testbed.pluto.emulator import fir
 from testbed.pluto.emulator.fir import Fir
 from testbed.pluto.emulator.sample_time import SampleTime
-from testbed.pluto.emulator.wiring import Wiring
+from testbed.pluto.emulator.wiring import FACTORY_TRIM_HZ, REFERENCE_HZ, Wiring
 from testbed.setup.channels import channel_source
 from testbed.setup.impairments import antennas_per_radio, impaired_air
 
@@ -73,7 +72,6 @@ class Medium:
         self._carriers: dict[int, Tuning] = {}
         self._waveforms: WeakKeyDictionary[Emission, Waveform | None] = WeakKeyDictionary()
         self._radiating = threading.Lock()
-        self._rng = stream(config.seed, "idle noise")
         self._air = lru_cache(8)(self._build_air)
         self._taps = lru_cache(8)(channel_source(config).draw)
         self._idle = lru_cache(2 * len(radios))(self._record_idle)
@@ -150,7 +148,7 @@ class Medium:
             heard, carriers = [], {}
         if heard or count > _IDLE_SAMPLES // 2:
             return self._capture(radio, tuning, first, count, heard, carriers)
-        start = self._rng.integers(_IDLE_SAMPLES - count)
+        start = first % ((_IDLE_SAMPLES - count - 1) | 1)  # no two buffers in a queue are alike
         noise = self._idle(radio, tuning)[start : start + count]
         if not carriers:
             return noise
@@ -240,7 +238,16 @@ class Medium:
         }
         tuned = {"sample_rate_hz": sample_rate_hz, "carrier_hz": carrier_hz}
         radio = self._config.radio.model_copy(update=tuned)
-        config = self._config.model_copy(update={"radio": radio})
+        levels = self._config.impairments
+        if "stored-xo-correction" in levels.faults:
+            receivers = len(self._antennas)
+            errors_ppm = list(
+                levels.reference_errors_ppm or [0.0] * (receivers + self._transmitters)
+            )
+            index = min(both.get(0, receivers), len(errors_ppm) - 1)
+            errors_ppm[index] += 1e6 * (REFERENCE_HZ / FACTORY_TRIM_HZ - 1)
+            levels = levels.model_copy(update={"reference_errors_ppm": tuple(errors_ppm)})
+        config = self._config.model_copy(update={"radio": radio, "impairments": levels})
         return impaired_air(config, self._transmitters, both)
 
 

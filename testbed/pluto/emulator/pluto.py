@@ -6,14 +6,15 @@ from collections.abc import Sequence
 from functools import partial
 from typing import Any
 
-from testbed.config.radio import Impairments
+from testbed.config.schema import Config
 from testbed.errors import InputError
 from testbed.pluto.connection import LOSS_BITS, STATUS_REGISTER
 from testbed.pluto.emulator.chip import RX, TX, Attribute, Chip, inert
 from testbed.pluto.emulator.context import IioChannel, IioDevice, describe
 from testbed.pluto.emulator.dma import Dma, RxDma, Stall, TxDma, UsbPort
+from testbed.pluto.emulator.faults import Faults
 from testbed.pluto.emulator.medium import Medium, Tuning
-from testbed.pluto.emulator.wiring import Wiring
+from testbed.pluto.emulator.wiring import FACTORY_TRIM_HZ, REFERENCE_HZ, Wiring
 
 _MAX_BUFFER_BYTES = 16 * 2**20
 _MAX_KERNEL_BUFFERS = 64
@@ -23,8 +24,12 @@ _STATUS_BIT = {RX: LOSS_BITS["rx"], TX: LOSS_BITS["tx"]}
 class EmulatedPluto:
     """What iiod acts on. Refusals are OSErrors with the driver's errno."""
 
-    def __init__(self, serial: str, wiring: Wiring, medium: Medium, levels: Impairments) -> None:
-        self.serial, self.wiring = serial, wiring
+    def __init__(self, serial: str, wiring: Wiring, medium: Medium, config: Config) -> None:
+        self.serial, self.wiring, levels = serial, wiring, config.impairments
+        self.faults = Faults.of(config, wiring)
+        # A bench on a shared clock has followed the lab guide, and cleared its crystals' trims.
+        cleared = config.radio.shared_clock and "stored-xo-correction" not in self.faults.names
+        self._xo_correction_hz = REFERENCE_HZ if cleared else FACTORY_TRIM_HZ
         self._time, self._medium, self._impairments = medium.time, medium, levels
         self.port = UsbPort(levels.usb_rate_hz, levels.round_trip_s)
         self.streams: dict[int, Dma] = {}
@@ -37,7 +42,7 @@ class EmulatedPluto:
         with self._time.lock:
             for dma in list(self.streams.values()):
                 self.close(dma)
-            self.chip = Chip(self.wiring.channels)
+            self.chip = Chip(self.wiring.channels, self._xo_correction_hz)
             self._kernel_buffers = {RX: 4, TX: 4}
             self._address, self._status = {RX: 0, TX: 0}, {RX: 0, TX: 0}
             self._devices = [self._phy(), self._converter(TX), self._converter(RX)]
@@ -54,7 +59,12 @@ class EmulatedPluto:
                 "tx_powered": not self.chip.powered_down[TX],
                 "calibrated_at_db": self.chip.calibrated_at_db,
                 "losses": self.losses,
+                "kernel_buffers": [self._kernel_buffers[RX], self._kernel_buffers[TX]],
             }
+
+    def set_faults(self, names: Sequence[str]) -> None:
+        """Replace this radio's faults."""
+        self.faults.names = set(names)
 
     def stall(self, sending: bool, gap_s: float, flagged: bool, in_burst: bool) -> None:
         """Make one stream lose `gap_s` of samples; see `Stall`."""
@@ -92,6 +102,7 @@ class EmulatedPluto:
             write = self.device(device).attribute(path).write
             if write is None:
                 raise OSError(errno.EACCES, "read only")
+            self.faults.check_write(path)
             before = self._tuning(TX)
             write(text)
             after = self._tuning(TX)
@@ -117,6 +128,7 @@ class EmulatedPluto:
             raise OSError(errno.EINVAL, "an empty buffer")
         if 2 * samples * len(rails) > _MAX_BUFFER_BYTES:
             raise OSError(errno.ENOMEM, "too large a buffer")
+        self.faults.check_memory(2 * samples * len(rails) * self._kernel_buffers[side])
         with self._time.lock:
             if side in self.streams:
                 raise OSError(errno.EBUSY, "another client is streaming")

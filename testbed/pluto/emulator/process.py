@@ -42,6 +42,10 @@ class BenchProcess:
         """Make a receiver drop `gap_s` of samples."""
         self._ask(["stall", uri, False, gap_s, flagged, False])
 
+    def set_faults(self, uri: str, *names: str) -> None:
+        """Give a radio these of `impairments.faults` from now on, and no others."""
+        self._ask(["set_faults", uri, names])
+
     def unplug(self, uri: str, *, hang_up: bool = True) -> None:
         """Pull a radio's cable: it forgets its settings, and its connections break or time out."""
         self._ask(["unplug", uri, hang_up])

@@ -9,6 +9,8 @@ from testbed.radios.driver import driver_of
 from testbed.setup.impairments import antennas_per_radio
 
 MAX_RADIOS = 64
+REFERENCE_HZ = 40_000_000
+FACTORY_TRIM_HZ = 40_000_159  # the `xo_correction` that every emulated radio's crystal needs
 
 
 @dataclass(frozen=True)

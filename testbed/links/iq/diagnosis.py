@@ -1,0 +1,62 @@
+"""The cause of each flaw that the receiver finds in a burst, and its remedy."""
+
+from dsp.sync import Flaw
+from testbed.config import Config
+from testbed.net.messages import Fault
+from testbed.setup.framing import frame_format
+
+# The carrier's cycles in a frame at which crystals of an Allan deviation of 5e-10 cost under 3 dB.
+_STEADY_CYCLES = 1.75e7
+
+LATE = Fault(
+    cause="a burst reached its radio too late",
+    remedy="raise radio.lead_s, or free the processor",
+    symptom=True,
+)
+CLIPPING = Fault(cause="the ADC clipped", remedy="lower radio.rx_gain_db")
+_DOCTOR = "`airgrad doctor` measures it"
+
+
+def explain(flaw: Flaw, where: str, config: Config, symbols: int) -> Fault:
+    """The fault behind a flaw in a frame of so many data `symbols`."""
+    louder = "impairments.snr_db"
+    if config.on_radios:
+        louder = f"radio.tx_gain_db, and check the cables; {_DOCTOR}"
+    elif config.channel.snr_db is not None:
+        louder = "channel.snr_db"
+    if flaw == "offset" or (flaw == "drift" and config.radio.shared_clock):
+        cause, remedy = "a radio's frequency is not that of the shared clock", reference(config)
+    elif flaw == "drift":
+        cause = "the crystals' frequencies wander, so that a device's phase drifts within a frame"
+        remedy = f"set frame.max_symbols: {_shorter(config, symbols)}, or lower radio.carrier_hz"
+    elif flaw == "unheard":
+        cause = "a transmitter is too weak to be found, or is off by more than sync.max_offset_ppm"
+        remedy = f"raise {louder}"
+    elif flaw == "deaf":
+        cause, remedy = "a receiving radio does not hear the transmitters", f"raise {louder}"
+    elif flaw == "slip":
+        cause = "the pilots were out of place, as after samples were lost that no radio reported"
+        remedy = f"lower radio.sample_rate_hz, or raise radio.kernel_buffers; {_DOCTOR}"
+        if not config.on_radios:
+            cause, remedy = "the pilots were out of place", f"raise {louder}, or frame.pilot_window"
+    else:
+        cause = "a foreign signal fell into the frame"
+        remedy = "move radio.carrier_hz away from the interferer, or use cables"
+    symptom = flaw not in ("offset", "drift")
+    return Fault(cause=cause, remedy=remedy, where=where, symptom=symptom)
+
+
+def reference(config: Config) -> str:
+    """What to do about a radio that is not on the shared clock."""
+    return (
+        "feed every radio from one reference, as the lab guide describes"
+        + f" ({_DOCTOR})" * config.on_radios
+        + ", or set radio.shared_clock: false with `scheme: separate`, `vote` or `energy`"
+    )
+
+
+def _shorter(config: Config, symbols: int) -> int:
+    """The data symbols that suit a Pluto's crystal at this carrier, or else half of `symbols`."""
+    form, radio = frame_format(config), config.radio
+    samples = _STEADY_CYCLES * radio.sample_rate_hz / radio.carrier_hz - form.length(0)
+    return max(1, min(symbols // 2, int(samples / form.ofdm.symbol_length)))

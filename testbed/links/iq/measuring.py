@@ -1,0 +1,37 @@
+"""What an SDR engineer looks for in a frame: EVM, residual CFO, headroom, spectrum."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from dsp import views
+from dsp.ofdm import Ofdm
+from dsp.sync.plans import FrameQuality
+from testbed.net.messages import FrameMeasurements
+
+_POINTS = 200  # of each device's constellation
+
+
+def measure(
+    devices: list[int],
+    quality: FrameQuality | None,
+    captures: Sequence[np.ndarray],
+    plotted: Ofdm | None,
+) -> FrameMeasurements:
+    """Of one accepted burst. With the numerology as `plotted`, also its arrays for the plots.
+
+    `captures` are the radios' own, with DC and carrier leaks still in them.
+    """
+    peak = max(float(np.abs(rail).max()) for own in captures for rail in (own.real, own.imag))
+    snapshot = {"spectrum_dbfs": views.spectrum_dbfs(plotted, captures[0])} if plotted else {}
+    if quality is None:
+        return FrameMeasurements(peak=peak, snapshot=snapshot)
+    if plotted:
+        snapshot["constellation"] = quality.equalised[:, :: max(1, plotted.used // _POINTS)]
+    evm = np.square(np.abs(quality.equalised - quality.sent)).mean(axis=1, dtype=float)
+    return FrameMeasurements(
+        evm=dict(zip(devices, evm.tolist(), strict=True)),
+        residual_cfo_hz=dict(zip(devices, quality.residual_cfo_hz.tolist(), strict=True)),
+        peak=peak,
+        snapshot=snapshot,
+    )

@@ -1,0 +1,62 @@
+"""libiio's error numbers, as errors that name the step that failed and the remedy."""
+
+import contextlib
+import errno
+import sys
+import traceback
+from collections.abc import Iterator
+
+from testbed.pluto.claim import STOP_THE_OTHER
+from testbed.radios.driver import RadioLost
+
+_GONE = (errno.EPIPE, errno.ECONNRESET, errno.ECONNREFUSED, errno.ENODEV, errno.ENOTCONN, 0)
+_CABLE = "check its cable and its power"
+_REMEDIES = {
+    errno.EIO: "too little USB power does this: feed its second USB socket from a power supply, "
+    "or use a powered hub and a short cable",
+    errno.ENOMEM: "it has no memory for the buffers: lower radio.buffer_s, or reboot it",
+    errno.EBUSY: STOP_THE_OTHER,
+    errno.ETIMEDOUT: f"{_CABLE}. If it answers `iio_info`, one of its calibrations timed out, as "
+    "they do on some clones: reboot it, or try another radio.carrier_hz or radio.sample_rate_hz",
+}
+
+
+class StepFailed(RadioLost):
+    """A call into libiio failed with this `errno`."""
+
+    def __init__(self, uri: str, doing: str, error: OSError, remedy: str = "") -> None:
+        self.errno = error.errno or 0
+        self.gone = self.errno in _GONE
+        other = _CABLE if self.gone else "reboot it; `dmesg` on the radio may say more"
+        what = "stopped answering" if self.gone else "failed"
+        super().__init__(
+            f"{uri} {what} while {doing} ({error.strerror or error})",
+            remedy or _REMEDIES.get(self.errno, other),
+        )
+
+
+@contextlib.contextmanager
+def step(uri: str, doing: str) -> Iterator[None]:
+    """Turn an OSError into StepFailed. `doing` completes "the radio failed while ..."."""
+    try:
+        yield
+    except OSError as error:
+        traceback.clear_frames(error.__traceback__)  # they would keep libiio's buffer alive
+        raise StepFailed(uri, doing, error) from error
+
+
+def unreachable(uri: str, error: OSError) -> RadioLost:
+    """The error for a radio to which no connection could be made."""
+    remedy = "check its cable and address, and give it 15 s to start"
+    if sys.platform == "darwin" and uri.startswith("ip:"):
+        remedy += (
+            ". macOS cannot use a Pluto's default USB network: add `usb_ethernet_mode = ncm` under "
+            "[SYSTEM] in config.txt on its USB drive, and eject the drive"
+        )
+    remedy = {
+        errno.EBUSY: "another program holds its USB interface: close it, or use the ip: URI",
+        errno.EACCES: "this user may not open it: install Analog Devices' udev rules",
+        errno.EIO: _REMEDIES[errno.EIO],
+    }.get(error.errno or 0, remedy)
+    cause = f" ({error.strerror})" if error.errno else ""
+    return RadioLost(f"{uri} does not answer a request to connect{cause}", remedy)
