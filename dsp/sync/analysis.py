@@ -23,6 +23,7 @@ _WIDENING = 8
 _BLOCK_TURN_RAD = 0.5  # a pilot block that turns more than this leaks into its neighbours
 _HOPELESS = 3  # times the error at which a frame is sent again: never accepted
 _FELT_DRIFT = 1e-3  # a drift whose error is below this share of the signal is never a flaw
+_TRACKED_SNR = 2.0
 _SHARED_RATE = 0.5e-6  # ranging measures radios on one reference as closer than this
 _HELD_SAMPLES = 0.75  # a held stream that is further off has slipped
 _LEAK_SHARE = 3e-4  # of the received power; leaks that add up to less are left in
@@ -70,7 +71,7 @@ class BurstAnalyser:
             self._widen_search(transmitter, plan)
             event = f"{name} was not heard in ranging"
             lost = {number: transmitter.trouble}
-            return BurstResult(lost=lost, events=[event], flaws=[("unheard", name)])
+            return BurstResult(lost=lost, events=[event], flaws=[("weak", name)])
 
         if self._settings.shared_clock and (trouble := self._require_shared_clock(plan, number)):
             event = f"{name}: {trouble}"
@@ -256,10 +257,9 @@ class BurstAnalyser:
             events = ["all devices are out of place at once: has receiving radio 0 lost samples?"]
         flaws: list[tuple[Flaw, str]] = [("slip", f"receiving radio {radio}") for radio in radios]
         for number, reason in lost.items():
-            _fault(stream := self.state.transmitters[number], reason)
+            _fault(self.state.transmitters[number], reason)
             if 0 not in radios:
-                weak = stream.power < links.unexplained.mean()
-                flaws.append(("unheard" if weak else "slip", _name(plan, number)))
+                flaws.append(self._flaw("slip", plan, number))
         for radio in radios:
             _fault(self.state.radios[radio], "it was out of place")
             events.append(f"receiving radio {radio} is out of place")
@@ -319,11 +319,16 @@ class BurstAnalyser:
         felt = (error > _FELT_DRIFT) & (error * links.power.mean(axis=1) > self.state.noise)
         failed: dict[Flaw, np.ndarray] = {"slip": in_time > 1, "drift": (in_phase > 1) | felt}
         flaws = [
-            (flaw, _name(plan, sent[row]))
+            self._flaw(flaw, plan, sent[row])
             for flaw, rows in failed.items()
             for row in np.flatnonzero(rows)
         ]
         return np.maximum(in_time, in_phase), reasons, flaws
+
+    def _flaw(self, flaw: Flaw, plan: Plan, number: int) -> tuple[Flaw, str]:
+        """Near the noise, a transmitter's time and frequency are wrong for the lack of signal."""
+        weak = self.state.transmitters[number].power < _TRACKED_SNR * self.state.noise
+        return "weak" if weak else flaw, _name(plan, number)
 
     def _note_powers(self, plan: Plan, power: np.ndarray, sent: list[int]) -> None:
         for number, mean in zip(sent, power.mean(axis=1), strict=True):

@@ -9,9 +9,9 @@ from typing import Literal
 import numpy as np
 
 Kind = Literal["ranging", "sounding", "data"]
-Flaw = Literal["unheard", "deaf", "slip", "drift", "offset", "interference"]
-"""A transmitter is too weak to be found, or a receiving radio finds none; a stream is out of place;
-a phase turns within a frame; a clock that is said to be shared is not; a foreign signal."""
+Flaw = Literal["weak", "deaf", "slip", "drift", "offset", "interference"]
+"""A transmitter is too weak to be found or tracked; a receiving radio finds none; a stream is out of
+place; a phase turns within a frame; a shared clock is off; a foreign signal falls in."""
 
 
 @dataclass(frozen=True)

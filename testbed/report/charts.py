@@ -1,6 +1,6 @@
 """The plots in the report of a run: how each draws one run, and the table of them all."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -9,19 +9,16 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
-from testbed.report import style
+from testbed.report import signals, style
 from testbed.report.drawing import add_legend, add_notes, draw_curve
 from testbed.report.metrics import footnotes, mean_power_db
 from testbed.report.runs import ShownRun
-from testbed.report.untrusted import mapping, number, printable
-
-Draw = Callable[[Axes, ShownRun], bool]  # returns whether the run had anything to show
+from testbed.report.signals import Draw, of_each_device
+from testbed.report.untrusted import printable
 
 _MAX_BARS = 120
 _MAX_DOTS = 20_000
-_SPECTRUM_BINS = 256
 _MAX_STAGES = 19
-_FLOOR_DB = 70  # below the peak
 
 
 @dataclass(frozen=True)
@@ -112,6 +109,33 @@ def heard(axes: Axes, run: ShownRun) -> bool:
     return line("heard")(axes, replace(run, look=run.look | {"drawstyle": "steps-mid"}))
 
 
+def with_estimate(y: str) -> Draw:
+    """An NMSE against the true gradients or, in a run without them, as the link estimated it."""
+
+    def draw(axes: Axes, run: ShownRun) -> bool:
+        if line(y)(axes, run):
+            return True
+        if label := run.look.get("label"):
+            run = replace(run, look=run.look | {"label": f"{label} (estimated)"})
+        drawn = line(f"estimated_{y}")(axes, run)
+        if drawn and run.together.has(y):
+            axes.set_ylabel(run.table.metric(y).label)
+        return drawn
+
+    return draw
+
+
+def airtime(axes: Axes, run: ShownRun) -> bool:
+    """Each round's airtime, with a ring around those that include ranging."""
+    if not line("airtime_s", cost=True)(axes, run):
+        return False
+    if (ranged := run.table.column("ranging_s") > 0).any():
+        rounds, airtime_s = (run.table.column(key)[ranged] for key in ("round", "airtime_s"))
+        ring: style.Look = {"ls": "", "marker": "o", "ms": 8, "mfc": "none", "color": style.BLACK}
+        axes.plot(rounds, 1e3 * airtime_s, label="includes ranging", **ring)
+    return True
+
+
 def supports(axes: Axes, run: ShownRun) -> bool:
     """The histogram of support sizes over the whole run."""
     counts = np.nansum(run.lists("support_counts"), axis=0, dtype=float)
@@ -122,22 +146,6 @@ def supports(axes: Axes, run: ShownRun) -> bool:
     axes.stairs(shares, edges, lw=1.4, **{k: v for k, v in run.look.items() if k != "marker"})
     style.whole_numbers(axes, xlabel="Devices found on a resource", ylabel="Share of resources (%)")
     return True
-
-
-def spectrum(axes: Axes, run: ShownRun) -> bool:
-    """Received power relative to its mean. Neighbouring bins are averaged: one frame is noisy."""
-    power = run.snapshot("spectrum", 1)
-    if power is None or power.min() < 0 or power.max() <= 0:
-        return False
-    rate_hz = number(mapping(run.stored.config.get("radio")).get("sample_rate_hz"))
-    starts = np.arange(0, len(power), max(1, len(power) // _SPECTRUM_BINS))
-    widths = np.diff(starts, append=len(power))
-    megahertz = (starts + (widths - 1) / 2 - len(power) // 2) / len(power) * rate_hz / 1e6
-    relative = np.add.reduceat(power, starts, dtype=float) / widths / power.mean(dtype=float)
-    relative[relative == 0] = np.nan  # the `model` link leaves unused bins empty
-    axes.plot(megahertz, 10 * np.log10(relative), lw=0.8, **run.look)[0].set(ls="-", marker="")
-    axes.set(xlabel="Frequency from the carrier (MHz)", ylabel="Power over the mean (dB)")
-    return not np.isnan(rate_hz)
 
 
 def symbols(axes: Axes, run: ShownRun) -> bool:
@@ -157,36 +165,6 @@ def symbols(axes: Axes, run: ShownRun) -> bool:
     axes.set(xlim=(-reach, reach), ylim=(-reach, reach))
     axes.minorticks_off()
     return True
-
-
-def impulse_responses(axes: Axes, run: ShownRun) -> bool:
-    """A few devices at the first antenna, and the mean power of all links in the snapshot."""
-    cir = run.snapshot("cir", 3)
-    if cir is None or not cir.any():
-        return False
-    power = np.abs(cir).astype(float) ** 2
-    power /= power.max()
-    floor = 10 ** (-_FLOOR_DB / 10)
-    for device, colour in zip(range(min(4, cir.shape[2])), style.COLOURS, strict=False):
-        level = 10 * np.log10(np.maximum(power[:, 0, device], floor))
-        axes.plot(level, "o-", color=colour, lw=0.7, ms=2.5, label=f"link {device + 1}")
-    mean = 10 * np.log10(np.maximum(power.mean(axis=(1, 2)), floor))
-    axes.plot(mean, color=style.BLACK, drawstyle="steps-mid", label="mean")
-    style.whole_numbers(axes, xlabel="Delay (samples)", ylabel="Power over the strongest tap (dB)")
-    return True
-
-
-def clocks(axes: Axes, run: ShownRun) -> bool:
-    """Each device's measured clock offset."""
-    ppm, rounds = run.lists("device_clock_ppm"), run.table.column("round")
-    known = np.flatnonzero(np.isfinite(ppm).any(axis=0))
-    marker = "o" if len(ppm) <= style.MARKED else ""
-    for index, device in enumerate(known):
-        label = f"device {device}" if len(known) <= len(style.COLOURS) else None
-        colour = style.COLOURS[index % len(style.COLOURS)]
-        axes.plot(rounds, ppm[:, device], color=colour, marker=marker, label=label)
-    style.whole_numbers(axes, xlabel="Round", ylabel="Clock offset (ppm)")
-    return bool(known.size)
 
 
 def stages(axes: Axes, run: ShownRun) -> bool:
@@ -259,6 +237,9 @@ _NO_TRUTH = "it needs a link, and the true symbols at the scorer (network.score)
 _NOT_APART = f"{_NO_TRUTH}, and a scheme that separates the devices"
 _NO_ACCURACY = "the task has no accuracy"
 _NO_FRAME = "no frame was received"
+_NO_RADIOS = "it is measured only on radios, real or simulated"
+_NO_CHANNEL = "no frame had pilots of each device"
+_ESTIMATED = "Without the true gradients, as estimated from pilots and residuals."
 _NO_SUPPORT = "only a sparse receiver chooses a support"
 _RANGE = "A dot is the mean over the rounds, and a bar their range."
 _POWER_RANGE = "A dot is the mean power over the rounds, and a bar their range."
@@ -283,12 +264,12 @@ SECTIONS = {
         Chart("Training loss", line("train_loss"), caption="On the batches of that round."),
     ),
     "Link": (
-        Chart("NMSE per round", line("nmse_db"), _NOT_APART,
-              "Of the devices' unit-power symbols. 0 dB is as bad as guessing zero."),
+        Chart("NMSE per round", with_estimate("nmse_db"), _NOT_APART,
+              f"Of the devices' unit-power symbols. 0 dB is as bad as guessing zero. {_ESTIMATED}"),
         Chart("NMSE per device", by_device("device_nmse_db", "NMSE (dB)"), _NOT_APART,
               _POWER_RANGE),
-        Chart("NMSE of the mean gradient", line("mean_nmse_db"), _NO_TRUTH,
-              "The error in what the optimiser is given."),
+        Chart("NMSE of the mean gradient", with_estimate("mean_nmse_db"), _NO_TRUTH,
+              f"The error in what the optimiser is given. {_ESTIMATED}"),
         Chart("Devices heard", heard, from_zero=True),
         Chart("Effective weight per device", by_device("effective_weights", "Effective weight"),
               "the run recorded none", f"In the mean, where 1 is a device's due share. {_RANGE}",
@@ -298,20 +279,44 @@ SECTIONS = {
         Chart("SNR per device", by_device("device_snr_db", "SNR (dB)"), _NO_FRAME, _POWER_RANGE),
         Chart("Support sizes", supports, _NO_SUPPORT, "Over all rounds."),
         Chart("Mean support per round", line("support_mean"), _NO_SUPPORT, from_zero=True),
-        Chart("Spectrum", spectrum, _NO_FRAME, f"At the antennas. {_LAST}"),
         Chart("Sent against recovered symbols", symbols, _NO_TRUTH,
               f"Exact recovery lies on the diagonal. The axes are logarithmic beyond ±1. {_LAST}",
               each=True),
-        Chart("Impulse responses", impulse_responses, _NO_FRAME,
+    ),
+    "Signal": (
+        Chart("Spectrum", signals.spectrum, _NO_FRAME,
+              "On radios, at the first one's ADC, with DC and carrier leaks still in it; a tone at "
+              f"full scale reads 0 dBFS. {_LAST}", each=True),
+        Chart("Frequency response", signals.magnitude_response, _NO_CHANNEL,
+              f"Each device's, as estimated at the first antenna. {_LAST}", each=True),
+        Chart("Phase response", signals.phase_response, _NO_CHANNEL,
+              "Of the same channels, unwrapped, without the delay that they share.", each=True),
+        Chart("Impulse responses", signals.impulse_responses, _NO_FRAME,
               f"As the receiver had them, for its first devices at one antenna. {_LAST}",
               each=True),
-        Chart("Clock offsets", clocks, "only radios with clocks of their own have any",
-              "Each device's, as measured against the first receiving radio.", each=True),
+        Chart("Constellation", signals.constellation, _NO_RADIOS,
+              "The known QPSK symbol at the end of a frame, with the other devices cancelled and "
+              f"the antennas combined. {_LAST}", each=True),
+        Chart("EVM", of_each_device("device_evm_db", "EVM (dB)"), _NO_RADIOS,
+              "Of those symbols, over all frames of a round. -20 dB is 10%.", each=True),
+        Chart("Clock offsets",
+              of_each_device("device_clock_ppm", "CFO (Hz)", ppm_to_hz=True), _NO_RADIOS,
+              "Each device's carrier frequency offset (CFO) against the first receiving radio.",
+              each=True),
+        Chart("Residual CFO", of_each_device("device_residual_cfo_hz", "Residual CFO (Hz)"),
+              _NO_RADIOS, "What the devices' pre-correction left, in each round's worst frame.",
+              each=True),
+        Chart("Phase turn since the sounding", of_each_device("device_turn_rad", "Turn (rad)"),
+              "it is measured only for a coherent scheme on radios",
+              "A round is dropped from sync.max_drift_rad on.", each=True, from_zero=True),
+        Chart("Headroom at the ADC", line("headroom_db"), _NO_RADIOS,
+              "From the largest I or Q of the data frames to full scale. At 0 dB the ADC clips.",
+              from_zero=True),
     ),
     "Cost": (
         Chart("Where each round's time went", stages,
               caption="The legend gives each stage's median in ms.", each=True),
-        Chart("Airtime per round", line("airtime_s", cost=True), _NO_AIR,
+        Chart("Airtime per round", airtime, _NO_AIR,
               "All bursts, ranging included.", from_zero=True),
         Chart("Energy per device", by_device("device_energy", "Energy a round (budget·s)"),
               "no energy was counted", _RANGE, from_zero=True),

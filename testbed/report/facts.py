@@ -8,6 +8,7 @@ import numpy as np
 from testbed.parts.kinds import NO_COMPRESSION
 from testbed.report.runs import ShownRun
 from testbed.report.untrusted import items, mapping, number, printable
+from testbed.runs.health import Health
 
 NONE = "–"
 
@@ -33,6 +34,10 @@ def outcome(run: ShownRun) -> dict[str, str]:
         or NONE,
         "Devices' NMSE": _of_run(run, "nmse_db", "{:.1f} dB"),
         "Mean's NMSE": _of_run(run, "mean_nmse_db", "{:.1f} dB"),
+        "Mean's NMSE, estimated": NONE
+        if run.table.has("mean_nmse_db")
+        else _of_run(run, "estimated_mean_nmse_db", "{:.1f} dB"),
+        "EVM": _of_run(run, "evm_db", "{:.1f} dB"),
         "Mean SNR": _of_run(run, "snr_db", "{:z.1f} dB"),
         "Airtime": _text(run.total("airtime_s"), "{:.3g} s" + f"\n{_assumed(run)}"),
         "Time": _text(run.total("seconds"), "{:,.1f} s"),
@@ -93,7 +98,7 @@ def faults(run: ShownRun) -> dict[str, str]:
     """What went wrong on the way."""
     left_out = [str(why) for row in run.table.rows for why in mapping(row.get("left_out")).values()]
     dropped = {why: int(n.sum()) for why, n in run.groups("dropped_messages").items()}
-    return {
+    return Health(run.stored.rounds).rows(run.on_radios) | {
         "Gradients left out": _counted(Counter(left_out)),
         "Messages dropped": _counted(Counter(dropped)),
         "Samples clipped": _text(run.total("clipped_samples"), "{:,.0f}"),

@@ -12,12 +12,18 @@ from testbed.report import facts, markup, page
 from testbed.report.charts import CHARTS
 from testbed.report.runs import ShownRun, shown_runs
 from testbed.runs import contents
+from testbed.runs.health import Health
 from testbed.runs.reading import is_run, read_run
 
 _SHOWN = (
-    *("NMSE of the mean gradient", "Spectrum", "Sent against recovered symbols"),
-    *("Impulse responses", "SNR per device", "Clock offsets"),
+    *("NMSE of the mean gradient", "Sent against recovered symbols", "SNR per device", "Spectrum"),
+    *("Frequency response", "Phase response", "Impulse responses"),
 )
+_ON_RADIOS = (
+    *("Constellation", "EVM", "Clock offsets", "Residual CFO", "Headroom at the ADC"),
+    "Airtime per round",
+)
+_COMING = markup.paragraph("Plots are coming: the first are drawn once round 1 is done.")
 _EVENTS = 30
 _LOG_BYTES = 1 << 16
 _SCRIPT = """
@@ -50,7 +56,7 @@ def frame(folder: Path) -> str:
     digest = base64.b64encode(hashlib.sha256(_SCRIPT.encode()).digest()).decode()
     policy = f"{markup.NO_SCRIPT}; connect-src 'self'; script-src 'sha256-{digest}'"
     lost = markup.text(f"The run no longer answers. {_report_hint(folder)}")
-    parts = "".join(f'<div id="{name}"></div>' for name in PARTS)
+    parts = "".join(f'<div id="{name}">{_COMING * (name == "charts")}</div>' for name in PARTS)
     body = f'<p id="lost" class="caution" hidden>{lost}</p>{parts}<script>{_SCRIPT}</script>'
     return markup.document("live", folder.name, body, {}, policy)
 
@@ -77,7 +83,9 @@ def _state(folder: Path, last: bool) -> str:
     if last:
         words = f"{facts.caution(run) or 'The run has finished.'} {_report_hint(folder)}"
     reality = markup.paragraph(facts.reality(run)["In short"])
-    return _headline(words, last) + page.outcomes([run]) + reality
+    health = Health(run.stored.rounds).sentence(run.on_radios)
+    shown = _headline(words, last) + page.outcomes([run]) + reality
+    return shown + (markup.paragraph(health) if health else "")
 
 
 def _charts(folder: Path, last: bool) -> str:
@@ -86,11 +94,12 @@ def _charts(folder: Path, last: bool) -> str:
     except InputError:  # which the state shows
         return ""
     if run is None or not run.stored.rounds:
-        return ""
+        return "" if last else _COMING
     learning = [f"{run.table.score.title()} against rounds"] * run.table.learns
-    charts = [CHARTS[title] for title in (*learning, *_SHOWN)]
-    note = markup.paragraph(f"Drawn after round {len(run.stored.rounds)}.")
-    return page.gallery(charts, [run]) + note
+    on_radios = _ON_RADIOS * run.on_radios
+    charts = [CHARTS[title] for title in (*learning, *_SHOWN, *on_radios)]
+    note = f"Plots of round {len(run.stored.rounds)}." + " Later ones follow." * (not last)
+    return markup.paragraph(note) + page.gallery(charts, [run])
 
 
 def _events(folder: Path, last: bool) -> str:

@@ -144,6 +144,12 @@ METRICS = {
     "mean_power_db": Quantity("Mean power over the budget", "dB", last=True),
     "least_weight": Quantity("Least effective weight"),
     "link_nmse_db": Quantity("NMSE of the compressed mean", "dB"),
+    "estimated_nmse_db": Quantity("Estimated NMSE of the devices", "dB"),
+    "estimated_mean_nmse_db": Quantity("Estimated NMSE of the mean", "dB"),
+    "evm_db": Quantity("EVM", "dB"),
+    "headroom_db": Quantity("Headroom at the ADC", "dB"),
+    "frames_repeated": Quantity("Frames repeated a round"),
+    "frames_used_bad": Quantity("Frames used though bad a round"),
 }
 # The columns of results.csv that are verdicts on a run so far, and the mark that each gives it.
 MARKS = {"over_budget": "†", "large_side_information": "‡"}

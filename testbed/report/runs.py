@@ -62,17 +62,26 @@ class ShownRun:
             row[devices] = [number(listed.get(str(k), 1)) for k in devices]
         return found
 
+    @property
+    def on_radios(self) -> bool:
+        """Whether its rounds have the measurements of radios, real or simulated."""
+        return self.table.has("headroom_db") or self.total("ranging_s") > 0
+
+    def radio(self, key: str) -> float:
+        """A number in the configuration's section `radio`, or NaN."""
+        return number(mapping(self.stored.config.get("radio")).get(key))
+
     def total(self, metric: str, share: str = "") -> float:
         """A metric's sum over the rounds, or that of the fraction `share` of it. NaN if unknown."""
         values = self.table.column(metric) * (self.table.column(share) if share else 1)
         return float(np.nansum(values)) if np.isfinite(values).any() else np.nan
 
-    def snapshot(self, key: str, dimensions: int) -> np.ndarray | None:
-        """An array of the last round's snapshot, if it is there and can be drawn."""
+    def snapshot(self, key: str, dimensions: int, kinds: str = "f") -> np.ndarray | None:
+        """An array of the last round's snapshot, if it is of these dtype kinds and can be drawn."""
         array = self.stored.snapshot.get(key)
         if array is None or array.ndim != dimensions or not array.size:
             return None
-        if array.dtype.kind not in ("fc" if key == "cir" else "f"):
+        if array.dtype.kind not in kinds:
             return None
         return array if (np.abs(array).astype(float) < LARGEST).all() else None
 

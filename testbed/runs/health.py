@@ -68,7 +68,8 @@ class Health:
         if self._causes:
             text, own = max(self._causes.items(), key=lambda item: (item[1].rounds, item[1].count))
             where = f"{_named(own.where)}; " if own.where else ""
-            rows["Cause"] = f"most likely, {text} ({where}in {own.rounds} of {self._rounds} rounds)"
+            lead = "most likely," if self._repeated or self.harmed else "nothing was lost, but"
+            rows["Cause"] = f"{lead} {text} ({where}in {own.rounds} of {self._rounds} rounds)"
             rows["Remedy"] = own.remedy
         elif self._reasons:
             rows["Cause"] = f"most often: {self._reasons.most_common(1)[0][0]}"

@@ -27,11 +27,12 @@ def explain(flaw: Flaw, where: str, config: Config, symbols: int) -> Fault:
     if flaw == "offset" or (flaw == "drift" and config.radio.shared_clock):
         cause, remedy = "a radio's frequency is not that of the shared clock", reference(config)
     elif flaw == "drift":
-        cause = "the crystals' frequencies wander, so that a device's phase drifts within a frame"
-        remedy = f"set frame.max_symbols: {_shorter(config, symbols)}, or lower radio.carrier_hz"
-    elif flaw == "unheard":
-        cause = "a transmitter is too weak to be found, or is off by more than sync.max_offset_ppm"
-        remedy = f"raise {louder}"
+        cause = "the crystals are not steady enough for frames this long, so a phase drifts in them"
+        shorter = max(1, min(symbols // 2, steady_symbols(config)))
+        remedy = f"set frame.max_symbols: {shorter}, or lower radio.carrier_hz"
+    elif flaw == "weak":
+        cause = "a transmitter is too weak to be found and tracked"
+        remedy = f"raise {louder}. If it is never found, raise sync.max_offset_ppm"
     elif flaw == "deaf":
         cause, remedy = "a receiving radio does not hear the transmitters", f"raise {louder}"
     elif flaw == "slip":
@@ -55,8 +56,8 @@ def reference(config: Config) -> str:
     )
 
 
-def _shorter(config: Config, symbols: int) -> int:
-    """The data symbols that suit a Pluto's crystal at this carrier, or else half of `symbols`."""
+def steady_symbols(config: Config) -> int:
+    """The most data symbols in a frame that a Pluto's crystal is taken to bear at this carrier."""
     form, radio = frame_format(config), config.radio
     samples = _STEADY_CYCLES * radio.sample_rate_hz / radio.carrier_hz - form.length(0)
-    return max(1, min(symbols // 2, int(samples / form.ofdm.symbol_length)))
+    return max(1, int(samples / form.ofdm.symbol_length))
