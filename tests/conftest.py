@@ -1,4 +1,5 @@
 import os
+import secrets
 import site
 import socket
 import subprocess
@@ -67,3 +68,39 @@ def free_ports():
                 return first.getsockname()[1]
 
     return find
+
+
+@pytest.fixture
+def namespace():
+    """Makes a network namespace with loopback and no way out, and returns its name."""
+    names = []
+
+    def make():
+        name = f"airgrad-{secrets.token_hex(4)}"
+        try:
+            subprocess.run(["ip", "netns", "add", name], check=True, capture_output=True)
+        except (OSError, subprocess.CalledProcessError):
+            pytest.skip("needs iproute2 and the right to make network namespaces")
+        names.append(name)
+        subprocess.run(["ip", "-n", name, "link", "set", "lo", "up"], check=True)
+        return name
+
+    yield make
+    for name in names:
+        subprocess.run(["ip", "netns", "delete", name], check=True)
+
+
+@pytest.fixture
+def start_process(tmp_path):
+    """Starts a command in `tmp_path`, with a pipe for its output. It is killed after the test."""
+    started = []
+
+    def start(*command):
+        words = list(map(str, command))
+        started.append(subprocess.Popen(words, cwd=tmp_path, stdout=subprocess.PIPE, text=True))
+        return started[-1]
+
+    yield start
+    for process in started:
+        process.kill()
+        process.communicate()

@@ -10,7 +10,7 @@ import numpy as np
 
 Kind = Literal["ranging", "sounding", "data"]
 Flaw = Literal["weak", "deaf", "slip", "drift", "offset", "interference"]
-"""A transmitter is too weak to be found or tracked; a receiving radio finds none; a stream is out of
+"""A transmitter is too weak to be tracked; a receiving radio finds none; a stream is out of
 place; a phase turns within a frame; a shared clock is off; a foreign signal falls in."""
 
 

@@ -100,7 +100,8 @@ def constellation(axes: Axes, run: ShownRun) -> bool:
     points = points[:, : _MAX_POINTS // len(points)]
     dots: dict[str, Any] = {"ls": "", "marker": "o", "ms": 2, "mew": 0, "alpha": 0.7}
     for own, look in zip(points, _looks(ids[: len(points)]), strict=True):
-        axes.plot(own.real, own.imag, rasterized=True, **look | dots)
+        axes.plot(own.real, own.imag, color=look["color"], rasterized=True, **dots)
+        axes.plot([], [], "o", ms=4, **look)  # for the legend
     ideal = np.exp(0.5j * np.pi * (np.arange(4) + 0.5))
     axes.plot(ideal.real, ideal.imag, "+", color=style.BLACK, ms=5, mew=0.7)
     reach = 1.05 * max(float(np.quantile(np.abs(points), 0.99)), 1.1)

@@ -1,11 +1,9 @@
 """`airgrad server` and `airgrad device`, as on several hosts."""
 
 import json
-import secrets
 import shutil
 import subprocess
 import sys
-from contextlib import ExitStack
 
 import pytest
 import yaml
@@ -23,38 +21,20 @@ def ip(*arguments):
 
 
 @pytest.fixture
-def hosts():
+def hosts(namespace):
     """Two network namespaces on one cable, with no way out. Each item prefixes a command."""
-    names = [f"airgrad-{secrets.token_hex(4)}" for _ in ADDRESSES]
-    with ExitStack() as stack:
-        try:
-            for name in names:
-                ip("netns", "add", name)
-                stack.callback(ip, "netns", "delete", name)
-        except (OSError, subprocess.CalledProcessError):
-            pytest.skip("needs iproute2 and the right to make network namespaces")
-        peer = ["peer", "name", "cable", "netns", names[1]]
-        ip("-n", names[0], "link", "add", "cable", "type", "veth", *peer)
-        for name, address in zip(names, ADDRESSES, strict=True):
-            ip("-n", name, "address", "add", f"{address}/24", "dev", "cable")
-            ip("-n", name, "link", "set", "cable", "up")
-            ip("-n", name, "link", "set", "lo", "up")
-        yield [["ip", "netns", "exec", name] for name in names]
+    names = [namespace() for _ in ADDRESSES]
+    peer = ["peer", "name", "cable", "netns", names[1]]
+    ip("-n", names[0], "link", "add", "cable", "type", "veth", *peer)
+    for name, address in zip(names, ADDRESSES, strict=True):
+        ip("-n", name, "address", "add", f"{address}/24", "dev", "cable")
+        ip("-n", name, "link", "set", "cable", "up")
+    return [["ip", "netns", "exec", name] for name in names]
 
 
 @pytest.fixture
-def start(tmp_path):
-    started = []
-
-    def begin(host, *arguments):
-        command = [*host, *AIRGRAD, *map(str, arguments)]
-        started.append(subprocess.Popen(command, cwd=tmp_path, stdout=subprocess.PIPE, text=True))
-        return started[-1]
-
-    yield begin
-    for process in started:
-        process.kill()
-        process.communicate()
+def start(start_process):
+    return lambda host, *arguments: start_process(*host, *AIRGRAD, *arguments)
 
 
 def lines_of(folder):

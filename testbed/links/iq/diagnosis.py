@@ -5,8 +5,8 @@ from testbed.config import Config
 from testbed.net.messages import Fault
 from testbed.setup.framing import frame_format
 
-# The carrier's cycles in a frame at which crystals of an Allan deviation of 5e-10 cost under 3 dB.
-_STEADY_CYCLES = 1.75e7
+# Of the carrier, in a frame's data: crystals with an Allan deviation of 5e-10 then cost under 3 dB.
+_STEADY_CYCLES = 1.1e7
 
 LATE = Fault(
     cause="a burst reached its radio too late",
@@ -58,6 +58,5 @@ def reference(config: Config) -> str:
 
 def steady_symbols(config: Config) -> int:
     """The most data symbols in a frame that a Pluto's crystal is taken to bear at this carrier."""
-    form, radio = frame_format(config), config.radio
-    samples = _STEADY_CYCLES * radio.sample_rate_hz / radio.carrier_hz - form.length(0)
-    return max(1, int(samples / form.ofdm.symbol_length))
+    samples = _STEADY_CYCLES * config.radio.sample_rate_hz / config.radio.carrier_hz
+    return max(1, int(samples / frame_format(config).ofdm.symbol_length))

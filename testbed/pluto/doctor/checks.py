@@ -148,11 +148,14 @@ def _capture_paths(config: Config, streams: Sequence[Stream], survey: Survey) ->
 
 
 def _pauses(streams: Sequence[Stream], survey: Survey) -> Iterator[Finding]:
-    """The longest wait of any stream, for the host or for its radio, against that radio's queue."""
-    for stream in streams:
-        # These come and go, so the seconds in which `rate` watched may have had none.
-        if stream.trouble and stream.loss_name not in stream.trouble.cause:
-            yield _interrupted(stream, "stream", f"interrupted {len(stream.faults)} time(s)")
+    """The longest wait of any stream, for the host or for its radio, against that radio's queue.
+
+    A radio that interrupts its own stream is named instead, since the host then cannot be judged.
+    """
+    if faulty := [s for s in streams if s.trouble and s.loss_name not in s.trouble.cause]:
+        for stream in faulty:
+            yield _interrupted(stream, "pauses", f"interrupted {len(stream.faults)} time(s)")
+        return
     worst = max(streams, key=lambda stream: stream.backlog.longest_s / stream.queue_s)
     pause_s, room_s = worst.backlog.longest_s, worst.queue_s
     text = f"the host fell behind by up to {1e3 * pause_s:.0f} ms, of {1e3 * room_s:.0f} queued"

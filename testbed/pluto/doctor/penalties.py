@@ -27,7 +27,7 @@ _LEAK_REMOVAL = 6e-5  # each tone that is taken out takes this share of a frame 
 _LEAK_LEFT = 3e-5  # the share of a tone that phase noise spreads too far to be taken out
 _DROWNING = 6.0  # leaks this much stronger than a device may hide it from ranging
 _DISTORTION_FELT = 1.1
-_DRIFT_FELT = 0.25
+_DRIFT_FELT = 0.33
 _THIN_MARGIN = 0.1  # of a buffer's length
 
 
@@ -128,13 +128,12 @@ def _compression(config: Config, measured: Sequence[TxMeasurement], usual: float
 
 def _stability(config: Config, measured: Sequence[TxMeasurement], usual: float) -> Finding:
     deviations = np.array([tx.allan_deviation for tx in measured], float)
-    radio, form = config.radio, frame_format(config)
-    samples = form.length(config.frame.max_symbols)
+    radio, most = config.radio, config.frame.max_symbols
+    samples = most * frame_format(config).ofdm.symbol_length
     cycles = radio.carrier_hz * samples / radio.sample_rate_hz
     drift_rad = float(np.sqrt(np.mean((2 * np.pi * cycles * deviations) ** 2)))
     error = _DRIFT_FELT * drift_rad**2
-    fitting = samples * np.sqrt(usual * (10 ** (_AIM_DB / 10) - 1) / max(error, 1e-30))
-    symbols = int((fitting - form.length(0)) / form.ofdm.symbol_length)
+    symbols = int(most * np.sqrt(usual * (10 ** (_AIM_DB / 10) - 1) / max(error, 1e-30)))
     remedy = (
         f"the crystal of {measured[int(deviations.argmax())].uri} is the least stable: "
         + f"set frame.max_symbols: {symbols}, " * (symbols > 0)
@@ -142,7 +141,7 @@ def _stability(config: Config, measured: Sequence[TxMeasurement], usual: float) 
     )
     text = (
         f"Allan deviation {listed(deviations, '{:.0e}')} against a receiver: {drift_rad:.2f} rad "
-        f"in a frame of {1e3 * samples / radio.sample_rate_hz:.0f} ms at "
+        f"in a frame's data of {1e3 * samples / radio.sample_rate_hz:.0f} ms at "
         f"{radio.carrier_hz / 1e6:g} MHz"
     )
     return _penalty("stability", text, error, usual, remedy)

@@ -44,7 +44,8 @@ def listen(
         # By then the transmitters' queues have let out what they held before.
         queued = (radio.kernel_buffers + 1) * radio.buffer_samples
         for receiver in receivers:
-            firsts.append(sum(receiver.now()) + queued)
+            lag = round(receiver.stalls.longest_s * radio.sample_rate_hz)  # after a stall
+            firsts.append(sum(receiver.now()) + lag + queued)
             receiver.arm(firsts[-1], count)
         for receiver, first in zip(receivers, firsts, strict=True):
             if (capture := receiver.capture(first, count)) is None:
