@@ -110,11 +110,11 @@ def heard(axes: Axes, run: ShownRun) -> bool:
 
 
 def with_estimate(y: str) -> Draw:
-    """An NMSE against the true gradients or, in a run without them, as the link estimated it."""
+    """An NMSE against the true gradients or, without `network.score`, as the link estimated it."""
 
     def draw(axes: Axes, run: ShownRun) -> bool:
-        if line(y)(axes, run):
-            return True
+        if run.settings.get("network.score") != "false":
+            return line(y)(axes, run)
         if label := run.look.get("label"):
             run = replace(run, look=run.look | {"label": f"{label} (estimated)"})
         drawn = line(f"estimated_{y}")(axes, run)
@@ -239,7 +239,7 @@ _NO_ACCURACY = "the task has no accuracy"
 _NO_FRAME = "no frame was received"
 _NO_RADIOS = "it is measured only on radios, real or simulated"
 _NO_CHANNEL = "no frame had pilots of each device"
-_ESTIMATED = "Without the true gradients, as estimated from pilots and residuals."
+_ESTIMATED = "Without network.score, as estimated from pilots and residuals."
 _NO_SUPPORT = "only a sparse receiver chooses a support"
 _RANGE = "A dot is the mean over the rounds, and a bar their range."
 _POWER_RANGE = "A dot is the mean power over the rounds, and a bar their range."

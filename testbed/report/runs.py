@@ -65,7 +65,9 @@ class ShownRun:
     @property
     def on_radios(self) -> bool:
         """Whether its rounds have the measurements of radios, real or simulated."""
-        return self.table.has("headroom_db") or self.total("ranging_s") > 0
+        return self.total("ranging_s") > 0 or bool(
+            np.isfinite(self.lists("device_clock_ppm")).any()
+        )
 
     def radio(self, key: str) -> float:
         """A number in the configuration's section `radio`, or NaN."""

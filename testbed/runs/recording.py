@@ -122,7 +122,7 @@ class Recorder:
             "core:hw": self._run.meta["provenance"]["summary"],
             "core:num_channels": samples.shape[1],
             "core:sha512": hashlib.sha512(samples.data).hexdigest(),
-            "airgrad:frame": _packed(record.model_dump(exclude={"samples"})),
+            "airgrad:frame": _packed(record.model_dump(exclude={"samples", "tag_noise"})),
             **more,
         }
         if record.domain == "time":

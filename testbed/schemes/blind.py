@@ -9,6 +9,7 @@ import numpy as np
 
 from dsp.estimation import ChannelState
 from dsp.nmse import unbiased_nmse
+from testbed.schemes.returns import pilot_amplitudes
 from testbed.schemes.scheme import Answer, Block, Device, Estimate, Observation
 from testbed.schemes.summing import Analog
 
@@ -48,8 +49,9 @@ class Blind(Analog):
         """A mean of M products of Gaussians has the variance E|Σₖhₖ|² · E|y|² / M."""
         (frame,) = frames
         h, resources = frame.h, self.resources(block.entries)
-        if h.shape[2] > 1 and block.feedback is not None:
-            h = h @ self.pilot_amplitudes(block.feedback)
+        if h.shape[2] > 1:  # each device's own, and not yet their sum
+            levels = pilot_amplitudes(self, block.feedback)
+            h = h.sum(axis=2) if levels is None else h @ levels
         y = frame.y.reshape(-1, frame.y.shape[2])[:resources]
         scale = float(block.kept["scale"]) / block.arrived_share
         noise = (

@@ -110,9 +110,10 @@ class Analog(Summing):
 
     def precoded_nmse(
         self, frame: Observation, block: Block, mean: np.ndarray, precode: Precode
-    ) -> float:
+    ) -> float | None:
         """The NMSE of `combined`. `precode` gives the devices' precoders from their feedback."""
-        assert block.feedback is not None
+        if frame.channel is None or block.feedback is None:  # a recording has no sounding
+            return None
         used = block.feedback.shape[1]
         some = np.s_[: used : max(1, used // _SAMPLED)]
         h, noise, precoders = frame.h[some], frame.data_noise, precode(block.feedback[:, some]).T

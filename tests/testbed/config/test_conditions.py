@@ -92,7 +92,8 @@ OTHER = {
         **{"noise_spread_db": 1, "coherence_s": 0.1, "allan_deviation": 1e-8},
         **{"clock_errors_ppm": [1, 2, 3, 4, 5], "carrier_leak_dbfs": -40, "compression_dbfs": -3},
         **{"noise_floor_dbfs": -40, "fir": True, "usb_rate_hz": 5e6, "round_trip_s": 0.01},
-        **{"real_time": True, "underflow_bit": "dead"},
+        **{"real_time": True, "underflow_bit": "dead", "faults": ["zeros"]},
+        "reference_errors_ppm": [0, 0, 1e-5, 0, 0],
     },
     "sync": {
         **{"correct": False, "power_control": False, "backoff_db": 18, "max_offset_ppm": 100},

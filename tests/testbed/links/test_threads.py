@@ -2,6 +2,7 @@
 
 import threading
 import time
+from dataclasses import replace
 
 import numba
 import numpy as np
@@ -83,7 +84,12 @@ def test_a_subclass_is_called_in_order_and_gets_what_the_threads_do():
     steps, here = ["answer", *["encode"] * 4, "decode"], threading.current_thread()
     blocks = [(round, start) for round in (1, 2) for start in range(0, 1500, 256)]
     assert calls == [(here, step, *block) for block in blocks for step in steps]
-    assert_same(exchange(3, scheme="aircomp"), in_turn)
+    on_threads = exchange(3, scheme="aircomp")
+    # A subclass with an `encode` of its own inherits no estimate of its error.
+    unknown = [
+        replace(r, figures=replace(r.figures, estimated_mean_nmse_db=None)) for r in on_threads
+    ]
+    assert_same(unknown, in_turn)
 
 
 @pytest.mark.parametrize("threads", [1, 3])

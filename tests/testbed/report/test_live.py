@@ -14,7 +14,7 @@ import pytest
 
 import airgrad
 from testbed.cli import main
-from testbed.report import live
+from testbed.report import live, live_page
 
 SMALL = {"link": "model", "devices": 4, "antennas": 2}
 GATED = """
@@ -61,10 +61,10 @@ def test_chromium_follows_a_run_to_its_end(waiting_in_round_three, tmp_path, tab
     tab.on("request", lambda request: asked.append(request.url))
     tab.goto(address)
     tab.get_by_text("Round 2 of 4.").wait_for()
-    tab.get_by_text("Drawn after round 2.").wait_for()
+    tab.get_by_text("Plots of round 2.").wait_for()
     shown = tab.evaluate("[...document.images].filter(i => i.naturalWidth).map(i => i.alt)")
     wanted = {"Accuracy against rounds", "Spectrum", "Sent against recovered symbols"}
-    assert set(shown) >= wanted | {"Impulse responses", "SNR per device"}
+    assert set(shown) >= wanted | {"Impulse responses", "SNR per device", "Phase response"}
     tab.locator("#events").get_by_text("no radio was used").wait_for()
 
     (tmp_path / "go on").touch()
@@ -117,3 +117,9 @@ def test_a_port_in_use_is_named_before_the_run_starts(tmp_path, capsys):
         assert main(["run", "--live-port", str(port), "--out", str(tmp_path / "run")]) == 2
     assert f"port {port} on 127.0.0.1 is in use" in capsys.readouterr().err
     assert not (tmp_path / "run").exists()
+
+
+def test_the_page_says_at_once_that_plots_are_coming(tmp_path):
+    assert "Plots are coming" in live_page.frame(tmp_path)
+    assert "Plots are coming" in live_page.PARTS["charts"](tmp_path, False)
+    assert live_page.PARTS["charts"](tmp_path, True) == ""

@@ -72,7 +72,11 @@ def test_the_page_has_every_plot_and_needs_no_other_file(copy, tmp_path):
     folder = copy("radios")
     edit(folder / "rounds.jsonl", device_clock_ppm=[3.5, None, -20], metric=0.5)
     edit(folder / "rounds.jsonl", device_accuracy=[0.5, None, 1], effective_weights={})
+    edit(folder / "rounds.jsonl", device_evm_db=[-20], device_residual_cfo_hz=[1], headroom_db=9)
+    edit(folder / "rounds.jsonl", device_turn_rad=[0.1])
     edit(folder / "costs.jsonl", control_bytes=70_000)
+    points = {"constellation": np.ones((1, 9), "c8"), "constellation_devices": np.array([0])}
+    write_arrays(folder / "snapshot.npz", read_run(folder).snapshot | points)
     assert main(["report", "radios"]) == 0
     page = Page(tmp_path / "radios.html")
     assert page.pictures.keys() == CHARTS.keys()
@@ -182,11 +186,15 @@ def test_metrics_that_are_missing_or_odd_are_left_out_and_named(copy, tmp_path):
     edit(folder / "run.json", provenance=7, starts=None)
     (folder / "costs.jsonl").unlink()
     snapshot = {"sent": np.ones(3), "recovered": np.ones(4), "cir": np.full((2, 2, 2), np.nan)}
+    snapshot |= {"response": np.ones((5, 2), "c8"), "response_cycles": np.zeros(5)}
+    snapshot |= {"response_devices": np.arange(2), "constellation": np.ones((2, 2), "c8")}
     write_arrays(folder / "snapshot.npz", snapshot | {"spectrum": np.array(["a"])})
+    edit(folder / "rounds.jsonl", faults=[3, {"where": 7, "count": "x"}], frames_repeated="many")
     assert main(["report", "odd"]) == 0
     page = Page(tmp_path / "odd.html")
     assert "Accuracy against rounds" in page.pictures
-    for title in ("NMSE per round", "Loss against rounds", "Spectrum", "Impulse responses"):
+    odd_arrays = ("Spectrum", "Impulse responses", "Phase response", "Constellation")
+    for title in ("NMSE per round", "Loss against rounds", *odd_arrays):
         assert title not in page.pictures
         assert f"{title}: " in page.text
     assert "Not recorded" in page.text
@@ -232,3 +240,35 @@ def test_chromium_shows_every_picture_under_the_pages_own_policy(copy, tmp_path)
         [*command, (tmp_path / "probed.html").as_uri()], capture_output=True, text=True, timeout=300
     )
     assert f"<title>shown {len(Page(page).pictures)}</title>" in shown.stdout
+
+
+def test_without_the_true_gradients_the_estimate_is_drawn_and_named(copy, tmp_path):
+    folder = copy("bench")
+    edit(folder / "rounds.jsonl", mean_nmse_db=None, estimated_mean_nmse_db=-17.5)
+    (folder / "config.yaml").write_text("network: {score: false}")
+    axes = drawn("NMSE of the mean gradient", folder)
+    assert axes.lines[0].get_ydata() == pytest.approx([-17.5] * 3)
+    assert "Estimated" in axes.get_ylabel()
+    assert main(["report", "bench"]) == 0
+    assert "-17.5 dB" in Page(tmp_path / "bench.html").text
+
+
+def test_the_signal_plots_show_hertz_degrees_and_the_rounds_that_ranged(copy):
+    folder = copy("bench")
+    edit(folder / "rounds.jsonl", device_clock_ppm=[None, -20], ranging_s=0)
+    assert drawn("Clock offsets", folder).lines[0].get_ydata() == pytest.approx([-20 * 915] * 3)
+    assert len(drawn("Airtime per round", folder).lines) == 1
+    first, *later = (folder / "rounds.jsonl").read_text().splitlines()
+    first = first.replace('"ranging_s": 0', '"ranging_s": 0.5')
+    (folder / "rounds.jsonl").write_text("\n".join([first, *later, ""]))
+    ring = drawn("Airtime per round", folder).lines[1]
+    assert (ring.get_label(), list(ring.get_xdata())) == ("includes ranging", [1])
+
+    cycles = np.linspace(-0.4, 0.4, 101)
+    h = np.exp(-2j * np.pi * 16 * cycles)[:, None] * np.array([0.1j, 1])  # one delay, two gains
+    arrays = {"response": h, "response_cycles": cycles, "response_devices": np.array([3, 7])}
+    write_arrays(folder / "snapshot.npz", arrays)
+    weak = drawn("Frequency response", folder).lines[0]
+    assert (weak.get_label(), weak.get_xdata()[-1]) == ("device 3", pytest.approx(0.8))
+    assert weak.get_ydata() == pytest.approx(-20)
+    assert drawn("Phase response", folder).lines[0].get_ydata() == pytest.approx(90)
