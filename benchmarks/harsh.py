@@ -33,11 +33,12 @@ def train(receiver: str, seed: int, overrides: Sequence[str], folder: Path) -> b
     if done.returncode:
         sys.exit(done.stderr)
     lines = [json.loads(line) for line in (out / "rounds.jsonl").read_text().splitlines()]
-    log = (out / "log.txt").read_text()
     errors = [line["nmse_db"] or 0.0 for line in lines]
     nmse_db, worst_db = mean_power_db(errors), max(errors)
-    left_out, overflows = sum(len(line["left_out"]) for line in lines), log.count("RX overflow")
-    resent = log.count("sent again")
+    left_out = sum(len(line["left_out"]) for line in lines)
+    faults = [fault for line in lines for fault in line["faults"]]
+    overflows = sum(fault["count"] for fault in faults if "RX overflow" in fault["cause"])
+    resent = sum(line["frames_repeated"] for line in lines)
     row(f"`{receiver}`", seed, f"{nmse_db:.1f}", f"{worst_db:.1f}", left_out, overflows, resent)
     return nmse_db <= MAX_NMSE_DB and not left_out and not overflows
 
@@ -53,7 +54,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         parser.error(f"--seeds is {args.seeds}; give 1 or more")
     heading(
         *("receiver", "seed", "NMSE, dB", "worst round, dB"),
-        *("gradients left out", "overflows", "bursts sent again"),
+        *("gradients left out", "overflows", "frames repeated"),
     )
     overrides = [f"rounds={args.rounds}", *args.set]
     with tempfile.TemporaryDirectory() as folder:

@@ -8,8 +8,8 @@ import numpy as np
 
 from receivers.reference import real_model
 
-_SAMPLED_LINKS = 8192  # antennas times devices times subcarriers; many links vary little
-_SUBCARRIERS = (8, 128)
+_SAMPLED_LINKS = 3072  # antennas times devices times subcarriers; many links vary little
+_SUBCARRIERS = (8, 100)
 _SYMBOLS = 8
 
 

@@ -34,7 +34,7 @@ LEAVE_OUT_DB = 20.0
 COMPARED_MARGINS: ComparedOptions = {"leave_out_db": (LEAVE_OUT_DB, 10.0)}
 
 _SILENT = 1e-6  # of the largest amplitude; a device below it would be lost in rounding
-_SAMPLED = 200  # subcarriers, or a few more, from which a block's error is estimated
+_SAMPLED = 100  # subcarriers, or a few more, from which a block's error is estimated
 _scrambling = lru_cache(maxsize=2)(draw_scrambling)  # shared by the devices of one process
 
 
