@@ -2,14 +2,15 @@
 
     python -m benchmarks.own_error [--presets impaired pluto-harsh] [--rounds 6] [--seed 1]
 
-Each receiver and scheme trains at three SNRs. A cell has the lowest and the highest difference in
-any round, estimate less truth, in the NMSE of the mean. The exit status is 1 if `lmmse` or
-`aircomp` is more than 3 dB off.
+Each receiver and scheme trains at three SNRs. A cell has the median, the lowest and the highest
+difference of a round, estimate less truth, in the NMSE of the mean. The exit status is 1 if `lmmse`
+or `aircomp` is more than 3 dB off.
 """
 
 import argparse
 import sys
 from collections.abc import Sequence
+from statistics import median
 
 from benchmarks.tables import heading, row, verdict
 from testbed.config import load_config
@@ -43,7 +44,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     for name, keys in METHODS.items():
         keys = [*keys, f"rounds={args.rounds}", f"seed={args.seed}"]
         found = [differences_db(preset, keys) for preset in args.presets]
-        row(f"`{name}`", *(f"{min(own):+.1f} to {max(own):+.1f}" for own in found))
+        cells = (f"{median(own):+z.1f} ({min(own):+z.1f} to {max(own):+z.1f})" for own in found)
+        row(f"`{name}`", *cells)
         if name in ("lmmse", "aircomp"):
             met &= all(abs(each) <= MARGIN_DB for own in found for each in own)
     target = f"{MARGIN_DB:g} dB for `lmmse` and `aircomp`. The radios were simulated or emulated"

@@ -46,7 +46,7 @@ def pursuit_error(
     dimensions = real.shape[1]
     spare = np.maximum(dimensions - kept.sum(axis=2, keepdims=True), 1)
     residual = np.square(seen - np.einsum("nmk,snk->snm", real, found)).sum(axis=2, keepdims=True)
-    level = max(np.mean(residual / spare), noise_var / 2)  # in one real dimension
+    level = max(np.mean(residual / spare), actual_noise / 2)  # in one real dimension
     on_support = kept * level * dimensions / spare
     dropped = np.maximum((~kept).sum(axis=2, keepdims=True), 1)
     off_support = ~kept * (level - noise_var / 2) * dimensions / dropped

@@ -6,7 +6,7 @@ from testbed.net.messages import Fault
 from testbed.setup.framing import frame_format
 
 # Of the carrier, in a frame's data: crystals with an Allan deviation of 5e-10 then cost under 3 dB.
-_STEADY_CYCLES = 1.1e7
+_STEADY_CYCLES = 8e6
 
 LATE = Fault(
     cause="a burst reached its radio too late",

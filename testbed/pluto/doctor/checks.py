@@ -183,17 +183,22 @@ def _signals(config: Config, streams: Sequence[Stream], survey: Survey) -> Itera
         return
     surveyor = Surveyor(config, receivers, survey)
     yield from map(_noise, receivers, [10 * np.log10(power) for power in survey.noise])
+    advice: list[Finding] = []  # a low level only costs SNR, so any fault comes before it
     for transmitter in transmitters:
         tx = surveyor.measure(transmitter)
-        yield _level(tx, survey)
+        if (level := _level(tx, survey)).status == "warn":
+            advice.append(level)
+        else:
+            yield level
         yield clocks.offset(config, transmitter, tx.rates[0], receivers[0])
     for index, receiver in enumerate(receivers[1:], 1):
         yield clocks.offset(config, receiver, survey.radio_rate(index), receivers[0])
     if transmitters:
-        yield from _spread([10 * np.log10(survey.snr(tx)) for tx in survey.transmitters])
+        advice += _spread([10 * np.log10(survey.snr(tx)) for tx in survey.transmitters])
         signals = [(tx, wideband(index)) for index, tx in enumerate(transmitters)]
         yield from map(_clipping, receivers, surveyor.listen(signals))
     yield from penalties.signal_impairments(config, survey)
+    yield from advice
     yield penalties.filters(config, survey)
 
 

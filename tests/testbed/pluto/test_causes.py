@@ -93,6 +93,16 @@ def test_following_the_first_remedy_cures_the_fault(keys, says):
 
 
 @pytest.mark.medium
+def test_a_fault_comes_before_the_advice_on_a_weak_transmitter():
+    weak_first = ["devices=2", "channel.path_loss_db=[20, 0]"]
+    found, bench = complaints(*SHARED, *weak_first, "impairments.reference_errors_ppm=[0, 0, 1e-3]")
+    assert [(each.subject, each.check) for each in found[:2]] == [
+        (f"TX {bench.transmitters[1]}", "clock"),
+        (f"TX {bench.transmitters[0]}", "signal"),
+    ]
+
+
+@pytest.mark.medium
 def test_the_limit_of_a_shared_clock_is_in_radians_at_the_carrier():
     keys = [*SHARED, "impairments.reference_errors_ppm=[0, 9e-5]"]
     (found,), _ = complaints(*keys, "radio.carrier_hz=2450e6")
