@@ -10,7 +10,7 @@ access: simultaneous
 receiver: lowrank  # with two antennas, it learns best; record a run and replay it to compare
 
 radio:
-  carrier_hz: 915 MHz  # ISM in the Americas; elsewhere use cables, or 2450 MHz
+  carrier_hz: 915 MHz  # ISM in the Americas; elsewhere use cables, or 2450 MHz with frame.max_symbols: 6
   sample_rate_hz: 2 MS/s  # 16 MB/s from the receiver: give it a USB controller of its own
   capture_buffers: 32  # 0.8 s, for the pauses of the host
   adaptive_lead: true

@@ -1,14 +1,16 @@
-"""A run's progress, as a bar or as plain lines."""
+"""What a run tells its user: progress as a bar or as plain lines, events and warnings."""
 
+import contextlib
 import sys
 import warnings
-from collections.abc import Iterable
-from typing import Any
+from collections.abc import Callable, Iterable
+from typing import Any, Self
 
 from tqdm import tqdm
 
 from fl.wording import listed
-from testbed.errors import WARNING
+from testbed.errors import WARNING, RunError
+from testbed.runs.health import EventCounter, Health
 
 _PLAIN_LINES = 100  # at most this many for a whole run
 
@@ -33,12 +35,12 @@ class Progress:
     """Writes to standard error, so that standard output holds only the closing summary."""
 
     def __init__(self, shown: bool, rounds: int, learns: bool = True) -> None:
-        self._shown, self._rounds, self._learns = shown, rounds, learns
+        self.shown, self._rounds, self._learns = shown, rounds, learns
         self._bar: tqdm[Any] | None = None
         self._warned: set[str] = set()
 
     def say(self, message: str) -> None:
-        if self._shown:
+        if self.shown:
             say(message)
 
     def warn(self, texts: Iterable[str]) -> list[str]:
@@ -46,11 +48,11 @@ class Progress:
         new = [text for text in dict.fromkeys(texts) if text not in self._warned]
         self._warned.update(new)
         for text in new:
-            self.say(WARNING + text) if self._shown else warnings.warn(text, stacklevel=2)
+            self.say(WARNING + text) if self.shown else warnings.warn(text, stacklevel=2)
         return [WARNING + text for text in new]
 
     def start(self, done: int) -> None:
-        if self._shown and is_watched():
+        if self.shown and is_watched():
             self._bar = tqdm(total=self._rounds, initial=done, unit="round", dynamic_ncols=True)
 
     def advance(self, line: dict[str, Any]) -> None:
@@ -72,6 +74,60 @@ class Progress:
     def close(self) -> None:
         if self._bar is not None:
             self._bar.close()
+
+
+class Journal:
+    """Shows and logs each round's events, and the link's health however the rounds end.
+
+    summarised: a closing summary will show the health of a run that finishes.
+    """
+
+    def __init__(
+        self,
+        progress: Progress,
+        log: Callable[[str], None],
+        health: Health,
+        on_radios: bool,
+        summarised: bool,
+    ) -> None:
+        self._progress, self._log, self._health, self._events = (
+            progress,
+            log,
+            health,
+            EventCounter(),
+        )
+        self._on_radios, self._summarised = on_radios, summarised
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, failed: type | None, *_: object) -> None:
+        verdict = self._health.sentence(self._on_radios)
+        # A full disk may be why the run has failed.
+        with contextlib.suppress(RunError) if failed else contextlib.nullcontext():
+            self._tell(self._events.withheld())
+            if self._health.harmed and not self._progress.shown:
+                self._warn([verdict])
+            elif verdict and self._summarised and not failed:
+                self._log(verdict)
+            elif verdict:
+                self._tell([verdict])
+
+    def add(self, line: dict[str, Any], events: list[str], warned: list[str]) -> None:
+        """Tell of one round."""
+        self._health.add(line)
+        self._tell(self._events.to_show(line["round"], events))
+        self._warn(warned)
+        self._progress.advance(line)
+
+    def _tell(self, messages: list[str]) -> None:
+        for message in messages:
+            self._progress.say(message)
+            self._log(message)
+
+    def _warn(self, texts: list[str]) -> None:
+        for warning in self._progress.warn(texts):
+            self._log(warning)
 
 
 def _errors(line: dict[str, Any]) -> str:

@@ -6,26 +6,25 @@ import dataclasses
 import importlib
 import time
 from collections.abc import Callable
-from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from testbed.config import Config
-from testbed.errors import InputError, RunError, collected_warnings
+from testbed.errors import InputError, collected_warnings
 from testbed.links.decoding import Decoder
 from testbed.links.iq.serving import noting
 from testbed.links.ledger import Ledger
 from testbed.net.children import forked
 from testbed.parts.given import title
-from testbed.progress import Progress
+from testbed.progress import Journal, Progress
 from testbed.round import Rounds
 from testbed.runs import contents
 from testbed.runs.checkpoint import Checkpoint
 from testbed.runs.files import jsonable
 from testbed.runs.folder import RunFolder, UnsavedRun
-from testbed.runs.health import EventCounter, Health
+from testbed.runs.health import Health
 from testbed.runs.reading import read_lines
 from testbed.runs.recording import Recorder
 from testbed.runs.resuming import config_as_run
@@ -101,37 +100,16 @@ def train(
             stack.enter_context(_forked_children(config, listen))
         trainer, link = _start(stack, config, folder, shown, warned, listen)
         shown.start(done)
-        health = Health(read_lines(folder.path / contents.ROUNDS) if folder and done else ())
-        events, log = EventCounter(), folder.log if folder else lambda _: None
-        tell = partial(_tell, shown, log)
-        try:
+        earlier = read_lines(folder.path / contents.ROUNDS) if folder and done else ()
+        log = folder.log if folder else lambda _: None
+        with Journal(shown, log, Health(earlier), config.free_running, closes) as journal:
             for number in range(done + 1, config.rounds + 1):
-                line, happened = _round(number, trainer, link, folder)
-                health.add(line)
-                tell(events.to_show(number, happened))
-                for warning in shown.warn(warned()):
-                    log(warning)
-                shown.advance(line)
+                line, events = _round(number, trainer, link, folder)
+                journal.add(line, events, warned())
                 if on_round and _asks_to_stop(on_round, line):
                     break
-        except BaseException:
-            with contextlib.suppress(RunError):  # as from a full disk, which may be the cause
-                tell([*events.withheld(), health.sentence(config.free_running)])
-            raise
-        tell(events.withheld())
-        verdict = health.sentence(config.free_running)
-        if health.harmed and not progress:
-            log(*shown.warn([verdict]))
-        elif verdict:
-            log(verdict) if closes else tell([verdict])
         if folder:
             folder.flush()
-
-
-def _tell(shown: Progress, log: Callable[[str], None], messages: list[str]) -> None:
-    for message in filter(None, messages):
-        shown.say(message)
-        log(message)
 
 
 def _forked_children(config: Config, listen: bool) -> contextlib.AbstractContextManager[None]:

@@ -71,7 +71,9 @@ class BurstAnalyser:
             self._widen_search(transmitter, plan)
             event = f"{name} was not heard in ranging"
             lost = {number: transmitter.trouble}
-            return BurstResult(lost=lost, events=[event], flaws=[("weak", name)])
+            # A first miss may be a stream that has slipped beyond the search.
+            flaw: Flaw = "weak" if transmitter.misses >= RANGING_TRIES else "slip"
+            return BurstResult(lost=lost, events=[event], flaws=[(flaw, name)])
 
         if self._settings.shared_clock and (trouble := self._require_shared_clock(plan, number)):
             event = f"{name}: {trouble}"
@@ -317,7 +319,8 @@ class BurstAnalyser:
         ]
         error = drift**2 / 12  # of a phase that is right in the middle of the frame
         felt = (error > _FELT_DRIFT) & (error * links.power.mean(axis=1) > self.state.noise)
-        failed: dict[Flaw, np.ndarray] = {"slip": in_time > 1, "drift": (in_phase > 1) | felt}
+        failed: dict[Flaw, np.ndarray] = {"slip": in_time > 1, "drift": in_phase > 1}
+        failed["mild drift"] = felt & ~failed["drift"]
         flaws = [
             self._flaw(flaw, plan, sent[row])
             for flaw, rows in failed.items()

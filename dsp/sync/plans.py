@@ -9,9 +9,10 @@ from typing import Literal
 import numpy as np
 
 Kind = Literal["ranging", "sounding", "data"]
-Flaw = Literal["weak", "deaf", "slip", "drift", "offset", "interference"]
+Flaw = Literal["weak", "deaf", "slip", "drift", "mild drift", "offset", "interference"]
 """A transmitter is too weak to be tracked; a receiving radio finds none; a stream is out of
-place; a phase turns within a frame; a shared clock is off; a foreign signal falls in."""
+place; a phase turns within a frame, past its limit or enough to outweigh the noise; a shared clock
+is off; a foreign signal falls in."""
 
 
 @dataclass(frozen=True)

@@ -60,8 +60,9 @@ class Account:
         """Count a sounding that the scheme asked for."""
         self._pilot_symbols += self._framing.format.pilot_symbols
         self._scorer.measure(sounding)
-        if self._scheme.channel_at_devices and self._config.free_running:
-            self._phases = PhaseCheck(self._config, sounding)
+        config = self._config
+        if self._scheme.channel_at_devices and config.free_running and config.sync.correct:
+            self._phases = PhaseCheck(config, sounding)
 
     def add(self, delivery: Delivery, decoded: Decoded) -> None:
         """Count a block that went into the mean."""
@@ -89,7 +90,7 @@ class Account:
 
     def close(self, mean: np.ndarray, participants: Mapping[int, Participant]) -> Aggregate:
         """The round's result. InputError if the scheme has broken the power budget."""
-        ledger, turns = self.ledger, self._phases.turns_rad if self._phases else {}
+        ledger = self.ledger
         self._judge_phases()
         ledger.left_out = ledger.silent | ledger.left_out
         # Part of a gradient is no step downhill: without a device in every block, drop the round.
@@ -115,10 +116,7 @@ class Account:
             },
             least_weight=round(min(weights.values()), 3) if weights else None,
             power_db=decibels(max(powers.values()), 1) if powers else None,
-            device_turn_rad=[
-                round(turns[d], 4) if d in turns else None
-                for d in range(self._config.devices * bool(turns))
-            ],
+            device_turn_rad=self._phases.turns_by_id() if self._phases else [],
             **radio_figures(ledger, self._config),
             **side,
             **self._audit.add(powers, weights, unusual, RESOURCE_BYTES * self._resources),

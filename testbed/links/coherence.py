@@ -19,8 +19,7 @@ class PhaseCheck:
 
     def __init__(self, config: Config, sounding: Sounding) -> None:
         self._config, self._sounding = config, sounding
-        self.turns_rad: dict[int, float] = {}
-        """By device: the largest turn of its phase so far."""
+        self._turns_rad: dict[int, float] = {}  # these two are each device's largest so far
         self._reshaped_rad: dict[int, float] = {}
 
     def add(self, frame: Sounding) -> None:
@@ -29,14 +28,19 @@ class PhaseCheck:
         if sounded.h.shape != frame.channel.h.shape:  # a receiving radio came or went
             return
         change = channel_change(sounded, frame.channel)
-        for largest, angles in zip((self.turns_rad, self._reshaped_rad), change, strict=True):
+        for largest, angles in zip((self._turns_rad, self._reshaped_rad), change, strict=True):
             for device, angle in zip(frame.devices, angles.tolist(), strict=True):
                 largest[device] = max(angle, largest.get(device, 0.0))
+
+    def turns_by_id(self) -> list[float | None]:
+        """For each device, the largest turn of its phase in radians, if it sent."""
+        turns = map(self._turns_rad.get, range(self._config.devices))
+        return [turn and round(turn, 4) for turn in turns]
 
     def verdict(self) -> tuple[str, list[Fault]] | None:
         """None if the phases held. Otherwise what happened, and a fault for each device."""
         config, limit_rad = self._config, self._config.sync.max_drift_rad
-        angles = {d: np.hypot(turn, self._reshaped_rad[d]) for d, turn in self.turns_rad.items()}
+        angles = {d: np.hypot(turn, self._reshaped_rad[d]) for d, turn in self._turns_rad.items()}
         if not (failed := [device for device, angle in angles.items() if angle > limit_rad]):
             return None
         names, worst_rad = name_devices(failed), max(angles.values())

@@ -53,10 +53,11 @@ def radio_snapshot(measurements: Sequence[FrameMeasurements]) -> Arrays:
 
 
 def _counted(faults: Sequence[Fault]) -> list[dict[str, Any]]:
-    """One item for each cause. Symptoms count only in a round that shows no cause of its own."""
-    by_cause = defaultdict(list)
-    for fault in [fault for fault in faults if not fault.symptom] or faults:
-        by_cause[fault.cause].append(fault)
+    """One item for each cause. Only the faults with the least doubt count."""
+    by_cause, least = defaultdict(list), min((fault.doubt for fault in faults), default=0)
+    for fault in faults:
+        if fault.doubt == least:
+            by_cause[fault.cause].append(fault)
     return [
         {
             "cause": cause,

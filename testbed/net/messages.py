@@ -115,7 +115,7 @@ class Fault(Record):
     cause: Text  # free of measured values, so that all faults of one kind have the same
     remedy: Text
     where: Text = ""  # such as "device 3", or a radio's URI
-    symptom: bool = False  # any other fault of the same round may be its true cause
+    doubt: Count = 0  # a fault of the same round with less doubt may be what lies behind this one
 
 
 class FrameMeasurements(Record):

@@ -204,7 +204,8 @@ class Pluto:
         """The sample rate goes back only once the other side has left too, which takes a moment."""
         other = "tx" if self.side == "rx" else "rx"
         try:
-            self._set_buffers(DEFAULT_KERNEL_BUFFERS)
+            if self._buffers != DEFAULT_KERNEL_BUFFERS:
+                self._set_buffers(DEFAULT_KERNEL_BUFFERS)
             self._power("tx", True)  # muted, and for the calibrations that tuning sets off
             with self._step("restoring its settings"):
                 self.found.restore_own(self._phy)

@@ -16,10 +16,15 @@ _ANY_NUMBERS = re.compile(r"s? ?[-+]?\d[-\d.,:% ]*")
 
 @dataclass
 class _Cause:
+    harm: int = 0  # its rounds that repeated a frame, and twice those that lost or spoiled anything
     rounds: int = 0
     count: int = 0
     remedy: str = ""
     where: Counter[str] = field(default_factory=Counter)
+
+    @property
+    def rank(self) -> tuple[int, int, int]:
+        return self.harm, self.rounds, self.count
 
 
 class Health:
@@ -36,9 +41,12 @@ class Health:
     def add(self, line: Mapping[str, Any]) -> None:
         """Count one round."""
         left_out = _typed(line, "left_out", dict)
+        repeated, used_bad = (
+            _typed(line, f"frames_{kind}", int) for kind in ("repeated", "used_bad")
+        )
         self._rounds += 1
-        self._repeated += _typed(line, "frames_repeated", int)
-        self._used_bad += _typed(line, "frames_used_bad", int)
+        self._repeated += repeated
+        self._used_bad += used_bad
         self._dropped += bool(left_out and not line.get("heard"))
         self._left_out.update(f"device {device}" for device in left_out)
         self._reasons.update(map(str, left_out.values()))
@@ -46,6 +54,7 @@ class Health:
             if isinstance(fault, dict):
                 cause = self._causes[str(fault.get("cause"))]
                 cause.rounds, cause.remedy = cause.rounds + 1, str(fault.get("remedy"))
+                cause.harm += 2 if left_out or used_bad else bool(repeated)
                 cause.count += _typed(fault, "count", int)
                 cause.where.update(map(str, _typed(fault, "where", list)))
 
@@ -66,9 +75,9 @@ class Health:
         elif on_radios:
             rows["Left out"] = "no device"
         if self._causes:
-            text, own = max(self._causes.items(), key=lambda item: (item[1].rounds, item[1].count))
+            text, own = max(self._causes.items(), key=lambda item: item[1].rank)
             where = f"{_named(own.where)}; " if own.where else ""
-            lead = "most likely," if self._repeated or self.harmed else "nothing was lost, but"
+            lead = "most likely," if own.harm else "nothing was lost, but"
             rows["Cause"] = f"{lead} {text} ({where}in {own.rounds} of {self._rounds} rounds)"
             rows["Remedy"] = own.remedy
         elif self._reasons:

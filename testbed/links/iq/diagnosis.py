@@ -11,9 +11,19 @@ _STEADY_CYCLES = 8e6
 LATE = Fault(
     cause="a burst reached its radio too late",
     remedy="raise radio.lead_s, or free the processor",
-    symptom=True,
+    doubt=2,
 )
 CLIPPING = Fault(cause="the ADC clipped", remedy="lower radio.rx_gain_db")
+# What a radio reports has no doubt. Lost samples look like any of these, and drift like a slip.
+_DOUBT = {
+    "offset": 0,
+    "weak": 1,
+    "deaf": 1,
+    "drift": 1,
+    "slip": 2,
+    "interference": 2,
+    "mild drift": 3,
+}
 _DOCTOR = "`airgrad doctor` measures it"
 
 
@@ -24,9 +34,9 @@ def explain(flaw: Flaw, where: str, config: Config, symbols: int) -> Fault:
         louder = f"radio.tx_gain_db, and check the cables; {_DOCTOR}"
     elif config.channel.snr_db is not None:
         louder = "channel.snr_db"
-    if flaw == "offset" or (flaw == "drift" and config.radio.shared_clock):
+    if flaw == "offset" or ("drift" in flaw and config.radio.shared_clock):
         cause, remedy = "a radio's frequency is not that of the shared clock", reference(config)
-    elif flaw == "drift":
+    elif "drift" in flaw:
         cause = "the crystals are not steady enough for frames this long, so a phase drifts in them"
         shorter = max(1, min(symbols // 2, steady_symbols(config)))
         remedy = f"set frame.max_symbols: {shorter}, or lower radio.carrier_hz"
@@ -43,12 +53,13 @@ def explain(flaw: Flaw, where: str, config: Config, symbols: int) -> Fault:
     else:
         cause = "a foreign signal fell into the frame"
         remedy = "move radio.carrier_hz away from the interferer, or use cables"
-    symptom = flaw not in ("offset", "drift")
-    return Fault(cause=cause, remedy=remedy, where=where, symptom=symptom)
+    return Fault(cause=cause, remedy=remedy, where=where, doubt=_DOUBT[flaw])
 
 
 def reference(config: Config) -> str:
     """What to do about a radio that is not on the shared clock."""
+    if not config.radio.shared_clock:
+        return "share one clock and set radio.shared_clock: true, or use `vote` or `energy`"
     return (
         "feed every radio from one reference, as the lab guide describes"
         + f" ({_DOCTOR})" * config.on_radios

@@ -309,13 +309,12 @@ class FreeRunningReception:
         record, clocks = None, {}
         if frame.samples is not None and frame.antennas and frame.found:
             live = sorted(frame.antennas)
+            tag_noise = np.sum(frame.tag_noises, axis=0)[live].tolist() if frame.tag_noises else []
             record = FrameRecord(
                 manifest=frame.manifest.only(frame.found),
                 domain="time",
                 samples=frame.samples[live],
-                tag_noise=np.sum(frame.tag_noises, axis=0)[live].tolist()
-                if frame.tag_noises
-                else [],
+                tag_noise=tag_noise,
             )
         for device in set(frame.found) - set(frame.simulated):
             if (ppm := self._sync.clock_ppm(transmitter_of(self._config, device))) is not None:

@@ -30,6 +30,13 @@ def test_the_most_likely_cause_is_that_of_the_most_rounds():
     }
 
 
+def test_a_cause_that_lost_gradients_comes_before_one_that_cost_nothing():
+    mild = {"faults": [fault("drift", 4)], "heard": [0, 1]}
+    pulled = {"faults": [fault("a cable", 1)], "heard": [0], "left_out": {"1": "why"}}
+    assert Health([mild] * 9 + [pulled]).rows(True)["Remedy"] == "mend a cable"
+    assert Health([mild]).rows(True)["Cause"].startswith("nothing was lost, but drift")
+
+
 def test_a_link_without_radios_or_losses_has_nothing_to_say():
     assert Health([{"heard": [0], "left_out": {}}]).sentence(on_radios=False) == ""
     chosen = Health([{"heard": [0], "left_out": {"1": "silent, by the scheme's choice"}}])
@@ -77,10 +84,10 @@ def test_flickering_crystals_are_named_and_the_remedy_helps(tmp_path, capsys):
 
 @pytest.mark.medium
 def test_a_run_that_shows_no_progress_warns_of_a_weak_device():
-    weak = {"snr_db": 10, "path_loss_spread_db": 0}
+    weak = {"snr_db": 35, "path_loss_spread_db": 0, "allan_deviation": 7e-10}  # a mild drift too
     keys = {"devices": 2, "antennas": 2, "rounds": 1, "sync": {"max_search_s": 0.01}}
     with pytest.warns(UserWarning, match=r"Link health.*too weak.*device 1.*impairments\.snr_db"):
-        airgrad.run("impaired", impairments=weak, channel={"path_loss_db": [0, 45]}, **keys)
+        airgrad.run("impaired", impairments=weak, channel={"path_loss_db": [0, 70]}, **keys)
 
 
 def test_without_the_scorer_the_summary_has_the_estimate(tmp_path, capsys):
