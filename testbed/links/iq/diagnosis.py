@@ -62,7 +62,7 @@ def reference(config: Config) -> str:
         return "share one clock and set radio.shared_clock: true, or use `vote` or `energy`"
     return (
         "feed every radio from one reference, as the lab guide describes"
-        + f" ({_DOCTOR})" * config.on_radios
+        + f", and clear any stored trim of its crystal ({_DOCTOR})" * config.on_radios
         + ", or set radio.shared_clock: false with `scheme: separate`, `vote` or `energy`"
     )
 
