@@ -6,6 +6,7 @@ anyway. The run never waits for it, and nothing is drawn unless a browser asks.
 
 import contextlib
 import errno
+import hashlib
 import importlib
 import os
 import sys
@@ -19,12 +20,15 @@ from typing import Any
 
 from testbed.errors import InputError, RunError
 from testbed.net import children
+from testbed.system import cores
 
 HOST = "127.0.0.1"
 DEFAULT_PORT = 8157
-_SHARES = {"state": 0.02, "charts": 0.08, "events": 0.01}  # of one core, for each part of the page
+_SHARES = {"state": 0.008, "charts": 0.02, "events": 0.002}  # of all cores, for each part
+_MOST_CORES = 16  # that count
 _NICENESS = 5  # a quarter of a busy core. At 19, a busy machine would show no page for minutes
 _WATCHED_S = 3.0  # a browser that asked this recently is taken to be there
+_HELD_S = 20  # a request waits so long for a change, since each one costs the browser time
 _FAREWELL_S = 8.0  # for that browser to fetch the last round
 
 
@@ -56,14 +60,14 @@ def following(folder: Path, port: int | None = None) -> Iterator[str]:
 
 
 class _Part:
-    """A part of the page. It is made anew only after a pause that keeps it to its `share`."""
+    """A part of the page. It is made anew only after a pause that keeps to a core's `share`."""
 
     def __init__(self, name: str, folder: Path, share: float) -> None:
         self.asked_at = -_WATCHED_S
         self.told_the_end = threading.Event()
         self._name, self._folder, self._share = name, folder, share
         self._making = threading.Lock()
-        self._html, self._stamp, self._next_at = b"", "", 0.0
+        self._html, self._digest, self._stamp, self._next_at = b"", "", "", 0.0
 
     @property
     def watched(self) -> bool:
@@ -71,7 +75,7 @@ class _Part:
         return self._making.locked() or time.monotonic() - self.asked_at < _WATCHED_S
 
     def latest(self, last: bool) -> tuple[bytes, str]:
-        """Its HTML, and a stamp that changes with it."""
+        """Its HTML, and a digest of that."""
         from testbed.report import live_page
 
         with self._making:
@@ -79,17 +83,19 @@ class _Part:
                 stamp, started = live_page.stamp(self._folder, last), time.thread_time()
                 if stamp != self._stamp:
                     self._html = live_page.PARTS[self._name](self._folder, last).encode()
+                    self._digest = hashlib.sha256(self._html).hexdigest()
                     pause = (time.thread_time() - started) * (1 / self._share - 1)
                     self._stamp, self._next_at = stamp, time.monotonic() + pause
             self.asked_at = time.monotonic()
-            return self._html, self._stamp
+            return self._html, self._digest
 
 
 class _Server(ThreadingHTTPServer):
     def __init__(self, port: int, folder: Path) -> None:
         super().__init__((HOST, port), _Handler)
         self.folder, self.ending = folder, threading.Event()
-        self.parts = {f"/{name}": _Part(name, folder, share) for name, share in _SHARES.items()}
+        count = min(cores(), _MOST_CORES)
+        self.parts = {f"/{name}": _Part(name, folder, count * own) for name, own in _SHARES.items()}
 
     def farewell(self) -> None:
         """Let a browser that is there see how the run ended."""
@@ -117,16 +123,24 @@ class _Handler(BaseHTTPRequestHandler):
         elif self.path == "/":
             self._send(live_page.frame(self.server.folder).encode())
         elif part := self.server.parts.get(self.path):
-            last = self.server.ending.is_set()
-            html, stamp = part.latest(last)
-            self._send(b"" if self.headers.get("X-Stamp") == stamp else html, stamp)
-            if last:
-                part.told_the_end.set()
+            self._send_part(part, self.headers.get("X-Stamp"))
         else:
             self.send_error(HTTPStatus.NOT_FOUND)
 
     def log_message(self, *_: Any) -> None:
         """The terminal belongs to the run."""
+
+    def _send_part(self, part: _Part, shown: str | None) -> None:
+        """Answer once the part differs from what the browser has `shown`, or the run has ended."""
+        ending = self.server.ending
+        for _ in range(_HELD_S):
+            html, digest = part.latest(last := ending.is_set())
+            if last or digest != shown:
+                break
+            ending.wait(1)
+        self._send(b"" if digest == shown else html, digest)
+        if last:
+            part.told_the_end.set()
 
     def _send(self, content: bytes, stamp: str = "") -> None:
         self.send_response(HTTPStatus.OK)

@@ -14,7 +14,7 @@ Draw = Callable[[Axes, ShownRun], bool]  # returns whether the run had anything 
 _SPECTRUM_BINS = 256
 _FLOOR_DB = 70  # below the peak
 _MAX_CURVES = 64
-_MAX_POINTS = 4000  # of a constellation
+_MAX_POINTS = 4000  # in one plot of a snapshot
 _FREQUENCY = "Frequency from the carrier (MHz)"
 
 
@@ -135,7 +135,9 @@ def _responses(run: ShownRun) -> tuple[np.ndarray, np.ndarray, list[style.Look]]
     megahertz = cycles * run.radio("sample_rate_hz") / 1e6
     if len(h) < 2 or not (h.any() and (np.diff(megahertz) > 0).all()):
         return None
-    return megahertz, h[:, :_MAX_CURVES].astype(complex), _looks(ids[:_MAX_CURVES])
+    h = h[:, :_MAX_CURVES].astype(complex)
+    every = min(-(-h.size // _MAX_POINTS), len(h) - 1)
+    return megahertz[::every], h[::every], _looks(ids[:_MAX_CURVES])
 
 
 def _looks(devices: np.ndarray) -> list[style.Look]:
