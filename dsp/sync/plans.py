@@ -76,7 +76,7 @@ class FrameQuality:
     residual_cfo_hz: np.ndarray
     """The carrier frequency offset that pre-correction has left."""
     sent: np.ndarray
-    """(transmitters, subcarriers): the QPSK symbols of each one's tag."""
+    """(transmitters, subcarriers): each one's tag, which has unit magnitude and random phases."""
     equalised: np.ndarray
     """The same as received: the other transmitters cancelled, and the antennas combined."""
     noise: np.ndarray

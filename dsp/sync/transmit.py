@@ -95,9 +95,8 @@ def signature(device: int, correction: Correction) -> np.ndarray:
 
 
 def tag(ofdm: Ofdm, device: int, correction: Correction) -> np.ndarray:
-    """(used,): the QPSK symbol after a frame, which shows whose pilots came before it."""
-    quadrants = np.sign(_phases(device, correction, ofdm.used).view(np.float32))
-    return (quadrants * np.float32(math.sqrt(0.5))).view(np.complex64)
+    """(used,): the symbol after a frame, which shows whose pilots came before it."""
+    return _phases(device, correction, ofdm.used)
 
 
 def _phases(device: int, correction: Correction, count: int) -> np.ndarray:

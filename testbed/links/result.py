@@ -48,7 +48,7 @@ class Figures:
     estimated_nmse_db: float | None = None
     estimated_mean_nmse_db: float | None = None
     # On radios, real or simulated. The lists are empty on other links.
-    evm_db: float | None = None  # of known QPSK symbols, as the mean power over the devices
+    evm_db: float | None = None  # of known symbols, as the mean power over the devices
     device_evm_db: list[float | None] = field(default_factory=list)
     device_cfo_hz: list[float | None] = field(default_factory=list)
     device_residual_cfo_hz: list[float | None] = field(default_factory=list)  # after correction

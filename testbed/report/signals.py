@@ -89,7 +89,7 @@ def phase_response(axes: Axes, run: ShownRun) -> bool:
 
 
 def constellation(axes: Axes, run: ShownRun) -> bool:
-    """Each device's known QPSK symbols after equalisation, and crosses where they should lie."""
+    """Each device's known symbols after equalisation, and crosses where they should lie."""
     points, ids = (
         run.snapshot("constellation", 2, "c"),
         run.snapshot("constellation_devices", 1, "i"),

@@ -27,7 +27,10 @@ def measure(
     if quality is None:
         return FrameMeasurements(peak=peak, snapshot=snapshot)
     if plotted:
-        snapshot["constellation"] = quality.equalised[:, :: max(1, plotted.used // _POINTS)]
+        # Turning each symbol onto the nearest QPSK point keeps the size of its error.
+        nearest = (np.sign(quality.sent.view(np.float32)) * np.float32(0.5**0.5)).view(np.complex64)
+        turned = quality.equalised * quality.sent.conj() * nearest
+        snapshot["constellation"] = turned[:, :: max(1, plotted.used // _POINTS)]
     evm = np.square(np.abs(quality.equalised - quality.sent)).mean(axis=1, dtype=float)
     return FrameMeasurements(
         evm=dict(zip(devices, evm.tolist(), strict=True)),
