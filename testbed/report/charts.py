@@ -295,7 +295,7 @@ SECTIONS = {
               f"As the receiver had them, for its first devices at one antenna. {_LAST}",
               each=True),
         Chart("Constellation", signals.constellation, _NO_RADIOS,
-              "The known symbols at the end of a frame, equalised with the other devices cancelled, "
+              "The known symbols that end a frame, equalised with the other devices cancelled, "
               f"and each turned from its own phase onto a QPSK point. {_LAST}", each=True),
         Chart("EVM", of_each_device("device_evm_db", "EVM (dB)"), _NO_RADIOS,
               "Of those symbols, over all frames of a round. -20 dB is 10%.", each=True),
