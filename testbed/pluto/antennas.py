@@ -74,7 +74,7 @@ class PlutoReceiver(Stream):
         buffer = pluto.codes()
         self._refuse_zeros(buffer[:_HEAD])
         if self._is_repeated(buffer[:_HEAD]):
-            self._slip(pluto, self._repeat_fault())
+            self._slip(pluto, "a repeated buffer", self._repeat_fault())
         for window in due:
             part, place = self._overlap(window, first)
             part[:] = buffer[place]

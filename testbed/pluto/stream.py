@@ -235,12 +235,12 @@ class Stream(ABC):
         )
         if (stall_s := self.stalls.recent_s()) > self.queue_s / 2:
             fault = self.stall_fault(stall_s)
-        self._slip(pluto, fault)
+        self._slip(pluto, self.loss_name, fault)
         return True
 
-    def _slip(self, pluto: Pluto, fault: Fault) -> None:
+    def _slip(self, pluto: Pluto, how: str, fault: Fault) -> None:
         """Begin a new epoch, since samples were lost."""
-        self._note(fault, f"{self.uri} lost samples, because {fault.cause}; {fault.remedy}")
+        self._note(fault, f"{self.uri} lost samples ({how}): {fault.cause}; {fault.remedy}")
         self._recover(pluto)  # first, or the new epoch's count would be read while it is unsure
         with self._changed:
             self.epoch += 1
