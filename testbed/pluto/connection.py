@@ -97,10 +97,13 @@ class Pluto:
         self._power("rx", True)
         try:
             self._tune(radio, load_filters=True)
-        finally:
+        except Exception:
             if not sends:
                 with contextlib.suppress(StepFailed):  # which would hide the step that failed first
                     self._power("tx", False)
+            raise
+        if not sends:
+            self._power("tx", False)
         self._set_buffers(radio.rx_buffers)
         self._rails = 2 * channels
         for channel in range(channels):

@@ -37,6 +37,23 @@ def fault(name):
     return f"impairments.faults=[{name}]"
 
 
+@pytest.fixture
+def fail_writes(libiio, monkeypatch):
+    """Makes each write for which `fails(attribute, value)` holds give EIO."""
+
+    def install(fails):
+        for kind in (libiio[0].ChannelAttr, libiio[0].DeviceAttr):
+
+            def replaced(self, value, write=kind._write):
+                if fails(self.name, value):
+                    raise OSError(errno.EIO, "Input/output error")
+                write(self, value)
+
+            monkeypatch.setattr(kind, "_write", replaced)
+
+    return install
+
+
 @pytest.mark.medium
 @pytest.mark.parametrize(
     ("keys", "side", "says", "remedy"),
@@ -167,21 +184,23 @@ def test_a_stored_trim_needs_a_shared_clock():
         ("powerdown", "switching its TX synthesiser on"),
     ],
 )
-def test_whichever_write_fails_its_step_is_named(bench, libiio, monkeypatch, attribute, step):
-    iio = libiio[0]
-
-    def failing(write):
-        def replaced(self, value):
-            if self.name == attribute:
-                raise OSError(errno.EIO, "Input/output error")
-            write(self, value)
-
-        return replaced
-
-    for kind in (iio.ChannelAttr, iio.DeviceAttr):
-        monkeypatch.setattr(kind, "_write", failing(kind._write))
+def test_whichever_write_fails_its_step_is_named(bench, fail_writes, attribute, step):
+    fail_writes(lambda name, _: name == attribute)
     transmitter = PlutoTransmitter(bench.transmitters[0], bench.config.radio)
     with pytest.raises(RadioError, match=f"failed while {step} .*USB power"), transmitter:
+        pass
+
+
+@pytest.mark.parametrize(
+    ("also", "step"),
+    [(None, "switching its TX synthesiser off"), ("frequency", "setting radio.carrier_hz")],
+)
+def test_a_receiver_whose_carrier_stays_on_names_the_first_step_that_failed(
+    bench, fail_writes, also, step
+):
+    fail_writes(lambda name, value: (name, value) == ("powerdown", "1") or name == also)
+    receiver = PlutoReceiver(bench.receivers[0].uri, 1, bench.config.radio)
+    with pytest.raises(RadioError, match=f"failed while {step} "), receiver:
         pass
 
 
