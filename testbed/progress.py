@@ -90,12 +90,8 @@ class Journal:
         on_radios: bool,
         summarised: bool,
     ) -> None:
-        self._progress, self._log, self._health, self._events = (
-            progress,
-            log,
-            health,
-            EventCounter(),
-        )
+        self._progress, self._log, self._health = progress, log, health
+        self._events = EventCounter()
         self._on_radios, self._summarised = on_radios, summarised
 
     def __enter__(self) -> Self:
@@ -132,14 +128,17 @@ class Journal:
 
 def _errors(line: dict[str, Any]) -> str:
     """The NMSE against the true gradients or, without them, the link's own estimate or its EVM."""
-    scored = line["mean_nmse_db"] is not None
-    if not scored and line["estimated_mean_nmse_db"] is None and line["evm_db"] is not None:
-        return f"EVM {decibels(line['evm_db'])}"
-    prefix = "" if scored or line["estimated_mean_nmse_db"] is None else "estimated_"
-    text = f"{prefix.replace('_', ' ')}NMSE of the mean {decibels(line[f'{prefix}mean_nmse_db'])}"
-    if (of_devices := line[f"{prefix}nmse_db"]) is not None:
-        text += f", of the devices {decibels(of_devices)}"
-    return text
+    if line["mean_nmse_db"] is None:
+        if line["estimated_mean_nmse_db"] is not None:
+            return "estimated " + _nmse(line["estimated_mean_nmse_db"], line["estimated_nmse_db"])
+        if line["evm_db"] is not None:
+            return f"EVM {decibels(line['evm_db'])}"
+    return _nmse(line["mean_nmse_db"], line["nmse_db"])
+
+
+def _nmse(mean_db: float | None, devices_db: float | None) -> str:
+    text = f"NMSE of the mean {decibels(mean_db)}"
+    return text if devices_db is None else f"{text}, of the devices {decibels(devices_db)}"
 
 
 def decibels(value: float | None) -> str:

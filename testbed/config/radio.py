@@ -9,6 +9,7 @@ from testbed.config.fields import Decibels, Hertz, Seconds, Section, Shared
 from testbed.config.problems import Conflict
 
 TX_GAIN_RANGE_DB = (-89.75, 0.0)
+FEWEST_BUFFERS, MOST_BUFFERS = 3, 64  # in a radio's queue
 ISM_BANDS_HZ = ((433.05e6, 434.79e6), (902e6, 928e6), (2400e6, 2500e6), (5725e6, 5875e6))
 _URI = re.compile(r"ip:([\w.-]+|\[[0-9A-Fa-f:]+(%[\w.-]+)?\])(:\d{1,5})?|usb:\d+\.\d+\.\d+", re.A)
 
@@ -72,9 +73,9 @@ class Radio(Section):
     """Width of the analogue filters. By default, the sample rate."""
     buffer_s: float = Field(0.025, ge=0.001, le=1)
     """Length of one sample buffer."""
-    kernel_buffers: int = Field(4, ge=3, le=64)
+    kernel_buffers: int = Field(4, ge=FEWEST_BUFFERS, le=MOST_BUFFERS)
     """Buffers queued inside each radio."""
-    capture_buffers: int | None = Field(None, ge=3, le=64)
+    capture_buffers: int | None = Field(None, ge=FEWEST_BUFFERS, le=MOST_BUFFERS)
     """The same for a receiving radio, where a long queue rides out the host's pauses and adds no
     delay. By default `kernel_buffers`."""
     lead_s: Seconds = 0.3

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from fl.wording import listed
 from testbed.errors import InputError, warn
 from testbed.links.audit import Audit
 from testbed.links.coherence import PhaseCheck
@@ -149,7 +150,7 @@ class Account:
             return
         self.incoherent = True
         ledger.left_out |= dict.fromkeys(self.shares, reason)
-        where = ", ".join(fault.where for fault in faults[:_NAMED])
+        where = listed((fault.where for fault in faults), _NAMED)
         warn(
             f"a round does not reach the model, because {faults[0].cause} ({where}); "
             f"{faults[0].remedy}"

@@ -82,17 +82,17 @@ class Decoder:
             return Decoded(cast(ErrorFree, scheme).aggregate(truth, block))
         frames, informed, soundings, snapshot = [], [], [], {}
         for record in delivery.records:
-            frame, known = self._observe(record, self._locate(record, block.sounded_at)), sounding
-            each = record.manifest.pilots == "each"
+            frame = self._observe(record, self._locate(record, block.sounded_at))
+            each, seen = record.manifest.pilots == "each", None
             if frame.channel and (each or record.known):  # true ones stand in for a shared pilot
-                known = Sounding(record.manifest.devices, frame.channel)
-                soundings += [known] * each
+                seen = Sounding(record.manifest.devices, frame.channel)
+                soundings += [seen] * each
+            latest = seen or sounding
             if record.manifest.start == record.manifest.part == 0:
-                snapshot = self._snapshot(record, frame.channel, known)
-            informed.append(replace(frame, channel=known.of(block.devices)) if known else frame)
-            if known and known is not sounding:
-                frame = replace(frame, channel=self._as_asked(known, block))
-            frames.append(frame)
+                snapshot = self._snapshot(record, frame.channel, latest)
+            # `decode` gets the channel that it asked for, and `estimate_nmse` each device's latest.
+            frames.append(replace(frame, channel=self._as_asked(seen, block)) if seen else frame)
+            informed.append(replace(frame, channel=latest.of(block.devices)) if latest else frame)
         observed = time.perf_counter()
         with (
             threads.limited(self._config.network.threads),

@@ -9,12 +9,12 @@ import numpy as np
 
 from dsp.sync.synchroniser import Synchroniser
 from testbed.config import Config
-from testbed.config.radio import Radio
+from testbed.config.radio import MOST_BUFFERS, Radio
 from testbed.errors import RunError
 from testbed.net.messages import Collect, Fault, Manifest, StreamReport
 from testbed.net.patience import Patience
 from testbed.pluto.connection import Pluto
-from testbed.pluto.stream import MOST_BUFFERS, Segment, Stream, StreamGroup
+from testbed.pluto.stream import Segment, Stream, StreamGroup
 from testbed.radios.driver import Antennas, Captures, RadioFault, RadioLost, Windows
 
 _FULL_SCALE = 2048

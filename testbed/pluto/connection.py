@@ -12,7 +12,7 @@ from typing import Any, Literal
 
 import numpy as np
 
-from testbed.config.radio import TX_GAIN_RANGE_DB, Radio, explicit_uri
+from testbed.config.radio import FEWEST_BUFFERS, TX_GAIN_RANGE_DB, Radio, explicit_uri
 from testbed.errors import InputError
 from testbed.net.patience import Patience
 from testbed.pluto.claim import claimed
@@ -32,7 +32,6 @@ _DEVICES = ("ad9361-phy", "cf-ad9361-lpc", "cf-ad9361-dds-core-lpc")
 _CARRIER_TOLERANCE_HZ = 10  # the synthesisers have steps of a few hertz
 _RATE_TOLERANCE_HZ = 4
 _RATE_ATTEMPTS = 6
-_FEWEST_BUFFERS = 3
 _OTHER_SIDE_S = 1.5  # for the other side of a radio in both roles to close
 
 log = logging.getLogger(__name__)
@@ -243,7 +242,7 @@ class Pluto:
         self._streaming = True
 
     def _buffers_that_fit(self, first_transfer: Callable[[], object]) -> int | None:
-        while (fewer := self._buffers // 2) >= _FEWEST_BUFFERS:
+        while (fewer := self._buffers // 2) >= FEWEST_BUFFERS:
             self.stop()
             self._set_buffers(fewer)
             with contextlib.suppress(OSError):

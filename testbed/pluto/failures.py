@@ -24,14 +24,14 @@ _REMEDIES = {
 class StepFailed(RadioLost):
     """A call into libiio failed with this `errno`."""
 
-    def __init__(self, uri: str, doing: str, error: OSError, remedy: str = "") -> None:
+    def __init__(self, uri: str, doing: str, error: OSError) -> None:
         self.errno = error.errno or 0
         self.gone = self.errno in _GONE
         other = _CABLE if self.gone else "reboot it; `dmesg` on the radio may say more"
         what = "stopped answering" if self.gone else "failed"
         super().__init__(
             f"{uri} {what} while {doing} ({error.strerror or error})",
-            remedy or _REMEDIES.get(self.errno, other),
+            _REMEDIES.get(self.errno, other),
         )
 
 

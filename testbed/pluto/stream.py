@@ -15,7 +15,7 @@ from typing import Any, Generic, Literal, NamedTuple, Self, TypeVar
 
 import numpy as np
 
-from testbed.config.radio import Radio
+from testbed.config.radio import MOST_BUFFERS, Radio
 from testbed.errors import AirgradError
 from testbed.net.messages import Fault
 from testbed.pluto.backlog import Backlog, StallTimer
@@ -24,8 +24,6 @@ from testbed.pluto.connection import Pluto, Side
 from testbed.pluto.settings import FoundSettings
 from testbed.radios.driver import RadioError, RadioLost, StreamFailed
 from testbed.radios.pauses import short_pauses
-
-MOST_BUFFERS = 64
 
 _RETRY_S = 0.25
 _MAX_FAULTS = 100  # kept until they are asked for
@@ -157,6 +155,15 @@ class Stream(ABC):
         """For an error's message: why the stream was last interrupted, and what to do."""
         return f"{self.trouble.cause}; {self.trouble.remedy}" if self.trouble else "check its cable"
 
+    def host_fault(self) -> Fault:
+        """The fault of a host that let the queue run empty or full."""
+        return Fault(
+            cause=f"the host or USB did not keep up with a radio ({self.loss_name})",
+            remedy=f"raise {self.queue_keys}, lower radio.sample_rate_hz, give the radio a USB "
+            "port of its own, or free the processor",
+            where=self.uri,
+        )
+
     def stall_fault(self, stall_s: float) -> Fault:
         """The fault of a radio that answered no request for so long."""
         count = math.ceil(1.5 * stall_s / self._radio.buffer_s) + 1
@@ -227,14 +234,8 @@ class Stream(ABC):
         self._watched = self.count
         if self.loss_bit == "stuck" or not pluto.lost_samples():
             return False
-        fault = Fault(
-            cause=f"the host or USB did not keep up with a radio ({self.loss_name})",
-            remedy=f"raise {self.queue_keys}, lower radio.sample_rate_hz, give the radio a USB "
-            "port of its own, or free the processor",
-            where=self.uri,
-        )
-        if (stall_s := self.stalls.recent_s()) > self.queue_s / 2:
-            fault = self.stall_fault(stall_s)
+        stall_s = self.stalls.recent_s()
+        fault = self.stall_fault(stall_s) if stall_s > self.queue_s / 2 else self.host_fault()
         self._slip(pluto, self.loss_name, fault)
         return True
 

@@ -49,9 +49,8 @@ class Blind(Analog):
         """A mean of M products of Gaussians has the variance E|Σₖhₖ|² · E|y|² / M."""
         (frame,) = frames
         h, resources = frame.h, self.resources(block.entries)
-        if h.shape[2] > 1:  # each device's own, and not yet their sum
-            levels = pilot_amplitudes(self, block.feedback)
-            h = h.sum(axis=2) if levels is None else h @ levels
+        if frame.channel and h.shape[2] > 1:  # each device's own, and not yet their sum
+            h = frame.channel.summed(pilot_amplitudes(self, block.feedback)).h
         y = frame.y.reshape(-1, frame.y.shape[2])[:resources]
         scale = float(block.kept["scale"]) / block.arrived_share
         noise = (

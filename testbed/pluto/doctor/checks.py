@@ -152,7 +152,7 @@ def _pauses(streams: Sequence[Stream], survey: Survey) -> Iterator[Finding]:
 
     A radio that interrupts its own stream is named instead, since the host then cannot be judged.
     """
-    if faulty := [s for s in streams if s.trouble and s.loss_name not in s.trouble.cause]:
+    if faulty := [s for s in streams if s.trouble not in (None, s.host_fault())]:
         for stream in faulty:
             yield _interrupted(stream, "pauses", f"interrupted {len(stream.faults)} time(s)")
         return
