@@ -13,7 +13,7 @@ import torch
 
 from fl.faults import TaskError
 from fl.hooks import gradient_hooks
-from fl.losses import UsersLoss
+from fl.losses import OwnLoss, UsersLoss, mean_over
 from fl.network import Network
 from fl.seeds import seeded_globals, stream
 from fl.tensors import tensors_in
@@ -60,14 +60,16 @@ def why_not_split(network: Network) -> str | None:
 
 def is_mean(network: Network) -> bool:
     """Whether the loss of a batch is the mean of its halves' losses."""
-    if not isinstance(network.loss, UsersLoss):
+    if not isinstance(network.loss, OwnLoss | UsersLoss):
         return True
-    losses = []
+    sums = []
     for rows in ([0, 0, 1, 1], [0, 0], [1, 1]):
         with training_trial(network), torch.no_grad():
             network.model.eval()
-            losses.append(network.loss(*network.run(network.examples.take(np.array(rows)))).item())
-    return math.isclose(losses[0], (losses[1] + losses[2]) / 2, rel_tol=1e-4, abs_tol=1e-9)
+            outputs, batch = network.run(network.examples.take(np.array(rows)))
+            terms = mean_over(network.loss, batch.targets)
+            sums.append(terms and terms * network.loss(outputs, batch).item())
+    return math.isclose(sums[0], sums[1] + sums[2], rel_tol=1e-4, abs_tol=4e-9)
 
 
 def _sizes(network: Network, rows: np.ndarray) -> tuple[list[int], list[int]]:
@@ -95,7 +97,7 @@ def trial_stream(seed: int = 0) -> np.random.Generator:
 def training_trial(network: Network, seed: int = 0) -> Iterator[None]:
     """The model as before the first round, with the same dropout each time, and left unchanged."""
     network.load(network.initial)
-    network.model.train()
+    network.train()
     try:
         with seeded_globals(trial_stream(seed)):
             yield

@@ -72,4 +72,9 @@ def _is_library(module_name: str) -> bool:
 
 
 def _is_compiled(module: nn.Module) -> bool:
-    return hasattr(module, "_orig_mod") or bool(getattr(module, "_compiled_call_impl", None))
+    scripted = isinstance(module, torch.jit.ScriptModule)
+    return (
+        scripted
+        or hasattr(module, "_orig_mod")
+        or bool(getattr(module, "_compiled_call_impl", None))
+    )

@@ -35,6 +35,7 @@ def is_dense_stack(model: nn.Module) -> bool:
         and not any(getattr(all_modules, f"_global{hooks}") for hooks in MODULE_HOOKS)
         and not any("forward" in vars(part) for part in model.modules())
         and len(set(weights)) == len(weights)
+        and all(weight.dtype == torch.float32 for weight in weights)
         and all(weight.requires_grad and not gradient_hooks(weight) for weight in weights)
     )
 

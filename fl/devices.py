@@ -18,7 +18,7 @@ from fl.draws import OwnGenerators
 from fl.faults import TaskError
 from fl.hooks import changes_undone
 from fl.local import Backward, LocalBatches, LocalTraining
-from fl.losses import UsersLoss
+from fl.losses import CrossEntropy, MeanSquare
 from fl.network import Network, Parameters, flatten
 from fl.seeds import stream
 from fl.tensors import Batch, as_tensor
@@ -192,7 +192,7 @@ class Devices:
 
         Returns the mean loss of its steps.
         """
-        algorithm, training, model = self._algorithm, self._training, network.model
+        algorithm, training = self._algorithm, self._training
         network.load(parameters)
         backward = Backward(network, training.micro_batch)
         rate = training.rate * float(parameters.get("rate_factor", 1))
@@ -204,7 +204,7 @@ class Devices:
         }
         offered = {name: make() for name, make in on_request.items() if name in algorithm.asks}
         offered |= {"round": round, "device": device, "rate": rate, "backward": backward}
-        offered |= {"model": model.train(), "batches": batches}
+        offered |= {"model": network.train(), "batches": batches}
         # `backward` sets the layout for the forward pass alone, which is quicker.
         layout = nullcontext if "backward" in algorithm.asks else network.layout
         with generators.intercepting(), layout():
@@ -235,7 +235,8 @@ class Devices:
     def _share_a_pass(self) -> bool:
         """Whether a device's round is one plain gradient, which a dense stack gives for many."""
         training, network = self._training, self._network
-        plain = not (training.micro_batch or self._augment or isinstance(network.loss, UsersLoss))
+        built_in = isinstance(network.loss, CrossEntropy | MeanSquare)
+        plain = built_in and not (training.micro_batch or self._augment)
         one_gradient = self._algorithm.sends_gradient and training.steps == 1
         fits = self._slots > 1 and network.device == CPU
         return plain and one_gradient and fits and is_dense_stack(network.model)
@@ -250,7 +251,7 @@ class Devices:
         rows: np.ndarray,
     ) -> None:
         """Every pass has one shape and device k has slot k mod slots, so rounding repeats."""
-        assert not isinstance(network.loss, UsersLoss)
+        assert isinstance(network.loss, CrossEntropy | MeanSquare)
         network.load(parameters)
         slots = ids[rows] % self._slots
         indices = np.zeros((self._slots, batches.shape[1]), np.intp)

@@ -36,6 +36,10 @@ class LossError(TaskError):
     """The fault lies with the user's loss or metric, and not with the model."""
 
 
+class NoLossError(TaskError):
+    """The labels are values to predict, and nothing says by which loss."""
+
+
 def lack_of_memory(error: BaseException | None) -> BaseException | None:
     """The failed allocation that `error` is, or that caused it."""
     while error is not None:

@@ -55,10 +55,26 @@ def changes_undone(model: Any) -> Iterator[None]:
                 register(weight, hooks)
 
 
+@contextlib.contextmanager
+def without_gradient_hooks(model: Any) -> Iterator[None]:
+    """For a trial of the backward pass, which a hook that keeps state must not see."""
+    held = [getattr(weight, kind) for weight in model.parameters() for kind in _KINDS.values()]
+    held += [getattr(module, kind) for module in model.modules() for kind in MODULE_HOOKS[2:]]
+    with contextlib.ExitStack() as restoring:
+        for hooks in filter(None, held):
+            restoring.callback(hooks.update, dict(hooks))
+            hooks.clear()
+        yield
+
+
 def copy_with_hooks(model: Any) -> Any:
     """A deep copy of a module, whose weights keep their hooks."""
-    twin = copy.deepcopy(model)
+    import torch
+
+    with torch.no_grad():  # or TorchScript makes the copy's weights functions of the original's
+        twin = copy.deepcopy(model)
     for weight, copied in zip(model.parameters(), twin.parameters(), strict=True):
+        copied.requires_grad = weight.requires_grad
         if not gradient_hooks(copied):  # or the module has registered them again itself
             register(copied, gradient_hooks(weight))
     return twin

@@ -9,7 +9,7 @@ import torch
 
 from fl.accelerator import end_step
 from fl.faults import blaming
-from fl.losses import CrossEntropy, terms
+from fl.losses import mean_over
 from fl.network import Network
 from fl.tensors import Batch, each_tensor
 
@@ -75,7 +75,11 @@ class Backward:
             self.losses.append(self._of_part(batch))
         else:
             parts = (_rows(batch, slice(at, at + size)) for at in range(0, len(targets), size))
-            losses = [self._of_part(part, self._share(part, batch)) for part in parts]
+            whole = mean_over(self._network.loss, targets)
+            shares = ((part, mean_over(self._network.loss, part.targets)) for part in parts)
+            losses = [
+                self._of_part(part, n / max(1, whole)) for part, n in shares if n or not whole
+            ]
             self.losses.append(torch.stack(losses).sum())
         return self.losses[-1]
 
@@ -86,11 +90,6 @@ class Backward:
         with blaming("the backward pass fails"):
             loss.backward()
         return loss.detach()
-
-    def _share(self, part: Batch, batch: Batch) -> float:
-        if isinstance(self._network.loss, CrossEntropy):  # padding does not count
-            return terms(part.targets) / max(1, terms(batch.targets))
-        return len(part.targets) / len(batch.targets)
 
 
 def _rows(batch: Batch, rows: slice) -> Batch:

@@ -6,6 +6,7 @@ import inspect
 import itertools
 import numbers
 from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -15,7 +16,7 @@ from torch.nn.functional import cross_entropy, one_hot
 
 from fl.data.samples import IGNORED
 from fl.faults import LossError, TaskError, blaming
-from fl.tensors import Batch, prediction
+from fl.tensors import Batch, parts_of, prediction
 
 _MAX_VALUES = 1000  # of a metric; each is a column of the results
 _TRUTH_FIRST = ("y_true", "target", "targets", "labels")  # scikit-learn's order of arguments
@@ -65,6 +66,36 @@ class MeanSquare:
         return (
             (outputs.reshape(len(targets), -1) - targets.reshape(len(targets), -1)).square().mean(1)
         )
+
+
+@dataclass(frozen=True)
+class OwnLoss:
+    """The loss among the outputs of a model that is given the labels.
+
+    place: its key or index in the outputs. None if it is all of them.
+    shifted: the scores at each position are for the next label, as in a causal language model.
+    runs_again: the model's predictions take another pass, without the labels.
+    """
+
+    place: str | int | None
+    shifted: bool = False
+    runs_again: bool = False
+
+    def __call__(self, outputs: Any, batch: Batch) -> torch.Tensor:
+        loss = outputs if self.place is None else parts_of(outputs).get(self.place)
+        if not (isinstance(loss, torch.Tensor) and loss.numel() == 1):
+            raise TaskError(
+                f"the model's own loss is {_form(loss)} for a batch of {len(batch.targets)}; it "
+                "must be a scalar tensor, the mean over the batch"
+            )
+        return loss.reshape(())
+
+    def beside(self, outputs: Any) -> Any:
+        """The outputs without the loss, if they are a sequence."""
+        if not isinstance(self.place, int):
+            return outputs
+        rest = [part for at, part in enumerate(outputs) if at != self.place and part is not None]
+        return rest[0] if rest else None
 
 
 class UsersFunction:
@@ -166,7 +197,14 @@ class Metric(UsersFunction):
             )
 
 
-Loss = CrossEntropy | MeanSquare | UsersLoss
+Loss = CrossEntropy | MeanSquare | OwnLoss | UsersLoss
+
+
+def mean_over(loss: Loss, targets: torch.Tensor) -> int:
+    """How many terms the loss averages for these targets. Padding does not count."""
+    if isinstance(loss, CrossEntropy | OwnLoss) and not targets.is_floating_point():
+        return terms(targets[:, 1:] if isinstance(loss, OwnLoss) and loss.shifted else targets)
+    return len(targets)
 
 
 def class_scores(outputs: Any, targets: torch.Tensor, classes: int) -> torch.Tensor | None:

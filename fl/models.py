@@ -68,7 +68,7 @@ def torchvision_model(name: str, input_shape: tuple[int, ...], classes: int) -> 
                 model(torch.zeros(1, *input_shape))
         except (RuntimeError, AssertionError):  # torchvision does not publish the sizes that work
             continue
-        return model
+        return model.train()
     raise ValueError(f"{name} accepts none of the image sizes {_SIDES_PIXELS}; use my_module:build")
 
 

@@ -6,7 +6,7 @@
 from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import AbstractContextManager, nullcontext
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import accumulate
 from typing import Any, Literal
 
@@ -18,11 +18,14 @@ from torch.nn.modules.conv import _ConvNd
 
 from fl import trial
 from fl.accelerator import CPU, move_model
+from fl.buffers import Buffers, buffer_shapes
 from fl.data import Dataset, Samples
-from fl.faults import blaming
+from fl.faults import NoLossError, TaskError, blaming
 from fl.hooks import gradient_hooks
-from fl.losses import CrossEntropy, Loss, UsersLoss
-from fl.tensors import Batch, unflatten
+from fl.losses import CrossEntropy, Loss, OwnLoss, UsersLoss
+from fl.modes import kept_in_eval, mode_notes, set_training
+from fl.own_loss import find_own_loss
+from fl.tensors import Batch, Feed, unflatten
 
 Parameters = dict[str, np.ndarray]
 """What the server broadcasts: flat "weights" and flat "buffers"."""
@@ -32,8 +35,9 @@ Kind = Literal["dense", "conv", "other"]
 class FlatModel:
     """The weights are the trainable parameters in torch's order; frozen ones never change.
 
-    The buffers are the model's running statistics, such as BatchNorm's. Whoever uses the model
-    calls `load` first, so a server and its devices can share one.
+    The buffers are the model's running statistics, such as BatchNorm's. Each tensor keeps its own
+    number type inside the model. Whoever uses the model calls `load` first, so a server and its
+    devices can share one.
     """
 
     def __init__(self, model: nn.Module, dataset: Dataset) -> None:
@@ -44,32 +48,46 @@ class FlatModel:
                 f"its weight {name} is complex, and only real ones are trained; keep it as pairs "
                 "of real numbers, and use torch.view_as_complex in `forward`"
             )
-        self.model, self.device = model.to(CPU, torch.float32), CPU
-        self.feed = trial.find_feed(model, dataset)  # first: it gives lazy modules their shapes
+        self.model, self.device, self._resting = model.to(CPU), CPU, kept_in_eval(model)
+        self.notes = mode_notes(model, self._resting)
+        """What was assumed or converted, as sentences for the user."""
+        shapes = buffer_shapes(model)
+        self.feed = self._find_feed(dataset)  # first: it gives lazy modules their shapes
         self.weights = [weight for weight in model.parameters() if weight.requires_grad]
         if not self.weights:
             raise ValueError("the model has no trainable parameter; unfreeze at least one")
         self.size = sum(weight.numel() for weight in self.weights)
-        saved = model.state_dict(keep_vars=True)
-        self._statistics = [
-            name
-            for name, buffer in model.named_buffers()
-            if name in saved and buffer.is_floating_point() and buffer.isfinite().all()
-        ]
-        # Counters and masks are not averaged. They are reset, so that no device sees another's.
-        self._constants = {
-            name: buffer.clone()
-            for name, buffer in model.named_buffers()
-            if name not in self._statistics
+        resized = {
+            name for name, now in buffer_shapes(model).items() if shapes.get(name, now) != now
         }
+        self._buffers = Buffers(model, resized)
         weights = flatten(self.weights).numpy()
         self.initial: Parameters = {"weights": weights, "buffers": self.buffers()}
+
+    def _find_feed(self, dataset: Dataset) -> Feed:
+        """In the model's own number types or, if it fails in those, in float32."""
+        held = (*self.model.parameters(), *self.model.buffers())
+        others = {str(each.dtype) for each in held if each.is_floating_point()} - {"torch.float32"}
+        try:
+            return trial.find_feed(self.model, dataset)
+        except TaskError:
+            if not others:
+                raise
+        self.notes.append(
+            "the model does not run in its own number types, so its "
+            f"{' and '.join(sorted(others))} tensors are converted to float32"
+        )
+        return trial.find_feed(self.model.float(), dataset)
+
+    def train(self) -> nn.Module:
+        """The model in training mode, but for the parts that its user has set to `eval()`."""
+        set_training(self.model, self._resting)
+        return self.model
 
     @torch.no_grad()
     def load(self, parameters: Mapping[str, np.ndarray | torch.Tensor]) -> None:
         """Set the model's whole state, and clear its gradients."""
-        statistics = [self.model.get_buffer(name) for name in self._statistics]
-        for key, tensors in (("weights", self.weights), ("buffers", statistics)):
+        for key, tensors in (("weights", self.weights), ("buffers", self._buffers.statistics())):
             flat, own = parameters[key], self.initial[key]
             if flat.shape != own.shape:
                 raise ValueError(
@@ -79,14 +97,13 @@ class FlatModel:
             pieces = unflatten(torch.as_tensor(flat).to(self.device), tensors) if tensors else []
             for tensor, piece in zip(tensors, pieces, strict=True):
                 tensor.copy_(piece)
-        for name, value in self._constants.items():
-            self.model.get_buffer(name).copy_(value)
+        self._buffers.reset()
         for weight in self.weights:
             weight.requires_grad_().grad = None
 
     def buffers(self) -> np.ndarray:
         """The running statistics as they are now."""
-        return flatten([self.model.get_buffer(name) for name in self._statistics]).numpy()
+        return flatten(self._buffers.statistics()).numpy()
 
     def gradient(self, out: torch.Tensor | None = None) -> torch.Tensor:
         """Each weight's `grad`, flat. It is zero where the loss did not reach."""
@@ -95,14 +112,20 @@ class FlatModel:
 
 
 class Network(FlatModel):
-    """A model with its loss, which is cross-entropy unless another is given."""
+    """A model with its loss. If none is given, that is the model's own, or else cross-entropy."""
 
     def __init__(self, model: nn.Module, dataset: Dataset, loss: Loss | None = None) -> None:
         super().__init__(model, dataset)
+        self.examples = trial.two_samples(dataset.train)
+        self.doubts: list[str] = []
+        """What may spoil the training, as sentences for the user."""
+        if not loss and (own := find_own_loss(model, self.feed, self.examples, self.doubts)):
+            self.feed, loss = own
+        if not (loss or dataset.classes):
+            raise NoLossError("the labels are no classes, and the model returns no loss of its own")
         self.loss, self.classes = loss or CrossEntropy(dataset.classes or 0), dataset.classes
         self.layout: Callable[[], AbstractContextManager[Any]] = nullcontext
         """What the model's forward pass runs under, such as `ChannelsLast`."""
-        self.examples = trial.two_samples(dataset.train)
         self.trial_batch = dataset.train.take(np.linspace(0, len(dataset.train) - 1, 4, dtype=int))
         self.dense_layers = trial.dense_layers(model, self.feed, self.examples)
         for module in model.modules():
@@ -125,12 +148,22 @@ class Network(FlatModel):
         with blaming(f"the model fails on a batch of {len(batch.targets)}"), self.layout():
             return self.feed.call(self.model, batch)
 
+    def predictions(self, outputs: Any, batch: Batch) -> Any:
+        """What is scored of the `outputs` for that batch: all but the model's own loss."""
+        if not isinstance(self.loss, OwnLoss):
+            return outputs
+        if not self.loss.runs_again:
+            return self.loss.beside(outputs)
+        with blaming(f"the model fails on a batch of {len(batch.targets)}"), self.layout():
+            return replace(self.feed, labels_as=None).call(self.model, batch)
+
     def move(self, device: torch.device) -> None:
         """Put the model and the loss on a torch device."""
         names = [name for name, weight in self.model.named_parameters() if weight.requires_grad]
-        move_model(self.model, device)
+        with blaming(f"the model cannot move to {device}", "try model.float(), or the CPU"):
+            move_model(self.model, device)
         self.weights, self.device = [self.model.get_parameter(name) for name in names], device
-        self._constants = {name: value.to(device) for name, value in self._constants.items()}
+        self._buffers.move(device)
         if isinstance(self.loss, UsersLoss):
             self.loss.move(device)
 
@@ -142,7 +175,7 @@ def flatten(tensors: Sequence[torch.Tensor], out: torch.Tensor | None = None) ->
     if not tensors:
         return out
     with torch.no_grad():
-        rows = [tensor.flatten() for tensor in tensors]
+        rows = [tensor.flatten().float() for tensor in tensors]
         return torch.cat(rows, out=out) if rows[0].is_cpu else out.copy_(torch.cat(rows).cpu())
 
 
@@ -190,6 +223,7 @@ def tensors(network: Network) -> list[Placement]:
 def _kind(module: nn.Module, network: Network) -> Kind:
     # A mask, a clip of single entries or a penalty on the weights leaves no gradient of low rank.
     penalised = isinstance(network.loss, UsersLoss) and "model" in network.loss.extras
+    penalised |= isinstance(network.loss, OwnLoss)  # which may hold such a penalty
     if penalised or any(map(gradient_hooks, module.parameters(recurse=False))):
         return "other"
     if module in network.dense_layers:

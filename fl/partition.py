@@ -1,7 +1,8 @@
 """Which training samples each device holds.
 
-Every function returns one array of sample indices for each device. Devices hold different samples
-while there are enough, and share samples after that. No device holds a sample twice.
+Every function returns one array of sample indices for each device. A device gets `samples` of them,
+or all that it may draw from. Devices hold different samples while there are enough, and share
+samples after that. No device holds a sample twice.
 With `samples=None` every sample is dealt out, to one device.
 """
 
@@ -12,7 +13,7 @@ import numpy as np
 
 
 class _Deck:
-    """Samples dealt out in random order, and shuffled again when too few are left."""
+    """Samples dealt out in random order. Each is dealt once before any is dealt again."""
 
     def __init__(self, samples: np.ndarray, rng: np.random.Generator) -> None:
         self._samples, self._rng = samples, rng
@@ -20,7 +21,8 @@ class _Deck:
 
     def deal(self, count: int) -> np.ndarray:
         if len(self._left) < count:
-            self._left = self._rng.permutation(self._samples)
+            again = self._rng.permutation(self._samples)
+            self._left = np.concatenate([self._left, again[~np.isin(again, self._left)]])
         hand, self._left = self._left[:count], self._left[count:]
         return hand.astype(np.int32)
 
@@ -46,7 +48,8 @@ def one_class(
         _Deck(np.flatnonzero(np.isin(labels, classes[pile::piles])), rng) for pile in range(piles)
     ]
     players = np.bincount(piles * np.arange(devices) // devices)
-    return [own for d, n in zip(decks, players, strict=True) for own in d.hands(n, samples)]
+    hands = [deck.hands(count, samples) for deck, count in zip(decks, players, strict=True)]
+    return [own if own.size else pile[0] for pile in hands for own in pile]
 
 
 def iid(
@@ -61,6 +64,7 @@ def dirichlet(
 ) -> list[np.ndarray]:
     """Each device's class shares are Dirichlet(α, ..., α): one class as α → 0, even as α → ∞.
 
+    What a class is too small to give is drawn from the other classes, in the device's shares.
     To deal out all samples, each class's shares among the devices are, so their sizes differ.
     """
     sizes, decks = _by_class(labels, rng)
@@ -70,13 +74,17 @@ def dirichlet(
             richest = counts.sum(axis=1).argmax()
             counts[[richest, empty], counts[richest].argmax()] += [-1, 1]
         return [np.concatenate(list(map(_Deck.deal, decks, own))) for own in counts]
-    held = []
+    held, left, disjoint = [], sizes.copy(), devices * samples <= len(labels)
     for shares in rng.dirichlet(np.full(len(decks), alpha), devices):
-        counts = rng.multinomial(samples, shares)
-        # Where a class is too small the device holds less of every class, and keeps its shares.
-        excess = max(1.0, (counts / sizes).max())
-        counts = np.ceil(counts / excess).astype(int)
-        held.append(np.concatenate([d.deal(n) for d, n in zip(decks, counts, strict=True)]))
+        counts = np.minimum(rng.multinomial(samples, shares), left)
+        while missing := min(samples, len(labels)) - counts.sum():
+            spare = np.flatnonzero(counts < left)
+            if not shares[spare].any():  # at a small α they underflow
+                shares[spare] = rng.dirichlet(np.full(len(spare), alpha))
+            counts[spare] += rng.multinomial(missing, shares[spare] / shares[spare].sum())
+            counts = np.minimum(counts, left)
+        left -= counts * disjoint
+        held.append(np.concatenate(list(map(_Deck.deal, decks, counts))))
     return held
 
 
@@ -90,6 +98,7 @@ def shards(
     """The pathological non-IID split: each device holds equal shards of exactly `classes` classes.
 
     The classes are drawn at random, so that all are held by equally many devices, to within one.
+    What one of them is too small to give comes from the device's other classes.
     """
     sizes, decks = _by_class(labels, rng)
     if not 1 <= classes <= (most := min(len(decks), samples or len(decks))):
@@ -102,12 +111,13 @@ def shards(
         chosen.append(own := np.argsort(holders + rng.random(len(decks)))[:classes])
         holders[own] += 1
         if samples:
-            counts = np.minimum((samples + np.arange(classes)) // classes, sizes[own].min())
+            counts = _equal_parts(samples, sizes[own])
             held.append(np.concatenate(list(map(_Deck.deal, [decks[c] for c in own], counts))))
     if samples:
         return held
     pieces = [deck.hands(max(1, count), None) for deck, count in zip(decks, holders, strict=True)]
-    return [np.concatenate([pieces[c].pop() for c in own]) for own in chosen]
+    held = [np.concatenate([pieces[c].pop() for c in own]) for own in chosen]
+    return [r if r.size else decks[own[0]].deal(1) for r, own in zip(held, chosen, strict=True)]
 
 
 for _partition in (one_class, iid, dirichlet, shards):
@@ -142,6 +152,16 @@ def as_indices(result: Any, devices: int, total: int) -> list[np.ndarray]:
                 f"indices, as whole numbers from 0 to {total - 1}"
             )
     return [own.astype(np.int32) for own in held]
+
+
+def _equal_parts(total: int, limits: np.ndarray) -> np.ndarray:
+    """Counts that add up to `total` if the `limits` allow it, and are as equal as those allow."""
+    counts = np.zeros(len(limits), int)
+    while (spare := np.flatnonzero(counts < limits)).size and counts.sum() < total:
+        spare = spare[np.argsort(-counts[spare], kind="stable")]
+        counts[spare] += (total - counts.sum() + np.arange(len(spare))) // len(spare)
+        counts = np.minimum(counts, limits)
+    return counts
 
 
 def _are_classes(labels: np.ndarray) -> bool:

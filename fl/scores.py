@@ -9,7 +9,7 @@ from torch.nn.functional import cross_entropy
 from fl.accelerator import CPU, PlacedSamples, end_step, seeded_accelerator
 from fl.data import Samples
 from fl.dense import dense_outputs, is_dense_stack
-from fl.losses import CrossEntropy, Metric, UsersFunction, class_scores, terms
+from fl.losses import CrossEntropy, Metric, OwnLoss, UsersFunction, class_scores, mean_over, terms
 from fl.network import Network, Parameters
 from fl.seeds import seeded_globals, stream, watched_globals
 from fl.tensors import Batch, as_tensor, concatenate, each_tensor
@@ -65,7 +65,9 @@ class Tester:
             if any("inputs" in each.extras for each in self._users):
                 batch = network.feed.batch(self._test)
             with one_torch_thread():
-                return self._scores(outputs, batch)
+                scores = self._scores(outputs, batch)
+        network.train()  # its user may build the next model around a part of this one
+        return scores
 
     def _outputs(self) -> Any:
         test, size = self._test, samples_in_a_pass(self._network, self._test)
@@ -77,7 +79,13 @@ class Tester:
         def job(network: Network, at: int) -> Any:
             if dense:
                 return dense_outputs(network.model, test.input_arrays[0][at : at + size])
-            outputs = network.outputs(self._placed.batch(np.arange(at, min(at + size, len(test)))))
+            batch = self._placed.batch(np.arange(at, min(at + size, len(test))))
+            outputs = network.outputs(batch)
+            if isinstance(network.loss, OwnLoss):  # which the model gives for this pass alone
+                count = mean_over(network.loss, batch.targets)
+                mean = network.loss(outputs, batch)[None]
+                total = count * mean if count else torch.zeros_like(mean)
+                outputs = total, network.predictions(outputs, batch)
             end_step(network.device)
             return outputs
 
@@ -96,6 +104,8 @@ class Tester:
         """The loss is computed where the model is. A metric gets tensors on the CPU, for NumPy's
         sake, unless it asks for the model."""
         network, targets, classes = self._network, self._targets, self._network.classes
+        own, labels = network.loss if isinstance(network.loss, OwnLoss) else None, self._test.labels
+        totals, outputs = outputs if own else (None, outputs)
         placed = on_cpu = outputs, batch
         if network.device != CPU:
             placed = outputs, batch.to(network.device)
@@ -105,17 +115,20 @@ class Tester:
         if logits is not None and logits.ndim == 2:
             # Classes first: a reduction along a short last axis does not vectorise.
             by_class = logits.T.contiguous()
-        if built_in and by_class is not None:
+        if own and totals is not None:
+            loss = totals.sum().item() / max(1, mean_over(own, targets))
+        elif built_in and by_class is not None:
             loss = cross_entropy(by_class[None], targets[None]).item()
         else:
             loss = network.loss(*placed).item()
         metric = self._metric
         metrics = metric(*(placed if "model" in metric.extras else on_cpu)) if metric else {}
         # Under another loss, spare outputs mean that they are no scores: an autoencoder's, say.
-        if logits is None or not classes or (logits.shape[1] != classes and not built_in):
+        if logits is None or not classes or (logits.shape[1] != classes and not (built_in or own)):
             return Scores(None, loss, metrics)
         guesses = logits.argmax(1) if by_class is None else by_class.float().numpy().argmax(0)
-        labels = self._test.labels
+        if own and own.shifted:
+            guesses, labels = guesses[:, :-1], labels[:, 1:]
         right = np.asarray(guesses) == labels
         of_classes = _share_right(
             right, labels, labels if classes <= _MAX_CLASSES else None, classes

@@ -11,6 +11,8 @@ import torch
 
 from fl.data import Samples
 
+_SHORT_FLOATS = (torch.float16, torch.bfloat16)
+
 
 @dataclass(frozen=True)
 class Batch:
@@ -30,24 +32,52 @@ class Feed:
 
     integers: whole numbers stay int64, as an embedding needs, and do not become float32.
     by_keyword: a dictionary is passed as `model(**inputs)`, and not as `model(inputs)`.
+    dtype: of the inputs that are real numbers.
+    labels_as: the argument in which the model is given the labels too, if any.
+    float_labels: it is given class numbers as floats, as a binary cross-entropy needs them.
+    as_in_training: it is given them with its `training` flag set, or it would return no loss.
     """
 
     integers: bool = False
     by_keyword: bool = False
+    dtype: torch.dtype = torch.float32
+    labels_as: str | None = None
+    float_labels: bool = False
+    as_in_training: bool = False
 
     def batch(self, samples: Samples) -> Batch:
         targets = as_tensor(samples.labels, integers=samples.labels.dtype == np.int64)
         if not isinstance(samples.inputs, dict):
-            return Batch(as_tensor(samples.inputs, self.integers), targets)
+            return Batch(self._tensor(samples.inputs, self.integers), targets)
         inputs = {
             # Bytes with a height and a width are pixels; a row of them is a mask or a text.
-            name: as_tensor(array, self.integers and (array.dtype != np.uint8 or array.ndim < 3))
-            for name, array in samples.inputs.items()
+            name: self._tensor(own, self.integers and (own.dtype != np.uint8 or own.ndim < 3))
+            for name, own in samples.inputs.items()
         }
         return Batch(inputs, targets)
 
-    def call(self, model: Callable[..., Any], batch: Batch) -> Any:
-        return model(**batch.inputs) if self.by_keyword else model(batch.inputs)
+    def call(self, model: torch.nn.Module, batch: Batch) -> Any:
+        """The model's outputs. Those of 16 bits, as autocast gives, become float32 for the loss."""
+        labels: dict[str, torch.Tensor] = {}
+        if self.labels_as:
+            real = self.float_labels or batch.targets.is_floating_point()
+            dtype = torch.promote_types(self.dtype, torch.float32) if real else torch.int64
+            labels[self.labels_as] = batch.targets.to(dtype, copy=True)
+        if flagged := bool(labels) and self.as_in_training and not model.training:
+            model.training = True  # of the model alone, and not of its layers
+        try:
+            inputs = batch.inputs
+            outputs = model(**inputs, **labels) if self.by_keyword else model(inputs, **labels)
+        finally:
+            if flagged:
+                model.training = False
+        if any(each.dtype in _SHORT_FLOATS for each in tensors_in(outputs)):
+            return each_tensor(lambda t: t.float() if t.dtype in _SHORT_FLOATS else t, outputs)
+        return outputs
+
+    def _tensor(self, values: np.ndarray, integers: bool) -> torch.Tensor:
+        tensor = as_tensor(values, integers)
+        return tensor.to(self.dtype) if tensor.is_floating_point() else tensor
 
 
 def as_tensor(values: np.ndarray, integers: bool = False) -> torch.Tensor:
@@ -79,7 +109,7 @@ def tensors_in(outputs: Any) -> Iterator[torch.Tensor]:
     """Every tensor in a model's outputs, however they are nested."""
     if isinstance(outputs, torch.Tensor):
         yield outputs
-    for part in _parts(outputs).values():
+    for part in parts_of(outputs).values():
         yield from tensors_in(part)
 
 
@@ -96,7 +126,7 @@ def each_tensor(function: Callable[..., torch.Tensor], first: Any, *others: Any)
     """`first` with `function` of each tensor in it, and of those at that place in the `others`."""
     if isinstance(first, torch.Tensor):
         return function(first, *others)
-    parts = [_parts(each) for each in (first, *others)]
+    parts = [parts_of(each) for each in (first, *others)]
     if not parts[0]:
         return first
     found = {key: each_tensor(function, *(each[key] for each in parts)) for key in parts[0]}
@@ -106,7 +136,8 @@ def each_tensor(function: Callable[..., torch.Tensor], first: Any, *others: Any)
     return kind(**found) if kind else found
 
 
-def _parts(outputs: Any) -> dict[Any, Any]:
+def parts_of(outputs: Any) -> dict[Any, Any]:
+    """The items of a dictionary, a sequence or a dataclass, by their keys. Empty for the rest."""
     if isinstance(outputs, Mapping):
         return dict(outputs)
     if isinstance(outputs, tuple | list):

@@ -5,6 +5,7 @@ import inspect
 import math
 import warnings
 from collections import Counter
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -13,7 +14,7 @@ from torch import nn
 
 from fl.data import Dataset, Samples
 from fl.data.arrays import channels_last
-from fl.data.samples import each_input
+from fl.data.samples import LABEL_KEYS, each_input
 from fl.faults import LossError, TaskError, blaming
 from fl.losses import Metric, UsersLoss
 from fl.tensors import Batch, Feed
@@ -33,7 +34,7 @@ def find_feed(model: nn.Module, dataset: Dataset) -> Feed:
     remedy = "make its first layer fit the data"
     if channels_last(dataset.input_shape):
         remedy = "torch's layers take channels first, so give (n, channels, height, width)"
-    for feed in _feeds(model, samples):
+    for feed in _with_labels(_feeds(model, samples), model, samples):
         try:
             with blaming(culprit, remedy), torch.no_grad():
                 feed.call(model.eval(), feed.batch(samples))
@@ -93,6 +94,43 @@ def _embeds(model: nn.Module) -> bool:
     return any(isinstance(layer, nn.Embedding | nn.EmbeddingBag) for layer in model.modules())
 
 
+def labels_argument(model: nn.Module, samples: Samples) -> inspect.Parameter | None:
+    """The argument of `forward` that may take the labels. For `**kwargs` that is `labels`."""
+    forward = getattr(model, "_orig_mod", model).forward  # inside `torch.compile`
+    if schema := getattr(forward, "schema", None):  # of TorchScript
+        kind, empty = inspect.Parameter.POSITIONAL_OR_KEYWORD, inspect.Parameter.empty
+        arguments = [
+            inspect.Parameter(each.name, kind, default=None if each.has_default_value() else empty)
+            for each in schema.arguments[1:]
+        ]
+    else:
+        try:
+            arguments = list(inspect.signature(forward).parameters.values())
+        except (TypeError, ValueError):
+            return None
+    given = samples.inputs if isinstance(samples.inputs, dict) else {}
+    free = {each.name: each for each in arguments[1:] if each.name not in given}
+    open_ended = (each for each in arguments if each.kind == each.VAR_KEYWORD)
+    rest = (each.replace(name="labels") for each in open_ended if "labels" not in given)
+    return next((free[name] for name in LABEL_KEYS if name in free), next(rest, None))
+
+
+def _with_labels(feeds: list[Feed], model: nn.Module, samples: Samples) -> list[Feed]:
+    """Those ways, in the type of the model's weights too, and with the labels if it needs them."""
+    own = next((w.dtype for w in model.parameters() if w.is_floating_point()), torch.float32)
+    if own != torch.float32:
+        feeds += [replace(feed, dtype=own) for feed in feeds]
+    if not (argument := labels_argument(model, samples)):
+        return feeds
+    labelled = [
+        replace(feed, labels_as=argument.name, float_labels=as_floats)
+        for as_floats in (False, True)
+        for feed in feeds
+    ]
+    required = argument.default is argument.empty and argument.kind != argument.VAR_KEYWORD
+    return labelled if required else feeds + labelled
+
+
 def _feeds(model: nn.Module, samples: Samples) -> list[Feed]:
     if not isinstance(samples.inputs, dict):
         feeds = [Feed(), Feed(integers=True)][: 2 if samples.inputs.dtype.kind in "bui" else 1]
@@ -100,7 +138,7 @@ def _feeds(model: nn.Module, samples: Samples) -> list[Feed]:
         return feeds[::-1] if _embeds(model) and samples.inputs.ndim == 2 else feeds
     styles = [False]
     with contextlib.suppress(TypeError, ValueError):
-        inspect.signature(model.forward).bind(**samples.inputs)
+        inspect.signature(model.forward).bind_partial(**samples.inputs)
         styles.insert(0, True)
     return [Feed(integers, by_keyword) for integers in (True, False) for by_keyword in styles]
 

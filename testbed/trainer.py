@@ -1,5 +1,6 @@
 """The server's side of learning: what it broadcasts, its step on the mean, and its test."""
 
+import hashlib
 import math
 import numbers
 from typing import Any
@@ -18,6 +19,11 @@ from testbed.setup.task import Task
 
 _SERVER_STEP = ("update", "uploaded", "weights", "share", "round")  # what it may ask for
 _PROBED_SAMPLES = 16
+
+
+def has_former_rules(state: Arrays) -> bool:
+    """Whether the run with this checkpoint began in a release that dealt the samples otherwise."""
+    return bool(state.get("former_rules", True))
 
 
 class NoTrainer:
@@ -49,6 +55,7 @@ class Trainer:
         self._schedule = task.config.part("learning.schedule")
         self._parts = PartStates({"algorithm.": self._algorithm, "schedule.": self._schedule})
         self._factor, self._redraws = 1.0, True
+        self._shards = _digest(task.held)
         self._step_asks = parameters_of(self._algorithm.declared("server_step")).keys()
         if self._step_asks - set(_SERVER_STEP) or (task.upload_size and not self._step_asks):
             raise InputError(
@@ -65,6 +72,8 @@ class Trainer:
             parameters["broadcast"] = self._vector(vector, "`broadcast`")
         if not self._redraws:
             parameters["frozen_samples"] = np.array(1)
+        if self._task.former_rules:
+            parameters["former_rules"] = np.array(1)
         return parameters
 
     def step(self, round: int, aggregate: Aggregate) -> None:
@@ -93,7 +102,8 @@ class Trainer:
     def state(self, tested: bool) -> Arrays:
         """For the checkpoint. A round that was not tested leaves its loss on a few samples."""
         state = self._server.state() | self._parts.state()
-        state["redraws"] = np.array(self._redraws)
+        state |= {"redraws": np.array(self._redraws), "shards": self._shards}
+        state["former_rules"] = np.array(self._task.former_rules)
         return state if tested else state | {"probed_loss": np.array(self._probed_loss())}
 
     def restore(self, state: Arrays, line: dict[str, Any], before: Config) -> None:
@@ -115,6 +125,12 @@ class Trainer:
             raise InputError(
                 f"the model of round {done} had a test loss of {then:.4g} and now has "
                 f"{now:.4g}, so the data or the model's code has changed; put them back to resume"
+            )
+        if not np.array_equal(state.get("shards", self._shards), self._shards):
+            raise InputError(
+                "the devices would now hold other samples than in the rounds so far, so the data "
+                "or the partition's code has changed; put them back to resume. A partition of your "
+                "own must draw from its argument `rng`"
             )
         stretched = "rounds" in self._schedule.asks and before.rounds != config.rounds
         if stretched and not unmet(config, "learning.schedule"):
@@ -169,3 +185,11 @@ class Trainer:
     def _probed_loss(self) -> float:
         few = self._task.test.take(slice(_PROBED_SAMPLES))
         return self._task.tester(few)(self._server.parameters()).loss
+
+
+def _digest(held: list[np.ndarray]) -> np.ndarray:
+    """Of which samples each device holds, as bytes."""
+    digest = hashlib.sha256()
+    for own in held:
+        digest.update(np.append(own, -1).astype("<i4").tobytes())
+    return np.frombuffer(digest.digest(), np.uint8)

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from testbed.config import Config
-from testbed.errors import InputError, collected_warnings
+from testbed.errors import InputError, collected_warnings, warn
 from testbed.links.decoding import Decoder
 from testbed.links.iq.serving import noting
 from testbed.links.ledger import Ledger
@@ -36,7 +36,7 @@ from testbed.setup.failures import explained
 from testbed.setup.memory import GB, check_memory, check_task, least_size
 from testbed.setup.roster import local_nodes
 from testbed.setup.task import Job, Task, load_job
-from testbed.trainer import NoTrainer, Trainer
+from testbed.trainer import NoTrainer, Trainer, has_former_rules
 
 Line = dict[str, Any]
 OnRound = Callable[[Line], object]
@@ -139,7 +139,7 @@ def _start(
     # First, so that children that are no forks import torch while this process does.
     with noting() as new_notes:
         link = stack.enter_context(Rounds(config, listen, record=bool(folder and folder.record)))
-    task = load_job(config)
+    task = load_job(config, former_rules=_began_formerly(folder))
     if config.learns:
         from fl.workers import one_torch_thread
 
@@ -171,20 +171,27 @@ def _start(
     return trainer, link
 
 
+def _began_formerly(folder: RunFolder | None) -> bool:
+    return bool(folder and folder.checkpoint.round and has_former_rules(folder.checkpoint.server))
+
+
 def _described(config: Config, task: Job) -> tuple[list[str], dict[str, Any]]:
     """What the user is told of a job, and what run.json keeps. InputError if memory is short."""
     if not isinstance(task, Task):
         check_memory(config, task.size)
         data = f"{task.size:,} entries a device from the source {title(config.source)}; no model"
         return [f"Data: {data}"], {"data": data, "weights": task.size, "model": {}}
+    for doubt in telling.doubts(task):
+        warn(doubt)
     needed, data, weights = check_task(task), telling.data_in_use(task), task.network.size
     facts = [
         f"Data: {data}",
+        f"Samples: {telling.sample_count(task)}.",
         *(f"Note: {note}." for note in telling.notes(task)),
         f"Model: {config.model}, {weights:,} weights. Memory needed: about {needed / GB:.1f} GB.",
         f"Training: {telling.training_in_use(task)}.",
     ]
-    return facts, {"data": data, "weights": weights, "model": model_facts(task.dataset)}
+    return facts, {"data": data, "weights": weights, "model": model_facts(task)}
 
 
 def _restore(trainer: Trainer | NoTrainer, link: Rounds, folder: RunFolder) -> None:

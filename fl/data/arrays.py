@@ -16,7 +16,10 @@ _TO_REGRESS = "to predict values, set learning.loss=mse"
 
 def checked(inputs: Inputs, labels: np.ndarray, targets: Targets) -> Samples:
     """The samples in the types that `Samples` promises. `targets` may not be `auto`."""
-    samples = Samples(each_input(_real, inputs), labels)
+    if isinstance(inputs, dict):
+        samples = Samples({k: _real(v, f"inputs {k!r}") for k, v in inputs.items()}, labels)
+    else:
+        samples = Samples(_real(inputs, "inputs"), labels)
     for array in samples.input_arrays:
         flat = array.ndim < (1 if isinstance(inputs, dict) else 2)
         if flat or not labels.ndim or len(array) != len(labels) or 0 in array.shape[1:]:
@@ -61,7 +64,7 @@ def channels_last(shape: object) -> bool:
 
 def as_images(dataset: Dataset) -> Dataset:
     """The data as (channels, height, width), if it is (height, width) or has channels last."""
-    shape, redraw = dataset.input_shape, dataset.redraw
+    shape = dataset.input_shape
     if not (channels_last(shape) or (isinstance(shape, tuple) and len(shape) == 2)):
         return dataset
 
@@ -71,25 +74,39 @@ def as_images(dataset: Dataset) -> Dataset:
         # An autoencoder's labels are its images, and must stay like them.
         return Samples(new, new if np.array_equal(part.labels, old) else part.labels)
 
-    train, test = turned(dataset.train), turned(dataset.test)
-    note = f"samples of shape {shape} are read as (channels, height, width) = {train.input_shape}"
-    dataset = replace(dataset, train=train, test=test, notes=(*dataset.notes, note))
-    return replace(dataset, redraw=lambda rows: turned(redraw(rows))) if redraw else dataset
+    images = dataset.converted(turned)
+    note = f"samples of shape {shape} are read as (channels, height, width) = {images.input_shape}"
+    return replace(images, notes=(*dataset.notes, note))
 
 
-def _real(array: np.ndarray) -> np.ndarray:
+def as_one_input(dataset: Dataset) -> Dataset:
+    """If the inputs are a dictionary with a single entry, the data with that entry as its input."""
+    if not (isinstance(shapes := dataset.input_shape, dict) and len(shapes) == 1):
+        return dataset
+
+    def unwrapped(part: Samples) -> Samples:
+        (array,) = part.input_arrays
+        return Samples(array if array.ndim > 1 else array[:, None], part.labels)
+
+    return dataset.converted(unwrapped)
+
+
+def _real(array: np.ndarray, name: str) -> np.ndarray:
     if array.dtype.kind not in "buif":
         remedy = "I and Q as two channels" if array.dtype.kind == "c" else "text as token ids"
-        raise ValueError(f"inputs are {array.dtype}; give real numbers ({remedy})")
-    return _finite(array, "inputs") if array.dtype.kind == "f" else array
+        raise ValueError(f"{name} are {array.dtype}; give real numbers ({remedy})")
+    return _finite(array, name) if array.dtype.kind == "f" else array
 
 
 def _finite(array: np.ndarray, name: str) -> np.ndarray:
     with np.errstate(over="ignore"):
         array = array.astype(np.float32, copy=False)
     if not np.isfinite(array).all():
-        row = np.argwhere(~np.isfinite(np.atleast_1d(array)))[0, 0]
-        raise ValueError(f"{name} hold NaN or infinity, first in sample {row}; remove such samples")
+        row, *place = np.argwhere(~np.isfinite(np.atleast_1d(array)))[0]
+        column = f", column {place[0]}" if len(place) == 1 else ""
+        raise ValueError(
+            f"{name} hold NaN or infinity, first in sample {row}{column}; remove such samples"
+        )
     return array
 
 

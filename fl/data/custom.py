@@ -1,22 +1,20 @@
 """What a user's own loader returned, checked and turned into arrays."""
 
 import contextlib
-import itertools
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from fl.data.arrays import Targets, checked, decide_targets, is_one_hot
-from fl.data.samples import Dataset, Inputs, Samples, numbered
-from fl.data.stacking import as_array, as_inputs, join, stack
+from fl.data.samples import LABEL_KEYS, Dataset, Inputs, Samples, device_title, numbered
+from fl.data.stacking import as_array, as_inputs, copied, join, stack
 from fl.faults import TaskError, blaming
 from fl.seeds import global_states, seeded_globals, stream
 from fl.wording import some
 
 _RULE = "return (train, test), each a pair (inputs, labels) or a torch Dataset of such pairs"
-_LABEL_KEYS = ("labels", "label", "targets", "target", "y")
 _MAX_STREAMED = 10**7  # an IterableDataset may never end
 _READ_AGAIN = 32  # samples, to see whether they come out the same
 
@@ -36,22 +34,22 @@ def as_dataset(loaded: Any, source: str, targets: Targets = "classes") -> Datase
         raise ValueError(f"{source} returned a {type(loaded).__name__}{size}; it must {_RULE}")
     trains, tests = _by_device(*loaded)
     notes: list[str] = []
-    name = "training"
+    name, (train_names, test_names) = "training", map(_device_names, loaded, (trains, tests))
     try:
         before = global_states()
-        pairs = [_arrays(part) for part in trains or [loaded[0]]]
+        pairs = _for_each(_arrays, trains or [loaded[0]], train_names)
         drew = global_states() != before
         train = _joined(pairs)
         name = "test"
-        test_pairs = [_arrays(part) for part in tests or [loaded[1]]]
+        test_pairs = _for_each(_arrays, tests or [loaded[1]], test_names)
         test = _joined(test_pairs)
         if one_hot := targets == "classes" and is_one_hot(train[1]) and is_one_hot(test[1]):
             train, test = (train[0], train[1].argmax(1)), (test[0], test[1].argmax(1))
             notes.append("the labels are one-hot, and are read as class numbers")
         targets = decide_targets(*train, targets)
-        test_samples = checked(*test, targets)
+        test_samples = _checked(test, test_pairs, test_names, targets)
         name = "training"
-        train_samples = checked(*train, targets)
+        train_samples = _checked(train, pairs, train_names, targets)
         sizes = [len(labels) for _, labels in pairs]
         shards = _shards(sizes) if trains else ()
         parts = [part if _is_indexed(part) else None for part in trains or [loaded[0]]]
@@ -61,7 +59,33 @@ def as_dataset(loaded: Any, source: str, targets: Targets = "classes") -> Datase
         raise ValueError(f"the {name} data of {source} cannot be used: {error}") from error
     owners = _test_owners(loaded[0], loaded[1], test_pairs) if trains and tests else None
     dataset = Dataset(train_samples, test_samples, source, tuple(notes), (), shards, owners)
+    dataset = replace(dataset, device_names=train_names)
     return replace(dataset, notes=(*notes, note), redraw=redraw) if note else dataset
+
+
+def _device_names(data: Any, parts: list[Any]) -> tuple[str, ...]:
+    return tuple(map(str, data if parts and isinstance(data, Mapping) else range(len(parts))))
+
+
+def _for_each(function: Callable[[Any], Any], parts: list[Any], names: Sequence[str]) -> list[Any]:
+    """`function` of each part. If the parts are devices with those `names`, an error says whose."""
+    found = []
+    for device, part in enumerate(parts):
+        try:
+            found.append(function(part))
+        except (TypeError, ValueError) as error:
+            if not names:
+                raise
+            raise ValueError(f"on {device_title(device, names)}, {error}") from error
+    return found
+
+
+def _checked(whole: Pair, parts: list[Pair], names: Sequence[str], targets: Targets) -> Samples:
+    try:
+        return checked(*whole, targets)
+    except ValueError:
+        _for_each(lambda part: checked(part[0], part[1], targets), parts, names)  # to say whose
+        raise
 
 
 @dataclass(frozen=True)
@@ -83,7 +107,7 @@ class _Redraw:
             return like.take(rows)
         with blaming(f"the training data of {self.source} fails when it is read again"):
             own = (rows - ends[number] + self.sizes[number]).tolist()
-            inputs, labels = _stacked([self.parts[number][index] for index in own])
+            inputs, labels = _stacked(self.parts[number][index] for index in own)
             found = checked(inputs, labels.argmax(1) if self.one_hot else labels, self.targets)
             if found.input_shape != like.input_shape:
                 raise ValueError(f"samples had shape {like.input_shape}, now {found.input_shape}")
@@ -116,7 +140,7 @@ def _test_owners(train: Any, test: Any, pairs: list[Pair]) -> np.ndarray:
 def _by_device(train: Any, test: Any) -> tuple[list[Any], list[Any]]:
     """The devices' parts of each, or an empty list for one that is not split."""
     trains, tests = _parts(train), _parts(test)
-    if not (isinstance(train, Sequence) and trains and all(map(_is_pair, trains))):
+    if not (isinstance(train, Sequence) and trains and all(map(_is_pair_of_arrays, trains))):
         return trains, tests if trains or isinstance(test, Mapping) else []
     # A list of pairs of arrays may also be a list of samples, such as (image, image).
     if tests:
@@ -133,6 +157,8 @@ def _parts(data: Any) -> list[Any]:
 
 def _holds_samples(part: Any) -> bool:
     """Whether this is many samples with their labels, rather than one sample or one array."""
+    if _is_sample_list(part):
+        return True
     if _is_pair(part):
         inputs, labels = part
         first = next(iter(inputs.values()), ()) if isinstance(inputs, Mapping) else inputs
@@ -152,8 +178,26 @@ def _is_pair(part: Any) -> bool:
     return isinstance(part, tuple | list) and len(part) == 2
 
 
+def _is_sample_list(part: Any) -> bool:
+    """Whether this lists single samples, each (input, label) or a dictionary with a label."""
+
+    def is_sample(item: Any) -> bool:
+        if isinstance(item, Mapping):
+            return any(key in item for key in LABEL_KEYS)
+        if not _is_pair(item) or np.isscalar(item[0]):
+            return False
+        # Two lists of two rows could also be one device's inputs and labels.
+        return len(part) != 2 or isinstance(item, tuple) or not _axes(item[1])
+
+    return isinstance(part, tuple | list) and all(map(is_sample, part[:2]))
+
+
+def _is_pair_of_arrays(part: Any) -> bool:
+    return _is_pair(part) and not _is_sample_list(part)
+
+
 def _arrays(part: Any) -> Pair:
-    if _is_pair(part) or isinstance(part, Mapping):
+    if _is_pair_of_arrays(part) or isinstance(part, Mapping):
         inputs, labels = _pair(part)
         return as_inputs(inputs), as_array(labels)
     return _stacked(_items(part))
@@ -167,32 +211,33 @@ def _is_indexed(part: Any) -> bool:
 
 
 def _stacked(items: Iterable[Any]) -> Pair:
-    pairs = [_pair(item) for item in items]
+    pairs = [tuple(map(copied, _pair(item))) for item in items]
     if not pairs:
         raise ValueError("it holds no sample")
     # A palette image as a label is a mask, whose indices are its classes.
     return stack([inputs for inputs, _ in pairs]), as_array([label for _, label in pairs])
 
 
-def _items(part: Any) -> Iterable[Any]:
+def _items(part: Any) -> Iterator[Any]:
     from torch.utils.data import DataLoader, IterableDataset
 
     if isinstance(part, DataLoader):
         raise TypeError("it is a DataLoader; give its .dataset, since airgrad draws the batches")
     if isinstance(part, IterableDataset):
-        items = list(itertools.islice(part, _MAX_STREAMED + 1))
-        if len(items) > _MAX_STREAMED:
-            raise ValueError(f"it yields over {_MAX_STREAMED:,} samples; let it end sooner")
-        return items
-    if hasattr(part, "ndim") or not (hasattr(part, "__len__") and hasattr(part, "__getitem__")):
+        for count, item in enumerate(part):
+            if count == _MAX_STREAMED:
+                raise ValueError(f"it yields over {_MAX_STREAMED:,} samples; let it end sooner")
+            yield item
+    elif hasattr(part, "ndim") or not (hasattr(part, "__len__") and hasattr(part, "__getitem__")):
         raise TypeError(f"it is a {type(part).__name__}; {_RULE}")
-    return (part[index] for index in range(len(part)))
+    else:
+        yield from (part[index] for index in range(len(part)))
 
 
 def _pair(item: Any) -> tuple[Any, Any]:
     """Inputs and labels from a pair, or from one dictionary, as Hugging Face's data sets have."""
     if isinstance(item, Mapping):
-        key = next((key for key in _LABEL_KEYS if key in item), None)
+        key = next((key for key in LABEL_KEYS if key in item), None)
         if key is None:
             raise ValueError(f"it has the keys {some(item)}; name the labels `labels`")
         inputs = {name: value for name, value in item.items() if name != key}

@@ -34,7 +34,7 @@ def load_npz(path: Path, choices: Choices) -> Dataset:
     notes = [f"the inputs and labels are {' and '.join(', '.join(part[:2]) for part in parts)}"]
     if skipped := [name for name in names if name not in used]:
         notes.append(f"skipped the array(s) {some(skipped)}")
-    dataset = as_dataset(rows, choices.targets, str(path), notes)
+    dataset = as_dataset(rows, choices, str(path), notes)
     return as_images(dataset) if channels_last(dataset.input_shape) else dataset
 
 
@@ -129,4 +129,5 @@ def _rows(parts: list[list[str]], arrays: dict[str, np.ndarray]) -> Rows:
             )
     testing = np.arange(len(inputs)) >= len(arrays[parts[0][0]]) if len(parts) > 1 else None
     inputs = inputs[:, None] if inputs.ndim == 1 else inputs
-    return Rows(inputs, labels, testing, *(arrays[name].ravel() for name in devices))
+    of_training, of_test, *_ = *(arrays[name].ravel() for name in devices), None, None
+    return Rows(inputs, labels, testing, of_training, of_test)

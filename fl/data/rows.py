@@ -1,6 +1,7 @@
 """From the rows of one file, CSV or .npz, to a data set: its classes, its test set, its devices."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Literal
 
 import numpy as np
 
@@ -13,11 +14,18 @@ _FEWEST_TO_JUDGE = 20  # rows, before many different labels count against their 
 
 @dataclass(frozen=True)
 class Choices:
-    """What the user says about a file. A column is a name, or in a CSV file a number from 1."""
+    """What the user says about a file. A column is a name, or in a CSV file a number from 1.
+
+    former_rules: read it as earlier releases did, to resume a run that one of them began.
+    """
 
     targets: Targets = "classes"
     target_column: str | None = None
     device_column: str | None = None
+    input_columns: tuple[str, ...] = ()
+    drop_columns: tuple[str, ...] = ()
+    categorical_columns: tuple[str, ...] | Literal["auto"] = ()
+    former_rules: bool = False
 
 
 @dataclass(frozen=True)
@@ -29,34 +37,40 @@ class Rows:
     testing: np.ndarray | None = None  # a mask, if the file has its own split
     devices: np.ndarray | None = None  # who holds each training sample
     test_devices: np.ndarray | None = None  # and each test sample, if the file says so
+    device_names: tuple[str, ...] = ()  # if `devices` holds places in this list
+    unused: int = 0  # samples of the file that are left out
 
 
-def as_dataset(rows: Rows, targets: Targets, source: str, notes: list[str]) -> Dataset:
+def as_dataset(rows: Rows, choices: Choices, source: str, notes: list[str]) -> Dataset:
     """Classes are numbered in sorted order. Without a split, every fifth sample is for testing."""
     try:
-        samples, names = _samples(rows, targets, notes)
+        samples, names = _samples(rows, choices.targets, notes)
     except ValueError as error:
         raise ValueError(f"{source} cannot be used: {error}") from error
     testing, devices, test_devices = rows.testing, rows.devices, rows.test_devices
     if testing is None:
-        testing = every_fifth(samples)
+        owners = None
+        if devices is not None and not choices.former_rules:
+            owners = np.unique(devices, return_inverse=True)[1]
+        testing = every_fifth(samples, owners)
         if devices is not None:
             devices, test_devices = devices[~testing], devices[testing]
-        notes.append("the file has no test set, so every fifth sample is held out")
+        whose = " of each device" * (owners is not None)
+        notes.append(f"the file has no test set, so every fifth sample{whose} is held out")
         if not testing.any():
             raise ValueError(
                 f"{source} has {len(samples)} sample(s), too few to hold out every fifth"
                 + (" of a class; to predict values, set learning.loss=mse" if names else "")
             )
-    shards: tuple[np.ndarray, ...] = ()
-    test_owners = None
-    if devices is not None:
-        ids, owners, sizes = np.unique(devices, return_inverse=True, return_counts=True)
-        shards = tuple(np.split(np.argsort(owners, kind="stable"), np.cumsum(sizes)[:-1]))
-        if test_devices is not None:
-            test_owners = numbered(test_devices.tolist(), ids.tolist())
     train, test = samples.take(~testing), samples.take(testing)
-    return Dataset(train, test, source, tuple(notes), names, shards, test_owners)
+    dataset = Dataset(train, test, source, tuple(notes), names, unused=rows.unused)
+    if devices is None:
+        return dataset
+    ids, owners, sizes = np.unique(devices, return_inverse=True, return_counts=True)
+    shards = tuple(np.split(np.argsort(owners, kind="stable"), np.cumsum(sizes)[:-1]))
+    test_owners = None if test_devices is None else numbered(test_devices.tolist(), ids.tolist())
+    titles = [rows.device_names[each] if rows.device_names else str(each) for each in ids]
+    return replace(dataset, shards=shards, test_owners=test_owners, device_names=tuple(titles))
 
 
 def _samples(rows: Rows, targets: Targets, notes: list[str]) -> tuple[Samples, tuple[str, ...]]:

@@ -1,7 +1,7 @@
 """Labelled samples, and a data set as its training and test samples."""
 
 import math
-from collections.abc import Callable, Hashable, Iterable
+from collections.abc import Callable, Hashable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -10,6 +10,7 @@ import numpy as np
 
 MAX_BYTES = 4 << 30  # of the arrays that one file, or one folder of images, unpacks to
 MAX_CLASSES = 100_000
+LABEL_KEYS = ("labels", "label", "targets", "target", "y")  # in a sample, or a model's arguments
 IGNORED = -100  # torch's label for a position that does not count, such as padding
 
 Inputs = np.ndarray | dict[str, np.ndarray]
@@ -63,6 +64,8 @@ class Dataset:
     shards: if the data came split by device, the rows of `train` that each device holds.
     test_owners: if the test data came split too, each test sample's device, or -1 for none.
     redraw: if the training data has a random transform, gives those rows with new draws of it.
+    device_names: what the data calls the device of each shard, if it has names for them.
+    unused: how many samples were read that are neither in `train` nor in `test`.
     """
 
     train: Samples
@@ -73,6 +76,8 @@ class Dataset:
     shards: tuple[np.ndarray, ...] = ()
     test_owners: np.ndarray | None = None
     redraw: Callable[[np.ndarray], Samples] | None = None
+    device_names: tuple[str, ...] = ()
+    unused: int = 0
 
     def __post_init__(self) -> None:
         if not (len(self.train) and len(self.test)):
@@ -126,6 +131,17 @@ class Dataset:
             shards=tuple(np.searchsorted(kept, s[np.isin(s, kept)]) for s in self.shards),
             test_owners=None,
             redraw=(lambda rows: redraw(kept[rows])) if redraw else None,
+            unused=self.unused + len(self.test),
+        )
+
+    def converted(self, convert: Callable[[Samples], Samples]) -> "Dataset":
+        """The same task with all samples in another form, those that are read again too."""
+        redraw = self.redraw
+        return replace(
+            self,
+            train=convert(self.train),
+            test=convert(self.test),
+            redraw=(lambda rows: convert(redraw(rows))) if redraw else None,
         )
 
     @property
@@ -146,14 +162,38 @@ def numbered(names: Iterable[Hashable], known: Iterable[Hashable]) -> np.ndarray
     return np.array([places.get(name, -1) for name in names], np.intp)
 
 
-def every_fifth(samples: Samples) -> np.ndarray:
-    """The mask of a test set: every fifth sample, of each class if there are classes."""
-    groups = samples.labels if samples.one_class_each else np.zeros(len(samples), int)
-    order = np.argsort(groups, kind="stable")
-    places = np.arange(len(order)) - np.searchsorted(groups[order], groups[order])
-    testing = np.zeros(len(samples), bool)
-    testing[order[places % 5 == 4]] = True
+def device_title(device: int, names: Sequence[str]) -> str:
+    """For a message: the device's number, and what the data calls it if that is something else."""
+    named = device < len(names) and names[device] != str(device)
+    return f"device {device}" + (f" ({names[device][:60]!r})" if named else "")
+
+
+def every_fifth(samples: Samples, owners: np.ndarray | None = None) -> np.ndarray:
+    """The mask of a test set: every fifth sample, of each class if there are classes.
+
+    With `owners`, which numbers each sample's device, it is a fifth of every device's samples.
+    """
+    classes = samples.labels if samples.one_class_each else np.zeros(len(samples), int)
+    if owners is None:
+        return _places(classes) % 5 == 4
+    testing, rows = np.zeros(len(samples), bool), np.arange(len(samples))
+    # What a device's classes have beyond a multiple of five is counted together.
+    for groups in (owners * (classes.max(initial=0) + 1) + classes, owners):
+        _, own, sizes = np.unique(groups[rows], return_inverse=True, return_counts=True)
+        places = _places(own)
+        testing[rows[places % 5 == 4]] = True
+        rows = rows[places >= sizes[own] // 5 * 5]
+    # So are the devices that have fewer than five samples, each of which keeps its first.
+    spare = (np.bincount(owners)[owners] < 5) & (_places(owners) > 0)
+    testing[np.flatnonzero(spare)[4::5]] = True
     return testing
+
+
+def _places(groups: np.ndarray) -> np.ndarray:
+    """For each item, how many of its group come before it."""
+    order, places = np.argsort(groups, kind="stable"), np.empty(len(groups), int)
+    places[order] = np.arange(len(order)) - np.searchsorted(groups[order], groups[order])
+    return places
 
 
 def hold_out(samples: Samples) -> tuple[Samples, Samples]:

@@ -10,11 +10,14 @@ from collections import Counter
 from collections.abc import Iterator
 from pathlib import Path
 
-from fl.data.numerals import is_number
+import numpy as np
+
+from fl.data.numerals import is_number, number
 from fl.encoding import detect_encoding
 
 MAX_FILE_BYTES = 256 << 20
 MAX_COLUMNS = 100_000
+LABEL_NAMES = ("label", "labels", "target", "class", "y")
 _DELIMITERS = "\t;|, "  # at a tie the earlier wins: a comma may also be a decimal mark
 _SAMPLE_ROWS, _SAMPLE_CELLS = 1000, 20_000
 _TOTAL = re.compile(r"(grand |sub)?totals?:?|sum|average|mean", re.IGNORECASE)
@@ -27,9 +30,10 @@ class Sheet:
     """names: one for each column, from the header; "" where there is none.
 
     sample: the first rows of the table. skipped: the numbers of the lines around it.
+    former_rules: a first row of numbers is a sample, as in the runs of earlier releases.
     """
 
-    def __init__(self, path: Path) -> None:
+    def __init__(self, path: Path, former_rules: bool = False) -> None:
         self._content = _content(path)
         # Excel's plain "CSV" is in this code page in western Europe and the Americas.
         self._encoding = detect_encoding(self._content, fallback="cp1252")
@@ -38,6 +42,10 @@ class Sheet:
         if len(first) < 2:
             raise ValueError("it has fewer than two rows; give one row for each sample")
         self._start, header = _frame(first)
+        top, *below = (cells for line, cells in first if line >= self._start)
+        self.has_numbered_header = not (header or former_rules) and _is_header(top, below)
+        if self.has_numbered_header:
+            self._start, header = self._start + 1, top
         self.names = [name.strip().lstrip("#").strip() for name in header]
         width = max([len(header), _usual([len(cells) for _, cells in first])])
         self.names += [""] * (width - len(header))
@@ -99,13 +107,10 @@ class Sheet:
             rows = [cells for _, cells in self._first_rows(delimiter)]
         except ValueError:
             return False, 0
-        rows = [
-            cells
-            for cells in rows
-            if len(cells) > 1 and any(map(is_number, cells[:20] + cells[-5:]))
-        ]
-        widths = Counter(map(len, rows))
-        return bool(rows), max(widths.values(), default=0) * (0.5 if delimiter == " " else 1)
+        rows = [cells for cells in rows if len(cells) > 1]
+        numeric = [cells for cells in rows if any(map(is_number, cells[:20] + cells[-5:]))]
+        widths = Counter(map(len, numeric or rows))
+        return bool(numeric), max(widths.values(), default=0) * (0.5 if delimiter == " " else 1)
 
 
 def _frame(rows: list[Row]) -> tuple[int, list[str]]:
@@ -123,6 +128,8 @@ def _frame(rows: list[Row]) -> tuple[int, list[str]]:
         wide = 2 * _filled(cells) > _usual([_filled(each) for each in body])
         if wide and _is_sample(cells, own, after_header=bool(header)):
             return line, header
+        if wide and not numeric and width > 1 and _recurs(cells, rows):  # a table of words alone
+            return line, header
         # Of a title, a row of groups and the names, the names fill the most cells.
         header = cells if wide and _filled(cells) >= _filled(header) else header
     raise ValueError("it has no rows of numbers; give one row for each sample")
@@ -136,6 +143,43 @@ def _is_sample(cells: list[str], under_numbers: list[str], after_header: bool) -
     counting = len(cells) > 3 and [c.strip() for c in cells if c][:4] == ["0", "1", "2", "3"]
     named = any(cell.strip().lower() in ("label", "target", "class", "y") for cell in cells)
     return 0 < numbers == len(under_numbers) and not (counting or named)
+
+
+def _recurs(cells: list[str], rows: list[Row]) -> bool:
+    """Whether most of a row's words stand in other rows too, as a header's do not."""
+    others = [own for _, own in rows if own != cells]
+    again = sum(any(own[c : c + 1] == [cell] for own in others) for c, cell in enumerate(cells))
+    return 2 * again >= len(cells)
+
+
+def _is_header(top: list[str], below: list[list[str]]) -> bool:
+    """Whether a first row with numbers in it names the columns, as `room,1,2,3` does.
+
+    No single sign will do, since a sample may show any one of them by chance.
+    """
+    rows = [cells[:200] for cells in below if len(cells) == len(top) and cells != top]
+    if len(rows) < 5:
+        return False
+    table = np.array([[_value(cell) for cell in cells] for cells in [top[:200], *rows]])
+    numeric = ~np.isnan(table).any(0)
+    names, values = table[0, numeric], table[1:, numeric]
+    if len(names) < 2 or len(np.unique(names)) < len(names):
+        return False
+    words = [Counter(cells[c] for cells in rows) for c in np.flatnonzero(np.isnan(table[0]))]
+    own_words = [top[c] for c in np.flatnonzero(np.isnan(table[0]))]
+    odd_word = any(
+        word not in others and len(others) <= len(rows) / 2
+        for word, others in zip(own_words, words, strict=True)
+    )
+    rising = (np.diff(names) > 0).all() and (np.diff(values) > 0).all(1).mean() < 0.75
+    evenly = rising and len(names) > 3 and np.allclose(np.diff(names), names[1] - names[0])
+    far = np.abs(names - np.median(values, 0)) > 2 * np.ptp(values, axis=0)
+    unlike = (far | ((names % 1 == 0) & ((values % 1 > 0).mean(0) > 0.5))).mean() > 0.5
+    return sum(map(bool, (odd_word, rising, evenly, unlike))) >= 2
+
+
+def _value(cell: str) -> float:
+    return next((x for mark in ".," if (x := number(cell, mark)) is not None), np.nan)
 
 
 def _is_remark(cells: list[str]) -> bool:

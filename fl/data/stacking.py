@@ -17,7 +17,11 @@ def as_array(values: Any) -> np.ndarray:
     if hasattr(values, "detach"):  # a tensor, which may be on a GPU or part of a graph
         values = values.detach().cpu()
         return (values.float() if values.is_floating_point() else values).numpy()
-    if not (isinstance(values, tuple | list) and values and as_array(values[0]).ndim):
+    if not isinstance(values, tuple | list):
+        array = np.asarray(values)
+        holds_objects = array.dtype == object and array.ndim in (1, 2) and array.size
+        return _from_objects(array, getattr(values, "columns", None)) if holds_objects else array
+    if not (values and as_array(values[0]).ndim):
         return np.asarray(values)
     rows = [as_array(row) for row in values]
     if odd := {row.shape for row in rows} - {rows[0].shape}:
@@ -26,6 +30,13 @@ def as_array(values: Any) -> np.ndarray:
             "pad or resize them to one shape, and put several inputs in a dictionary"
         )
     return np.array(rows)
+
+
+def copied(value: Any) -> Any:
+    """One sample's input or label, safe from a Dataset that writes the next one over it."""
+    if isinstance(value, Mapping):
+        return {name: copied(part) for name, part in value.items()}
+    return value.copy() if isinstance(value, Image.Image) else as_array(value).copy()
 
 
 def as_inputs(values: Any) -> Inputs:
@@ -58,6 +69,22 @@ def join(parts: Sequence[tuple[str, Any]], verb: str = "has") -> Any:
                 f"shape {part.shape}; only the number of samples may differ"
             )
     return np.concatenate(arrays) if len(arrays) > 1 else first
+
+
+def _from_objects(array: np.ndarray, names: Any) -> np.ndarray:
+    """NumPy makes objects of a DataFrame with floats beside booleans, and of a Series of rows."""
+    if array.ndim == 1:
+        return as_array(array.tolist())
+    numbers = np.empty(array.shape)
+    for place, name in enumerate(range(array.shape[1]) if names is None else names):
+        try:
+            numbers[:, place] = array[:, place]
+        except (TypeError, ValueError) as error:
+            raise ValueError(
+                f"column {name!r} holds more than numbers ({error}); drop it, fill its gaps, or "
+                "encode it with pandas.get_dummies"
+            ) from error
+    return numbers
 
 
 def _check_keys(dictionaries: Sequence[Any], owners: str) -> None:

@@ -1,140 +1,82 @@
 """A data set as one CSV file: a row for each sample, and a column for each input and the label."""
 
 import math
+import re
 import unicodedata
 from array import array
 from collections import Counter
-from dataclasses import dataclass
+from decimal import Decimal
 from pathlib import Path
 
 import numpy as np
 
-from fl.data.numerals import decimal_mark, is_number, number
+from fl.data.columns import MISSING, SPLITS, Columns, find_roles, plain, titles
+from fl.data.numerals import decimal_mark, number
 from fl.data.rows import Choices, Rows, as_dataset
-from fl.data.samples import Dataset
+from fl.data.samples import MAX_BYTES, Dataset
 from fl.data.sheet import Sheet
 from fl.wording import some
 
-_LABEL_NAMES = ("label", "labels", "target", "class", "y")
-_ROW_NUMBERS = ("id", "index", "unnamed: 0")
-_SPLITS = {"train": 0, "training": 0, "test": 1, "testing": 1}
-_SPLITS |= {"val": 2, "valid": 2, "validation": 2}
-_MISSING = frozenset({"", "na", "n/a", "#n/a", "nan", "null", "none", "?", "-"})
+MAX_CATEGORIES = 1000  # of one column
 _SMALLEST_IMAGE_SIDE = 16
 _LARGE = 1000
-
-
-@dataclass(frozen=True)
-class _Columns:
-    """The columns' roles, by their places from 0."""
-
-    inputs: list[int]
-    label: int
-    device: int | None
-    split: int | None
 
 
 def load_table(path: Path, choices: Choices) -> Dataset:
     """Columns of numbers are the inputs, as they stand. The notes say what each other one is."""
     notes: list[str] = []
     try:
-        sheet = Sheet(path)
-        columns = _roles(sheet, choices, notes)
-        rows = _read(sheet, columns, notes)
+        sheet = Sheet(path, choices.former_rules)
+        if sheet.has_numbered_header:
+            notes.append(f"the first row ({some(sheet.names, 4)}) is read as the header")
+        columns = find_roles(sheet, choices, notes)
+        rows = _read(sheet, columns, choices, notes)
     except ValueError as error:
         raise ValueError(f"{path} cannot be used: {error}") from error
     if sheet.skipped:
         notes.append(f"skipped line(s) {some(sorted(sheet.skipped))}, which hold no sample")
-    return as_dataset(rows, choices.targets, str(path), notes)
+    return as_dataset(rows, choices, str(path), notes)
 
 
-def _roles(sheet: Sheet, choices: Choices, notes: list[str]) -> _Columns:
-    names = [_plain(name) for name in sheet.names]
-    cells = [
-        [cell for row in sheet.sample if _plain(cell := row[column]) not in _MISSING]
-        for column in range(len(names))
-    ]
-    free = [column for column, name in enumerate(names) if name or cells[column]]
-    split = next((c for c in free if cells[c] and {*map(_plain, cells[c])} <= {*_SPLITS}), None)
-    device = _named(sheet, choices.device_column, "device_column")
-    label = _named(sheet, choices.target_column, "target_column")
-    free = [column for column in free if column not in (split, device)]
-    text = [c for c in free if cells[c] and 2 * sum(map(is_number, cells[c])) <= len(cells[c])]
-    if label is None:
-        label = _usual_label(names, {*free} - set(text if choices.targets == "numbers" else ()))
-    free = [column for column in free if column != label]
-    unnamed = [c for c in free[:1] if any(names) and not names[c]]  # as pandas and R number rows
-    numbering = [column for column in free if names[column] in _ROW_NUMBERS or column in unnamed]
-    inputs = sorted({*free} - {*numbering, *text})
-    if not inputs:
-        raise ValueError("it needs a column of labels and at least one other column of numbers")
-    notes.append(
-        f"the label is {_title(sheet, label)}, and the {len(inputs):,} input(s) are "
-        f"{some(_title(sheet, column) for column in inputs)}"
-    )
-    for what, skipped in (
-        ("row numbers", numbering),
-        ("text", sorted({*text} - {*numbering, label})),
-    ):
-        if skipped:
-            notes.append(f"skipped as {what}: {some(_title(sheet, c) for c in skipped)}")
-    return _Columns(inputs, label, device, split)
-
-
-def _usual_label(names: list[str], candidates: set[int]) -> int:
-    """The column with a label's name, or else the last."""
-    for name in _LABEL_NAMES:
-        if name in names and (name != "y" or "z" not in names):  # beside z, y is a coordinate
-            return names.index(name)
-    return max(candidates, default=0)
-
-
-def _named(sheet: Sheet, wanted: str | None, key: str) -> int | None:
-    if wanted is None:
-        return None
-    found = [c for c, name in enumerate(sheet.names) if name == wanted]
-    found = found or [c for c, name in enumerate(sheet.names) if _plain(name) == _plain(wanted)]
-    if len(found) == 1:
-        return found[0]
-    if not found and wanted.isdecimal() and 1 <= int(wanted) <= len(sheet.names):
-        return int(wanted) - 1
-    raise ValueError(
-        f"learning.{key} is {wanted!r}, which names {len(found)} of its columns "
-        f"({some(filter(None, sheet.names), 12) or 'it has no header'}); "
-        f"give a name, or a number from 1 to {len(sheet.names)}"
-    )
-
-
-def _read(sheet: Sheet, columns: _Columns, notes: list[str]) -> Rows:
-    read = (*columns.inputs, columns.label)
+def _read(sheet: Sheet, columns: Columns, choices: Choices, notes: list[str]) -> Rows:
+    read = (*columns.numbers, columns.label)
     mark = decimal_mark((row[c] for row in sheet.sample for c in read), sheet.delimiter)
     if mark == ",":
         notes.append("the comma is read as the decimal mark")
     values, lines = array("d"), []
-    texts: dict[int, list[str]] = {
-        c: [] for c in (columns.label, columns.device, columns.split) if c is not None
-    }
+    as_text = (columns.label, columns.device, columns.split, *columns.categories)
+    texts: dict[int, list[str]] = {column: [] for column in as_text if column is not None}
     for line, cells in sheet.rows():
         lines.append(line)
-        values.extend(_numbers(sheet, line, cells, columns.inputs, mark))
+        values.extend(_numbers(sheet, line, cells, columns.numbers, mark))
         for column, own in texts.items():
             own.append(cells[column])
-    inputs = _as_pixels(np.frombuffer(values).reshape(len(lines), len(columns.inputs)), notes)
-    if inputs.dtype != np.uint8 and (peaks := np.abs(inputs).max(0, initial=0)).max() > _LARGE:
-        notes.append(
-            f"inputs are not scaled, and {_title(sheet, columns.inputs[peaks.argmax()])} reaches "
-            f"{peaks.max():g}; most models learn better from values near 1"
-        )
-    found = {c: _numbers_or_text(sheet, lines, c, own, mark) for c, own in texts.items()}
-    devices = None if columns.device is None else found[columns.device]
-    if columns.split is None:
-        return Rows(inputs, found[columns.label], None, devices)
-    training, testing = _split(sheet, lines, columns.split, texts[columns.split], notes)
-    used = training | testing
-    if not (training.any() and testing.any()):
-        return Rows(inputs, found[columns.label], None, devices)
-    held = () if devices is None else (devices[training], devices[testing])
-    return Rows(inputs[used], found[columns.label][used], testing[used], *held)
+    inputs = np.frombuffer(values).reshape(len(lines), len(columns.numbers))
+    if columns.categories or (inputs := _as_pixels(inputs, notes)).dtype != np.uint8:
+        if (peaks := np.abs(inputs).max(0, initial=0)).max(initial=0) > _LARGE:
+            notes.append(
+                f"inputs are not scaled, and {titles(sheet, [columns.numbers[peaks.argmax()]])} "
+                f"reaches {peaks.max():g}; most models learn better from values near 1"
+            )
+        inputs = _with_one_hot(inputs, sheet, {c: texts[c] for c in columns.categories}, notes)
+    labels = _labels(sheet, lines, columns.label, texts[columns.label], mark, choices)
+    devices, names = None, tuple[str, ...]()
+    if columns.device is not None and choices.former_rules:
+        devices = _labels(sheet, lines, columns.device, texts[columns.device], mark, choices)
+    elif columns.device is not None:
+        _check_filled(sheet, lines, columns.device, texts[columns.device], mark, MISSING)
+        devices, names = _numbered(texts[columns.device], sheet, columns.device, notes)
+    if columns.split is not None:
+        training, testing = _split(sheet, lines, columns.split, texts[columns.split], notes)
+        if training.any() and testing.any():
+            used, of_training, of_test = training | testing, None, None
+            if devices is not None:
+                of_training, of_test = devices[training], devices[testing]
+            left_out = int((~used).sum())
+            return Rows(
+                inputs[used], labels[used], testing[used], of_training, of_test, names, left_out
+            )
+    return Rows(inputs, labels, None, devices, device_names=names)
 
 
 def _numbers(
@@ -155,45 +97,104 @@ def _numbers(
     return [value for value in found if value is not None]
 
 
-def _numbers_or_text(
-    sheet: Sheet, lines: list[int], column: int, cells: list[str], mark: str
+def _labels(
+    sheet: Sheet, lines: list[int], column: int, cells: list[str], mark: str, choices: Choices
 ) -> np.ndarray:
-    """A column of labels or devices: integers, or else floats, or else text."""
+    """Integers, or else floats, or else text. Classes that float64 would round are text."""
+    if (values := _check_filled(sheet, lines, column, cells, mark)) is None:
+        return np.array(_one_spelling_each(cells))
+    numbers = np.array([values[cell] for cell in cells])
+    if np.abs(numbers).max() < 2**53:
+        return numbers if (numbers % 1).any() else numbers.astype(np.int64)
+    are_classes = choices.targets == "classes" and not choices.former_rules
+    return np.array(_one_spelling_each(cells)) if are_classes else numbers
+
+
+def _check_filled(
+    sheet: Sheet,
+    lines: list[int],
+    column: int,
+    cells: list[str],
+    mark: str,
+    refused: frozenset[str] | None = None,
+) -> dict[str, float | None] | None:
+    """Each cell's number if nearly all have one. Other words, or just the `refused`, are gaps."""
     values = {cell: number(cell, mark) for cell in set(cells)}
     numeric = sum(values[cell] is not None for cell in cells) > 0.9 * len(cells)
+    words = {cell for cell, value in values.items() if numeric and value is None}
+    gaps = {cell for cell in words if not refused or plain(cell) in refused or cell[:1] == "#"}
     for line, cell in zip(lines, cells, strict=True):
-        if not cell.strip() or (numeric and values[cell] is None) or len(cell) > 200:
+        if not cell.strip() or cell in gaps or len(cell) > 200:
             raise _bad_cell(sheet, line, column, cell, "a number" if numeric else "a short name")
-    if not numeric:
-        return _one_spelling_each(cells)
-    numbers = np.array([values[cell] for cell in cells])
-    whole = not (numbers % 1).any() and np.abs(numbers).max() < 2**53
-    return numbers.astype(np.int64) if whole else numbers
+    return values if numeric else None
 
 
-def _one_spelling_each(cells: list[str]) -> np.ndarray:
+def _numbered(
+    cells: list[str], sheet: Sheet, column: int, notes: list[str]
+) -> tuple[np.ndarray, tuple[str, ...]]:
+    """A column of ids or categories: each cell's place among its sorted names, and those names.
+
+    They are text, so no digit is lost. Numerals come first, by their values, and 7.0 is 7.
+    """
+    spelt = _one_spelling_each([re.sub(r"^(\s*-?\d+)[.,]0+\s*$", r"\1", cell) for cell in cells])
+    pairs = sorted({*zip(map(str.strip, cells), spelt, strict=True)})
+    if merged := [f"{cell!r} as {name!r}" for cell, name in pairs if cell != name]:
+        notes.append(f"in {titles(sheet, [column])}, read {some(merged, 3)}")
+
+    def order(name: str) -> tuple[bool, Decimal, str]:
+        value = Decimal(name) if name.isdecimal() else number(name, ".")
+        return value is None, Decimal(value or 0), name
+
+    places = {name: place for place, name in enumerate(sorted({*spelt}, key=order))}
+    return np.array([places[name] for name in spelt]), tuple(places)
+
+
+def _with_one_hot(
+    inputs: np.ndarray, sheet: Sheet, categories: dict[int, list[str]], notes: list[str]
+) -> np.ndarray:
+    """After the numbers, an input for each value of each of those columns. A gap is a value too."""
+    found = {column: _numbered(own, sheet, column, notes) for column, own in categories.items()}
+    width = inputs.shape[1]
+    for column, (_, names) in found.items():
+        width += len(names)
+        if len(names) > MAX_CATEGORIES or 4 * width * len(inputs) > MAX_BYTES:
+            raise ValueError(
+                f"{titles(sheet, [column])} has {len(names):,} different values, and one-hot "
+                f"inputs are limited to {MAX_CATEGORIES:,} a column and {MAX_BYTES >> 30} GiB in "
+                "all; name it in learning.drop_columns, and not in learning.categorical_columns"
+            )
+    if not found:
+        return inputs
+    sizes = (f"{titles(sheet, [c])} ({len(names):,})" for c, (_, names) in found.items())
+    notes.append(f"one-hot, after the numbers, for {width:,} inputs in all: {some(sizes, 12)}")
+    hot = [np.eye(len(names), dtype=np.float32)[places] for places, names in found.values()]
+    with np.errstate(over="ignore"):
+        return np.hstack([inputs, *hot], dtype=np.float32)
+
+
+def _one_spelling_each(cells: list[str]) -> list[str]:
     """Indoor, INDOOR and "indoor." are one name. In a short code, such as Aa, the case counts."""
     usual: dict[str, str] = {}
     spelling = {}
     for cell, _ in Counter(cells).most_common():
         tidy = " ".join(unicodedata.normalize("NFC", cell).split())
-        key = _plain(tidy).rstrip(".") if len(tidy) > 2 else tidy
+        key = plain(tidy).rstrip(".") if len(tidy) > 2 else tidy
         spelling[cell] = usual.setdefault(key, tidy)
-    return np.array([spelling[cell] for cell in cells])
+    return [spelling[cell] for cell in cells]
 
 
 def _split(
     sheet: Sheet, lines: list[int], column: int, cells: list[str], notes: list[str]
 ) -> tuple[np.ndarray, np.ndarray]:
     """The masks of the training and test rows. Validation rows stand in for missing test rows."""
-    kinds = np.array([_SPLITS.get(_plain(cell), -1) for cell in cells])
+    kinds = np.array([SPLITS.get(plain(cell), -1) for cell in cells])
     if (odd := np.flatnonzero(kinds < 0)).size:
         raise _bad_cell(sheet, lines[odd[0]], column, cells[odd[0]], "train, test or val")
     training, testing = kinds == 0, kinds == (1 if 1 in kinds else 2)
     if training.any() and testing.any():
         unused = len(kinds) - training.sum() - testing.sum()
         skipped = f"; skipped {unused:,} row(s) for validation" if unused else ""
-        notes.append(f"{_title(sheet, column)} says which rows are for testing{skipped}")
+        notes.append(f"{titles(sheet, [column])} says which rows are for testing{skipped}")
     return training, testing
 
 
@@ -212,14 +213,6 @@ def _as_pixels(inputs: np.ndarray, notes: list[str]) -> np.ndarray:
 def _bad_cell(sheet: Sheet, line: int, column: int, cell: str, wanted: str) -> ValueError:
     held = repr(cell[:40]) if cell.strip() else "nothing"
     return ValueError(
-        f"line {line} has {held} in {_title(sheet, column)}, where {wanted} belongs; "
-        "correct it, or remove the row"
+        f"line {line} has {held} in {titles(sheet, [column])}, where {wanted} belongs; "
+        "correct it, remove the row, or name the column in learning.drop_columns"
     )
-
-
-def _title(sheet: Sheet, column: int) -> str:
-    return repr(sheet.names[column][:40]) if sheet.names[column] else f"column {column + 1}"
-
-
-def _plain(text: str) -> str:
-    return " ".join(unicodedata.normalize("NFKC", text).lower().split())

@@ -85,6 +85,11 @@ def _reads_one_file(c: "Config") -> bool:
     return by_path or c.dataset.strip(".") in ("csv", "npz")
 
 
+def _reads_csv(c: "Config") -> bool:
+    npz = c.dataset == "auto" and c.data is not None and c.data.suffix.lower() == ".npz"
+    return _reads_one_file(c) and not npz and c.dataset.strip(".") != "npz"
+
+
 def _cuts_batches(c: "Config") -> bool:
     return (c.learning.micro_batch or 1) < (c.batch if isinstance(c.batch, int) else c.batch[1])
 
@@ -240,6 +245,10 @@ CONDITIONS: list[tuple[str, Condition]] = [
     _used_by("learning.partition", "learning.samples", "if `learning.partition` asks for it"),
     ("learning.image_pixels", _is("dataset", "folder")),
     ("learning.target_column learning.device_column", _ONE_DATA_FILE),
+    (
+        "learning.input_columns learning.drop_columns learning.categorical_columns",
+        Condition("if `data` is a CSV file for the built-in reader", _reads_csv),
+    ),
     ("learning.targets", _OWN_DATA),
     (
         "learning.partition learning.partition_options learning.alpha",

@@ -3,12 +3,12 @@
 import re
 from typing import Annotated, Literal, Self
 
-from pydantic import AfterValidator, Field, field_validator, model_validator
+from pydantic import AfterValidator, Field, ValidationInfo, field_validator, model_validator
 
 from testbed.config.fields import Options, Section, choices, part_name
 from testbed.parts.kinds import FEDSGD
 
-_LOSS = part_name("learning.loss", "cross-entropy", "mse", example="torch.nn:L1Loss")
+_LOSS = part_name("learning.loss", "auto", "cross-entropy", "mse", example="torch.nn:L1Loss")
 _METRIC = part_name("learning.metric", example="sklearn.metrics:r2_score")
 
 
@@ -22,8 +22,9 @@ def _torch_device(name: str) -> str:
 class Learning(Section):
     """How the devices and the server learn."""
 
-    loss: Annotated[str, _LOSS] = "cross-entropy"
-    """`cross-entropy`, `mse`, or `module:function`."""
+    loss: Annotated[str, _LOSS] = "auto"
+    """`cross-entropy`, `mse`, or `module:function`. `auto` is the model's own loss if it takes the
+    labels and returns one, and otherwise `cross-entropy`."""
     metric: Annotated[str | None, _METRIC] = None
     """`module:function`: further metrics on the test set: a number, a list or a dictionary."""
     targets: Literal["auto", "classes", "numbers"] = "auto"
@@ -32,6 +33,14 @@ class Learning(Section):
     """The labels' column in a CSV file, or their array in a `.npz` file."""
     device_column: str | None = None
     """The column or array that says which device holds each sample."""
+    input_columns: tuple[str, ...] = ()
+    """The only columns of a CSV file that are inputs, in this order: names, numbers from 1, or
+    patterns such as `rssi_*`. By default every column of numbers is an input."""
+    drop_columns: tuple[str, ...] = ()
+    """Columns of a CSV file to leave out, such as a timestamp."""
+    categorical_columns: tuple[str, ...] | Literal["auto"] = ()
+    """Columns of a CSV file that become one-hot inputs. `auto` takes every column of text whose
+    values repeat."""
     partition: Annotated[str, part_name("learning.partition")] = Field(
         "one-class",
         description="How the training samples are split among the devices, IID or non-IID: "
@@ -123,6 +132,15 @@ class Learning(Section):
     @classmethod
     def _name_or_number(cls, column: object) -> object:
         return str(column) if type(column) is int else column
+
+    @field_validator("input_columns", "drop_columns", "categorical_columns", mode="before")
+    @classmethod
+    def _one_or_several(cls, columns: object, info: ValidationInfo) -> object:
+        if info.field_name == "categorical_columns" and str(columns).strip().lower() == "auto":
+            return "auto"
+        if isinstance(columns, str) or type(columns) is int:
+            return [name.strip() for name in str(columns).split(",")]
+        return () if columns is None else columns
 
 
 class Adversary(Section):

@@ -69,9 +69,8 @@ def _learnt(config: Config, last: dict[str, Any], when: str) -> dict[str, str]:
     if not config.learns:
         return {}
     if last["accuracy"] is None:
-        rows = {
-            "Loss": f"{number_text(last['loss'])} {when}, {config.learning.loss} on the test set"
-        }
+        name = "the loss" if config.learning.loss == "auto" else config.learning.loss
+        rows = {"Loss": f"{number_text(last['loss'])} {when}, {name} on the test set"}
     else:
         rows = {"Accuracy": f"{last['accuracy']:.1%} {when}"}
     if config.learning.metric:

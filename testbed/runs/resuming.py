@@ -47,8 +47,13 @@ def conflicts(old: Config, new: Config) -> dict[str, tuple[Any, Any]]:
     return {
         key: pair
         for key, pair in changes(old, new).items()
-        if not (_MAY_CHANGE.fullmatch(key) or _same_object(*pair))
+        if not (_MAY_CHANGE.fullmatch(key) or _same_object(*pair) or _same_loss(key, pair))
     }
+
+
+def _same_loss(key: str, pair: tuple[Any, Any]) -> bool:
+    """Earlier releases stored `auto` as cross-entropy. The stored test loss tells them apart."""
+    return key == "learning.loss" and {*pair} == {"auto", "cross-entropy"}
 
 
 def _same_object(old: Any, new: Any) -> bool:

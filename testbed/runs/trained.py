@@ -19,8 +19,8 @@ from testbed.parts.part import Part
 from testbed.runs import contents
 from testbed.runs.files import read_arrays
 from testbed.runs.reading import StoredRun
-from testbed.setup.model import build_model
-from testbed.setup.task import task_data
+from testbed.setup.model import as_formerly, build_model
+from testbed.setup.task import Task, task_data
 
 if TYPE_CHECKING:
     from torch import nn
@@ -28,10 +28,24 @@ if TYPE_CHECKING:
     from fl.network import Parameters
 
 
-def model_facts(dataset: Dataset) -> dict[str, Any]:
-    """The entry `model` of run.json: the inputs' type and shape, and the number of outputs."""
-    inputs = each_input(lambda array: [array.dtype.str, *array.shape[1:]], dataset.train.inputs)
-    return {"inputs": inputs, "outputs": dataset.outputs}
+def model_facts(task: Task) -> dict[str, Any]:
+    """The entry `model` of run.json: the inputs' type and shape, and the number of outputs.
+
+    A model that is given the labels has theirs too. `own_types` is false in a run that began when
+    every model was converted to float32.
+    """
+    facts = _sizes(task.dataset) | {"own_types": not task.former_rules}
+    return facts | (
+        {"labels": _form(task.dataset.train.labels)} if task.network.feed.labels_as else {}
+    )
+
+
+def _sizes(dataset: Dataset) -> dict[str, Any]:
+    return {"inputs": each_input(_form, dataset.train.inputs), "outputs": dataset.outputs}
+
+
+def _form(array: np.ndarray) -> list[Any]:
+    return [array.dtype.str, *array.shape[1:]]
 
 
 def stored_parameters(run: StoredRun) -> "Parameters":
@@ -63,11 +77,13 @@ def trained_model(run: StoredRun, parameters: "Parameters", model: Any) -> "nn.M
     name, facts = held.reference if held else model, run.meta.get("model") or _facts_of_data(run)
     try:
         inputs = each_input(lambda form: np.zeros((2, *form[1:]), form[0]), facts["inputs"])
-        samples = Samples(inputs, np.zeros(2, np.float32))
+        kind, *shape = facts.get("labels", ["f4"])
+        samples = Samples(inputs, np.ones((2, *shape), kind))
         # The seed decides the frozen weights, which the checkpoint does not hold.
         with one_torch_thread(), seeded_globals(stream(run.config["seed"], "weights")):
             part = Part("model", name) if is_users(name) else name
             built = build_model(part, samples.input_shape, facts["outputs"])
+            built = built if facts.get("own_types") else as_formerly(built)
             FlatModel(built, Dataset(samples, samples, "zeros")).load(parameters)
     except (ValueError, LookupError, TypeError) as error:
         raise InputError(f"the model of {run.path} cannot be built again: {error}") from error
@@ -76,4 +92,4 @@ def trained_model(run: StoredRun, parameters: "Parameters", model: Any) -> "nn.M
 
 def _facts_of_data(run: StoredRun) -> dict[str, Any]:
     """For a folder whose run.json lacks them."""
-    return model_facts(task_data(load_config(run.path / contents.CONFIG)))
+    return _sizes(task_data(load_config(run.path / contents.CONFIG), former_rules=True))

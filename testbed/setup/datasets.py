@@ -57,12 +57,34 @@ def holds_data_set(path: Path) -> bool:
     return False
 
 
-def load_data(config: Config) -> Dataset:
-    """Read the data set, or take it from the last run if neither its keys nor its files changed."""
+def load_data(config: Config, former_rules: bool = False) -> Dataset:
+    """Read the data set, or take it from the last run if neither its keys nor its files changed.
+
+    Labels that cannot be classes are read as values if the model may have a loss of its own.
+    """
     learning = config.learning
-    by_loss: dict[str, Targets] = {"cross-entropy": "classes", "mse": "numbers"}
-    targets = by_loss.get(learning.loss, "auto") if learning.targets == "auto" else learning.targets
-    choices = Choices(targets, learning.target_column, learning.device_column)
+    if learning.targets != "auto" or is_users(learning.loss):
+        return _load(config, learning.targets, former_rules)
+    try:
+        return _load(config, "numbers" if learning.loss == "mse" else "classes", former_rules)
+    except InputError:
+        if learning.loss == "auto" and is_users(config.model):
+            with contextlib.suppress(InputError):
+                return _load(config, "numbers", former_rules)
+        raise
+
+
+def _load(config: Config, targets: Targets, former_rules: bool) -> Dataset:
+    learning = config.learning
+    choices = Choices(
+        targets,
+        learning.target_column,
+        learning.device_column,
+        learning.input_columns,
+        learning.drop_columns,
+        learning.categorical_columns,
+        former_rules,
+    )
     with _as_input_error():
         if is_users(config.dataset):
             return _users(config, targets)

@@ -8,9 +8,10 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from fl import partition
+from fl import former_partition, partition
 from fl.data import Dataset, Samples
-from fl.data.arrays import as_images
+from fl.data.arrays import as_images, as_one_input
+from fl.faults import NoLossError
 from fl.seeds import seeded_globals, stream
 from receivers.side import UPLOAD, Layer
 from testbed.config import Config
@@ -32,6 +33,10 @@ if TYPE_CHECKING:
     from fl.server import Server
     from fl.workers import Workers
 
+_NEEDS_CLASSES = (
+    "learning.targets is numbers, but cross-entropy needs classes; set learning.loss=mse"
+)
+
 
 @dataclass(frozen=True)
 class Task:
@@ -44,6 +49,7 @@ class Task:
     accelerator: torch.device
     upload_size: int  # values that the algorithm sends after the update
     nodes: int  # processes that share this machine's cores to train
+    former_rules: bool = False  # of earlier releases, which a run that one of them began keeps
 
     @property
     def size(self) -> int:
@@ -99,6 +105,11 @@ class Task:
                     f"for {config.devices:,} devices; give a number, so that devices share samples"
                 )
             samples = None if part.declared("deals_all") else len(labels) // config.devices
+        if self.former_rules and samples and not is_users(name := learning.partition):
+            classes = int(str(learning.partition_options.get("classes", 2)))
+            return former_partition.deal(
+                name, labels, config.devices, samples, rng, learning.alpha, classes
+            )
         settings = {"samples": samples, "alpha": learning.alpha}
         with part.running(error=InputError):
             result = part(labels=labels.copy(), devices=config.devices, rng=rng, **settings)
@@ -178,14 +189,15 @@ class Task:
 Job = Task | Vectors
 
 
-def load_job(config: Config, nodes: int = 1) -> Job:
+def load_job(config: Config, nodes: int = 1, former_rules: bool = False) -> Job:
     """What gives the devices something to send: a task to learn, or a source's vectors."""
-    return load_task(config, nodes) if config.learns else Vectors(config)
+    return load_task(config, nodes, former_rules) if config.learns else Vectors(config)
 
 
-def task_data(config: Config) -> Dataset:
+def task_data(config: Config, former_rules: bool = False) -> Dataset:
     """The data set, in the form in which the model takes it."""
-    dataset = load_data(config)
+    dataset = load_data(config, former_rules)
+    dataset = dataset if is_users(config.model) else as_one_input(dataset)
     _check_data(config, dataset)
     if share := config.learning.validation:
         try:
@@ -195,27 +207,54 @@ def task_data(config: Config) -> Dataset:
     return dataset if is_users(config.model) or config.model == "mlp" else as_images(dataset)
 
 
-def load_task(config: Config, nodes: int = 1) -> Task:
+def load_task(config: Config, nodes: int = 1, former_rules: bool = False) -> Task:
     """Read the data and build the model. `nodes` such processes train on this machine."""
-    dataset = task_data(config)
+    dataset = task_data(config, former_rules)
     from fl.accelerator import find_device
-    from fl.workers import one_torch_thread
 
     try:
         accelerator = find_device(config.learning.accelerator)
-        with one_torch_thread(), seeded_globals(stream(config.seed, "weights")):
-            network = load_network(config, dataset)
-            metric = load_metric(config, network)
+        dataset, network, metric = _fitted(config, dataset, former_rules)
+    except NoLossError as error:
+        if config.learning.targets == "auto":  # the reader says which label is no class
+            load_data(_with_loss(config, "cross-entropy"))
+        raise InputError(_NEEDS_CLASSES) from error
     except InputError:
         raise
     except (ValueError, OSError) as error:
         raise InputError(str(error)) from error
+    network.train()
     uploaded = upload_size(load_algorithm(config), network.size)
-    task = Task(config, dataset, network, metric, accelerator, uploaded, nodes)
+    task = Task(config, dataset, network, metric, accelerator, uploaded, nodes, former_rules)
     # What does not fit is refused now, before a sweep starts too.
     _ = task.held, load_augment(config)
     config.part("learning.schedule").check_call()
     return task
+
+
+def _fitted(
+    config: Config, dataset: Dataset, former_rules: bool
+) -> tuple[Dataset, Network, Metric | None]:
+    """The model and its metric. If it fails on a dictionary of one input, it gets that input."""
+    from fl.workers import one_torch_thread
+
+    try:
+        with one_torch_thread(), seeded_globals(stream(config.seed, "weights")):
+            network = load_network(config, dataset, former_rules)
+            return dataset, network, load_metric(config, network)
+    except InputError as as_dictionary:
+        if (alone := as_one_input(dataset)) is dataset:
+            raise
+        try:
+            return _fitted(config, alone, former_rules)
+        except InputError as error:
+            raise InputError(
+                f"{error}. With its one input in a dictionary: {as_dictionary}"
+            ) from error
+
+
+def _with_loss(config: Config, loss: str) -> Config:
+    return config.model_copy(update={"learning": config.learning.model_copy(update={"loss": loss})})
 
 
 def _check_data(config: Config, dataset: Dataset) -> None:
@@ -236,10 +275,10 @@ def _check_data(config: Config, dataset: Dataset) -> None:
             f"{dataset.train.labels.shape[1:]}; if they are masks or images that must move with "
             "the inputs, transform both in a torch Dataset"
         )
-    if learning.targets == "numbers" and learning.loss == "cross-entropy":
-        raise InputError(
-            "learning.targets is numbers, but cross-entropy needs classes; set learning.loss=mse"
-        )
+    may_have_its_own = learning.loss == "auto" and is_users(config.model)
+    by_classes = learning.loss in ("auto", "cross-entropy") and not may_have_its_own
+    if learning.targets == "numbers" and by_classes:
+        raise InputError(_NEEDS_CLASSES)
     if learning.targets == "numbers" and dataset.classes:
         raise InputError(
             f"learning.targets is numbers, but the labels of {dataset.source} are classes; "

@@ -2,7 +2,10 @@
 
 import numpy as np
 
+from fl.data import Samples
 from fl.data.arrays import channels_last
+from fl.data.samples import device_title
+from fl.wording import some
 from testbed.config.conditions import unmet
 from testbed.config.learning import Learning
 from testbed.parts.given import is_users, title
@@ -20,6 +23,80 @@ def data_in_use(task: Task) -> str:
     )
     text += ", some of them shared" * (sum(sizes) > used)
     return text + f"; the test uses {len(task.test):,}" * (len(task.test) < len(dataset.test))
+
+
+def sample_count(task: Task) -> str:
+    """The samples' way from the data set to the devices."""
+    dataset, sizes = task.dataset, np.array([len(own) for own in task.held])
+    read, dealt = len(dataset.train) + len(dataset.test) + dataset.unused, _dealt(task).sum()
+    least, most = f"{sizes.min():,}", f"{sizes.max():,}"
+    if least != most:
+        least += f" on {device_title(int(sizes.argmin()), dataset.device_names)}"
+        most += f" on {device_title(int(sizes.argmax()), dataset.device_names)}"
+    unused = read - len(dataset.test) - dealt
+    return (
+        f"{read:,} read, {len(dataset.test):,} held out, {dealt:,} dealt"
+        + f", {unused:,} unused" * bool(unused)
+        + f"; a device holds at least {least}, and at most {most}"
+    )
+
+
+def doubts(task: Task) -> list[str]:
+    """Warnings: of samples that are lost though nobody asked for that, and of the model."""
+    from fl.losses import CrossEntropy
+
+    found, train = [*_lost_samples(task), *task.network.doubts], task.dataset.train
+    echoes = (np.where(train.labels < 0, -100, x) for x in train.input_arrays if _like(x, train))
+    if isinstance(task.network.loss, CrossEntropy) and any(
+        np.array_equal(echo, train.labels) for echo in echoes
+    ):
+        found.append(
+            "the labels are the inputs, so under cross-entropy the model learns to copy them; to "
+            "predict the next token, shift the labels by one, or have the model return its own "
+            "loss and leave learning.loss out"
+        )
+    return found
+
+
+def _like(inputs: np.ndarray, samples: Samples) -> bool:
+    return inputs.shape == samples.labels.shape and inputs.ndim == 2
+
+
+def _dealt(task: Task) -> np.ndarray:
+    """The mask of the training samples that some device holds."""
+    dealt = np.zeros(len(task.dataset.train), bool)
+    for own in task.held:
+        dealt[own] = True
+    return dealt
+
+
+def _lost_samples(task: Task) -> list[str]:
+    dataset, config, asked = task.dataset, task.config, task.config.learning.samples
+    left = ~_dealt(task)
+    if dataset.shards or not left.any() or unmet(config, "learning.samples"):
+        return []
+    rule = f"learning.partition {title(config.learning.partition)}"
+    lost = f"{left.sum():,} of the {len(left):,} training samples"
+    if asked == "all":
+        if is_users(config.learning.partition) and left.sum() < config.devices:
+            return []  # what is left over from equal parts
+        if dataset.train.one_class_each:
+            classes = np.setdiff1d(dataset.train.labels, dataset.train.labels[~left])
+            names = some(dataset.class_names[c] if dataset.class_names else c for c in classes)
+            lost += f", with all of class {names}" * bool(names)
+        return [
+            f"learning.samples is all, but {rule} leaves {lost} unused; add devices, or "
+            "choose another partition"
+        ]
+    sizes = np.array([len(own) for own in task.held])
+    if not (short := np.count_nonzero(sizes < asked)):
+        return []
+    return [
+        f"{short:,} device(s) hold fewer than the {asked:,} samples of learning.samples (device "
+        f"{sizes.argmin()} holds {sizes.min():,}), while {rule} leaves {lost} unused; set "
+        "learning.samples=all to deal them all, or choose a partition that mixes classes, such as "
+        "dirichlet"
+    ]
 
 
 def training_in_use(task: Task) -> str:
@@ -43,8 +120,16 @@ def training_in_use(task: Task) -> str:
 def notes(task: Task) -> list[str]:
     """What was assumed, converted or skipped."""
     from fl.activations import is_mean
+    from fl.losses import OwnLoss
 
-    dataset, found = task.dataset, [*task.dataset.notes, *_sharing_notes(task)]
+    dataset, found = task.dataset, [*task.dataset.notes, *_sharing_notes(task), *task.network.notes]
+    if isinstance(loss := task.network.loss, OwnLoss):
+        found.append(
+            f"the model is given the labels as `{task.network.feed.labels_as}`, and is trained on "
+            "the loss that it returns"
+            + "; it shifts them, so the accuracy is that of the next token"
+            * loss.shifted
+        )
     if is_users(task.config.model) and channels_last(dataset.input_shape):
         found.append(
             f"samples of shape {dataset.input_shape} seem to have their channels last, "

@@ -49,6 +49,12 @@ def naming_dump(config: Config) -> dict[str, Any]:
         dump["revision"] = 2
     if _was_unfair(config):
         dump["revision"] = 3
+    learning = config.learning
+    if learning.loss == "cross-entropy" and not is_users(config.model):
+        del dump["learning"]["loss"]  # it is then the same as the default
+    # The first two let a rare class shrink a Dirichlet shard, and held out rows across devices.
+    if learning.device_column or (learning.partition == "dirichlet" and learning.samples != "all"):
+        dump["revision"] = 4
     return dict(dump)
 
 
@@ -62,11 +68,17 @@ def _was_unfair(config: Config) -> bool:
 
 
 def may_have_been_misread(stored: dict[str, Any]) -> bool:
-    """Whether the first release made this stored cell, from a kind of input that it got wrong."""
+    """Whether an earlier release made this stored cell, from a kind of input that it got wrong."""
     config = mapping(stored.get("config"))
+    learning, channel = mapping(config.get("learning")), mapping(config.get("channel"))
     own = any(is_users(str(config.get(key))) for key in ("model", "dataset"))
-    files = config.get("dataset") == "folder" or mapping(config.get("channel")).get("file")
-    return "scheme" not in config and bool(own or files)
+    if "scheme" not in config and (config.get("dataset") == "folder" or channel.get("file")):
+        return True
+    table = config.get("dataset") in ("auto", "csv") and Path(str(config.get("data"))).suffix
+    uneven = config.get("data") and learning.get("partition") == "shards"
+    return "drop_columns" not in learning and bool(
+        own or table or uneven or channel.get("delay_variable")
+    )
 
 
 def _without_later_defaults(value: Any, dumped: Any, section: str) -> Any:

@@ -44,7 +44,7 @@ def test_dirichlet_shares_have_the_distributions_second_moment(alpha):
 
 
 def test_dirichlet_never_repeats_a_sample_to_fill_a_shard():
-    assert all(0 < len(set(s)) == len(s) < 5000 for s in deal(partition.dirichlet, 20, 5000, 0.1))
+    assert all(len(set(s)) == len(s) == 5000 for s in deal(partition.dirichlet, 20, 5000, 0.1))
 
 
 @pytest.mark.parametrize(("devices", "classes"), [(5, 2), (20, 2), (7, 3), (3, 1)])

@@ -52,7 +52,7 @@ def test_the_usual_names_and_forms_of_labels(read, names, labels):
 def test_values_to_predict_and_devices(read):
     phone = np.array(["b", "a"])[Y]
     dataset = read("numbers", "speed", "phone", x=np.arange(20), speed=Y / 4, phone=phone)
-    assert dataset.test.inputs.tolist() == [[4], [9], [14], [19]]
+    assert dataset.test.inputs.tolist() == [[8], [9], [18], [19]]
     assert dataset.train.labels[dataset.shards[0]].tolist() == [0.25] * 8
 
 

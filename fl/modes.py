@@ -1,0 +1,39 @@
+"""Which parts of a model stay in evaluation mode while it is trained."""
+
+from torch import nn
+
+from fl.wording import some
+
+
+def kept_in_eval(model: nn.Module) -> list[nn.Module]:
+    """Those that its user has set so, such as a frozen backbone.
+
+    A model that is in evaluation mode as a whole, as pretrained ones are loaded, says nothing about
+    its parts. Only the frozen ones then stay so.
+    """
+    resting = [module for module in model.modules() if not module.training]
+    if model.training:
+        return resting
+    frozen = (part for module in resting if _is_frozen(module) for part in module.modules())
+    return [module for module in dict.fromkeys(frozen) if not module.training]
+
+
+def set_training(model: nn.Module, kept: list[nn.Module]) -> None:
+    """As `model.train()`, but for the `kept` modules."""
+    model.train()
+    for module in kept:
+        module.training = False
+
+
+def mode_notes(model: nn.Module, kept: list[nn.Module]) -> list[str]:
+    """For the user, if the model is not simply in training mode."""
+    inner = {part for module in kept for part in module.children()}
+    names = some(name for name, part in model.named_modules() if part in kept and part not in inner)
+    if model.training:
+        return [f"these parts of the model stay in evaluation mode, as given: {names}"] * bool(kept)
+    but = f", but for its frozen parts ({names})" * bool(kept)
+    return [f"the whole model is in evaluation mode, and is put in training mode to train{but}"]
+
+
+def _is_frozen(module: nn.Module) -> bool:
+    return {weight.requires_grad for weight in module.parameters()} == {False}
