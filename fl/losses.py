@@ -7,7 +7,7 @@ import itertools
 import numbers
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import torch
@@ -121,6 +121,12 @@ class UsersFunction:
         self.extras = {"inputs", "model"} & set(names[2:])
         self._is_torchs = str(getattr(self._function, "__module__", "")).startswith("torch.nn.")
         self._truth_first = bool(names) and names[0] in _TRUTH_FIRST
+
+    def of_model(self, model: nn.Module) -> Self:
+        """The same function, which gets that model if it asks for one."""
+        twin = copy.copy(self)
+        twin._model = model
+        return twin
 
     def move(self, device: torch.device) -> None:
         """Put its own tensors, such as class weights, on a torch device. The user's stay put."""

@@ -14,6 +14,7 @@ from torch import nn
 from fl.activations import training_trial, trial_stream
 from fl.faults import TaskError, blaming
 from fl.hooks import changes_undone, without_gradient_hooks
+from fl.losses import UsersLoss
 from fl.modes import kept_in_eval, set_training
 from fl.network import Network
 from fl.seeds import seeded_globals
@@ -43,6 +44,7 @@ def check_model(network: Network, original: nn.Module | None, needs_gradient: bo
         if original is not None and not any(map(nn.parameter.is_lazy, _state(original))):
             stack.enter_context(_left_as_it_is(original))  # the copy may still refer to it
             expected = _reference(original, network)
+            original.zero_grad()
         try:
             with training_trial(network):
                 found = _training_pass(network.model, network)
@@ -50,6 +52,12 @@ def check_model(network: Network, original: nn.Module | None, needs_gradient: bo
             if expected:
                 raise TaskError(f"only its copy fails ({error}); {_REMEDY}") from error
             return  # it may insist on its own batch size; if not, round 1 says what is wrong
+        weights = original.named_parameters() if original is not None and expected else ()
+        if leaks := [name for name, weight in weights if weight.grad is not None]:
+            network.doubts.append(
+                f"the loss depends on {some(leaks)} of your own model, which never changes, since "
+                "a copy is trained; a loss gets that copy in an argument called `model`"
+            )
     if expected and (difference := _difference(expected, found)):
         raise TaskError(f"its copy, which is what is trained, {difference}; {_REMEDY}")
     if needs_gradient:
@@ -73,14 +81,15 @@ def _reference(original: nn.Module, network: Network) -> _Pass | None:
 
 
 def _training_pass(model: nn.Module, network: Network) -> _Pass:
-    batch = network.feed.batch(network.trial_batch)
+    batch, function = network.feed.batch(network.trial_batch), network.loss
+    function = function.of_model(model) if isinstance(function, UsersLoss) else function
     with (
         without_gradient_hooks(model),
         seeded_globals(trial_stream()),
         torch.enable_grad(),
         blaming(f"the model fails on a batch of {len(batch.targets)}"),
     ):
-        loss = network.loss(outputs := network.feed.call(model, batch), batch)
+        loss = function(outputs := network.feed.call(model, batch), batch)
         if loss.requires_grad:
             loss.backward()
     gradients = {name: weight.grad for name, weight in model.named_parameters()}

@@ -123,6 +123,11 @@ def notes(task: Task) -> list[str]:
     from fl.losses import OwnLoss
 
     dataset, found = task.dataset, [*task.dataset.notes, *_sharing_notes(task), *task.network.notes]
+    if task.former_rules:
+        found.append(
+            "this run began in an earlier release, and goes on with the shards, the test set and "
+            "the loss that it had there; a new run may differ from it"
+        )
     if isinstance(loss := task.network.loss, OwnLoss):
         found.append(
             f"the model is given the labels as `{task.network.feed.labels_as}`, and is trained on "

@@ -84,3 +84,64 @@ def test_dealing_all_by_dirichlet_splits_each_class_with_the_distributions_varia
     shares = np.array([np.bincount(LABELS[own], minlength=10) / 600 for own in held])
     expected = (1 / devices) * (1 - 1 / devices) / (devices * alpha + 1)
     assert shares.var() == pytest.approx(expected, rel=0.15)
+
+
+def uneven_case(seed):
+    """Labels of very unequal classes, a number of devices, and the samples asked for on each."""
+    rng = np.random.default_rng(seed)
+    sizes = np.ceil(10 ** rng.uniform(0, 2.7, rng.integers(2, 12))).astype(int)
+    labels = rng.permutation(np.repeat(rng.choice(50, len(sizes), replace=False), sizes))
+    devices = int(rng.integers(1, 25))
+    return labels, devices, max(2, round(len(labels) / devices * 2 ** rng.uniform(-3, 2))), rng
+
+
+def random_partitions(rng):
+    return [
+        (partition.iid, ()),
+        (partition.one_class, ()),
+        (partition.dirichlet, (10 ** rng.uniform(-3, 2),)),
+        (partition.shards, (int(rng.integers(1, 3)),)),
+    ]
+
+
+@pytest.mark.parametrize("first_seed", range(0, 200, 50))
+def test_every_device_gets_what_was_asked_for_while_samples_last(first_seed):
+    for seed in range(first_seed, first_seed + 50):
+        labels, devices, asked, rng = uneven_case(seed)
+        classes = np.unique(labels)
+        for function, options in random_partitions(rng):
+            held, case = function(labels, devices, asked, rng, *options), (seed, function.__name__)
+            assert len(held) == devices
+            for device, own in enumerate(held):
+                allowed = classes
+                if function is partition.one_class:
+                    piles = min(devices, len(classes))
+                    allowed = classes[piles * device // devices :: piles]
+                elif function is partition.shards:
+                    assert len(allowed := np.unique(labels[own])) == options[0], case
+                assert np.isin(labels[own], allowed).all(), case
+                assert len(set(own)) == len(own) == min(asked, np.isin(labels, allowed).sum()), case
+            dealt = np.concatenate(held)
+            mixes = function is partition.dirichlet and len(dealt) <= len(labels)
+            if function is partition.iid or mixes:
+                assert len(set(dealt)) == min(len(dealt), len(labels)), case
+            for label in classes:  # no sample is shared while another of its class is unused
+                own = dealt[labels[dealt] == label]
+                assert len(set(own)) in (len(own), (labels == label).sum()), case
+
+
+def test_dealing_all_leaves_no_device_empty_however_rare_a_class_is():
+    for seed in range(100):
+        labels, devices, _, rng = uneven_case(seed)
+        for function, options in random_partitions(rng) if len(labels) >= devices else ():
+            held = function(labels, devices, None, rng, *options)
+            assert min(map(len, held)) > 0, (seed, function.__name__)
+            dealt = np.concatenate(held)
+            assert len(set(dealt)) == np.isin(labels, labels[dealt]).sum()
+
+
+@pytest.mark.parametrize("function", [partition.shards, partition.dirichlet])
+def test_a_rare_class_is_made_up_for_by_the_others(function):
+    labels = np.repeat([0, 1], [3000, 2])
+    (own,) = function(labels, 1, 500, np.random.default_rng(0), 2)
+    assert np.bincount(labels[own]).tolist() == [498, 2]

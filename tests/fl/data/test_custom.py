@@ -1,4 +1,5 @@
 import numpy as np
+import pandas
 import pytest
 import torch
 from PIL import Image
@@ -145,3 +146,80 @@ def test_devices_may_not_mix_text_and_numbers():
     numbers, text = (inputs, np.arange(4) % 2), (inputs, np.array(list("abab")))
     with pytest.raises(ValueError, match=r"device 0 has int64 .* device 1 <U1"):
         as_dataset(({"a": numbers, "b": text}, numbers), "mine")
+
+
+class Refilling(torch.utils.data.Dataset):
+    """Writes each sample over the one before."""
+
+    def __init__(self, kind):
+        self.row = torch.zeros(INPUTS.shape[1:]) if kind == "tensor" else np.zeros(INPUTS.shape[1:])
+        self.label, self.kind = np.zeros((), int), kind
+
+    def __len__(self):
+        return len(LABELS)
+
+    def __getitem__(self, index):
+        np.asarray(self.row)[...], self.label[...] = INPUTS[index], LABELS[index]
+        return {"x": self.row, "y": self.label} if self.kind == "dict" else (self.row, self.label)
+
+
+class RefillingStream(Refilling, torch.utils.data.IterableDataset):
+    def __iter__(self):
+        return map(self.__getitem__, range(len(self)))
+
+
+@pytest.mark.parametrize("kind", ["tensor", "array", "dict"])
+@pytest.mark.parametrize("reader", [Refilling, RefillingStream])
+def test_each_sample_is_copied_as_it_is_read(reader, kind):
+    train = as_dataset((reader(kind), reader(kind)), "mine").train
+    np.testing.assert_array_equal(train.input_arrays[0], INPUTS)
+    np.testing.assert_array_equal(train.labels, LABELS)
+
+
+@pytest.mark.parametrize("sizes", [(2, 2), (1, 3), (1, 2, 1), (4,)])
+@pytest.mark.parametrize("by_name", [False, True])
+@pytest.mark.parametrize(
+    "sample",
+    [
+        lambda x, y: (torch.tensor(x), torch.tensor(y)),
+        lambda x, y: [x.tolist(), int(y)],
+        lambda x, y: {"x": x, "label": y},
+    ],
+)
+def test_each_device_may_be_a_list_of_samples(sizes, by_name, sample):
+    samples, ends = list(map(sample, INPUTS, LABELS)), np.cumsum(sizes)
+    parts = [samples[end - size : end] for size, end in zip(sizes, ends, strict=True)]
+    parts = {f"phone {n}": part for n, part in enumerate(parts)} if by_name else parts
+    for test in (samples, parts):
+        dataset = as_dataset((parts, test), "mine")
+        assert tuple(map(len, dataset.shards)) == sizes
+        for part in (dataset.train, dataset.test):
+            np.testing.assert_array_equal(part.input_arrays[0], INPUTS)
+            np.testing.assert_array_equal(part.labels, LABELS)
+
+
+@pytest.mark.parametrize(
+    "form", [lambda t: t, pandas.DataFrame.to_numpy, lambda t: t.convert_dtypes()]
+)
+def test_floats_beside_booleans_are_numbers(form):
+    table = pandas.get_dummies(pandas.DataFrame({"rssi": [0.5, 1, 2, 3], "band": list("abba")}))
+    part = form(table), pandas.Series(LABELS)
+    found = as_dataset((part, part), "mine").train.inputs
+    assert found.tolist() == [[0.5, 1, 0], [1, 0, 1], [2, 0, 1], [3, 1, 0]]
+
+
+@pytest.mark.parametrize(
+    ("train", "message"),
+    [
+        ((pandas.DataFrame({"a": LABELS, "band": list("abba")}), LABELS), "column 'band' holds"),
+        (
+            {"ann": GOOD, "bob": (np.where(INPUTS == 5, np.nan, INPUTS), LABELS)},
+            r"on device 1 \('bob'\), inputs hold NaN .* sample 1, column 2",
+        ),
+        ([[(INPUTS[0], 0)], [], [(INPUTS[1], 1)]], "on device 1, it holds no sample"),
+        ([{"x": INPUTS[0], "path": "a.png", "y": 1}] * 3, "inputs 'path' are <U5"),
+    ],
+)
+def test_a_message_names_the_device_and_the_column(train, message):
+    with pytest.raises(ValueError, match=message):
+        as_dataset((train, GOOD), "mine")

@@ -1,0 +1,84 @@
+"""A run counts the samples from the file to the devices, and warns of those that it loses."""
+
+import warnings
+
+import numpy as np
+import pytest
+
+import airgrad
+
+KEYS = {"link": "model", "scheme": "error-free", "rounds": 1}
+LABELS = np.repeat([0, 1, 2, 3], [200, 100, 50, 3])
+INPUTS = np.arange(len(LABELS), dtype="f4")[:, None] / 100
+DATA = (INPUTS, LABELS), (INPUTS[::10], LABELS[::10])
+
+
+@pytest.mark.parametrize(
+    ("learning", "said"),
+    [
+        (
+            {},
+            "Samples: 50 read, 10 held out, 35 dealt, 5 unused; a device holds at least 10 on "
+            "device 1 ('west'), and at most 25 on device 0 ('east').",
+        ),
+        (
+            {"samples": 8, "validation": 0.2},
+            "Samples: 50 read, 7 held out, 16 dealt, 27 unused; a device holds at least 8, and at "
+            "most 8.",
+        ),
+    ],
+)
+def test_the_count_goes_from_the_file_to_the_devices(tmp_path, capsys, learning, said):
+    parts = ["east,train"] * 25 + ["west,train"] * 10 + ["east,val"] * 5 + ["west,test"] * 10
+    rows = (f"{part},{row / 10},{row % 2}\n" for row, part in enumerate(parts))
+    (tmp_path / "t.csv").write_text("site,split,x,label\n" + "".join(rows))
+    learning = learning | {"device_column": "site"}
+    keys = KEYS | {"data": tmp_path / "t.csv", "devices": 2, "learning": learning}
+    airgrad.run(out=tmp_path / "run", progress=True, **keys)
+    assert said in capsys.readouterr().err
+    assert said in (tmp_path / "run" / "log.txt").read_text()
+
+
+def halves(labels, devices, samples):
+    return np.arange(devices * samples).reshape(devices, samples)[:, ::2]
+
+
+@pytest.mark.parametrize(
+    ("devices", "learning", "warning"),
+    [
+        (
+            4,
+            {"samples": 60},
+            r"2 device\(s\) hold fewer than the 60 .*\(device 3 holds 3\).* 180 of",
+        ),
+        (2, {"samples": 60, "partition": halves}, r"device 0 holds 30\)"),
+        (2, {"samples": "all", "partition": halves}, "leaves 177 of the 353 training samples"),
+        (1, {"samples": "all", "partition": "shards"}, r"with all of class \d, \d unused"),
+    ],
+)
+def test_a_loss_that_nobody_asked_for_is_warned_of(devices, learning, warning):
+    with pytest.warns(UserWarning, match=warning):
+        airgrad.run(dataset=DATA, devices=devices, learning=learning, **KEYS)
+
+
+@pytest.mark.parametrize(
+    "learning",
+    [{}, {"samples": "all"}, {"samples": 3}, {"samples": 60, "partition": "dirichlet"}],
+)
+def test_what_was_asked_for_is_not(learning):
+    with warnings.catch_warnings(action="error"):
+        airgrad.run(dataset=DATA, devices=4, learning=learning, **KEYS)
+
+
+@pytest.mark.parametrize("dropped", ["time, hour", ["time", 2], "time,2"])
+def test_the_keys_for_columns_reach_the_table(tmp_path, dropped):
+    rows = (f"{row},{row},{'abc'[row % 3]},{row % 2}\n" for row in range(30))
+    (tmp_path / "t.csv").write_text("time,hour,band,label\n" + "".join(rows))
+    learning = {"drop_columns": dropped, "categorical_columns": "auto", "partition": "iid"}
+    run = airgrad.run(data=tmp_path / "t.csv", devices=2, learning=learning, **KEYS)
+    assert run.model[1].in_features == 3
+
+
+def test_the_keys_for_columns_are_named_where_there_is_no_table():
+    with pytest.warns(UserWarning, match="drop_columns is set, but changes nothing"):
+        airgrad.run(dataset=DATA, devices=4, learning={"drop_columns": "time"}, **KEYS)
