@@ -74,6 +74,8 @@ def blaming(
 
 def described(error: BaseException) -> str:
     """An error's type and text, and the last line of the user's own code that led to it."""
+    if isinstance(error, TaskError):  # which has both already, and may end in a remedy
+        return str(error)
     text = f"{type(error).__name__}: {' '.join(str(error).split())[:500]}"
     frames = traceback.extract_tb(error.__traceback__)
     foreign = [frame for frame in frames if not frame.filename.startswith(_NOT_USERS)]

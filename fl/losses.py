@@ -138,6 +138,8 @@ class UsersFunction:
     def value(self, outputs: Any, batch: Batch) -> Any:
         """Whatever the function returns."""
         targets, comparable = batch.targets, self._is_torchs and isinstance(outputs, torch.Tensor)
+        if comparable and torch.is_tensor(weights := getattr(self._function, "weight", None)):
+            outputs = outputs.to(weights.dtype)  # the classes' weights, which must match
         if comparable and _same_values(outputs.shape, targets.shape):
             targets = targets.to(outputs.dtype).reshape(outputs.shape)
         pair = (targets, outputs) if self._truth_first else (outputs, targets)

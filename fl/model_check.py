@@ -15,7 +15,7 @@ from fl.activations import training_trial, trial_stream
 from fl.faults import TaskError, blaming
 from fl.hooks import changes_undone, without_gradient_hooks
 from fl.losses import UsersLoss
-from fl.modes import kept_in_eval, set_training
+from fl.modes import is_training, kept_in_eval, set_training
 from fl.network import Network
 from fl.seeds import seeded_globals
 from fl.tensors import tensors_in
@@ -147,7 +147,7 @@ def _check_gradient(network: Network, found: _Pass) -> None:
 def _left_as_it_is(model: nn.Module) -> Iterator[None]:
     values = {each: each.detach().clone() for each in _state(model)}
     gradients = {weight: weight.grad for weight in model.parameters()}
-    modes = {module: module.training for module in model.modules()}
+    modes = {module: is_training(module) for module in model.modules()}
     try:
         with changes_undone(model):
             model.zero_grad()

@@ -11,11 +11,16 @@ def kept_in_eval(model: nn.Module) -> list[nn.Module]:
     A model that is in evaluation mode as a whole, as pretrained ones are loaded, says nothing about
     its parts. Only the frozen ones then stay so.
     """
-    resting = [module for module in model.modules() if not module.training]
-    if model.training:
+    resting = [module for module in model.modules() if not is_training(module)]
+    if is_training(model):
         return resting
     frozen = (part for module in resting if _is_frozen(module) for part in module.modules())
-    return [module for module in dict.fromkeys(frozen) if not module.training]
+    return [module for module in dict.fromkeys(frozen) if not is_training(module)]
+
+
+def is_training(module: nn.Module) -> bool:
+    """A module that `torch.jit.freeze` made has no mode, and computes as in evaluation."""
+    return getattr(module, "training", False)
 
 
 def set_training(model: nn.Module, kept: list[nn.Module]) -> None:
@@ -29,7 +34,7 @@ def mode_notes(model: nn.Module, kept: list[nn.Module]) -> list[str]:
     """For the user, if the model is not simply in training mode."""
     inner = {part for module in kept for part in module.children()}
     names = some(name for name, part in model.named_modules() if part in kept and part not in inner)
-    if model.training:
+    if is_training(model):
         return [f"these parts of the model stay in evaluation mode, as given: {names}"] * bool(kept)
     but = f", but for its frozen parts ({names})" * bool(kept)
     return [f"the whole model is in evaluation mode, and is put in training mode to train{but}"]

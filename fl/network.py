@@ -18,7 +18,7 @@ from torch.nn.modules.conv import _ConvNd
 
 from fl import trial
 from fl.accelerator import CPU, move_model
-from fl.buffers import Buffers, buffer_shapes
+from fl.buffers import Buffers
 from fl.data import Dataset, Samples
 from fl.faults import NoLossError, TaskError, blaming
 from fl.hooks import gradient_hooks
@@ -51,16 +51,12 @@ class FlatModel:
         self.model, self.device, self._resting = model.to(CPU), CPU, kept_in_eval(model)
         self.notes = mode_notes(model, self._resting)
         """What was assumed or converted, as sentences for the user."""
-        shapes = buffer_shapes(model)
         self.feed = self._find_feed(dataset)  # first: it gives lazy modules their shapes
         self.weights = [weight for weight in model.parameters() if weight.requires_grad]
         if not self.weights:
             raise ValueError("the model has no trainable parameter; unfreeze at least one")
         self.size = sum(weight.numel() for weight in self.weights)
-        resized = {
-            name for name, now in buffer_shapes(model).items() if shapes.get(name, now) != now
-        }
-        self._buffers = Buffers(model, resized)
+        self._buffers = Buffers(model)
         weights = flatten(self.weights).numpy()
         self.initial: Parameters = {"weights": weights, "buffers": self.buffers()}
 
@@ -78,6 +74,12 @@ class FlatModel:
             f"{' and '.join(sorted(others))} tensors are converted to float32"
         )
         return trial.find_feed(self.model.float(), dataset)
+
+    @property
+    def nbytes(self) -> int:
+        """Of the model's dense tensors."""
+        held = (*self.model.parameters(), *self.model.buffers())
+        return sum(each.nbytes for each in held if each.layout == torch.strided)
 
     def train(self) -> nn.Module:
         """The model in training mode, but for the parts that its user has set to `eval()`."""
@@ -119,7 +121,7 @@ class Network(FlatModel):
         self.examples = trial.two_samples(dataset.train)
         self.doubts: list[str] = []
         """What may spoil the training, as sentences for the user."""
-        if not loss and (own := find_own_loss(model, self.feed, self.examples, self.doubts)):
+        if not loss and (own := find_own_loss(model, self.feed, dataset, self.doubts)):
             self.feed, loss = own
         if not (loss or dataset.classes):
             raise NoLossError("the labels are no classes, and the model returns no loss of its own")
@@ -136,7 +138,10 @@ class Network(FlatModel):
             outputs, batch = self.run(self.examples)
             if isinstance(self.loss, UsersLoss):
                 trial.refuse_broadcasting(self.loss, outputs, batch)
-            self.loss(outputs, batch)
+            try:
+                self.loss(outputs, batch)
+            except TaskError as error:
+                raise type(error)(". Also, ".join([str(error), *self.doubts])) from error
 
     def run(self, samples: Samples) -> tuple[Any, Batch]:
         """The model's outputs, in the mode that it is in, and the samples as tensors."""
@@ -145,8 +150,7 @@ class Network(FlatModel):
 
     def outputs(self, batch: Batch) -> Any:
         """The model's outputs for tensors that are on its torch device."""
-        with blaming(f"the model fails on a batch of {len(batch.targets)}"), self.layout():
-            return self.feed.call(self.model, batch)
+        return self._call(self.feed, batch)
 
     def predictions(self, outputs: Any, batch: Batch) -> Any:
         """What is scored of the `outputs` for that batch: all but the model's own loss."""
@@ -154,8 +158,13 @@ class Network(FlatModel):
             return outputs
         if not self.loss.runs_again:
             return self.loss.beside(outputs)
-        with blaming(f"the model fails on a batch of {len(batch.targets)}"), self.layout():
-            return replace(self.feed, labels_as=None).call(self.model, batch)
+        return self._call(replace(self.feed, labels_as=None), batch)
+
+    def _call(self, feed: Feed, batch: Batch) -> Any:
+        size = len(batch.targets)
+        remedy = "if it needs several samples, as a scripted BatchNorm does, raise batch"
+        with blaming(f"the model fails on a batch of {size}", remedy * (size == 1)), self.layout():
+            return feed.call(self.model, batch)
 
     def move(self, device: torch.device) -> None:
         """Put the model and the loss on a torch device."""

@@ -10,26 +10,27 @@ from typing import Any
 import torch
 from torch import nn
 
-from fl.data import Samples
+from fl.data import Dataset
 from fl.faults import TaskError, blaming
 from fl.losses import OwnLoss
 from fl.seeds import seeded_globals, stream
 from fl.tensors import Batch, Feed, parts_of, prediction
-from fl.trial import labels_argument
+from fl.trial import labels_argument, two_samples
 
 
 def find_own_loss(
-    model: nn.Module, feed: Feed, samples: Samples, doubts: list[str]
+    model: nn.Module, feed: Feed, dataset: Dataset, doubts: list[str]
 ) -> tuple[Feed, OwnLoss] | None:
     """The way to call the model with its labels, and its loss. None if it has none.
 
     If the model seems to take labels but fails on them, `doubts` is told so.
     """
-    if not (argument := labels_argument(model, samples)):
+    if not (argument := labels_argument(model, dataset.train)):
         return None
-    batch, errors = feed.batch(samples), []
+    batch, errors = feed.batch(two_samples(dataset.train)), []
     unlabelled = None if feed.labels_as else _outputs(model, feed, batch)
-    for in_training, as_floats in product((False, True), repeat=2):
+    types = dataset.float_labels, not dataset.float_labels  # some models settle on the first
+    for in_training, as_floats in product((False, True), types):
         fed = replace(
             feed, labels_as=argument.name, float_labels=as_floats, as_in_training=in_training
         )

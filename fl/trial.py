@@ -34,7 +34,7 @@ def find_feed(model: nn.Module, dataset: Dataset) -> Feed:
     remedy = "make its first layer fit the data"
     if channels_last(dataset.input_shape):
         remedy = "torch's layers take channels first, so give (n, channels, height, width)"
-    for feed in _with_labels(_feeds(model, samples), model, samples):
+    for feed in _with_labels(_feeds(model, samples), model, dataset):
         try:
             with blaming(culprit, remedy), torch.no_grad():
                 feed.call(model.eval(), feed.batch(samples))
@@ -115,16 +115,16 @@ def labels_argument(model: nn.Module, samples: Samples) -> inspect.Parameter | N
     return next((free[name] for name in LABEL_KEYS if name in free), next(rest, None))
 
 
-def _with_labels(feeds: list[Feed], model: nn.Module, samples: Samples) -> list[Feed]:
+def _with_labels(feeds: list[Feed], model: nn.Module, dataset: Dataset) -> list[Feed]:
     """Those ways, in the type of the model's weights too, and with the labels if it needs them."""
     own = next((w.dtype for w in model.parameters() if w.is_floating_point()), torch.float32)
     if own != torch.float32:
         feeds += [replace(feed, dtype=own) for feed in feeds]
-    if not (argument := labels_argument(model, samples)):
+    if not (argument := labels_argument(model, dataset.train)):
         return feeds
     labelled = [
         replace(feed, labels_as=argument.name, float_labels=as_floats)
-        for as_floats in (False, True)
+        for as_floats in (dataset.float_labels, not dataset.float_labels)
         for feed in feeds
     ]
     required = argument.default is argument.empty and argument.kind != argument.VAR_KEYWORD

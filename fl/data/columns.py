@@ -1,5 +1,6 @@
 """What each column of a CSV file is: the label, an input, the device, the split, or left out."""
 
+import re
 import unicodedata
 from collections.abc import Iterable
 from dataclasses import dataclass
@@ -12,6 +13,7 @@ from fl.wording import some
 
 SPLITS = {"train": 0, "training": 0, "test": 1, "testing": 1, "val": 2, "valid": 2, "validation": 2}
 MISSING = frozenset({"", "na", "n/a", "#n/a", "nan", "null", "none", "?", "-"})
+_WITH_UNIT = re.compile(r"[-+−]?\d[\d.,]*\s*((?:[^\W\d]|[°/]){1,8})")
 _ROW_NUMBERS = ("id", "index", "unnamed: 0")
 
 
@@ -55,6 +57,9 @@ def find_roles(sheet: Sheet, choices: Choices, notes: list[str]) -> Columns:
     inputs = list(asked) if chosen else sorted({*rest, *asked} - {*numbering})
     skipped = [c for c in inputs if c in text and c not in one_hot]
     categorical = [c for c in skipped if 1 < len({*cells[c]}) <= len(cells[c]) / 2]
+    for column in () if choices.former_rules else sorted(text - {*dropped, *one_hot, device}):
+        if not chosen or column in chosen:
+            _refuse_units(sheet, column, cells[column])
     if automatic:
         one_hot, categorical = skipped if chosen else categorical, []
         skipped = [column for column in skipped if column not in one_hot]
@@ -110,6 +115,16 @@ def _filled_cells(sheet: Sheet) -> list[list[str]]:
             if row[column] and plain(row[column]) not in MISSING:
                 cells[column].append(row[column])
     return cells
+
+
+def _refuse_units(sheet: Sheet, column: int, cells: list[str]) -> None:
+    """Measurements such as "12.5 m" must not be skipped as text."""
+    units = {(found := _WITH_UNIT.fullmatch(cell.strip())) and found[1] for cell in cells}
+    if None not in units and len(units) <= 3 and len({*cells}) > max(4, len(cells) / 2):
+        raise ValueError(
+            f"{titles(sheet, [column])} holds numbers with a unit, such as {cells[0][:40]!r}; move "
+            "the unit to the header, or name the column in learning.drop_columns"
+        )
 
 
 def _usual_label(names: list[str], usable: set[int], taken: set[int]) -> int:

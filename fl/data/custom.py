@@ -59,7 +59,7 @@ def as_dataset(loaded: Any, source: str, targets: Targets = "classes") -> Datase
         raise ValueError(f"the {name} data of {source} cannot be used: {error}") from error
     owners = _test_owners(loaded[0], loaded[1], test_pairs) if trains and tests else None
     dataset = Dataset(train_samples, test_samples, source, tuple(notes), (), shards, owners)
-    dataset = replace(dataset, device_names=train_names)
+    dataset = replace(dataset, device_names=train_names, float_labels=train[1].dtype.kind == "f")
     return replace(dataset, notes=(*notes, note), redraw=redraw) if note else dataset
 
 

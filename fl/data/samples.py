@@ -65,6 +65,7 @@ class Dataset:
     test_owners: if the test data came split too, each test sample's device, or -1 for none.
     redraw: if the training data has a random transform, gives those rows with new draws of it.
     device_names: what the data calls the device of each shard, if it has names for them.
+    float_labels: whether the user gave the class numbers as floats.
     unused: how many samples were read that are neither in `train` nor in `test`.
     """
 
@@ -77,6 +78,7 @@ class Dataset:
     test_owners: np.ndarray | None = None
     redraw: Callable[[np.ndarray], Samples] | None = None
     device_names: tuple[str, ...] = ()
+    float_labels: bool = False
     unused: int = 0
 
     def __post_init__(self) -> None:

@@ -20,6 +20,7 @@ from fl.wording import some
 MAX_CATEGORIES = 1000  # of one column
 _SMALLEST_IMAGE_SIDE = 16
 _LARGE = 1000
+_OR_DROP = ", or name the column in learning.drop_columns"
 
 
 def load_table(path: Path, choices: Choices) -> Dataset:
@@ -93,7 +94,7 @@ def _numbers(
     found = [number(cell, mark) for cell in own]
     if None in found:
         column = columns[found.index(None)]
-        raise _bad_cell(sheet, line, column, cells[column], "a number")
+        raise _bad_cell(sheet, line, column, cells[column], "a number", _OR_DROP)
     return [value for value in found if value is not None]
 
 
@@ -210,9 +211,11 @@ def _as_pixels(inputs: np.ndarray, notes: list[str]) -> np.ndarray:
     return images.reshape(-1, 1, side, side)
 
 
-def _bad_cell(sheet: Sheet, line: int, column: int, cell: str, wanted: str) -> ValueError:
+def _bad_cell(
+    sheet: Sheet, line: int, column: int, cell: str, wanted: str, more: str = ""
+) -> ValueError:
     held = repr(cell[:40]) if cell.strip() else "nothing"
     return ValueError(
         f"line {line} has {held} in {titles(sheet, [column])}, where {wanted} belongs; "
-        "correct it, remove the row, or name the column in learning.drop_columns"
+        f"correct it, or remove the row{more}"
     )

@@ -140,7 +140,7 @@ def measure_passes(task: "Task") -> Passes:
         sample_bytes=_HEAP_SLACK * each.saved + _TEMPORARIES * each.largest,
         test_bytes=_TEMPORARIES * in_a_pass * each.largest,
         output_bytes=_TEMPORARIES * len(test) * each.outputs,
-        model_bytes=sum(t.nbytes for t in (*network.model.parameters(), *network.model.buffers())),
+        model_bytes=network.nbytes,
         step_bytes=_REAL * ((_STEP_COPIES + moments) * network.size + 4 * task.upload_size),
         upload_size=task.upload_size,
     )

@@ -98,7 +98,7 @@ def run_cells(
     if doubtful := sum(may_have_been_misread(store.stored(name)) for name in unique):
         say(
             f"Warning: an earlier airgrad made {doubtful} of the finished cells. It misread some "
-            "channel files and images, and skipped a model's gradient hooks; to run them again, "
+            "channel files and data sets, and altered some models; to run them again, "
             "choose another --out"
         )
     if not waiting:

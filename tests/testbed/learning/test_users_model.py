@@ -103,6 +103,17 @@ AS_MADE = {
     "saved cache": lambda: Wrapped(with_cache, cache=torch.ones(1, 1)),
     "cache from nothing": lambda: Wrapped(with_cache, False, cache=None),
     "growing cache": lambda: Wrapped(with_growing_cache, False, cache=torch.ones(4, 1)),
+    "growing saved cache": lambda: Wrapped(with_growing_cache, cache=torch.ones(4, 1)),
+    "expanded buffer": lambda: Wrapped(
+        lambda self, x: self.layer(x * self.gain), gain=torch.full([1], 2.0).expand(4)
+    ),
+    "sparse buffer": lambda: Wrapped(
+        lambda self, x: self.layer(torch.sparse.mm(self.graph, x.T).T),
+        graph=torch.eye(4).roll(1, 0).to_sparse(),
+    ),
+    "frozen TorchScript": lambda: nn.Sequential(
+        torch.jit.freeze(torch.jit.script(backbone().eval())), nn.Linear(4, 2)
+    ),
     "frozen backbone": lambda: nn.Sequential(
         backbone().requires_grad_(False).eval(), nn.Linear(4, 2)
     ),
@@ -121,10 +132,13 @@ def test_buffers_types_and_modes_stay_as_they_were_made(name, ready_made):
 
 
 @pytest.mark.parametrize("dtype", [torch.float64, torch.bfloat16])
-def test_weights_keep_their_type(dtype):
+@pytest.mark.parametrize("loss", ["auto", nn.CrossEntropyLoss(torch.tensor([1.0, 2.0]))])
+def test_weights_keep_their_type(dtype, loss):
     model = nn.Sequential(nn.Flatten(), nn.Linear(4, 2)).to(dtype)
-    run = train(model, keys={"devices": 2})
-    assert losses(run, "loss")[-1] < losses(run, "loss")[0]
+    run = train(model, keys={"devices": 2}, loss=loss, partition="iid")
+    function = cross_entropy if loss == "auto" else loss
+    expected = plain_losses(model, lambda own: function(own(X.to(dtype)).float(), Y))
+    assert losses(run) == pytest.approx(expected, rel=1e-5 if dtype == torch.float64 else 3e-2)
     assert run.model[1].weight.dtype == dtype
 
 
@@ -165,6 +179,12 @@ def test_torchscript_trains_as_the_plain_model(form, normalised):
     }[form]()
     expected = plain_losses(model, lambda own: cross_entropy(own(X), Y))
     assert losses(train(scripted)) == pytest.approx(expected, rel=1e-5)
+
+
+def test_a_scripted_batch_norm_on_one_sample_says_what_to_do():
+    model = torch.jit.script(nn.Sequential(nn.Linear(4, 2), nn.BatchNorm1d(2)))
+    with pytest.raises(airgrad.AirgradError, match="as a scripted BatchNorm does, raise batch"):
+        train(model, keys={"batch": 1})
 
 
 class WithLambda(nn.Module):
@@ -392,3 +412,18 @@ def test_a_dictionary_with_one_input_feeds_a_model_of_one_input(model):
         run = train(model, keys={"dataset": (rows, rows)})
     assert losses(run) == losses(train(model, images))
     assert run.model(images).shape == (len(Y), 2)
+
+
+def test_labels_reach_a_model_in_the_type_that_they_were_given_in():
+    class Settling(nn.Linear):
+        """Chooses its loss by the first labels that it sees, as Hugging Face's classifiers do."""
+
+        def forward(self, x, labels=None):
+            if labels is None:
+                return super().forward(x)
+            chosen = binary_cross_entropy_with_logits if labels.is_floating_point() else smoothed
+            return vars(self).setdefault("function", chosen)(super().forward(x), labels)
+
+    model, labels = Settling(4, 3), (X[:, :3] > 2).float()
+    expected = plain_losses(model, lambda own: own(X, labels))
+    assert losses(train(model, labels=labels)) == pytest.approx(expected, rel=1e-5)
