@@ -29,7 +29,15 @@ from testbed.system import raising_once
 
 GRACE_S = 10.0  # to unwind; libiio takes up to 5 s to give up on a radio
 # Sums that BLAS splits among threads are rounded differently for each number of them.
-ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
+ONE_THREAD = {
+    **dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1"),
+    **dict.fromkeys(("BLIS_NUM_THREADS", "VECLIB_MAXIMUM_THREADS"), "1"),  # the last is Apple's
+}
+# Any of these stops glibc from adapting its thresholds, so that every large array is mapped and
+# unmapped anew. Dask's nanny sets the first, also in the process that starts a local cluster.
+_MALLOC_TUNING = (
+    *("MALLOC_TRIM_THRESHOLD_", "MALLOC_MMAP_THRESHOLD_", "MALLOC_TOP_PAD_", "MALLOC_MMAP_MAX_"),
+)
 _POLL_S = 0.1
 _forks: dict[str, list["Child"]] = {}  # by module, until they are taken
 
@@ -43,12 +51,13 @@ class Child:
 
     def __init__(self, module: str, folder: Path | None = None, fork: bool = False) -> None:
         path = os.pathsep.join(entry or os.getcwd() for entry in sys.path)
+        inherited = {name: text for name, text in os.environ.items() if name not in _MALLOC_TUNING}
         self._process = subprocess.Popen(
             [sys.executable, "-P", "-m", module, str(os.getpid())],
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
             cwd=folder,
-            env=os.environ | ONE_THREAD | ({} if folder else {"PYTHONPATH": path}),
+            env=inherited | ONE_THREAD | ({} if folder else {"PYTHONPATH": path}),
             process_group=0,  # Ctrl-C is for the parent, which then stops its children in order
             preexec_fn=partial(_run_in_fork, module, os.getpid()) if fork else None,
         )

@@ -6,6 +6,8 @@ import sys
 import psutil
 import pytest
 
+from testbed.net import children
+
 PARENT = """
 import os, sys, time
 from testbed.net import children
@@ -42,3 +44,20 @@ def test_a_fork_keeps_no_child_alive(way_out):
             pytest.fail("the child outlived its parent")
         finally:
             fork.kill()
+
+
+def test_a_child_gets_one_blas_thread_and_no_tuning_of_malloc(tmp_path, monkeypatch):
+    source = "import os; from testbed.net import children; children.serve(os.environ.get)"
+    (tmp_path / "environment.py").write_text(source)
+    monkeypatch.syspath_prepend(tmp_path)
+    expected = {
+        **{"MALLOC_TRIM_THRESHOLD_": None, "MALLOC_MMAP_THRESHOLD_": None, "MALLOC_ARENA_MAX": "4"},
+        **{"OPENBLAS_NUM_THREADS": "1", "VECLIB_MAXIMUM_THREADS": "1"},
+    }
+    for name in expected:
+        monkeypatch.setenv(name, "4")
+    child = children.Child("environment")
+    try:
+        assert {name: child.ask(name) for name in expected} == expected
+    finally:
+        children.stop([child])
