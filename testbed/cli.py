@@ -23,6 +23,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):  # a path or a unit must not crash an ASCII console
             stream.reconfigure(errors="backslashreplace")
+    if argv is None:  # before NumPy is loaded: threadpoolctl cannot limit Apple's BLAS afterwards
+        os.environ["VECLIB_MAXIMUM_THREADS"] = "1"
     try:
         with raising_once(), explained():
             status = _run(parser().parse_args(argv, argparse.Namespace(own_process=argv is None)))
