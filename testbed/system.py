@@ -4,19 +4,23 @@ Ctrl-C, SIGTERM and a closed terminal all unwind the stack, so that every `final
 """
 
 import contextlib
+import errno
 import importlib.util
 import os
 import signal
+import socket
 import sys
 import threading
 import time
 from collections.abc import Iterator
 from pathlib import Path
 
-from testbed.errors import InputError
+from testbed.errors import InputError, warn
 
 _LOCK_WAIT_S = 1.0  # a holder that was just killed needs a moment to let go
 PATIENCE_S = 5.0
+# How a file system says that it lacks a call, as Lustre, NFS, SMB and FUSE mounts may.
+UNSUPPORTED = (errno.ENOSYS, errno.ENOTSUP, errno.EOPNOTSUPP, errno.ENOLCK, errno.EINVAL)
 
 _SIGNALS = [
     getattr(signal, name) for name in ("SIGINT", "SIGTERM", "SIGHUP") if hasattr(signal, name)
@@ -58,13 +62,54 @@ def lock_folder(folder: Path, lock_file: str, holder: str) -> contextlib.ExitSta
         with contextlib.ExitStack() as stack, contextlib.suppress(BlockingIOError):
             (folder / lock_file).parent.mkdir(parents=True, exist_ok=True)
             file = stack.enter_context(open(folder / lock_file, "ab"))
-            fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            try:
+                fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            except OSError as error:
+                if error.errno not in UNSUPPORTED:
+                    raise
+                stack.enter_context(lock_on_this_host(f"folder {_identity(folder)}"))
+                where = " on another host" * (sys.platform == "linux")
+                warn(
+                    f"the file system of {folder} has no file locks ({error.strerror}), so a "
+                    f"second {holder}{where} would not be kept out; give each its own --out"
+                )
             if os.fstat(file.fileno()).st_nlink:  # else its last holder cleared the folder
                 return stack.pop_all()
         time.sleep(0.05)
     raise InputError(
         f"{folder} is in use by another {holder}; wait for it, or choose another --out"
     )
+
+
+def lock_on_this_host(name: str) -> contextlib.ExitStack:
+    """Hold a name until the result exits. BlockingIOError if it is held. Only Linux is guarded.
+
+    The lock is an address in the abstract socket namespace, which needs no file and ends with its
+    process however that dies. Nothing is ever read from the socket.
+    """
+    with contextlib.ExitStack() as stack:
+        if sys.platform == "linux":
+            held = stack.enter_context(socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM))
+            try:
+                held.bind(f"\0airgrad {name}")
+            except OSError as error:
+                if error.errno == errno.EADDRINUSE:
+                    raise BlockingIOError(error.errno, error.strerror) from error
+        return stack.pop_all()
+
+
+def is_locked_on_this_host(name: str) -> bool:
+    """Whether a process holds `lock_on_this_host(name)`."""
+    if sys.platform != "linux":
+        return False
+    with socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as probe:
+        return probe.connect_ex(f"\0airgrad {name}") == 0
+
+
+def _identity(folder: Path) -> str:
+    """The same for every path that leads to the folder."""
+    found = folder.stat()
+    return f"{found.st_dev} {found.st_ino}"
 
 
 @contextlib.contextmanager

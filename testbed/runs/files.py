@@ -15,7 +15,7 @@ import numpy as np
 
 from fl.data.npy import read_member
 from testbed.errors import InputError, RunError
-from testbed.system import os_errors
+from testbed.system import UNSUPPORTED, os_errors
 
 
 @contextlib.contextmanager
@@ -39,11 +39,20 @@ def replacing(path: Path) -> Iterator[IO[bytes]]:
     try:
         with open(partial, "wb") as file:
             yield file
-            file.flush()
-            os.fsync(file.fileno())
+            _sync(file)
         os.replace(partial, path)
     finally:
         partial.unlink(missing_ok=True)
+
+
+def _sync(file: IO[bytes]) -> None:
+    """Put what was written on the disk, unless the file system has no call for that."""
+    file.flush()
+    try:
+        os.fsync(file.fileno())
+    except OSError as error:
+        if error.errno not in UNSUPPORTED:
+            raise
 
 
 def sync_folder(path: Path) -> None:
@@ -68,7 +77,7 @@ def append_line(path: Path, line: str) -> None:
         try:
             while rest:
                 rest = rest[file.write(rest) :]
-            os.fsync(file.fileno())
+            _sync(file)
         except OSError:
             file.truncate(size)
             raise
