@@ -3,13 +3,13 @@
 import ast
 import functools
 import hashlib
-import warnings
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 import numba
 
+from receivers.kernels.cache import KernelCache, warn_uncached
 from receivers.kernels.imports import import_closure, imported_names
 
 _SITE = Path(__file__).parents[2]  # the folder that holds this package
@@ -21,19 +21,12 @@ def cached(function: Callable[..., Any], **options: Any) -> Any:
     The cached code has all that the function calls compiled into it, but Numba looks for changes
     in the function's own file only. Here every file of ours that this one imports counts.
     """
-    try:
-        jitted: Any = numba.njit(function, cache=True, **options)
-    except RuntimeError:
-        warnings.warn(
-            "neither the installation nor the home folder can be written to, so the receivers are "
-            "compiled again in every process; set NUMBA_CACHE_DIR to a folder that can",
-            stacklevel=1,
-        )
-        return numba.njit(function, **options)
+    jitted: Any = numba.njit(function, **options)
     if not numba.config.DISABLE_JIT:  # type: ignore[attr-defined]
-        # Numba has no public way to add to the stamp that it compares with a cache's.
-        index = jitted._cache._cache_file
-        index._source_stamp = index._source_stamp, _digest(function.__module__)
+        try:
+            jitted._cache = KernelCache(function, _digest(function.__module__))
+        except RuntimeError:
+            warn_uncached("neither the installation nor the home folder can be written to")
     return jitted
 
 
