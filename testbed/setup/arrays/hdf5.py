@@ -28,11 +28,29 @@ def is_hdf5(start: bytes) -> bool:
 
 def read(path: Path, stack: contextlib.ExitStack) -> dict[str, Tree]:
     """The datasets, which can be read until `stack` is closed. No other file is opened."""
+    file = stack.enter_context(_open(path))
+    return _Walk(file).members(file, 0)
+
+
+def _open(path: Path) -> Any:
+    """Without a lock if possible: locks fail on the network drives where large sets are kept.
+
+    HDF5 opens a file that this process has open already only with the same setting for locks.
+    """
     import h5py
 
-    # Locks fail on the network drives where large sets are kept.
-    file = stack.enter_context(h5py.File(path, "r", locking=False))
-    return _Walk(file).members(file, 0)
+    errors = []
+    for locking in (False, None, True, "best-effort"):
+        try:
+            return h5py.File(path, "r", locking=locking)
+        except OSError as error:
+            errors.append(error)
+    if "already open for write" in str(errors[0]):
+        raise Refused(
+            "another program has it open for writing, or crashed while it had; close it there, "
+            "or after a crash run `h5clear -s` on it"
+        ) from errors[0]
+    raise errors[0]
 
 
 class _Walk:
@@ -40,15 +58,28 @@ class _Walk:
         self._file, self._objects = file, 0
 
     def members(self, group: Any, depth: int) -> dict[str, Tree]:
+        names = [name for name in group if name not in _MATLAB_OWN]
+        found = {}
+        for name in names:
+            # h5py gives a name that is not UTF-8 as bytes.
+            shown = name if isinstance(name, str) else _text(name)
+            shown = repr(name) if shown is not name and shown in names else shown
+            found[shown] = self._member(group, name, depth + 1)
+        return found
+
+    def _member(self, group: Any, name: str | bytes, depth: int) -> Tree:
+        """An object that h5py cannot represent is skipped. Damage still refuses the file."""
         import h5py
 
-        return {
-            name: self._tree(group[name], depth + 1)
-            if isinstance(group.get(name, getlink=True), h5py.HardLink)
-            else _ELSEWHERE
-            for name in group
-            if name not in _MATLAB_OWN
-        }
+        link = group.id.links.get_info(name.encode() if isinstance(name, str) else name)
+        if link.type != h5py.h5l.TYPE_HARD:
+            return _ELSEWHERE
+        try:
+            return self._tree(group[name], depth)
+        except Refused:
+            raise
+        except (TypeError, ValueError) as error:
+            return f"not readable by h5py: {error}"
 
     def _tree(self, node: Any, depth: int) -> Tree:
         import h5py
@@ -80,10 +111,16 @@ class _Walk:
             return stored(node.shape[::-1], node.dtype, lambda: np.asarray(node[()]).T, matlab=True)
         return stored(node.shape, node.dtype, lambda: np.asarray(node[()]))
 
-    def _cells(self, node: Any, depth: int) -> Cells:
+    def _cells(self, node: Any, depth: int) -> Tree:
         self._count(0, coming=node.size)
         references = np.asarray(node[()]).T
-        items = [self._tree(self._file[at], depth + 1) if at else EMPTY for at in references.flat]
+        items = []
+        for at in references.flat:
+            try:
+                target = self._file[at] if at else None
+            except KeyError:
+                return "references to objects that are missing"
+            items.append(EMPTY if target is None else self._tree(target, depth + 1))
         return Cells(references.shape, items)
 
     def _count(self, seen: int, coming: int = 0) -> None:
