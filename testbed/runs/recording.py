@@ -10,7 +10,6 @@ import hashlib
 import re
 from collections.abc import Iterator, Sequence
 from dataclasses import asdict, dataclass
-from datetime import UTC, datetime
 from importlib import metadata
 from pathlib import Path
 from typing import Any
@@ -128,8 +127,8 @@ class Recorder:
         if record.domain == "time":
             about["core:sample_rate"] = self._radio.sample_rate_hz
         recording = SigMFFile(global_info=about)
-        now = datetime.now(UTC).strftime("%Y-%m-%dT%H:%M:%S.%fZ")
-        recording.add_capture(0, {"core:frequency": self._radio.carrier_hz, "core:datetime": now})
+        # No core:datetime, which is the time of the first sample: no link timestamps its samples.
+        recording.add_capture(0, {"core:frequency": self._radio.carrier_hz})
         label = f"round {self._round}, frame {self._frames}"
         recording.add_annotation(0, len(samples), {"core:label": label})
         return str(recording.dumps()) + "\n"

@@ -38,6 +38,7 @@ def test_valid_sigmf_gives_the_same_gradients_again(airgrad, tiny, tmp_path, lin
     recording = sigmf.fromfile(frames[1][0])
     assert recording.read_samples().shape[1] == 4
     assert recording.get_global_field("core:sample_rate") == (2e6 if link == "zmq" else None)
+    assert set(recording.get_captures()[0]) == {"core:sample_start", "core:frequency"}
     assert "all 2 round(s) are the run's own, bit for bit" in airgrad("replay", "run").out
 
 
