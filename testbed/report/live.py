@@ -9,14 +9,17 @@ import errno
 import hashlib
 import importlib
 import os
+import re
+import socketserver
 import sys
 import threading
 import time
 from collections.abc import Iterator
 from http import HTTPStatus
-from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
+from http.server import BaseHTTPRequestHandler
 from pathlib import Path
 from typing import Any
+from urllib.parse import urlsplit
 
 from testbed.errors import InputError, RunError
 from testbed.net import children
@@ -24,6 +27,7 @@ from testbed.system import cores
 
 HOST = "127.0.0.1"
 DEFAULT_PORT = 8157
+_LOOPBACK_NAMES = (HOST, "localhost", "::1")  # a tunnel may end on the last
 _SHARES = {"state": 0.008, "charts": 0.02, "events": 0.002}  # of all cores, for each part
 _MOST_CORES = 16  # that count
 _NICENESS = 5  # a quarter of a busy core. At 19, a busy machine would show no page for minutes
@@ -33,16 +37,23 @@ _FAREWELL_S = 8.0  # for that browser to fetch the last round
 
 
 @contextlib.contextmanager
-def following(folder: Path, port: int | None = None) -> Iterator[str]:
+def following(folder: Path, port: int | None = None, host: str | None = None) -> Iterator[str]:
     """Serve the page for the run in `folder`, and tell the user its address.
 
     port: 0 for any free one. None for DEFAULT_PORT or, if that is taken, any free one.
+    host: one more name that a request's Host header may have, such as a proxy's.
     """
     if port is not None and not 0 <= port <= 65535:
         raise InputError(f"the live page's port is {port}; give one from 1 to 65535, or 0 for any")
+    hosts = [*_LOOPBACK_NAMES, *([] if host is None else [_host_name(str(host))])]
+    if not (isinstance(host, str | None) and all(hosts)):
+        raise InputError(
+            f"the live page's host is {host!r}; give one name, as in the browser's address bar, "
+            "such as hub.example.org"
+        )
     child = children.Child(__name__)
     try:
-        answer = child.ask({"folder": str(folder.absolute()), "port": port})
+        answer = child.ask({"folder": str(folder.absolute()), "port": port, "hosts": hosts})
         if answer is None:
             raise RunError(f"the live page's server {child.ending()}; leave out --live")
         if "error" in answer:
@@ -57,6 +68,14 @@ def following(folder: Path, port: int | None = None) -> Iterator[str]:
         child.ask({"farewell": True})
     finally:
         children.stop([child])
+
+
+def _host_name(address: str) -> str:
+    """Of a Host header or a URL, in lower case and without the port. Empty if it has none."""
+    with contextlib.suppress(ValueError):
+        name = urlsplit(address if "://" in address else f"//{address}").hostname or ""
+        return name if re.fullmatch(r"[\w.:-]+", name, re.ASCII) else ""
+    return ""
 
 
 class _Part:
@@ -90,10 +109,14 @@ class _Part:
             return self._html, self._digest
 
 
-class _Server(ThreadingHTTPServer):
-    def __init__(self, port: int, folder: Path) -> None:
+class _Server(socketserver.ThreadingTCPServer):
+    """Not an `HTTPServer`, which looks up its own name. That can stall for many seconds."""
+
+    allow_reuse_address = daemon_threads = True
+
+    def __init__(self, port: int, folder: Path, hosts: list[str]) -> None:
         super().__init__((HOST, port), _Handler)
-        self.folder, self.ending = folder, threading.Event()
+        self.folder, self.hosts, self.ending = folder, hosts, threading.Event()
         count = min(cores(), _MOST_CORES)
         self.parts = {f"/{name}": _Part(name, folder, count * own) for name, own in _SHARES.items()}
 
@@ -118,9 +141,10 @@ class _Handler(BaseHTTPRequestHandler):
         from testbed.report import live_page
 
         # A web page elsewhere could otherwise read this one, by pointing its own name here.
-        if self.headers.get("Host", "").split(":")[0].lower() not in (HOST, "localhost"):
-            self.send_error(HTTPStatus.FORBIDDEN, f"ask for {HOST} or localhost")
-        elif self.path == "/":
+        if _host_name(self.headers.get("Host", "")) not in self.server.hosts:
+            remedy = f"ask for {HOST} or localhost, or name your proxy with --live-host"
+            self.send_error(HTTPStatus.FORBIDDEN, remedy)
+        elif self.path.partition("?")[0] == "/":  # a proxy's login may leave a query
             self._send(live_page.frame(self.server.folder).encode())
         elif part := self.server.parts.get(self.path):
             self._send_part(part, self.headers.get("X-Stamp"))
@@ -153,13 +177,13 @@ class _Handler(BaseHTTPRequestHandler):
         self.wfile.write(content)
 
 
-def _listen(folder: Path, port: int | None) -> _Server:
+def _listen(folder: Path, port: int | None, hosts: list[str]) -> _Server:
     if port is not None:
-        return _Server(port, folder)
+        return _Server(port, folder, hosts)
     try:
-        return _Server(DEFAULT_PORT, folder)
+        return _Server(DEFAULT_PORT, folder, hosts)
     except OSError:
-        return _Server(0, folder)
+        return _Server(0, folder, hosts)
 
 
 def main() -> None:
@@ -171,7 +195,7 @@ def main() -> None:
             servers[0].farewell()
             return {}
         try:
-            servers.append(_listen(Path(request["folder"]), request["port"]))
+            servers.append(_listen(Path(request["folder"]), request["port"], request["hosts"]))
         except OSError as error:
             why = "is in use" if error.errno == errno.EADDRINUSE else f"is shut ({error.strerror})"
             return {
@@ -179,7 +203,7 @@ def main() -> None:
                 "it; choose another --live-port, or leave that out for a free one"
             }
         threading.Thread(target=_serve, args=servers, daemon=True).start()
-        return {"port": servers[0].server_port}
+        return {"port": servers[0].server_address[1]}
 
     children.serve(answer)
 
