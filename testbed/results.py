@@ -96,6 +96,7 @@ def run(
     record: bool = False,
     progress: bool | None = None,
     live: bool | int = False,
+    live_host: str | None = None,
     on_round: Callable[[dict[str, Any]], object] | None = None,
     **keys: Any,
 ) -> Run:
@@ -107,6 +108,7 @@ def run(
     resume, record: as `airgrad run --resume` and `--record`.
     progress: show what the command line shows, on standard error. By default in a notebook.
     live: serve a page that follows the run, as `--live` does. A number is its port.
+    live_host: serve that page also through a proxy of this name, as `--live-host` does.
     on_round: is called with each round's line, as in rounds.jsonl. It stops the run by returning
         True or raising StopIteration, and such a run can be resumed.
     """
@@ -122,8 +124,8 @@ def run(
     if not (on_round is None or callable(on_round)):
         raise InputError(f"on_round is {on_round!r:.80}; give a function that takes a round's line")
     with kept_or_temporary(out) as folder:
-        port = None if live is True else live
-        with contextlib.nullcontext() if live is False else following(folder, port):
+        page = following(folder, None if isinstance(live, bool) else live, live_host)
+        with contextlib.nullcontext() if live is False and live_host is None else page:
             train(settings, folder, on_round=on_round, resume=resume, record=record, progress=shown)
         model = given_for("model", settings.model).value if is_given(settings.model) else None
         result = Run(read_run(folder), None if out is None else folder, model)

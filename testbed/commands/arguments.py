@@ -219,6 +219,7 @@ def _add_training(command: argparse.ArgumentParser) -> None:
     _add(command, "--record", "keep the received IQ samples, for `airgrad replay`")
     _add(command, "--live", "serve a page on 127.0.0.1 that follows the run")
     _add(command, "--live-port PORT", "--live, on this port", type=int)
+    _add(command, "--live-host NAME", "--live, also through a proxy of this name, as on JupyterHub")
 
 
 def _add(parser: argparse._ActionsContainer, usage: str, text: str, **options: Any) -> None:

@@ -25,7 +25,8 @@ def main(args: argparse.Namespace, *, listen: bool = False) -> None:
     from testbed.training import train
 
     options = {"resume": args.resume, "record": args.record}
-    page = following(out, args.live_port) if args.live or args.live_port is not None else None
+    live = args.live or args.live_port is not None or args.live_host is not None
+    page = following(out, args.live_port, args.live_host) if live else None
     try:
         with page or contextlib.nullcontext():
             train(config, out, progress=True, listen=listen, fork=quick, closes=True, **options)

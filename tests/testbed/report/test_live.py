@@ -111,6 +111,35 @@ def test_the_page_is_read_only_on_loopback_and_shows_text_as_text(tmp_path):
     assert not server.is_running()
 
 
+@pytest.mark.medium
+@pytest.mark.parametrize("given", ["Hub.example.org", "https://hub.example.org:8443/user/me/"])
+def test_one_more_host_may_be_named(tmp_path, capsys, given):
+    statuses = {}
+
+    def ask(line):
+        address = re.search(r"http://\S+", capsys.readouterr().err)[0]
+        for host in expected:
+            statuses[host] = get(address, "/?redirects=1", Host=host)[0]
+
+    expected = dict.fromkeys(("hub.example.org", "HUB.example.org:443", "[::1]:8157"), 200)
+    expected |= dict.fromkeys(("hub.example.org.elsewhere.example", "example.org", "", "["), 403)
+    airgrad.run(rounds=1, receiver="mrc", live=0, live_host=given, on_round=ask, **SMALL)
+    assert statuses == expected
+
+
+@pytest.mark.parametrize("given", ["", "*", "one.example, two.example"])
+def test_a_host_that_is_not_one_name_is_refused(tmp_path, capsys, given):
+    assert main(["run", "--live-host", given, "--out", str(tmp_path / "run")]) == 2
+    assert f"the live page's host is {given!r}; give one name" in capsys.readouterr().err
+
+
+def test_the_server_looks_up_no_name(tmp_path, monkeypatch):
+    for name in ("getfqdn", "gethostbyaddr"):
+        monkeypatch.setattr(socket, name, lambda *_: pytest.fail("it asked the resolver"))
+    with live._listen(tmp_path, 0, []) as server:
+        assert server.server_address[0] == "127.0.0.1"
+
+
 def test_a_port_in_use_is_named_before_the_run_starts(tmp_path, capsys):
     with socket.create_server((live.HOST, 0)) as taken:
         port = taken.getsockname()[1]
