@@ -6,36 +6,57 @@ import logging
 import queue
 import time
 import uuid
-import warnings
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
 
 from testbed.errors import InputError, RunError
 from testbed.parts.given import is_given
 from testbed.study.cells import Cell, Json
-from testbed.study.inputs import Input
+from testbed.study.cluster_workers import Workers
 from testbed.study.on_dask import release
+from testbed.study.staging import Staging
 from testbed.study.sweep_file import look_up
+
+if TYPE_CHECKING:
+    from distributed import Client
+    from distributed.deploy import Cluster
+
+Scheduler: TypeAlias = "str | Cluster | Client"
+"""A scheduler's address, or a Dask object that is connected to one."""
 
 _CONNECT_S = 10
 _SURVEY_S = 1.0  # between two looks at who is there
 _PATIENCE_S = 10.0  # for a fit worker to join those that are not
+_PLACEHOLDERS_A_THREAD = 10  # Dask takes a task for 0.5 s, and wants a thread for every 5 s of work
+# Source text, because a Dask worker dies of a function that it cannot import, and a function that
+# is pickled by value is bytecode, which crashes any other minor version of Python.
+_TASK = "__import__('importlib').import_module('testbed.study.on_dask').run_cell(message)"
+
+
+class _Submitted(NamedTuple):
+    cell: Cell
+    bound: set[str] | None  # the workers that may run it, or None for any
+    unfit_seen: int  # when it was submitted
 
 
 class ClusterPool:
     """Sends JSON and ZIP archives, and takes JSON back.
 
-    Dask places the cells. Once a worker with another airgrad is seen, they are handed in a few at
-    a time, each bound to the workers that are fit at that moment.
+    Dask places the cells. While a worker with another airgrad is connected, they are handed in a
+    few at a time, each bound to the workers that are fit at that moment.
     """
 
-    def __init__(self, address: str, cells: Sequence[Cell], say: Callable[[str], None]) -> None:
+    def __init__(
+        self, scheduler: Scheduler, cells: Sequence[Cell], say: Callable[[str], None]
+    ) -> None:
         _refuse_objects(cells)
-        self._client = _connect(address)
-        self._address, self._sweep = address, uuid.uuid4().hex
-        self._workers = _Workers(self._client, address, say)
-        self._archives: dict[str, Any] = {}
+        self._address, security = _address_of(scheduler)
+        self._client = _connect(self._address, security)
+        self._sweep, self._staging = uuid.uuid4().hex, Staging(self._client)
+        self._workers = Workers(self._client, self._address, say, _PATIENCE_S)
+        self._next_survey = 0.0
+        self._placeholders: list[Any] = []
 
     def __str__(self) -> str:
         return f"the Dask cluster at {self._address}"
@@ -46,55 +67,77 @@ class ClusterPool:
     def run(self, cells: Sequence[Cell]) -> Iterator[tuple[Cell, Json]]:
         """Each cell with its answer, as they finish."""
         waiting, workers = deque(cells), self._workers
-        running: dict[Any, tuple[Cell, set[str] | None]] = {}  # with the workers it is bound to
+        running: dict[Any, _Submitted] = {}
         done: queue.Queue[Any] = queue.Queue()
         while waiting or running:
-            workers.survey()
-            for future, (cell, bound) in list(running.items()):
+            if time.monotonic() >= self._next_survey:
+                self._survey()
+            for future, (cell, bound, _) in list(running.items()):
                 if bound and not bound & workers.fit.keys() and not future.done():
                     del running[future]
                     future.release()
                     waiting.appendleft(cell)
-            while waiting and not (workers.mixed and len(running) >= sum(workers.fit.values())):
-                bound = set(workers.fit) if workers.mixed else None
+            while waiting and not (workers.unfit and len(running) >= sum(workers.fit.values())):
+                bound = set(workers.fit) if workers.unfit else None
                 future = self._submit(waiting[0], bound)
-                running[future] = waiting.popleft(), bound
+                running[future] = _Submitted(waiting.popleft(), bound, workers.unfit_seen)
                 future.add_done_callback(done.put)
+            self._request_threads(workers.threads_to_request(len(waiting)))
             with contextlib.suppress(queue.Empty):
                 future = done.get(timeout=_SURVEY_S)
                 if future in running:
-                    (cell, bound), answer = running.pop(future), self._answer(future)
-                    if "error" in answer and bound is None and workers.survey(now=True).mixed:
+                    (cell, bound, unfit_seen), answer = running.pop(future), self._answer(future)
+                    future.release()  # an adaptive cluster keeps the worker that holds a result
+                    if doubtful := "error" in answer and bound is None:
+                        self._survey()
+                    if doubtful and workers.unfit_seen > unfit_seen:
                         waiting.append(cell)  # it may have met the wrong worker
                     else:
                         yield cell, answer
 
     def close(self) -> None:
         """Leave the cluster running. This sweep's cells on it are stopped."""
-        self._client.close()
+        with contextlib.closing(self._client), contextlib.suppress(OSError):
+            self._staging.close()
+
+    def _survey(self) -> None:
+        if self._client.status != "running":
+            raise _gone(self._address)
+        try:
+            self._workers.survey()
+        except OSError as error:
+            raise _gone(self._address) from error
+        self._next_survey = time.monotonic() + _SURVEY_S
 
     def _submit(self, cell: Cell, workers: set[str] | None) -> Any:
-        inputs = [
-            {key: getattr(each, key) for key in ("key", "digest", "portable", "folder", "entry")}
-            for each in cell.inputs
-        ]
+        inputs = []
+        for each in cell.inputs:
+            about = {key: getattr(each, key) for key in ("key", "digest", "folder", "entry")}
+            try:
+                inputs.append(about | {"staged": each.portable and self._staging.upload(each)})
+            except OSError as error:
+                if error.filename is None:
+                    raise _gone(self._address) from error
+                raise RunError(
+                    f"{error.filename} can no longer be read ({error.strerror}); restore it, and "
+                    "give the same command again: the finished cells are kept"
+                ) from error
         message = {"sweep": self._sweep, "release": release(), "request": cell.request()}
         return self._client.submit(
-            _task(),
-            json.dumps(message | {"inputs": inputs}),
-            *(self._archive(each) for each in cell.inputs if each.portable),
+            eval,
+            _TASK,
+            {"message": json.dumps(message | {"inputs": inputs})},
             key=f"{cell.measure}-{cell.name}{uuid.uuid4().hex}",
             workers=workers and list(workers),
         )
 
-    def _archive(self, files: Input) -> Any:
-        """A task, not scattered data: the scheduler then keeps it for workers that come later."""
-        if files.digest not in self._archives:
-            with warnings.catch_warnings():
-                warnings.filterwarnings("ignore", "Sending large graph")
-                key = f"inputs-{files.digest}{self._sweep}"
-                self._archives[files.digest] = self._client.submit(bytes, files.archive(), key=key)
-        return self._archives[files.digest]
+    def _request_threads(self, count: int) -> None:
+        """An adaptive cluster grows only for submitted tasks. No worker can run these ones."""
+        wanted, held = count * _PLACEHOLDERS_A_THREAD, self._placeholders
+        while len(held) > wanted:
+            held.pop().release()
+        if keys := [f"placeholder-{uuid.uuid4().hex}" for _ in range(wanted - len(held))]:
+            held += self._client.map(len, keys, key=keys, resources={"airgrad-placeholder": 1})
 
     def _answer(self, future: Any) -> Json:
         from distributed import KilledWorker
@@ -113,79 +156,6 @@ class ClusterPool:
             return {"error": f"Dask says {type(error).__name__}: {error}"}
 
 
-class _Workers:
-    """Who is on the cluster, and which of them have this airgrad. The user is told of changes."""
-
-    def __init__(self, client: Any, address: str, say: Callable[[str], None]) -> None:
-        self.fit: dict[str, int] = {}  # each one's threads
-        self._client, self._address, self._say = client, address, say
-        self._problems: dict[str, str | None] = {}  # of every worker that was ever seen
-        self._surveyed_at: float | None = None
-        self._unfit_since: float | None = None
-
-    @property
-    def mixed(self) -> bool:
-        """Whether a worker has been seen that must get no cell."""
-        return any(self._problems.values())
-
-    def survey(self, now: bool = False) -> "_Workers":
-        """Look again, unless that was just done."""
-        first = self._surveyed_at is None
-        if not (now or first or time.monotonic() - (self._surveyed_at or 0) >= _SURVEY_S):
-            return self
-        had = bool(self.fit)
-        try:
-            if self._client.status != "running":
-                raise _gone(self._address)
-            threads = self._client.nthreads()
-            self._question([worker for worker in threads if worker not in self._problems])
-        except OSError as error:
-            raise _gone(self._address) from error
-        self._surveyed_at = time.monotonic()
-        self.fit = {w: count for w, count in threads.items() if not self._problems.get(w, "?")}
-        if not self.fit and (first or had):
-            state = "The cluster has lost its last worker. Waiting" if had else "Waiting"
-            self._say(f"{state} for workers; start some with: dask worker {self._address}")
-        elif self.fit and not (first or had):
-            self._say(f"{len(self.fit)} worker(s) joined.")
-        self._give_up_without_a_fit_one()
-        return self
-
-    def _question(self, workers: list[str]) -> None:
-        answers = self._client.run(release, workers=workers, on_error="return") if workers else {}
-        for worker, answer in answers.items():
-            if isinstance(answer, OSError):  # it is leaving, or cannot be reached yet
-                continue
-            if answer == release():
-                self._problems[worker] = None
-                continue
-            found = answer if isinstance(answer, str) else f"none, or an earlier one ({answer})"
-            problem = f"the worker {worker} has another airgrad: {found}, and here is {release()}"
-            self._problems[worker] = problem
-            self._say(f"Warning: {problem}. It gets no cells.")
-
-    def _give_up_without_a_fit_one(self) -> None:
-        if not self._problems or not all(self._problems.values()):
-            return
-        self._unfit_since = self._unfit_since or time.monotonic()
-        if time.monotonic() - self._unfit_since > _PATIENCE_S:
-            raise InputError(
-                f"no worker can run the cells: {next(iter(self._problems.values()))}; "
-                "install the same version everywhere"
-            )
-
-
-def _task() -> Callable[..., str]:
-    """A local function travels by value. A Dask worker dies of one that it cannot import."""
-
-    def cell(*arguments: Any) -> str:
-        from testbed.study.on_dask import run_cell
-
-        return run_cell(*arguments)
-
-    return cell
-
-
 def _refuse_objects(cells: Sequence[Cell]) -> None:
     for cell in cells:
         for each in (each for each in cell.inputs if not each.files):
@@ -197,7 +167,24 @@ def _refuse_objects(cells: Sequence[Cell]) -> None:
                 )
 
 
-def _connect(address: str) -> Any:
+def _address_of(scheduler: Any) -> tuple[str, Any]:
+    """With the certificates of a cluster or a client, which Dask's configuration may not have."""
+    if isinstance(scheduler, str):
+        return scheduler, None
+    address = getattr(scheduler, "scheduler_address", None)  # a cluster's
+    address = address or getattr(getattr(scheduler, "scheduler", None), "address", None)
+    status = getattr(scheduler, "status", "")
+    if getattr(status, "name", status) in ("closing", "closed"):
+        raise InputError(f"scheduler is a closed {type(scheduler).__name__}; start a new one")
+    if not isinstance(address, str):
+        raise InputError(
+            f"scheduler is {scheduler!r:.80}; give an address such as tcp://HOST:8786, or a Dask "
+            "cluster or Client that is running"
+        )
+    return address, getattr(scheduler, "security", None)
+
+
+def _connect(address: str, security: Any) -> Any:
     try:
         from distributed import Client, Security
     except ImportError as error:
@@ -210,13 +197,14 @@ def _connect(address: str) -> Any:
         "set distributed.comm.tls.ca-file, .client.cert and .client.key in Dask's configuration"
     )
     try:
-        encrypted = Security().get_connection_args("client")["ssl_context"] is not None
+        context = (security or Security()).get_connection_args("client").get("ssl_context")
     except (OSError, ValueError) as error:
         raise InputError(f"Dask's certificates cannot be read ({error}); {remedy}") from error
+    encrypted = context is not None
     if address.lower().startswith(("tls://", "wss://")) and not encrypted:
         raise InputError(f"{address} needs certificates, and Dask has none; {remedy}")
     try:
-        return Client(address, timeout=_CONNECT_S, set_as_default=False)
+        return Client(address, timeout=_CONNECT_S, set_as_default=False, security=security)
     except (OSError, ValueError, TypeError, RuntimeError) as error:
         raise InputError(
             f"no Dask scheduler answers at {address} ({error}); give the address that "

@@ -7,12 +7,12 @@ many threads although torch's seeds are global, and a cell that crashes takes no
 import contextlib
 import functools
 import hashlib
-import io
 import json
 import socket
 import tempfile
 import threading
 import zipfile
+from collections.abc import Iterable
 from concurrent.futures import ThreadPoolExecutor, wait
 from pathlib import Path
 from typing import Any
@@ -22,8 +22,11 @@ from testbed.errors import InputError, RunError
 from testbed.study.cells import Json, put, version
 from testbed.study.inputs import CODE, INSTALLED, Inputs
 from testbed.study.local import Worker
+from testbed.study.staging import download
+from testbed.system import os_errors
 
 _IDLE_S = 20.0  # the client may be killed, so nobody can be relied on to say that a sweep is over
+_PROTOCOL = 2  # of the message that `run_cell` takes
 
 
 class _Seat:
@@ -38,20 +41,27 @@ class _Seat:
         self._verified: set[str] = set()
         self.worker = Worker(self._code)
 
-    def unpack(self, sent: Json, archive: bytes, config: Json) -> None:
+    def unpack(self, sent: Json, archive: Iterable[bytes], config: Json) -> None:
         """Lay out the files of one input as the client has them, and point `config` at them."""
         own = Path(self._scratch.name, sent["digest"], sent["folder"])
         folder = self._code if sent["key"] == CODE else own
         if own not in self._unpacked:
-            folder.mkdir(parents=True, exist_ok=True)
-            zipfile.ZipFile(io.BytesIO(archive)).extractall(folder)
+            problem = f"the worker {socket.gethostname()} cannot write to {self._scratch.name}"
+            remedy = "give `dask worker` a --local-directory with room for the inputs"
+            with (
+                os_errors(problem, remedy, RunError),
+                tempfile.TemporaryFile(dir=self._scratch.name) as file,
+            ):
+                file.writelines(archive)
+                folder.mkdir(parents=True, exist_ok=True)
+                zipfile.ZipFile(file).extractall(folder)
             self._unpacked.add(own)
         if sent["key"] != CODE:
             put(config, sent["key"], str(folder / sent["entry"]))
 
     def verify(self, inputs: list[Json], config: Json) -> None:
         """InputError unless this host has the same as the client, of what was not sent."""
-        wanted = {each["key"]: each["digest"] for each in inputs if not each["portable"]}
+        wanted = {each["key"]: each["digest"] for each in inputs if not each["staged"]}
         if self._verified.issuperset(wanted.values()):
             return
         here = {each.key: each.digest for each in Inputs(None).of(Config.model_validate(config))}
@@ -76,12 +86,12 @@ _lock = threading.Lock()
 @functools.cache
 def release() -> str:
     """This airgrad's version, and a digest of its keys, which tells most builds of one apart."""
-    keys = json.dumps(Config().model_dump(mode="json"), sort_keys=True)
+    keys = json.dumps([_PROTOCOL, Config().model_dump(mode="json")], sort_keys=True)
     return f"{version()} (keys {hashlib.sha256(keys.encode()).hexdigest()[:6]})"
 
 
-def run_cell(message: str, *archives: bytes) -> str:
-    """JSON in and JSON out. There is an archive for each portable one of the `inputs`."""
+def run_cell(message: str, *_: object) -> str:
+    """JSON in and JSON out. An earlier airgrad passes more arguments, and is told of this one."""
     from distributed import get_worker
 
     sent, host = json.loads(message), get_worker()
@@ -91,12 +101,16 @@ def run_cell(message: str, *archives: bytes) -> str:
     # Dask clears its own folder, even after a worker was killed.
     seat = _take(sent["sweep"]) or _Seat(sent["sweep"], host.local_directory)
     try:
-        for each, archive in zip([i for i in inputs if i["portable"]], archives, strict=True):
-            seat.unpack(each, archive, request["config"])
+        for each in inputs:
+            if each["staged"]:
+                seat.unpack(each, download(host, **each["staged"]), request["config"])
         seat.verify(inputs, request["config"])
         answer = _ask(seat.worker, request, host.state.tasks.get(host.get_current_task()))
     except InputError as error:
         answer = {"error": str(error), "bad_input": True}
+    except RunError as error:
+        seat.close()
+        return json.dumps({"error": str(error)})
     except BaseException:
         seat.close()
         raise

@@ -3,8 +3,10 @@
 import contextlib
 import json
 import os
+import pickle
 import subprocess
 import sys
+import threading
 import time
 
 import numpy as np
@@ -14,7 +16,8 @@ from PIL import Image
 import airgrad
 from testbed.cli import main
 from testbed.config import Config, load_config
-from testbed.study import cluster, on_dask
+from testbed.study import cluster, cluster_workers, on_dask, staging
+from testbed.study.cells import Cell
 from testbed.study.inputs import Inputs
 
 distributed = pytest.importorskip("distributed")
@@ -32,6 +35,11 @@ def decode(y, h, noise_var, side):
 
 def kills_its_host(y, h, noise_var, side):
     os.kill(os.getppid(), signal.SIGKILL)
+
+def load_sized(data):
+    assert sum(file.stat().st_size for file in data.iterdir()) == 400_000_000
+    x, y = np.eye(40, 5), np.arange(40) % 2
+    return (x[:30], y[:30]), (x[30:], y[30:])
 
 def load(data):
     assert data.name == "my data"
@@ -167,6 +175,143 @@ def test_a_lost_scheduler_is_named(dask, on_words):
         airgrad.sweep(SMALL, scheduler=dask.address)
 
 
+def local_cluster(**options):
+    """In this process, and on loopback."""
+    ports = dict.fromkeys(("dashboard_address", "worker_dashboard_address"), "127.0.0.1:0")
+    options = {"n_workers": 1, "threads_per_worker": 1, "protocol": "tcp://"} | ports | options
+    return distributed.LocalCluster(host="127.0.0.1", processes=False, **options)
+
+
+@pytest.mark.medium
+def test_a_cluster_or_a_client_may_be_given_and_is_left_running():
+    keys = SMALL | {"receiver": "travels:decode", "rounds": 1}
+    with local_cluster() as own, distributed.Client(own) as client:
+        by_cluster, by_client = (airgrad.sweep(keys, scheduler=each) for each in (own, client))
+        assert numbers(by_cluster) == numbers(by_client)
+        assert client.submit(abs, -1).result() == 1
+        assert list(client.get_metadata(staging._ARCHIVES).values()) == [None, None]
+    for closed in (own, client):
+        with pytest.raises(airgrad.InputError, match="scheduler is a closed"):
+            airgrad.sweep(keys, scheduler=closed)
+
+
+def test_a_clusters_own_certificates_are_used():
+    pytest.importorskip("cryptography")
+    with local_cluster(n_workers=0, protocol="tls://", security=True) as own:
+        pool = cluster.ClusterPool(own, [], print)
+        with contextlib.closing(pool):
+            assert pool._client.nthreads() == {}
+        assert "tls://127.0.0.1" in str(pool)
+
+
+@pytest.mark.parametrize("given", [8786, ("127.0.0.1", 8786), distributed.LocalCluster])
+def test_anything_else_is_refused_as_a_scheduler(given):
+    with pytest.raises(airgrad.InputError, match="give an address such as tcp://HOST:8786, or a"):
+        airgrad.sweep(SMALL, scheduler=given)
+
+
+def test_a_task_needs_only_builtins_and_so_holds_no_bytecode():
+    with local_cluster(n_workers=0) as own:
+        with contextlib.closing(cluster.ClusterPool(own, [], print)) as pool:
+            pool._client.submit = lambda *task, **_: task
+            task = pool._submit(Cell(load_config(SMALL), ()), None)
+        assert pickle.dumps(task[0]) == pickle.dumps(eval)
+        assert json.loads(json.dumps(task[1:])) == list(task[1:])
+
+
+def test_a_killed_clients_inputs_are_freed_and_a_running_ones_are_not(tmp_path, monkeypatch):
+    monkeypatch.setattr(staging, "_PIECE_BYTES", 100)
+    (tmp_path / "data").write_bytes(bytes(range(256)))
+    files = Inputs(None).under("data", tmp_path / "data", [tmp_path / "data"])
+    with local_cluster() as own, own.get_client() as running, distributed.Client(own) as later:
+        kept = staging.Staging(running).upload(files)
+        with distributed.Client(own) as killed:
+            lost = staging.Staging(killed).upload(files)
+        while killed.id in own.scheduler.clients:
+            time.sleep(0.01)
+        staging.Staging(later).upload(files)
+        assert b"".join(staging.download(own.workers[0], **kept)) == files.archive()
+        with pytest.raises(airgrad.RunError, match="could not be fetched"):
+            list(staging.download(own.workers[0], **lost))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("count", [1, 400])
+def test_an_input_may_be_larger_than_the_workers_memory_limit(dask, tmp_path, count):
+    (data := tmp_path / "large").mkdir()
+    for number in range(count):
+        with open(data / f"{number}.bin", "wb") as file:
+            file.truncate(400_000_000 // count)
+    # The nanny kills a worker above its limit. Killed in turn, it takes its worker along.
+    dask.start("worker", dask.address, "--nthreads", "1", "--memory-limit", "350MB")
+    keys = SMALL | {"dataset": "travels:load_sized", "learning": {"partition": "iid"}}
+    assert airgrad.sweep(keys, data=data, scheduler=dask.address).summary().seeds[0] == 1
+
+
+@pytest.fixture
+def adaptive(request, monkeypatch):
+    """Runs cells on an adaptive cluster whose workers, in turn, are fit (+) or not (-).
+
+    The cluster is real and in this process. The version check and the cell's work are replaced.
+    """
+
+    def run(fitness, first_retires=False, **limits):
+        with local_cluster(n_workers=0) as own:
+            order, ran = {}, []
+
+            def is_fit(address):
+                return fitness[min(order.setdefault(address, len(order)), len(fitness) - 1)] == "+"
+
+            def run_cell(_):
+                address = distributed.get_worker().address
+                if not is_fit(address):
+                    return json.dumps({"error": "another airgrad"})
+                ran.append(address)
+                return json.dumps({"result": {}})
+
+            def question(_, workers, **__):
+                return {each: on_dask.release() if is_fit(each) else "9.9" for each in workers}
+
+            monkeypatch.setattr(on_dask, "run_cell", run_cell)
+            watchdog = threading.Timer(PATIENCE_S, own.close)  # ends a sweep that waits for ever
+            request.addfinalizer(watchdog.cancel)
+            watchdog.start()
+            own.adapt(interval="20ms", **limits)
+            cell = Cell(load_config(SMALL), ())
+            with contextlib.closing(cluster.ClusterPool(own, [], print)) as pool:
+                pool._client.run = question
+                answers = [answer for _, answer in pool.run([cell])]
+                if first_retires:
+                    while own.scheduler.workers:
+                        time.sleep(0.01)
+                answers += [answer for _, answer in pool.run([cell, cell])]
+            return answers == [{"result": {}}] * 3 and len(ran) == 3
+
+    monkeypatch.setattr(cluster, "_SURVEY_S", 0.02)
+    monkeypatch.setattr(cluster, "_PATIENCE_S", PATIENCE_S)
+    monkeypatch.setattr(cluster_workers, "_RETIRE_S", 0.1)
+    return run
+
+
+@pytest.mark.medium
+@pytest.mark.parametrize(
+    ("fitness", "options"),
+    [
+        ("-+", {"minimum": 0, "maximum": 1}),  # the unfit worker must be retired first
+        ("-+", {"minimum": 1, "maximum": 2, "wait_count": 10**6}),  # it is never retired
+        ("+-+", {"minimum": 0, "maximum": 1, "first_retires": True}),
+    ],
+)
+def test_an_adaptive_cluster_grows_after_an_unfit_worker(adaptive, fitness, options):
+    assert adaptive(fitness, **options)
+
+
+@pytest.mark.medium
+def test_an_adaptive_cluster_that_starts_only_unfit_workers_is_given_up(adaptive):
+    with pytest.raises(airgrad.InputError, match=r"no worker can run .* 9\.9"):
+        adaptive("+-", first_retires=True, minimum=0, maximum=1, wait_count=10)
+
+
 def write_images(folder, rng):
     for label in ("cat", "dog", "dog/.ipynb_checkpoints", ".ipynb_checkpoints"):
         (folder / label).mkdir(parents=True)
@@ -224,7 +369,7 @@ def test_a_worker_finds_the_same_files_in_what_it_is_sent(layouts, tmp_path):
         sent, there = Inputs(None).of(config), config.model_dump(mode="json")
         with contextlib.closing(on_dask._Seat("sweep", str(tmp_path))) as seat:
             for each in sent:
-                seat.unpack(vars(each), each.archive(), there)
+                seat.unpack(vars(each), [each.archive()], there)
             assert there["data"] != str(config.data)
             assert sent[0].files
             assert Inputs(None).of(Config.model_validate(there)) == sent
