@@ -20,6 +20,7 @@ from testbed.runs.folder import kept_or_temporary
 from testbed.study import compare as comparing
 from testbed.study import summaries
 from testbed.study.cells import Cell, cells_of
+from testbed.study.cluster import Scheduler
 from testbed.study.entrants import Cases
 from testbed.study.inputs import Inputs
 from testbed.study.page import sweep_page
@@ -147,7 +148,7 @@ def sweep(
     cases: Sequence[Mapping[str, Any]] | None = None,
     seeds: int | Sequence[int] | None = None,
     workers: int | None = None,
-    scheduler: str | None = None,
+    scheduler: "Scheduler | None" = None,
     progress: bool = True,
     **keys: Any,
 ) -> Study:
@@ -157,7 +158,8 @@ def sweep(
         arguments set keys in every cell. Plug-ins may be objects, here and in `grid` and `cases`.
     out: the sweep's folder, whose finished cells are not run again. None keeps nothing.
     grid, cases, seeds: as in a sweep file, such as grid={"channel.snr_db": [0, 10]}.
-    workers, scheduler: as `airgrad sweep --workers` and `--scheduler`.
+    workers, scheduler: as `airgrad sweep --workers` and `--scheduler`, which here may also be a
+        Dask cluster or Client.
 
     A cell that fails gives a warning, and shows in the results. RunError if all fail.
     """
@@ -183,7 +185,7 @@ def compare(
     quick: bool = False,
     tune: bool = False,
     workers: int | None = None,
-    scheduler: str | None = None,
+    scheduler: "Scheduler | None" = None,
     progress: bool = True,
     **keys: Any,
 ) -> Study:

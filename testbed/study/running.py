@@ -18,7 +18,7 @@ from testbed.report.formats import as_csv
 from testbed.report.table import Row, Table
 from testbed.report.untrusted import items, printable
 from testbed.study.cells import Cell, Json
-from testbed.study.cluster import ClusterPool
+from testbed.study.cluster import ClusterPool, Scheduler
 from testbed.study.earlier import former_data_files, may_have_been_misread
 from testbed.study.inputs import Input, Inputs
 from testbed.study.local import LocalPool
@@ -34,7 +34,7 @@ class Execution:
     """Where cells run, as `--workers` and `--scheduler` say, and whether progress is shown."""
 
     workers: int | None = None
-    scheduler: str | None = None
+    scheduler: "Scheduler | None" = None
     progress: bool = True
     warn: Callable[[str], None] = lambda text: say(WARNING + text)  # of what the cells found
 
@@ -149,7 +149,7 @@ def open_pool(cells: Sequence[Cell], execution: Execution) -> "contextlib.closin
     return contextlib.closing(_pool(cells, execution.workers, execution.scheduler))
 
 
-def _pool(cells: Sequence[Cell], workers: int | None, scheduler: str | None) -> Pool:
+def _pool(cells: Sequence[Cell], workers: int | None, scheduler: "Scheduler | None") -> Pool:
     exclusive = any(cell.config.on_own_bench or cell.config.gnuradio.enabled for cell in cells)
     if exclusive and (scheduler or (workers or 1) > 1):
         raise InputError(
