@@ -104,6 +104,10 @@ def outcomes():
         found["fedavg"], found["perfect"] = start(FedAvg(**OPTIONS), 2), over(2, perfect)
         found["air"] = over(6, {"devices": 3, "antennas": 4, "receiver": "lmmse"}, stride=1)
         found["failing"] = over(1, perfect, failing=2)
+        for name in ("sampled", "sampled again"):
+            with Uplink(**perfect) as uplink:
+                half = OPTIONS | {"fraction_train": 0.5, "min_train_nodes": 1}
+                found[name] = start(OverTheAir(uplink, **half), 3, stride=1)
         found["few"] = over(1, perfect | {"devices": 2})
         found["same"], found["beyond"] = over(1, perfect, stride=0), over(1, perfect, stride=3)
 
@@ -144,6 +148,13 @@ def test_it_learns_over_iq_samples(outcomes):
 def test_a_client_that_fails_sits_the_round_out(outcomes):
     metrics = outcomes["failing"].train_metrics_clientapp[1]
     assert (metrics["heard"], metrics["part"]) == (2, pytest.approx(48 / 64))
+
+
+def test_a_sample_of_named_devices_repeats(outcomes):
+    first, second = (outcomes[key].train_metrics_clientapp for key in ("sampled", "sampled again"))
+    assert [(each["heard"], each["part"]) for each in first.values()] == [
+        (1, each["part"]) for each in second.values()
+    ]
 
 
 def test_nodes_that_do_not_fit_the_devices_are_refused(outcomes):
