@@ -137,7 +137,8 @@ class ClusterPool:
         while len(held) > wanted:
             held.pop().release()
         if keys := [f"placeholder-{uuid.uuid4().hex}" for _ in range(wanted - len(held))]:
-            held += self._client.map(len, keys, key=keys, resources={"airgrad-placeholder": 1})
+            unobtainable = {"airgrad-placeholder": 1}
+            held += self._client.map(int, range(len(keys)), key=keys, resources=unobtainable)
 
     def _answer(self, future: Any) -> Json:
         from distributed import KilledWorker
