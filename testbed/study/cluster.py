@@ -27,7 +27,7 @@ Scheduler: TypeAlias = "str | Cluster | Client"
 
 _CONNECT_S = 10
 _SURVEY_S = 1.0  # between two looks at who is there
-_PATIENCE_S = 10.0  # for a fit worker to join those that are not
+_PATIENCE_S = 30.0  # for a fit worker to join those that are not
 _PLACEHOLDERS_A_THREAD = 10  # Dask takes a task for 0.5 s, and wants a thread for every 5 s of work
 # Source text, because a Dask worker dies of a function that it cannot import, and a function that
 # is pickled by value is bytecode, which crashes any other minor version of Python.

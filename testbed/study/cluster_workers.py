@@ -8,7 +8,9 @@ from typing import Any
 from testbed.errors import InputError
 from testbed.study.on_dask import release
 
-_RETIRE_S = 5.0  # by default, an adaptive cluster retires an idle worker after 3 s
+# The first pause and request together, and the pause's part of that on a logarithmic scale: 5.7 s.
+# By default, an adaptive cluster retires an idle worker after 3 s.
+_CYCLE_S, _PAUSE = 30.0, 0.25
 _MOST_UNFIT_SPELLS = 3  # times in a row that a cluster may come up with only unfit workers
 
 
@@ -51,14 +53,12 @@ class Workers:
 
         Such a cluster counts unfit workers as capacity, and at its maximum size it replaces them
         only if it sees no work. With only unfit workers, pauses and requests therefore alternate,
-        each twice as long as the last, until one outlasts the retirement or the batch queue.
+        each pair twice as long as the last, until they outlast retirement and batch queue.
         """
-        since = self._only_unfit_since
-        if (
-            since is not None
-            and int(math.log2(1 + (time.monotonic() - since) / _RETIRE_S)) % 2 == 0
-        ):
-            return 0
+        if (since := self._only_unfit_since) is not None:
+            cycles = math.log2(1 + (time.monotonic() - since) / _CYCLE_S)
+            if cycles % 1 < _PAUSE:
+                return 0
         return waiting and sum(self.unfit.values()) + min(waiting, sum(self.fit.values()) + 1)
 
     def _question(self, workers: list[str]) -> None:

@@ -289,7 +289,7 @@ def adaptive(request, monkeypatch):
 
     monkeypatch.setattr(cluster, "_SURVEY_S", 0.02)
     monkeypatch.setattr(cluster, "_PATIENCE_S", PATIENCE_S)
-    monkeypatch.setattr(cluster_workers, "_RETIRE_S", 0.1)
+    monkeypatch.setattr(cluster_workers, "_CYCLE_S", 0.6)
     return run
 
 
