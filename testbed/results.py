@@ -6,12 +6,12 @@ from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from testbed.config import load_config
 from testbed.errors import InputError
 from testbed.parts.given import given_for, is_given
 from testbed.progress import in_notebook
 from testbed.runs.folder import kept_or_temporary
 from testbed.runs.reading import StoredRun, read_run
+from testbed.runs.resuming import config_to_run
 from testbed.system import require_posix
 
 if TYPE_CHECKING:
@@ -89,7 +89,7 @@ class Run:
 
 
 def run(
-    config: str | Path | Mapping[str, Any] = "loopback",
+    config: str | Path | Mapping[str, Any] | None = None,
     out: str | Path | None = None,
     *,
     resume: bool = False,
@@ -102,7 +102,8 @@ def run(
     """Train a model, with every gradient sent over the air.
 
     config: a preset's name, a YAML file or nested keys. Keyword arguments override its keys,
-        sections as dictionaries. The key of any part also takes the object itself.
+        sections as dictionaries. The key of any part also takes the object itself. By default the
+        preset `loopback` or, with `resume`, the configuration of the run in `out`.
     out: the run folder. None keeps nothing.
     resume, record: as `airgrad run --resume` and `--record`.
     progress: show what the command line shows, on standard error. By default in a notebook.
@@ -114,7 +115,8 @@ def run(
     from testbed.report.live import following
     from testbed.training import train
 
-    settings, shown = load_config(config, keys), progress
+    resumed = Path(out).expanduser() if resume and out is not None else None
+    settings, shown = config_to_run(config, keys, resumed), progress
     if shown is None:
         shown = in_notebook()
     if out is None and (resume or record):

@@ -1,5 +1,6 @@
 """`import airgrad`, as a script or a notebook uses it."""
 
+import gc
 import json
 import subprocess
 import sys
@@ -11,6 +12,7 @@ import torch
 
 import airgrad
 from testbed.cli import main
+from testbed.config import load_config
 
 SMALL = {"devices": 3, "antennas": 4, "rounds": 2, "batch": 8}
 
@@ -85,6 +87,31 @@ def test_a_module_is_trained_as_a_copy_and_resumes_when_it_is_given_again(tmp_pa
     resumed = airgrad.run(out=tmp_path, resume=True, model=model(), **keys | {"rounds": 4})
     whole = airgrad.run(model=first, **keys | {"rounds": 4})
     assert without_timings(resumed) == without_timings(whole)
+
+
+def test_resuming_takes_the_stored_configuration(tmp_path):
+    keys = {"link": "model", "source": "gaussian", "devices": 3, "channel": {"snr_db": 7}}
+    airgrad.run(out=tmp_path, resume=True, rounds=3, on_round=lambda line: True, **keys)
+    assert len(airgrad.run(out=tmp_path, resume=True).rounds) == 3
+    longer = airgrad.run(out=str(tmp_path), resume=True, rounds=4)
+    assert without_timings(longer) == without_timings(airgrad.run(rounds=4, **keys))
+    with pytest.raises(airgrad.InputError, match="devices was 3 and is now 5"):
+        airgrad.run(out=tmp_path, resume=True, devices=5)
+    with pytest.raises(airgrad.InputError, match="holds another experiment"):
+        airgrad.run("loopback", tmp_path, resume=True)
+
+
+def test_resuming_takes_no_other_object_of_the_stored_name(tmp_path):
+    def vectors(value):
+        return lambda devices: np.full((devices, 8), value)
+
+    keys = {"link": "model", "devices": 2, "rounds": 1}
+    stored = airgrad.run(out=tmp_path, source=vectors(1), **keys).config["source"]
+    gc.collect()
+    other = load_config(keys, {"source": vectors(2)})
+    assert other.source == stored
+    with pytest.raises(airgrad.InputError, match=r"source was the Python object .* pass it again"):
+        airgrad.run(out=tmp_path, resume=True, rounds=2)
 
 
 def test_an_object_that_has_changed_is_read_again():

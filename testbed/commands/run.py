@@ -6,7 +6,7 @@ import os
 from pathlib import Path
 
 from testbed import startup
-from testbed.config import Config, load_config
+from testbed.config import Config
 from testbed.config.presets import DEFAULT
 from testbed.parts.given import is_users
 from testbed.parts.kinds import KINDS
@@ -38,14 +38,12 @@ def main(args: argparse.Namespace, *, listen: bool = False) -> None:
 
 def _experiment(args: argparse.Namespace) -> tuple[Config, Path]:
     """The configuration and the folder that the arguments mean."""
-    from testbed.runs import contents, resuming
+    from testbed.runs import resuming
 
-    overrides, out = args.overrides, args.out
+    out = args.out
     if args.resume and args.config is None:
         out = out or resuming.latest_run()
-        if os.path.isfile(out / contents.META):
-            return load_config(resuming.stored_config(out), overrides), out
-    config = load_config(args.config, overrides)
+    config = resuming.config_to_run(args.config, args.overrides, out if args.resume else None)
     if out is None and args.resume:
         out = resuming.latest_run(config)
     return config, out or resuming.new_run(Path(args.config or DEFAULT).stem)

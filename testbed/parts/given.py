@@ -119,11 +119,16 @@ def title(reference: str) -> str:
 def given_for(key: str, reference: str) -> Given:
     """What the value of `key` stands for. InputError if it was an object of another program."""
     if reference not in _known:
-        raise InputError(
-            f"{key} was the Python object {reference.partition(':')[2]}, which no file holds; pass "
-            f"it again from Python, as {key} in airgrad.run(..., resume=True)"
-        )
+        raise not_stored(key, reference)
     return _known[reference]
+
+
+def not_stored(key: str, reference: str) -> InputError:
+    """The error for a stored configuration whose `key` was a Python object."""
+    return InputError(
+        f"{key} was the Python object {reference.partition(':')[2]}, which no file holds; pass "
+        f"it again from Python, as {key} in airgrad.run(..., resume=True)"
+    )
 
 
 def pack(text: str) -> dict[str, str]:

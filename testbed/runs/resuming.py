@@ -12,8 +12,10 @@ from typing import Any
 
 from testbed.config import Config, load_config
 from testbed.config.document import Document, Place
+from testbed.config.loading import Overrides, Source
 from testbed.errors import InputError
-from testbed.parts.given import is_given
+from testbed.parts.given import is_given, not_stored
+from testbed.parts.kinds import KINDS
 from testbed.runs import contents
 from testbed.runs.checkpoint import Checkpoint
 from testbed.runs.files import parse_json, read_bytes
@@ -30,6 +32,18 @@ _COPYING_S = 2.0  # by which a copy may date one file later than another
 
 log = logging.getLogger(__name__)
 HOME = Path("runs")
+
+
+def config_to_run(source: Source, overrides: Overrides, resumed: Path | None) -> Config:
+    """`source` with the overrides. Without a source, the run in `resumed` gives its own."""
+    if source is not None or resumed is None or not os.path.isfile(resumed / contents.META):
+        return load_config(source, overrides)
+    config = load_config(stored_config(resumed), overrides)
+    for key in KINDS:
+        # This process may hold another object under the stored name, which must not stand in.
+        if is_given(config.value(key)) and not config.set_by_user(key):
+            raise not_stored(key, config.value(key))
+    return config
 
 
 def changes(old: Config, new: Config) -> dict[str, tuple[Any, Any]]:
@@ -118,7 +132,8 @@ def resume_point(path: Path, config: Config) -> Checkpoint:
     if found := conflicts(config_as_run(path), config):
         raise InputError(
             f"{path} holds another experiment: {_listed(found)}. To go on with it, give only "
-            "--out and --resume; to start this one, choose another --out"
+            "--out and --resume (in Python, out and resume=True); to start this one, choose "
+            "another --out"
         )
     _doubt_if_touched(path)
     checkpoint = Checkpoint.read(path / contents.CHECKPOINT)
