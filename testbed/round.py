@@ -54,10 +54,17 @@ class Rounds:
 
     `listen` waits for devices that were started elsewhere, `learning=False` has the devices send
     gradients that they are handed, and `record` refuses a link that has no samples to record.
+    `dry` makes every check up to `attach`, but starts nothing and can exchange nothing.
     """
 
     def __init__(
-        self, config: Config, listen: bool = False, *, learning: bool = True, record: bool = False
+        self,
+        config: Config,
+        listen: bool = False,
+        *,
+        learning: bool = True,
+        record: bool = False,
+        dry: bool = False,
     ) -> None:
         self._config, self._decoder = config, Decoder(config)
         self._scheme, self._empty_rounds = self._decoder.scheme, 0
@@ -79,7 +86,7 @@ class Rounds:
         parts |= {"compression.": self._compression} if self._compression else {}
         self._parts = PartStates(parts)
         _keep_freed_memory()
-        self._link = open_link(config, listen, learning, record)
+        self._link = open_link(config, listen, learning, record, dry)
         self._blas = ThreadpoolController().select(user_api="blas")
 
     def exchange(self, round: int, request: Arrays | Handed) -> Aggregate:

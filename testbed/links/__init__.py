@@ -10,8 +10,12 @@ if TYPE_CHECKING:
     from testbed.links.link import Link
 
 
-def open_link(config: "Config", listen: bool, learning: bool, record: bool) -> "Link":
+def open_link(config: "Config", listen: bool, learning: bool, record: bool, dry: bool) -> "Link":
     """Start the configuration's link. Each is imported only here, so the model needs no ZMQ."""
+    if dry:
+        from testbed.links.model import DryLink
+
+        return DryLink(config)
     if not config.in_one_process:
         require_posix()
         from testbed.links.iq.server import IqLink

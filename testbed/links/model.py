@@ -12,6 +12,7 @@ from dsp.pilots import Pilots
 from dsp.seeds import complex_normal, stream
 from receivers.side import Layer
 from testbed.config import Config
+from testbed.config.conditions import unmet
 from testbed.links.ledger import Ledger
 from testbed.links.link import Delivery, Link
 from testbed.links.provenance import provenance
@@ -128,6 +129,23 @@ class ErrorFreeLink(ModelLink):
     def provenance(self) -> dict[str, Any]:
         summary = "No link was used: the server got error-free gradients."
         return provenance(self._config, [], (summary, [], ["an error-free uplink"]))
+
+
+class DryLink(ModelLink):
+    """Stands in for any link up to the first round. It starts no process and opens no radio."""
+
+    def __init__(self, config: Config) -> None:
+        Link.__init__(self, config)
+        if config.in_one_process:
+            channel: ChannelSource | None = channel_source(config)
+        else:
+            from testbed.links.iq.server import checked_channel
+
+            channel = checked_channel(config)
+        if channel and not unmet(config, "channel"):
+            channel.draw(1)  # a channel model of the user's is checked by what it returns
+        if channel:
+            self.channel = channel
 
 
 def _pilot_grids(pilots: Pilots) -> np.ndarray:

@@ -32,11 +32,21 @@ from testbed.net.messages import (
 from testbed.net.sockets import Access, public_access
 from testbed.radios.driver import driver_of
 from testbed.schemes import Block, Scheme
-from testbed.setup.channels import channel_source
+from testbed.setup.channels import ChannelSource, channel_source
 from testbed.setup.roster import local_nodes, real_devices
 
 if TYPE_CHECKING:
     from testbed.setup.task import Job
+
+
+def checked_channel(config: Config) -> ChannelSource | None:
+    """The simulated channel, if any. InputError for what the link's processes would refuse."""
+    channel = channel_source(config) if len(real_devices(config)) < config.devices else None
+    if config.free_running:
+        from testbed.links.iq.free_running import synchroniser
+
+        synchroniser(config)
+    return channel
 
 
 class IqLink(Link):
@@ -46,14 +56,8 @@ class IqLink(Link):
         super().__init__(config)
         self._prepared = 0  # the latest round for which gradients were asked
         self._state: Arrays = {}
-        simulated = len(real_devices(config)) < config.devices
-        # Whatever the other processes would refuse is better refused before any of them is started.
-        if simulated:
-            self.channel = channel_source(config)
-        if config.free_running:
-            from testbed.links.iq.free_running import synchroniser
-
-            synchroniser(config)
+        self.channel = checked_channel(config)
+        simulated = self.channel is not None
         if config.on_emulator and listen:
             raise InputError(
                 "radio.emulate is true, but devices on other hosts could not reach that bench; "
