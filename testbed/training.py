@@ -98,7 +98,7 @@ def train(
         warned = stack.enter_context(collected_warnings())
         if fork and config.link == "zmq" and not config.in_one_process:
             stack.enter_context(_forked_children(config, listen))
-        trainer, link = _start(stack, config, folder, shown, warned, listen)
+        trainer, link, _ = _start(stack, config, folder, shown, warned, listen)
         shown.start(done)
         earlier = read_lines(folder.path / contents.ROUNDS) if folder and done else ()
         log = folder.log if folder else lambda _: None
@@ -110,6 +110,14 @@ def train(
                     break
         if folder:
             folder.flush()
+
+
+def check(config: Config) -> Job:
+    """Go through a run's start without processes or radios, and raise what the run would."""
+    check_memory(config, least_size(config))
+    with contextlib.ExitStack() as stack, explained():
+        warned, unseen = stack.enter_context(collected_warnings()), Progress(False, config.rounds)
+        return _start(stack, config, None, unseen, warned, listen=False, dry=True)[2]
 
 
 def _forked_children(config: Config, listen: bool) -> contextlib.AbstractContextManager[None]:
@@ -132,13 +140,15 @@ def _start(
     shown: Progress,
     warned: Callable[[], list[str]],
     listen: bool,
-) -> tuple[Trainer | NoTrainer, Rounds]:
+    dry: bool = False,
+) -> tuple[Trainer | NoTrainer, Rounds, Job]:
     """Bring up the link, the data and the model. The run's folder is created only if all work."""
     # Before anything is sent: one of them may be that the carrier lies outside the ISM bands.
     told = shown.warn(config.warnings("server" if listen else "run"))
     # First, so that children that are no forks import torch while this process does.
     with noting() as new_notes:
-        link = stack.enter_context(Rounds(config, listen, record=bool(folder and folder.record)))
+        record = bool(folder and folder.record)
+        link = stack.enter_context(Rounds(config, listen, record=record, dry=dry))
     task = load_job(config)
     if config.learns:
         from fl.workers import one_torch_thread
@@ -160,7 +170,7 @@ def _start(
     if folder and folder.record:
         link.on_block = Recorder(folder, link.scheme.size, link.scheme.layers).write
     if folder is None:
-        return trainer, link
+        return trainer, link, task
     if folder.checkpoint.round:
         _restore(trainer, link, folder)
         told.append(f"Resuming after round {folder.checkpoint.round}.")
@@ -168,7 +178,7 @@ def _start(
     folder.begin(provenance=link.provenance(), **about)
     for message in [*told, link.provenance()["summary"]]:
         folder.log(message)
-    return trainer, link
+    return trainer, link, task
 
 
 def _described(config: Config, task: Job) -> tuple[list[str], dict[str, Any]]:
