@@ -18,15 +18,16 @@ from testbed.config.idle import refuse_idle_axes, spelt
 from testbed.config.loading import Source
 from testbed.errors import InputError
 from testbed.parts.kinds import ERROR_FREE
+from testbed.progress import say
 from testbed.report import style
 from testbed.report.drawing import draw
 from testbed.report.table import Table
-from testbed.study.cells import Cell, Json
+from testbed.study.cells import Cell, Json, names_of
 from testbed.study.comparison import SNR, comparison_panels
 from testbed.study.entrants import Cases, Entrant, Load, entrants, layer
 from testbed.study.inputs import Inputs
 from testbed.study.page import sweep_page
-from testbed.study.running import Execution, complete
+from testbed.study.running import Execution, RefusedCell, complete
 from testbed.study.sweep_file import MAX_CELLS, look_up
 from testbed.study.tuning import tuned
 
@@ -62,6 +63,7 @@ class Comparison:
     seeds: Sequence[int]
     remarks: list[str]
     tuning_seeds: Sequence[int] = ()
+    optional: frozenset[str] = frozenset()  # entrants that are left out if they cannot start
     tuning: str = ""  # how the settings were chosen, once they are
 
     @cached_property
@@ -124,10 +126,19 @@ class Comparison:
     def run(self, out: Path, execution: Execution, *, pages: bool = True) -> Table:
         """Tune if that was asked for, and then run the cells that `out` lacks."""
         ready, outputs = self, OUTPUTS if pages else {}
-        if self.tuning_seeds:
-            found, how = tuned(self, out, execution, outputs)
-            ready = replace(self, entrants=found, tuning=how)
-        return complete(ready.cells, out, execution, ready.notes, outputs)
+        try:
+            if self.tuning_seeds:
+                found, how = tuned(self, out, execution, outputs)
+                ready = replace(self, entrants=found, tuning=how)
+            return complete(ready.cells, out, execution, ready.notes, outputs)
+        except RefusedCell as error:
+            if (label := error.cell.values["scheme"]) not in self.optional:
+                raise
+            why = f"{error} (in the cell with {error.cell.label})"
+        (say if execution.progress else execution.warn)(f"Left out: {label}: {why}")
+        others = {name: entrant for name, entrant in self.entrants.items() if name != label}
+        rest = replace(self, entrants=others, refused={**self.refused, label: why})
+        return rest.run(out, execution, pages=pages)
 
 
 def plan(
@@ -179,7 +190,12 @@ def plan(
     unused = (seed for seed in itertools.count(_FIRST_TUNING_SEED) if seed not in numbers)
     count = bool(tune) * (_QUICK_TUNING_SEEDS if quick else _TUNING_SEEDS)
     apart = list(itertools.islice(unused, count))
-    planned = Comparison(job, load, Inputs(out), found, refused, axes, numbers, remarks, apart)
+    # What the first entrant or the job's own scheme refuses is a fault of the job.
+    optional = frozenset([*found][1:] if schemes is None and cases is None else ())
+    optional -= {names_of([job.scheme])[job.scheme]}
+    planned = Comparison(
+        job, load, Inputs(out), found, refused, axes, numbers, remarks, apart, optional
+    )
     refuse_idle_axes([cell.config for cell in planned.cells], axes.keys() - {SNR})
     return planned
 

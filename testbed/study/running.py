@@ -29,6 +29,12 @@ Pool = LocalPool | ClusterPool
 _WARNINGS_SHOWN = 5
 
 
+class RefusedCell(InputError):
+    """A cell's set-up failed the check before the start."""
+
+    cell: Cell
+
+
 @dataclasses.dataclass(frozen=True)
 class Execution:
     """Where cells run, as `--workers` and `--scheduler` say, and whether progress is shown."""
@@ -89,7 +95,8 @@ def run_cells(
 ) -> dict[str, str]:
     """Run those that `store` lacks, each once. Returns why each failed one failed, by its name.
 
-    `on_start` is called when all have passed their checks. `pool` is one that is open already.
+    `on_start` is called when all have passed their checks. `pool` is one that is open already,
+    whose owner makes the checks.
     """
     unique = {cell.name: cell for cell in cells}
     waiting = _not_adopted([c for c in unique.values() if store.result(c) is None], store)
@@ -104,10 +111,11 @@ def run_cells(
     if not waiting:
         tell(f"All {done} cell(s) are finished already.")
         return {}
-    failures = {}
+    failures, checked = {}, pool is not None
     with contextlib.nullcontext(pool) if pool else open_pool(waiting, execution) as pool:
         tell(f"{total} cell(s): {done} finished already, {len(waiting)} to run on {pool}.")
-        _check(waiting, pool)
+        if not checked:
+            check_cells(waiting, pool)
         on_start()
         # Cells differ much in length, so the time left is taken from the average, not the latest.
         hidden = not (execution.progress and is_watched())
@@ -161,8 +169,8 @@ def _pool(cells: Sequence[Cell], workers: int | None, scheduler: str | None) -> 
     return LocalPool(1 if exclusive else workers)
 
 
-def _check(cells: Sequence[Cell], pool: Pool) -> None:
-    """Have the workers try the data, the model, the frame and the channel of every set-up."""
+def check_cells(cells: Sequence[Cell], pool: Pool) -> None:
+    """Have the workers go through the start of a run of every set-up. RefusedCell if one fails."""
     set_ups = (
         dataclasses.replace(
             cell,
@@ -178,9 +186,10 @@ def _check(cells: Sequence[Cell], pool: Pool) -> None:
     for batch in ([first], rest) if first.config.learns else [[first, *rest]]:
         for cell, answer in pool.run(batch):
             if answer.get("bad_input"):
-                error = InputError(answer["error"])
+                error = RefusedCell(answer["error"])
+                error.cell = cell
                 where = f"In the cell with {cell.label}. " if cell.keys else ""
                 error.add_note(f"{where}No cell was started.")
                 raise error
             needed = max(needed, answer.get("result", {}).get("memory_bytes", 0))
-    pool.make_room(needed)
+        pool.make_room(needed)  # or the workers' checks would take each other's memory

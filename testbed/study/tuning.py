@@ -18,7 +18,7 @@ from testbed.progress import say
 from testbed.report.metrics import MARKS, mean_power_db
 from testbed.study.cells import Cell, Json
 from testbed.study.entrants import Entrant
-from testbed.study.running import Execution, open_pool, run_cells
+from testbed.study.running import Execution, check_cells, open_pool, run_cells
 from testbed.study.store import RESULTS, Store, open_store
 
 if TYPE_CHECKING:
@@ -66,6 +66,8 @@ def tuned(
 
     for label in searches:
         advance(label, None)
+    # Only the settings that the search starts from must run. Any other trial may fail, and loses.
+    unchecked = [*comparison.cells, *(trial(label, e.settings)[0] for label, e in found.items())]
     with (
         open_store(out, [RESULTS, *outputs]) as store,
         open_pool(comparison.cells, execution) as pool,
@@ -75,6 +77,9 @@ def tuned(
             if execution.progress:
                 say(f"Tuning {', '.join(wanted)}.")
             cells = [cell for each in trials.values() for own in each for cell in own]
+            if unchecked and not all(map(store.result, cells)):
+                check_cells(unchecked, pool)
+                unchecked = []
             run_cells(cells, store, execution, pool=pool)
             for label, each in trials.items():
                 advance(label, [_score(own, store) for own in each])
