@@ -13,8 +13,9 @@ from testbed.system import os_errors
 
 _ASK_FOR_AXES = (
     "For its delay spread and responses, say with --axes what each axis is: snapshot, antenna, "
-    "device, delay, frequency or real-imag."
+    "device, delay, frequency or real-imag. Flat fading has neither delay nor frequency."
 )
+_AS_CHANNEL = "If it is a channel, give it as a .npy, .npz, .mat or HDF5 file, with --axes."
 _PICTURES = (".png", ".pdf", ".svg")
 
 
@@ -28,10 +29,34 @@ def main(args: argparse.Namespace) -> None:
     if args.axes:
         keys["channel.axes"] = re.findall(r"[^\s,\[\]]+", args.axes)
     config = load_config(args.config, [*args.set, Document(keys, {(): Place("the command line")})])
-    if key == "channel.file":
-        _channel(config, path, out, sized=bool(args.config or {"devices", "antennas"} & settings))
-    else:
-        _data(config, out)
+    # Where only the file's name told a channel from a data set, it may well be the other.
+    in_doubt = path.exists() and not (args.axes or any(map(_tells_kind, settings)))
+    try:
+        if key != "channel.file":
+            return _data(config, out)
+        sized = bool(args.config or {"devices", "antennas"} & settings)
+        understood = _channel(config, path, out, sized)
+    except InputError as error:
+        if in_doubt:
+            error.add_note(_AS_CHANNEL if key == "data" else _as_data(path))
+        raise
+    if in_doubt and not understood:
+        _print({}, [_as_data(path)])
+
+
+def _tells_kind(key: str) -> bool:
+    return key.startswith(("channel.", "dataset", "learning."))
+
+
+def _as_data(path: Path) -> str:
+    """What a run would say of this path as its `data`."""
+    from testbed.setup.datasets import load_data
+
+    try:
+        load_data(load_config({"data": path}))
+    except InputError as error:
+        return f"If it is a data set, a run says: {error}."
+    return "If it is a data set, add --set dataset=auto."
 
 
 def _key_for(path: Path, settings: set[str]) -> str:
@@ -47,14 +72,12 @@ def _key_for(path: Path, settings: set[str]) -> str:
         return "channel.file"
     files = path.glob("*") if path.is_dir() else [path]
     no_channels = not any(file.suffix.lower() in SUFFIXES for file in files)
-    about_data = any(key.startswith(("dataset", "learning.")) for key in settings)
-    if about_data or holds_data_set(path) or (path.is_dir() and no_channels):
-        return "data"
-    return "channel.file"
+    is_data = no_channels or any(map(_tells_kind, settings)) or holds_data_set(path)
+    return "data" if is_data else "channel.file"
 
 
-def _channel(config: Config, path: Path, out: Path, sized: bool) -> None:
-    """Unless the run is `sized`, it is taken to have as many antennas and devices as the file."""
+def _channel(config: Config, path: Path, out: Path, sized: bool) -> bool:
+    """Whether its axes are known. Unless the run is `sized`, it has the file's size."""
     from dsp.channel.measured import unit_power
     from testbed.report import inspection
     from testbed.setup.channel_files import needs_axes, read_responses, read_unexplained
@@ -64,7 +87,7 @@ def _channel(config: Config, path: Path, out: Path, sized: bool) -> None:
     notes, rate_hz, kind = FileNotes(), config.radio.sample_rate_hz, out.suffix[1:].lower()
     last: list[str] = []
     try:
-        if config.channel.axes or not needs_axes(path):
+        if explained := bool(config.channel.axes) or not needs_axes(path):
             responses = read_responses(path, config.channel, rate_hz, notes)
             # Drawn first: the picture shows why a response does not fit the frame.
             drawn = unit_power(responses, keep=config.channel.normalise == "none")
@@ -81,6 +104,7 @@ def _channel(config: Config, path: Path, out: Path, sized: bool) -> None:
         raise InputError(f"{path}: {error}") from error
     finally:
         _print(notes.facts, [*(f"Warning: {warning}." for warning in notes.warnings), *last])
+    return explained
 
 
 def _data(config: Config, out: Path) -> None:

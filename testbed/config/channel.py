@@ -41,8 +41,8 @@ class Channel(Section):
     taps: int = Field(10, ge=1, le=1024)
     """Of `uniform` and `exponential`: the length in samples."""
     snr_db: Decibels | None = Field(None, ge=-100, le=200)
-    """Mean SNR on a subcarrier of one antenna, of one device at full power and without path loss,
-    on every simulated link. It replaces `noise_power` and `impairments.snr_db`."""
+    """Mean uplink SNR on a subcarrier of one antenna, of one device at full power and without path
+    loss, on every simulated link. It replaces `noise_power` and `impairments.snr_db`."""
     noise_power: float = Field(1.0, ge=0, le=1e12)
     """Complex noise power per antenna; a device is received at power 1."""
     delay_spread_s: Seconds | None = Field(None, gt=0, le=1)
@@ -90,9 +90,10 @@ class Channel(Section):
     variable: str | None = None
     """The array's name, such as `H` or `chan.coeff`, if `file` holds several."""
     delay_variable: str | None = None
-    """The name of the paths' delays. By default one such as `delay` or `tau`."""
+    """The name of the paths' delays, or a pattern such as `user*.tau`. By default a name such as
+    `delay` or `tau`."""
     axes: tuple[Axis, ...] = Field((), max_length=16)
-    """What each axis of that array is. One is `delay` or `frequency`."""
+    """What each axis of that array is. Without `delay` or `frequency` the fading is flat."""
     bins: Literal["centred", "without-dc", "fft"] | tuple[Bin, ...] = "centred"
     """The `frequency` axis: rising around DC, the same with DC left out, in FFT order, or the
     signed subcarrier indices."""
@@ -143,9 +144,9 @@ class Channel(Section):
                 f"delays_s has {len(self.delays_s)} entries and powers_db {len(self.powers_db)}; "
                 "give a delay for each power",
             )
-        if self.axes and self.axes.count("delay") + self.axes.count("frequency") != 1:
+        if self.axes.count("delay") + self.axes.count("frequency") > 1:
             raise Conflict(
-                "axes", f"axes is [{', '.join(self.axes)}]; exactly one must be delay or frequency"
+                "axes", f"axes is [{', '.join(self.axes)}]; only one can be delay or frequency"
             )
         if self.axes.count("real-imag") > 1:
             raise Conflict("axes", f"axes is [{', '.join(self.axes)}]; only one can be real-imag")

@@ -176,7 +176,12 @@ _SOUNDED = Condition(
 )
 _BINS = Condition("with a frequency in `channel.axes`", lambda c: "frequency" in c.channel.axes)
 _PATHS = Condition(
-    "without a frequency in `channel.axes`", lambda c: "frequency" not in c.channel.axes
+    "with a delay in `channel.axes`, or to Sionna's files",
+    lambda c: "delay" in (c.channel.axes or ["delay"]),
+)
+_NOT_FLAT = Condition(
+    "with a delay or a frequency in `channel.axes`, or to Sionna's files",
+    lambda c: _PATHS.holds(c) or _BINS.holds(c),
 )
 _FILE, _NO_FILE = _with("channel.file"), _without("channel.file")
 _CELL, _INTERFERER = _with("channel.cell_radius_m"), _with("channel.interferer_db")
@@ -320,6 +325,7 @@ CONDITIONS: list[tuple[str, Condition]] = [
     ("channel.normalise channel.min_energy channel.delay_variable channel.unused_bins", _FILE),
     ("channel.bins channel.unused_bins", _BINS),
     ("channel.delay_variable", _PATHS),
+    ("channel.bandwidth_hz", _NOT_FLAT),
     # frame
     ("frame.fft_size frame.subcarriers frame.max_symbols", _FRAMED),
     ("frame.prefix frame.pilot_window frame.pilot_symbols", _ON_AIR),

@@ -13,7 +13,7 @@ from dsp.channel.measured import arrange, mean_gain_db, unit_power
 from fl.wording import listed
 from testbed.config.channel import Channel
 from testbed.setup import channel_delays
-from testbed.setup.arrays import Contents, check_size, opened
+from testbed.setup.arrays import Contents, Stored, check_size, opened
 from testbed.setup.arrays.tree import from_halves
 from testbed.setup.channel_bins import from_subcarriers
 from testbed.setup.channel_paths import channel_paths, names_several, passed_over
@@ -24,8 +24,10 @@ from testbed.setup.channel_variables import (
     described,
     fit_axes,
     halves,
+    names_delays,
     parts_of,
     shape_in_words,
+    usable_part,
 )
 
 _ROLES = ("delay", "snapshot", "antenna", "device")  # the axes of a set
@@ -59,8 +61,12 @@ def read_responses(
     else:
         values, gain_db = unit_power(values), mean_gain_db(values)
     taps = np.arange(len(values))
-    if delays_s is not None:
-        notes.facts["Delay spread"] = _spread(values, delays_s, 0, "s")
+    if channel.axes and not {"delay", "frequency"} & {*channel.axes}:
+        notes.facts["Delay spread"] = "none: flat fading, since no axis is delay or frequency"
+    elif delays_s is not None:
+        notes.facts["Delay spread"] = _spread(values, delays_s, 0, "s") + _by_device(
+            values, delays_s
+        )
         values = _sampled(values, delays_s * sample_rate_hz)
     else:
         floor, rate_hz = _FLOOR * ("frequency" in channel.axes), channel.bandwidth_hz
@@ -139,19 +145,25 @@ def _read(path: Path, channel: Channel, notes: FileNotes, one_of_several: bool) 
         notes.facts["Shape"] = shape_in_words(array.shape, axes)
         if array.empty_cells:
             notes.facts["Cells skipped"] = f"{array.empty_cells} without numbers"
+        kept = usable_part(array, axes, notes)
         values, axes = _complex(array.read(), axes, name, notes)
         delays = None
         if "delay" in axes:
-            delays = _delays(contents, name, values.shape, axes.index("delay"), channel, notes)
-        used = {*parts_of(name), delays and delays[0]}
+            delays = _delays(
+                contents, name, replace(array, shape=values.shape), axes, channel, notes
+            )
+        elif "frequency" not in axes and (unused := list(filter(names_delays, contents.arrays))):
+            notes.warn(f"no axis is delay, so the fading is flat and {listed(unused)} is not used")
+        used = {*parts_of(name), *((delays[0], *delays[1].members) if delays else ())}
         rest = {key: a for key, a in contents.arrays.items() if key not in used}
         rest = {key: a for key, a in rest.items() if not fnmatchcase(key, name)}
         if skipped := described(replace(contents, arrays=rest)):
             notes.facts["Skipped"] = listed(skipped)
-    if delays is None:
-        return _Part(arrange(values, axes), None, role)
-    delays_s = arrange(np.broadcast_to(delays[1], values.shape), axes)
-    return _Part(*channel_delays.after_first_path(delays[0], arrange(values, axes), delays_s), role)
+        gains = arrange(values[kept], axes)
+        if delays is None:
+            return _Part(gains, None, role)
+        delays_s = np.broadcast_to(delays[1].read(padding=np.inf), values.shape)[kept]
+    return _Part(*channel_delays.after_first_path(delays[0], gains, arrange(delays_s, axes)), role)
 
 
 def _complex(
@@ -187,27 +199,30 @@ def _complex(
 def _delays(
     contents: Contents,
     beside: str,
-    shape: tuple[int, ...],
-    paths: int,
+    gains: Stored,
+    axes: Sequence[str],
     channel: Channel,
     notes: FileNotes,
-) -> tuple[str, np.ndarray] | None:
-    """The name of the paths' delays, and those in seconds, broadcastable to `shape`."""
-    name = channel_delays.find_delays(contents, beside, channel.delay_variable)
-    if name is None:
+) -> tuple[str, Stored] | None:
+    """The name of the paths' delays, and those in seconds, broadcastable to the gains."""
+    shape, paths = gains.shape, axes.index("delay")
+    found = channel_delays.find_delays(contents, beside, gains, channel.delay_variable, notes)
+    if found is None:
         if not channel.bandwidth_hz:
             channel_delays.warn_of_unused_timing(contents, beside, shape[paths], notes)
         return None
-    delays = channel_delays.in_seconds(name, contents.arrays[name].read())
-    steps = np.diff(delays.ravel())
-    if len(steps) == shape[paths] - 1 > 0 and not channel.delay_variable:
+    name, delays = found
+    if delays.size == shape[paths] > 1 and not channel.delay_variable:
+        steps = np.diff(delays.read().ravel())
         counts_taps = (steps == 1).all()
         if counts_taps or (channel.bandwidth_hz and np.allclose(steps, steps[0], 1e-3, 0)):
             return None
     if channel.bandwidth_hz:
         notes.warn(f"channel.bandwidth_hz is not used, since {name} gives the paths' delays")
     notes.facts["Path delays"] = name
-    return name, delays.reshape(channel_delays.delay_shape(name, delays.shape, shape, paths))
+    stacked = gains.stacked * (delays.stacked == gains.stacked)
+    own = channel_delays.delay_shape(name, delays.shape, shape, paths, stacked)
+    return name, replace(delays, shape=tuple(own))
 
 
 def _joined(parts: Sequence[_Part], files: Sequence[Path], bins: bool, notes: FileNotes) -> _Part:
@@ -245,6 +260,15 @@ def _spread(values: np.ndarray, delays: np.ndarray, floor: float, unit: str) -> 
     if unit == "taps":
         return f"{spread:.2f} taps RMS (a tap is one sample, since channel.bandwidth_hz is not set)"
     return f"{1e9 * spread:,.1f} ns RMS"
+
+
+def _by_device(gains: np.ndarray, delays_s: np.ndarray) -> str:
+    """The range of the devices' own delay spreads, if they differ."""
+    powers = np.square(np.abs(gains))
+    live = np.flatnonzero(powers.any(axis=(0, 1, 2)))
+    spreads_ns = [1e9 * rms_spread(delays_s[..., k], powers[..., k]) for k in live]
+    least, most = f"{min(spreads_ns):,.1f}", f"{max(spreads_ns):,.1f}"
+    return f", from {least} to {most} ns by device" * (least != most)
 
 
 def _sampled(gains: np.ndarray, delays_samples: np.ndarray) -> np.ndarray:

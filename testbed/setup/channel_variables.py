@@ -11,7 +11,7 @@ import numpy as np
 from fl.wording import listed
 from testbed.setup.arrays import Contents, Stored
 from testbed.setup.arrays.tree import EMPTY, TEXT, Refused, from_halves, stack
-from testbed.setup.channel_paths import is_pattern, natural_order
+from testbed.setup.channel_paths import natural_order
 
 _HALVES = (
     *(("real", "imag"), ("real", "imaginary"), ("re", "im"), ("r", "i"), ("i", "q")),
@@ -65,20 +65,30 @@ def parts_of(name: str) -> list[str]:
     return re.split(r" \+ j·| ∠ ", name)
 
 
+def dotted(variable: str) -> str:
+    """An HDF5 path such as `/run1/csi` as the name `run1.csi`."""
+    return variable.strip("/").replace("/", ".")
+
+
+def matching(names: Iterable[str], pattern: str) -> list[str]:
+    """The names that a pattern such as `H*` matches, with `H2` before `H10`."""
+    return sorted((name for name in names if fnmatchcase(name, pattern)), key=natural_order)
+
+
 def choose(
     contents: Contents, variable: str | None, axes: int, notes: FileNotes
 ) -> tuple[str, Stored]:
     """The channel's name and array: `variable`, or the only one that it can be. Else ValueError."""
     arrays, aliases = _with_halves_joined(contents.arrays, notes)
-    wanted = variable if variable in arrays else (variable or "").strip("/").replace("/", ".")
+    wanted = variable if variable in arrays else dotted(variable or "")
     wanted = aliases.get(wanted, wanted)
     if wanted in arrays:
         return wanted, arrays[wanted]
     held = listed(described(contents))
-    if is_pattern(wanted):
-        names = sorted((name for name in arrays if fnmatchcase(name, wanted)), key=natural_order)
-        if names:
-            return wanted, stack([arrays[name] for name in names], names, (len(names),))
+    if names := [name for name in matching(arrays, wanted) if not names_delays(name)]:
+        if 0 < len(real := [name for name in names if not arrays[name].is_complex]) < len(names):
+            notes.warn(f"{wanted} also matches the real {listed(real)}, played as channels too")
+        return wanted, stack([arrays[name] for name in names], names, (len(names),))
     inside = {name: a for name, a in arrays.items() if not wanted or name.startswith(f"{wanted}.")}
     if not inside:
         lack = f"has no array of numbers named {variable}" if wanted else "holds no numbers"
@@ -119,7 +129,7 @@ def _with_halves_joined(
 
 def _joined(real: Stored, imag: Stored, name: str, notes: FileNotes) -> Stored:
     def load() -> np.ndarray:
-        if real.shape != imag.shape:
+        if (real.shape, real.shortest) != (imag.shape, imag.shortest):
             raise Refused(
                 f"the halves of {name} have shapes {real.shape} and {imag.shape}; save both whole"
             )
@@ -189,7 +199,32 @@ def fit_axes(array: Stored, axes: Sequence[str], notes: FileNotes) -> tuple[Stor
             "since MATLAB drops last axes of length 1; if squeeze() removed another one, leave "
             "that out of channel.axes"
         )
-    return replace(array, shape=shape), roles
+    # Only axes of length 1 have come or gone, and the others have kept their order.
+    least = (n for n, full in zip(array.shortest, array.shape, strict=False) if full > 1)
+    shortest = tuple(next(least, full) if full > 1 else 1 for full in shape)
+    return replace(array, shape=shape, shortest=shortest), roles
+
+
+def usable_part(array: Stored, roles: Sequence[str], notes: FileNotes) -> tuple[slice, ...]:
+    """The index that cuts cells or variables of unequal shapes as a folder's files are cut.
+
+    Missing paths stay padded with zeros, and devices keep the snapshots that all of them have. The
+    index is for the complex values, which have no axis real-imag.
+    """
+    kept = []
+    for role, least, full in zip(roles, array.shortest, array.shape, strict=True):
+        cut = least < full and role == "snapshot" != roles[0]
+        kept += [slice(least if cut else full)] * (role != "real-imag")
+        if cut:
+            notes.facts["Snapshots cut"] = f"from up to {full} to the {least} of the shortest"
+        elif least < full and role == "delay":
+            notes.facts["Lengths"] = f"{least} to {full} paths or taps, padded with zeros"
+        elif least < full and role != roles[0]:
+            raise ValueError(
+                f"{array.unequal}, and their {role} axis has {least} to {full} entries; only their "
+                "paths and snapshots may differ, so check channel.axes, or keep those of one shape"
+            )
+    return tuple(kept)
 
 
 def check_first_axis(roles: Sequence[str], parts: str) -> None:

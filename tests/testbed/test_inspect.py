@@ -8,6 +8,9 @@ from PIL import Image
 from scipy.io import savemat
 
 from testbed.cli import main
+from testbed.config import load_config
+from testbed.errors import InputError
+from testbed.setup.datasets import load_data
 
 AXES = "--axes=snapshot,antenna,device,delay"
 
@@ -58,6 +61,22 @@ def test_data_sets_are_told_from_channels(inspect, tmp_path):
     assert "\x1b" not in said
     np.savez("d.npz", x=np.zeros((10, 8, 8), np.uint8), y=np.arange(10) % 2)
     assert "2 classes, with their training samples: 0 (4), 1 (4)" in inspect("d.npz", "--out=d.svg")
+
+
+@pytest.mark.parametrize("name", ["clients.json", "train.parquet", "shards"])
+def test_a_file_of_another_format_gets_the_advice_of_a_run(inspect, tmp_path, name):
+    (tmp_path / name).write_text("{}")
+    with pytest.raises(InputError, match="dataset=my_module:load") as by_run:
+        load_data(load_config({"data": name}))
+    assert f"{by_run.value} If it is a channel" in inspect(name, status=2)
+    assert "data set" not in inspect(name, AXES, status=2)
+
+
+def test_samples_in_a_format_of_channels_get_that_advice_too(inspect, tmp_path):
+    savemat("d.mat", {"x": np.ones((9, 4)), "y": np.arange(9)})
+    assert re.search("If it is a data set.*dataset=my_module:load", inspect("d.mat"))
+    np.save("d.npy", np.array([{"x": 1}]))
+    assert re.search("never unpickled.*dataset=my_module:load", inspect("d.npy", status=2))
 
 
 @pytest.mark.parametrize(

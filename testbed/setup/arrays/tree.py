@@ -4,6 +4,7 @@ import contextlib
 import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
+from itertools import zip_longest
 from operator import itemgetter
 from typing import Union
 
@@ -30,17 +31,22 @@ class Stored:
     matlab: bool = False  # so it has two axes or more, and lost any further trailing ones of 1
     stacked: int = 0  # how many of the first axes count cells
     empty_cells: int = 0  # that were left out
+    # Of a stack: what its members are called. If they differ in shape they are padded at the end of
+    # each axis, and then `shortest` has the least length along each, and `unequal` names two.
+    members: tuple[str, ...] = ()
+    shortest: tuple[int, ...] = ()
+    unequal: str = ""
 
     @property
     def size(self) -> int:
         """How many values it has."""
         return math.prod(self.shape)
 
-    def read(self) -> np.ndarray:
+    def read(self, padding: float = 0) -> np.ndarray:
         """The values, or a ValueError if they are too many or damaged."""
         check_size(self.shape)
         with unreadable():
-            return self.load().reshape(self.shape)
+            return np.ma.filled(self.load(), padding).reshape(self.shape)
 
 
 @dataclass(frozen=True)
@@ -111,20 +117,30 @@ def from_halves(real: np.ndarray, imag: np.ndarray) -> np.ndarray:
 
 
 def stack(members: Sequence[Stored], labels: Sequence[str], shape: tuple[int, ...]) -> Stored:
-    """Arrays of one shape as one, with `shape` as its first axes. Reading it refuses other ones."""
-    first = members[0]
+    """Arrays as one, with `shape` as its first axes. Shorter ones are padded to the longest."""
+    first, axes = members[0], max(len(member.shape) for member in members)
+    shapes = [(*member.shape, *[1] * (axes - len(member.shape))) for member in members]
+    longest = tuple(map(max, zip(*shapes, strict=True)))
+    least = (member.shortest or member.shape for member in members)
+    shortest = tuple(map(min, zip_longest(*least, fillvalue=1)))
+    unequal = next((member.unequal for member in members if member.unequal), "")
+    if other := next((at for at, own in enumerate(members) if own.shape != first.shape), 0):
+        one, two = first.shape, members[other].shape
+        unequal = f"{labels[0]} has shape {one}, but {labels[other]} has {two}"
 
     def load() -> np.ndarray:
-        for member, label in zip(members, labels, strict=True):
-            if member.shape != first.shape:
-                raise Refused(
-                    f"{labels[0]} has shape {first.shape}, but {label} has {member.shape}; "
-                    "keep those of one shape, or pad the others with zeros"
-                )
-        return np.stack([member.read() for member in members])
+        if not unequal:
+            return np.stack([member.read() for member in members])
+        if not first.matlab and any(len(member.shape) < axes for member in members):
+            raise Refused(f"{unequal}; give them all the same number of axes")
+        whole = np.ma.masked_all((len(members), *longest), complex if is_complex else float)
+        for index, (member, own) in enumerate(zip(members, shapes, strict=True)):
+            whole[index, *map(slice, own)] = member.load().reshape(own)
+        return whole
 
-    is_complex = any(member.is_complex for member in members)
-    return Stored(shape + first.shape, is_complex, load, first.matlab, len(shape) + first.stacked)
+    is_complex, stacked = any(each.is_complex for each in members), len(shape) + first.stacked
+    whole = Stored(shape + longest, is_complex, load, first.matlab, stacked, members=tuple(labels))
+    return replace(whole, shortest=shape + shortest, unequal=unequal) if unequal else whole
 
 
 def flatten(tree: Mapping[str, Tree]) -> Contents:

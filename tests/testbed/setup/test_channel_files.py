@@ -354,11 +354,143 @@ def test_tap_numbers_and_a_cables_delay_are_no_path_delays(tmp_path, delay):
     assert_plays(source_of(tmp_path / "h.npz"), H)
 
 
+def assert_plays_as_a_folder(tmp_path, source, users):
+    """users: for each, the gains (snapshots, antennas, paths) and the delays (paths,)."""
+    (folder := tmp_path / "folder").mkdir()
+    for index, (gains, delays_s) in enumerate(users):
+        np.savez(folder / f"{index}.npz", H=gains, delay=delays_s)
+    top = {"devices": len(users)}
+    expected = source_of(folder, top, axes=BY_USER, variable="H", delay_variable="delay")
+    for round in range(1, 14):
+        np.testing.assert_allclose(source.draw(round), expected.draw(round), atol=1e-5)
+
+
+BY_USER = ["device", "snapshot", "antenna", "delay"]
+# Three users on three antennas, two of them with three paths: no axis is told by its length.
+USERS = [
+    (H[:, :, 0, :3], DELAYS_S[:3]),
+    (H[:9, :, 1], DELAYS_S),
+    (H[::-1, :, 1, :3], DELAYS_S[[0, 2, 3]]),
+]
+EQUAL_USERS = [(gains[:9, :, :3], delays_s[:3]) for gains, delays_s in USERS]
+
+
+def named(users, gains, delays, labels=(1, 2, 10)):
+    pairs = zip(labels, users, strict=True)
+    return {n.format(k): v for k, user in pairs for n, v in zip((gains, delays), user, strict=True)}
+
+
+@pytest.mark.parametrize("users", [USERS, EQUAL_USERS], ids=["unequal", "equal"])
+@pytest.mark.parametrize(
+    ("name", "gains", "delays", "given", "warning"),
+    [
+        ("h.h5", "user_{}/h", "user_{}/tau", None, None),
+        ("h.h5", "user_{}/h", "user_{}/tau", "/user_*/tau", None),
+        ("h.h5", "user_{}/h", "user_{}/tau", "user_2.tau", "each takes its own"),
+        ("h.h5", "run1/u{}/h", "run1/u{}/t", "run1.u1.t", "each takes its own"),
+        ("h.npz", "H{}", "tau{}", "tau*", None),
+        ("v7.mat", "H{}", "tau{}", "tau1", "each takes its own"),
+        ("v7.3.mat", "u{}_gains", "delays_of_{}", "delays_of_*", None),
+    ],
+)
+def test_each_user_keeps_its_own_delays(
+    tmp_path, warned, users, name, gains, delays, given, warning
+):
+    WRITERS[name](tmp_path / name, named(users, gains, delays))
+    channel = {"variable": gains.format("*"), "delay_variable": given, "axes": BY_USER}
+    source = source_of(tmp_path / name, {"devices": 3}, **channel)
+    assert [warning in text for text in warned()] == [True] * bool(warning)
+    assert_plays_as_a_folder(tmp_path, source, users)
+
+
+@pytest.mark.parametrize("version", MATLAB)
+@pytest.mark.parametrize("form", ["structs", "cells"])
+@pytest.mark.parametrize("paths", [1, 3])
+def test_cells_that_differ_in_paths_and_snapshots_play_as_a_folder(tmp_path, version, form, paths):
+    users = [(H[:, :, 0, :paths], DELAYS_S[:paths]), *USERS[1:]]
+    gains = [each[..., 0] if each.shape[2] == 1 else each for each, _ in users]  # as MATLAB saves
+    fields = {"coeff": gains, "delay": [delays_s for _, delays_s in users]}
+    in_cells = {key: cells(items) for key, items in fields.items()}
+    MATLAB[version](tmp_path / "h.mat", {"c": structs(**fields)} if form == "structs" else in_cells)
+    source = source_of(tmp_path / "h.mat", {"devices": 3}, axes=BY_USER)
+    assert_plays_as_a_folder(tmp_path, source, users)
+
+
+def test_snapshots_that_differ_in_taps_are_padded_in_halves_too(tmp_path):
+    short = [h[..., : 2 + index % 3] for index, h in enumerate(H)]
+    expected = np.stack([np.pad(h, [(0, 0), (0, 0), (0, 4 - h.shape[2])]) for h in short])
+    savemat(
+        tmp_path / "h.mat", {"c": structs(re=[h.real for h in short], im=[h.imag for h in short])}
+    )
+    assert_plays(source_of(tmp_path / "h.mat"), expected)
+    np.savez(tmp_path / "h.npz", *(np.stack([h.real, h.imag]) for h in short))
+    axes = ["snapshot", "real-imag", *AXES[1:]]
+    assert_plays(source_of(tmp_path / "h.npz", variable="arr_*", axes=axes), expected)
+
+
+def test_delays_that_all_users_share_stay_shared(tmp_path, warned):
+    variables = {f"run1/u{k}/h": gains for k, (gains, _) in enumerate(EQUAL_USERS, 1)}
+    save_hdf5(tmp_path / "h.h5", variables | {"run1/tau": DELAYS_S[1:], "run2/tau": DELAYS_S[:3]})
+    source = source_of(
+        tmp_path / "h.h5",
+        {"devices": 3},
+        axes=BY_USER,
+        variable="run1.*",
+        delay_variable="run1.tau",
+    )
+    assert "run2.tau is not used" in " ".join(warned())
+    assert_plays_as_a_folder(tmp_path, source, [(gains, DELAYS_S[1:]) for gains, _ in EQUAL_USERS])
+
+
+@pytest.mark.parametrize(
+    ("changes", "channel", "message"),
+    [
+        ({"u2/tau": None}, {}, r"holds the delays u1\.tau, u10\.tau, but no u2\.tau"),
+        ({"u2/tau": None}, {"delay_variable": "u*.tau"}, r"but no u2\.tau"),
+        ({"u1/tau": DELAYS_S[:2]}, {}, "some paths have no delay"),
+        ({"u1/toa": DELAYS_S}, {"delay_variable": "u*.t*"}, "are 4 arrays, and the channel is 3"),
+        ({"u2/h": H[:, :2, 0]}, {}, "antenna axis has 2 to 3 entries"),
+        ({"u2/h": H[:, :, 0, 0]}, {}, "the same number of axes"),
+        ({}, {"axes": [*BY_USER[:3], "frequency"]}, "frequency axis has 3 to 4 entries"),
+    ],
+)
+def test_users_that_do_not_fit_together_are_refused(tmp_path, changes, channel, message):
+    variables = named(USERS, "u{}/h", "u{}/tau") | changes
+    save_hdf5(tmp_path / "h.h5", {key: v for key, v in variables.items() if v is not None})
+    with pytest.raises(InputError, match=message):
+        source_of(tmp_path / "h.h5", **{"variable": "u*.h", "axes": BY_USER} | channel)
+
+
+@pytest.mark.parametrize("name", ["h.npz", "h.h5", "v7.mat", "v7.3.mat"])
+@pytest.mark.parametrize("order", [(0, 1, 2), (2, 0, 1)])
+def test_a_channel_without_delay_or_frequency_has_one_tap(tmp_path, warned, name, order):
+    WRITERS[name](tmp_path / name, {"H": H[..., 0].transpose(order)})
+    assert_plays(source_of(tmp_path / name, axes=[AXES[axis] for axis in order]), H[..., :1])
+    assert not warned()
+
+
+def test_flat_fading_may_lack_other_axes_and_names_what_it_does_not_use(tmp_path, warned):
+    for index, snapshot in enumerate(H):
+        np.save(tmp_path / f"{index}.npy", snapshot[..., 0])
+    assert_plays(source_of(tmp_path, axes=AXES[1:3]), H[..., :1])
+    savemat(tmp_path / "h.mat", {"h": H[0, 0, :, 0], "tau": DELAYS_S[:2]})
+    keys = {"file": tmp_path / "h.mat", "axes": ["device"], "bandwidth_hz": 3e6}
+    config = load_config({"devices": 2, "antennas": 1, "channel": keys})
+    assert_plays(channel_source(config), H[:1, :1, :, :1])
+    assert warned() == [
+        "channel.file h.mat: no axis is delay, so the fading is flat and tau is not used"
+    ]
+    assert "channel.bandwidth_hz is set, but changes nothing" in " ".join(config.warnings())
+
+
 def test_the_delay_spread_is_stated(tmp_path, caplog):
     caplog.set_level(logging.INFO)
     np.savez(tmp_path / "h.npz", H=np.full((2, 3, 2, 2), 1j), delay=[10e-9, 90e-9])
     source_of(tmp_path / "h.npz")
-    assert "delay spread: 40.0 ns RMS" in caplog.text
+    assert "delay spread: 40.0 ns RMS;" in caplog.text
+    np.savez(tmp_path / "h.npz", H=np.full((1, 3, 2, 2), 1j), delay=[[0, 1e-7], [0, 2e-6]])
+    source_of(tmp_path / "h.npz")
+    assert "from 50.0 to 1,000.0 ns by device" in caplog.text
 
 
 @pytest.mark.parametrize(

@@ -112,8 +112,9 @@ class InThisProcess:
 @pytest.fixture
 def pool(monkeypatch, tmp_path):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(running, "_pool", lambda *_, pool=InThisProcess(): pool)
-    return running._pool()
+    pool = InThisProcess()
+    monkeypatch.setattr(running, "_pool", lambda *_: pool)
+    return pool
 
 
 ERRORS = {"link": "model", "source": "gaussian", "entries": 64, "devices": 2, "rounds": 1}
