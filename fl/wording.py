@@ -1,6 +1,6 @@
 """Names as users type them, and as error messages and notes show them."""
 
-import difflib
+import re
 import unicodedata
 from collections.abc import Iterable
 from itertools import groupby
@@ -35,7 +35,37 @@ def spelt_as(name: str, known: Iterable[str]) -> str | None:
     return next((each for each in known if letters(each) == letters(name)), None)
 
 
+def misspelt(name: str, known: Iterable[str]) -> list[str]:
+    """The known names from which `name` differs by case, punctuation or one typing slip.
+
+    Names that are merely alike mean other things: non-iid and iid, cifar100 and cifar10, adamw and
+    adam, mae and mse.
+    """
+    typed, by_name = letters(name[:80]), {each: letters(each) for each in known}
+    same = [each for each, right in by_name.items() if right == typed]
+    return same or [each for each, right in by_name.items() if _is_slip(typed, right)]
+
+
+def _is_slip(typed: str, right: str) -> bool:
+    """Two letters swapped, or one left out, added or changed. Digits must agree."""
+    if min(len(typed), len(right)) < 3 or re.sub(r"\D", "", typed) != re.sub(r"\D", "", right):
+        return False
+    pairs = enumerate(zip(typed, right, strict=False))
+    at = next((index for index, (a, b) in pairs if a != b), min(len(typed), len(right)))
+    rest, wanted = typed[at:], right[at:]
+    if rest[1:] == wanted:  # a letter at either end makes another name, as in emnist and fedavgm
+        return at > 0 and (bool(wanted) or rest in ("s", right[-1]))
+    changed = at > 0 and len(right) > 4 and rest[1:] == wanted[1:]
+    return changed or rest == wanted[1:] or rest[1::-1] + rest[2:] == wanted
+
+
+def near(name: str, known: Iterable[str]) -> list[str]:
+    """The known names that `name` is `misspelt` for or, failing that, whose first word it is."""
+    known, begun = list(known), re.escape(name[:80].lower()) + r"([-_]|(?<=\D)\d)"
+    return misspelt(name, known) or [each for each in known if re.match(begun, each)]
+
+
 def did_you_mean(name: str, known: Iterable[str]) -> str:
-    """The end of a message, with the nearest known name. Empty if none is near."""
-    nearest = difflib.get_close_matches(name[:80].lower(), list(known), 1)
-    return f" (did you mean {nearest[0]}?)" if nearest else ""
+    """The end of a message, with the known names that are `near`. Empty if there is none."""
+    found = near(name, known)
+    return f" (did you mean {' or '.join(found[:6])}?)" if found else ""

@@ -2,13 +2,38 @@
 
 import argparse
 import os
-from collections.abc import Callable
+import sys
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
+from testbed.errors import WARNING
+
 MAX_WORKERS = 1024
+_SEED = "--seed is read as --seeds, the number of seeds; the first seed is --set seed=NUMBER"
 
 AddCommand = Callable[[str, str], argparse.ArgumentParser]  # from its name and its help
+
+
+def parse(argv: Sequence[str] | None) -> argparse.Namespace:
+    """The arguments, by default the process's own. A stray one that names a key points to --set."""
+    top, given = parser(), list(sys.argv[1:] if argv is None else argv)
+    args, stray = top.parse_known_args(given, argparse.Namespace(own_process=argv is None))
+    if not stray:
+        if "seeds" in args and any(each.partition("=")[0] == "--seed" for each in given):
+            print(f"{WARNING}{_SEED}", file=sys.stderr)  # argparse takes it for an abbreviation
+        return args
+    problem = f"unrecognized arguments: {' '.join(stray)}"
+    if "set" not in args:
+        top.error(problem)
+    from testbed.config.hints import for_argument, suggestion
+
+    # Not from `stray`: argparse takes the 10 of `--devices 10` for the configuration's name.
+    after = given[given.index(stray[0]) + 1 :] if stray[0] in given else []
+    has_value = stray[0].startswith("-") and after and not after[0].startswith("--")
+    found = for_argument(stray[0], after[0] if has_value else None)
+    general = "a key is given as --set KEY=VALUE, and `airgrad keys` lists the keys"
+    top.error(f"{problem}; {suggestion(found, 'arguments') if found else general}")
 
 
 def parser() -> argparse.ArgumentParser:
@@ -28,6 +53,9 @@ def parser() -> argparse.ArgumentParser:
 
 def _add_run_commands(command: AddCommand) -> None:
     _add_training(command("run", "Train a model, with every gradient sent over the air."))
+
+    keys = command("keys", "List the configuration's keys and the built-in parts, with meanings.")
+    _add(keys, "word WORD", "only those that fit this word, such as snr or clients", nargs="*")
 
     replay = command("replay", "Decode a recorded run again, with its own receiver or another.")
     _add(replay, "run RUN", "a folder that `airgrad run --record` wrote", type=_path)

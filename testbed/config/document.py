@@ -40,6 +40,7 @@ class Place:
     line: int | None = None
     folder: Path | None = None
     is_users: bool = True  # False in a preset and in a stored run's configuration
+    in_python: bool = False  # as a keyword, or in a dictionary of nested keys
 
     def __str__(self) -> str:
         return self.source if self.line is None else f"{self.source}, line {self.line}"

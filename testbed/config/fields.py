@@ -16,7 +16,7 @@ from pydantic import (
     field_validator,
 )
 
-from fl.wording import did_you_mean, spelt_as
+from fl.wording import spelt_as
 from testbed.config import units
 from testbed.config.kinds import keys_of, tidy
 from testbed.parts.kinds import KINDS
@@ -68,8 +68,9 @@ def part_name(key: str, *also: str, example: str = "") -> AfterValidator:
             return found
         own = f"my_module:my_{key.rpartition('.')[2]}" + (example and f", such as {example}")
         rule = f"use one of {', '.join(known)}, or {own}" if known else f"name a function as {own}"
-        raise ValueError(rule + did_you_mean(name, known))
+        raise ValueError(rule)
 
+    vars(check)["known"] = known  # for `choices_of`
     return AfterValidator(check)
 
 

@@ -65,6 +65,14 @@ def inside(kinds: Kinds, key: str | int) -> Kinds:
     return found
 
 
+def choices_of(kinds: Kinds) -> list[str]:
+    """The words that a key accepts: its choices, or the built-in names of its part."""
+    parts = (getattr(rule, "func", None) for kind in kinds for rule in kind.rules)
+    words = [name for check in parts for name in getattr(check, "known", ())]
+    words += [choice for kind in kinds for choice in kind.choices if isinstance(choice, str)]
+    return list(dict.fromkeys(words))
+
+
 def _kinds(annotation: Any, metadata: Iterable[Any], unit: Unit | None) -> Kinds:
     rules = [
         rule

@@ -8,7 +8,7 @@ from typing import Any
 
 from pydantic import BaseModel, ValidationError
 
-from testbed.config import presets
+from testbed.config import hints, presets
 from testbed.config.document import MAX_DEPTH, Document, Keys, Place, parse_value, read_yaml
 from testbed.config.idle import Written
 from testbed.config.kinds import Kind, Kinds, inside, keys_of, tidy
@@ -34,8 +34,9 @@ def load_config(source: Source = None, overrides: Overrides = ()) -> Config:
     overrides: strings such as "frame.prefix=64", or a mapping from such dotted keys to values.
     From Python, the key of any part also takes the object itself.
     """
+    above = list(layers(overrides))  # first, since `--set devices 8` makes 8 the source
     document = _read(presets.DEFAULT if source is None else source, ())
-    for layer in layers(overrides):
+    for layer in above:
         for key, value in layer.data.items():
             document = _set(document, str(key).split("."), value, layer.place(key))
     held: list[given.Given] = []
@@ -65,7 +66,7 @@ def _set_by_user(
 def _read(source: Source, seen: tuple[Path, ...]) -> Document:
     """The source laid over whatever it `extends`."""
     if isinstance(source, Mapping):
-        source = Document(dict(source), {(): Place("configuration")})
+        source = Document(dict(source), {(): Place("configuration", in_python=True)})
     elif not isinstance(source, Document):
         path = presets.find_config(str(source))
         seen = (*seen, path.resolve())
@@ -137,7 +138,7 @@ def layers(overrides: Overrides) -> Iterator[Document]:
     """Each override as a document whose top-level keys may be dotted."""
     if isinstance(overrides, Mapping):
         for key, value in overrides.items():
-            yield Document({key: value}, {(): Place(f"the setting {key}")})
+            yield Document({key: value}, {(): Place(f"the setting {key}", in_python=True)})
         return
     for override in [overrides] if isinstance(overrides, str) else overrides:
         if isinstance(override, Document):
@@ -146,7 +147,9 @@ def layers(overrides: Overrides) -> Iterator[Document]:
         key, equals, value = override.partition("=")
         source = f"--set {override[:80]}"
         if not equals or not key.strip():
-            raise InputError(f"{source}: write KEY=VALUE, such as --set devices=8")
+            found = hints.for_argument(key) if key.strip() else []
+            hint = f"; {hints.suggestion(found, 'arguments')}" if found else ""
+            raise InputError(f"{source}: write KEY=VALUE, such as --set devices=8{hint}")
         yield Document({key.strip(): parse_value(value, source)}, {(): Place(source)})
 
 

@@ -1,9 +1,10 @@
 """The commented configurations in `hw_configs/`, which can be given by name."""
 
-import difflib
 import os
 from pathlib import Path
 
+from fl.wording import near
+from testbed.config import hints
 from testbed.errors import InputError
 
 FOLDER = Path(__file__).resolve().parents[2] / "hw_configs"
@@ -27,9 +28,14 @@ def find_config(name: str | Path, folder: Path | None = None) -> Path:
             return FOLDER / f"{preset}.yaml"
     if os.path.isdir(path):
         raise InputError(f"{name} is a folder; give a YAML file, such as {path / 'config.yaml'}")
-    nearest = difflib.get_close_matches(wanted, names, 1)
-    hint = f"did you mean {nearest[0]}? " if nearest else ""
-    raise InputError(
-        f"{str(name)!r} is neither a file nor a preset; {hint}"
-        f"{'T' if hint else 't'}he presets are {', '.join(names)}"
-    )
+    problem = f"{str(name)!r} is neither a file nor a preset"
+    known = f"The presets are {', '.join(names)}"
+    if nearest := near(wanted, names):
+        raise InputError(f"{problem}; did you mean {' or '.join(nearest)}? {known}")
+    is_path = "=" not in str(name) and (Path(name).suffix or os.sep in str(name))
+    if found := [] if is_path else hints.for_argument(str(name)):
+        in_python = "In Python, keys are keyword arguments"
+        raise InputError(
+            f"{problem}; {hints.suggestion(found, 'arguments')}\n{known}. {in_python}."
+        )
+    raise InputError(f"{problem}. {known}")

@@ -1,16 +1,17 @@
 """From pydantic's errors to sentences that give the file, the line, the value and the remedy."""
 
-import difflib
 import re
 import reprlib
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 from pydantic import ValidationError
 
-from fl.wording import did_you_mean
-from testbed.config.document import Document, Keys
-from testbed.config.kinds import Kinds, describe, inside, keys_of
+from fl.wording import did_you_mean, misspelt
+from testbed.config import hints
+from testbed.config.document import Document, Keys, Place
+from testbed.config.kinds import Kinds, choices_of, describe, inside, keys_of
+from testbed.config.reference import all_keys
 
 MAX_SHOWN = 8
 
@@ -63,7 +64,7 @@ def _sentence(
     by_type = {detail["type"]: detail for detail in details}
     name, place = _dotted(keys), document.place(*keys)
     if "extra_forbidden" in by_type:
-        return f"{place}: {_unknown(keys, parent, whole, in_file=place.line is not None)}"
+        return f"{place}: {_unknown(keys, value, parent, place)}"
     is_group = isinstance(value, Mapping | None) and any(kind.is_section for kind in kinds)
     if is_group and "missing" in by_type:
         return f"{place}: {name} lacks the key {by_type['missing']['loc'][-1]}; add it"
@@ -74,40 +75,48 @@ def _sentence(
             return f"{document.place(*_blamed(error, keys, document))}: {remedy}"
     else:
         remedy = f"write {describe(kinds)}{_hint(value, kinds)}" if kinds else details[0]["msg"]
-    return f"{place}: {name} is {_shown(value)}; {remedy}"
+    return f"{place}: {name} is {_shown(value)}; {remedy}{_meant(name, value, kinds, place)}"
 
 
-def _unknown(keys: Keys, parent: Kinds, whole: Kinds, in_file: bool) -> str:
-    """Suggest the nearest key of this section, or one that fits better in another."""
-    key = re.sub(r"[-\s]+", "_", str(keys[-1])[:80].lower())
-    siblings = [
-        (*keys[:-1], name) for kind in parent if kind.is_section for name in keys_of(kind.type)
-    ]
-
-    def likeness(candidate: Keys) -> float:
-        own = str(candidate[-1])
-        spellings = (own, "_".join(map(str, candidate)), own.rpartition("_")[0])
-        ratios = [difflib.SequenceMatcher(None, key, text).ratio() for text in spellings]
-        return max(*ratios[:2], 0.9 * ratios[2]) + (0.1 if candidate in siblings else 0)
-
-    best = max([*siblings, *_all_keys(whole, ())], key=likeness)
-    problem = f"{_dotted(keys)[:120]} is not a key"
-    if likeness(best) < 0.72:
-        where = f"of {_dotted(keys[:-1])}" if keys[:-1] else "at the top level"
-        return f"{problem}; those {where} are {', '.join(str(name[-1]) for name in siblings)}"
-    if not in_file:
-        return f"{problem}; did you mean {_dotted(best)}?"
-    if best in siblings:
-        return f"{problem}; did you mean {best[-1]}?"
-    where = f"indented under `{_dotted(best[:-1])}:`" if best[:-1] else "not indented"
-    return f"{problem}; did you mean {best[-1]}, {where}?"
+def _unknown(keys: Keys, value: Any, parent: Kinds, place: Place) -> str:
+    """Suggest what a key that is not in this section may stand for, or list those that are."""
+    section, name = _dotted(keys[:-1]), str(keys[-1])
+    siblings = [name for kind in parent if kind.is_section for name in keys_of(kind.type)]
+    prefix, problem = f"{section}." * bool(section), f"{_dotted(keys)[:120]} is not a key"
+    in_schema = all(prefix + sibling in all_keys() for sibling in siblings)
+    slips = [hints.Hint(prefix + sibling) for sibling in misspelt(name, siblings)]
+    found = hints.for_key(section, name, value) if in_schema else slips
+    if found and found == slips[:1]:
+        own = found[0].key.removeprefix(prefix) if place.line else found[0].key
+        return f"{problem}; did you mean {own}?"
+    if found:
+        outside = section and found[0].key and "." not in found[0].key
+        where = f"\n  {found[0].key} is in no section." if outside else ""
+        return f"{problem}; {hints.suggestion(found, _syntax(place))}{where}"
+    where = f"of {section}" if section else "at the top level"
+    search = ". `airgrad keys WORD` finds a key by its meaning" * in_schema
+    return f"{problem}; those {where} are {', '.join(siblings)}{search}"
 
 
-def _all_keys(kinds: Kinds, prefix: Keys) -> Iterator[Keys]:
-    for kind in kinds:
-        for name, inner in keys_of(kind.type).items() if kind.is_section else ():
-            yield (*prefix, name)
-            yield from _all_keys(inner, (*prefix, name))
+def _meant(key: str, value: Any, kinds: Kinds, place: Place) -> str:
+    """The end of the message for a wrong value, with the settings that it may stand for."""
+    found = []
+    if key in all_keys() and isinstance(value, str):
+        found = hints.for_value(key, value)
+    elif key in all_keys() and isinstance(value, Mapping):  # as from `--set scheme.bits=4`
+        found = hints.for_key("", key, value)
+    elif value is True and f"{key}.enabled" in all_keys():
+        found = [hints.Hint(f"{key}.enabled", "true")]
+    if not found or all(hint.key == key and not (hint.note or hint.needs) for hint in found):
+        own = [hint.value for hint in found if hint.value]
+        if own or not isinstance(value, str):
+            return f" (did you mean {' or '.join(own)}?)" * bool(own)
+        return did_you_mean(value, choices_of(kinds))
+    return f"; {hints.suggestion(found, _syntax(place))}"
+
+
+def _syntax(place: Place) -> hints.Syntax:
+    return "python" if place.in_python else "dotted" if place.line is None else "yaml"
 
 
 def _blamed(error: ValueError, section: Keys, document: Document) -> Keys:
@@ -125,9 +134,6 @@ def _hint(value: Any, kinds: Kinds) -> str:
         return ", in quotes"
     if not isinstance(value, str):
         return ""
-    choices = [str(choice) for kind in kinds for choice in kind.choices]
-    if hint := did_you_mean(value, choices):
-        return hint
     if types & {int, float} and re.search(r"\d[,' ]\d", value):
         in_list = " A list stands in [brackets]." if list in types else ""
         return f". Use a point for decimals, and _ or nothing between thousands.{in_list}"

@@ -15,6 +15,7 @@ from pydantic import ConfigDict, TypeAdapter, ValidationError
 from dsp.seeds import stream
 from fl.faults import blaming
 from fl.seeds import seeded_globals
+from fl.wording import did_you_mean
 from testbed.errors import AirgradError, InputError, RunError
 from testbed.parts.given import is_given, resolve, title
 from testbed.parts.kinds import KINDS
@@ -165,7 +166,8 @@ class Part:
             key = f"{self._kind.options_key}.{name}"
             if name in reserved or not (name in known or open_ended):
                 takes = ", ".join(known) or "no options"
-                raise InputError(f"{key} is set, but {whose} takes {takes}; remove it")
+                hint = did_you_mean(name, known) or "; remove it"
+                raise InputError(f"{key} is set, but {whose} takes {takes}{hint}")
             annotation = parameters[name].annotation if name in parameters else _EMPTY
             if annotation is _EMPTY or isinstance(annotation, str):
                 continue

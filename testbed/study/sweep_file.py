@@ -8,7 +8,8 @@ from typing import Annotated, Any, Literal
 
 from pydantic import Field, ValidationError
 
-from testbed.config import Config, load_config, loading
+from fl.wording import misspelt
+from testbed.config import Config, hints, load_config, loading
 from testbed.config.document import Document, Keys
 from testbed.config.fields import Section
 from testbed.config.idle import refuse_idle_axes
@@ -84,6 +85,10 @@ def _validated(document: Document) -> SweepFile:
         if key in Config.model_fields and key not in SweepFile.model_fields:
             remedy = "write seeds" if key == "seed" else "indent it under `set:` or `grid:`"
             raise document.error((key,), f"{key} is a key of a configuration; {remedy}")
+        unknown = not misspelt(str(key), SweepFile.model_fields)
+        if unknown and (found := hints.for_key("", str(key), document.data[key])):
+            where = "\n  A configuration's keys go under `set:` or `grid:`." * bool(found[0].key)
+            raise document.error((key,), f"{key} is not a key; {hints.suggestion(found)}{where}")
     try:
         return SweepFile.model_validate(document.data)
     except ValidationError as error:

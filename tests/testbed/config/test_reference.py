@@ -73,6 +73,7 @@ def test_the_example_and_its_error_message_are_real(load, refusal):
     assert load(example).radio.carrier_hz == 2.45e9
     message = refusal(example.replace("antennas", "antenas"))
     assert message[message.index("lab.yaml") :] in PAGE.read_text()
+    assert refusal(example, "lr=0.1") in PAGE.read_text()
 
 
 if __name__ == "__main__":
