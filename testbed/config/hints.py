@@ -6,6 +6,7 @@ another section, or from one typing slip. Where several fit, all are listed with
 """
 
 import re
+import shlex
 from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -51,7 +52,7 @@ class Hint:
         """Such as "learning.alpha with learning.partition=dirichlet"."""
         if syntax == "arguments" and self.key:
             own = f"{self.key}={self.value or 'VALUE'}"
-            return " ".join(f"--set {setting}" for setting in (own, *self.needs))
+            return " ".join(f"--set {shlex.quote(setting)}" for setting in (own, *self.needs))
         return " with ".join([self.key + f"={self.value}" * bool(self.value), *self.needs])
 
 
@@ -72,7 +73,7 @@ def for_key(section: str, name: str, value: Any = None) -> list[Hint]:
         own = [hint for hint in by_value if hint.key in {each.key for each in found}]
         return own or [hint for hint in by_value if _may_stray(value, hint, section)] or found
     if is_off:  # `iid: false` does not ask for `iid`
-        return _once(Hint(h.key) if h.is_complete else h for h in found)
+        found = _once(Hint(h.key) if h.is_complete else h for h in found)
     return [_with_unit(hint, name) for hint in found]
 
 
@@ -221,10 +222,8 @@ def _with_unit(hint: Hint, name: str) -> Hint:
     if hint.value or not hint.key or _unit(name) in ("", _unit(hint.key)):
         return hint
     units = [kind.unit for kind in _kinds(hint.key) if kind.unit]
-    rule = (
-        f"Give it in {units[0].symbol}, such as {units[0].example}" if units else "It has no unit"
-    )
-    return replace(hint, note=f"{hint.meaning} {rule}.")
+    rule = f"in {units[0].symbol}, such as {units[0].example}" if units else "as a plain number"
+    return replace(hint, note=f"{hint.meaning} Give it {rule}.")
 
 
 def _accepts(key: str, value: Any) -> bool:

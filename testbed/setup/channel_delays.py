@@ -50,7 +50,7 @@ def find_delays(
 ) -> tuple[str, Stored] | None:
     """The paths' delays and their name: `variable`, or what is called so nearest to the channel.
 
-    If a pattern stacks the channel, and each of its variables has its own delays, so are those.
+    Where a pattern stacks variables that each have their own delays, the delays are stacked too.
     """
     arrays = contents.arrays
     if variable:
@@ -67,9 +67,10 @@ def find_delays(
         names = [name for name in names if arrays[name].size > 1]  # not a cable's delay
     members = channel.members if is_pattern(beside) else ()
     sets = _numbered_alike(names, members)
-    own = sets.pop() if len(sets) == 1 else ()
+    own = next(iter(sets)) if len(sets) == 1 else ()
     missing = [name for name in own if name not in arrays]
-    if missing and (not variable or len(missing) < len(own) - 1):
+    named_for_all = variable and not is_pattern(variable) and len(missing) == len(own) - 1
+    if missing and not named_for_all:
         raise ValueError(
             f"it holds the delays {listed(name for name in own if name in arrays)}, but no "
             f"{listed(missing)}; save the delays of each variable of {beside}, or one array for "
@@ -82,7 +83,7 @@ def find_delays(
                 f"own: {listed(own, 3)}. A pattern as channel.delay_variable ends this warning"
             )
         names = list(own)
-    elif len(names) > 1 and not variable:
+    elif len(names) > 1 and (sets or not variable):
         raise ValueError(
             f"it holds {listed(names)}; set channel.delay_variable to the paths' delays, by a "
             "name or by a pattern that matches one for each variable of the channel"

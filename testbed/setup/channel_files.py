@@ -64,9 +64,8 @@ def read_responses(
     if channel.axes and not {"delay", "frequency"} & {*channel.axes}:
         notes.facts["Delay spread"] = "none: flat fading, since no axis is delay or frequency"
     elif delays_s is not None:
-        notes.facts["Delay spread"] = _spread(values, delays_s, 0, "s") + _by_device(
-            values, delays_s
-        )
+        overall = _spread(values, delays_s, 0, "s")
+        notes.facts["Delay spread"] = overall + _by_device(values, delays_s)
         values = _sampled(values, delays_s * sample_rate_hz)
     else:
         floor, rate_hz = _FLOOR * ("frequency" in channel.axes), channel.bandwidth_hz
@@ -149,9 +148,8 @@ def _read(path: Path, channel: Channel, notes: FileNotes, one_of_several: bool) 
         values, axes = _complex(array.read(), axes, name, notes)
         delays = None
         if "delay" in axes:
-            delays = _delays(
-                contents, name, replace(array, shape=values.shape), axes, channel, notes
-            )
+            array = replace(array, shape=values.shape)  # without an axis real-imag
+            delays = _delays(contents, name, array, axes, channel, notes)
         elif "frequency" not in axes and (unused := list(filter(names_delays, contents.arrays))):
             notes.warn(f"no axis is delay, so the fading is flat and {listed(unused)} is not used")
         used = {*parts_of(name), *((delays[0], *delays[1].members) if delays else ())}
