@@ -62,7 +62,7 @@ def read_responses(
         values, gain_db = unit_power(values), mean_gain_db(values)
     taps = np.arange(len(values))
     if channel.axes and not {"delay", "frequency"} & {*channel.axes}:
-        notes.facts["Delay spread"] = "none: flat fading, since no axis is delay or frequency"
+        notes.facts["Delay spread"] = "none (flat fading, since no axis is delay or frequency)"
     elif delays_s is not None:
         overall = _spread(values, delays_s, 0, "s")
         notes.facts["Delay spread"] = overall + _by_device(values, delays_s)
