@@ -9,7 +9,7 @@ import signal
 import sys
 from collections.abc import Sequence
 
-from testbed.commands.arguments import parse
+from testbed.commands.arguments import parse, parser
 from testbed.errors import AirgradError
 from testbed.setup.failures import explained
 from testbed.system import raising_once, require_posix
@@ -25,7 +25,7 @@ def main(argv: Sequence[str] | None = None) -> int:
             stream.reconfigure(errors="backslashreplace")
     try:
         with raising_once(), explained():
-            status = _run(parse(argv))
+            status = _run(parse(parser(), argv))
             sys.stdout.flush()
             return status
     except AirgradError as error:

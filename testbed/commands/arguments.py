@@ -15,9 +15,9 @@ _SEED = "--seed is read as --seeds, the number of seeds; the first seed is --set
 AddCommand = Callable[[str, str], argparse.ArgumentParser]  # from its name and its help
 
 
-def parse(argv: Sequence[str] | None) -> argparse.Namespace:
+def parse(top: argparse.ArgumentParser, argv: Sequence[str] | None) -> argparse.Namespace:
     """The arguments, by default the process's own. A stray one that names a key points to --set."""
-    top, given = parser(), list(sys.argv[1:] if argv is None else argv)
+    given = list(sys.argv[1:] if argv is None else argv)
     args, stray = top.parse_known_args(given, argparse.Namespace(own_process=argv is None))
     if not stray:
         if "seeds" in args and any(each.partition("=")[0] == "--seed" for each in given):

@@ -5,7 +5,7 @@ import re
 import pytest
 
 from testbed.cli import main
-from testbed.commands.arguments import parse
+from testbed.commands.arguments import parse, parser
 from testbed.config.reference import all_keys
 from testbed.parts.kinds import KINDS
 from testbed.setup.datasets import DATASETS
@@ -80,5 +80,5 @@ def test_an_argument_that_stands_for_a_key_points_to_set(
 
 
 def test_seed_as_an_abbreviation_of_seeds_is_named(capsys):
-    assert parse(["compare", "--seed", "3"]).seeds == 3
+    assert parse(parser(), ["compare", "--seed", "3"]).seeds == 3
     assert "--set seed=" in capsys.readouterr().err
