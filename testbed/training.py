@@ -85,6 +85,7 @@ def train(
         raise InputError("resuming and recording need a run folder; give one as `out`")
     check_memory(config, least_size(config))
     with contextlib.ExitStack() as stack, explained():
+        warned = stack.enter_context(collected_warnings())
         folder: RunFolder | None = out if isinstance(out, UnsavedRun) else None
         if out is not None and not isinstance(out, UnsavedRun):
             folder = stack.enter_context(RunFolder(Path(out), config, resume=resume, record=record))
@@ -95,7 +96,6 @@ def train(
         if done == config.rounds:
             shown.say(f"All {done} rounds are done. For more, add --set rounds=NUMBER.")
             return
-        warned = stack.enter_context(collected_warnings())
         if fork and config.link == "zmq" and not config.in_one_process:
             stack.enter_context(_forked_children(config, listen))
         trainer, link, _ = _start(stack, config, folder, shown, warned, listen)

@@ -8,6 +8,7 @@ from fnmatch import fnmatchcase
 
 from fl.data.numerals import is_number
 from fl.data.rows import Choices
+from fl.data.samples import Doubt
 from fl.data.sheet import LABEL_NAMES, Sheet
 from fl.wording import some
 
@@ -57,9 +58,6 @@ def find_roles(sheet: Sheet, choices: Choices, notes: list[str]) -> Columns:
     inputs = list(asked) if chosen else sorted({*rest, *asked} - {*numbering})
     skipped = [c for c in inputs if c in text and c not in one_hot]
     categorical = [c for c in skipped if 1 < len({*cells[c]}) <= len(cells[c]) / 2]
-    for column in () if choices.former_rules else sorted(text - {*dropped, *one_hot, device}):
-        if not chosen or column in chosen:
-            _refuse_units(sheet, column, cells[column])
     if automatic:
         one_hot, categorical = skipped if chosen else categorical, []
         skipped = [column for column in skipped if column not in one_hot]
@@ -90,6 +88,14 @@ def find_roles(sheet: Sheet, choices: Choices, notes: list[str]) -> Columns:
     ):
         if left_out:
             notes.append(f"skipped {what}: {titles(sheet, left_out)}{remedy}")
+    if measured := [column for column in skipped if _have_units(cells[column])]:
+        notes.append(
+            Doubt(
+                f"{titles(sheet, measured)} hold(s) numbers with a unit, such as "
+                f"{cells[measured[0]][0][:40]!r}, and so are neither inputs nor labels; move the "
+                "unit to the header, or name such columns in learning.drop_columns"
+            )
+        )
     return Columns([c for c in inputs if c not in one_hot], one_hot, label, device, split)
 
 
@@ -117,14 +123,10 @@ def _filled_cells(sheet: Sheet) -> list[list[str]]:
     return cells
 
 
-def _refuse_units(sheet: Sheet, column: int, cells: list[str]) -> None:
-    """Measurements such as "12.5 m" must not be skipped as text."""
+def _have_units(cells: list[str]) -> bool:
+    """Whether these are measurements such as "12.5 m", and not names."""
     units = {(found := _WITH_UNIT.fullmatch(cell.strip())) and found[1] for cell in cells}
-    if None not in units and len(units) <= 3 and len({*cells}) > max(4, len(cells) / 2):
-        raise ValueError(
-            f"{titles(sheet, [column])} holds numbers with a unit, such as {cells[0][:40]!r}; move "
-            "the unit to the header, or name the column in learning.drop_columns"
-        )
+    return None not in units and len(units) <= 3 and len({*cells}) > max(4, len(cells) / 2)
 
 
 def _usual_label(names: list[str], usable: set[int], taken: set[int]) -> int:

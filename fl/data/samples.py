@@ -18,6 +18,10 @@ Inputs = np.ndarray | dict[str, np.ndarray]
 Shape = tuple[int, ...]
 
 
+class Doubt(str):
+    """A note of something that may spoil the result, which a run shows as a warning."""
+
+
 @dataclass(frozen=True)
 class Samples:
     """What a model is given, and what it should answer.

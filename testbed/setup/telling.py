@@ -4,7 +4,7 @@ import numpy as np
 
 from fl.data import Samples
 from fl.data.arrays import channels_last
-from fl.data.samples import device_title
+from fl.data.samples import Doubt, device_title
 from fl.wording import some
 from testbed.config.conditions import unmet
 from testbed.config.learning import Learning
@@ -42,7 +42,7 @@ def sample_count(task: Task) -> str:
 
 
 def doubts(task: Task) -> list[str]:
-    """Warnings: of samples that are lost though nobody asked for that, and of the model."""
+    """Warnings: of samples that are lost though nobody asked for that, of columns, of the model."""
     from fl.losses import CrossEntropy
 
     found, train = [*_lost_samples(task), *task.network.doubts], task.dataset.train
@@ -55,7 +55,7 @@ def doubts(task: Task) -> list[str]:
             "predict the next token, shift the labels by one, or have the model return its own "
             "loss and leave learning.loss out"
         )
-    return found
+    return found + [note for note in task.dataset.notes if isinstance(note, Doubt)]
 
 
 def _like(inputs: np.ndarray, samples: Samples) -> bool:
@@ -122,7 +122,9 @@ def notes(task: Task) -> list[str]:
     from fl.activations import is_mean
     from fl.losses import OwnLoss
 
-    dataset, found = task.dataset, [*task.dataset.notes, *_sharing_notes(task), *task.network.notes]
+    dataset = task.dataset
+    found = [note for note in dataset.notes if not isinstance(note, Doubt)]
+    found += [*_sharing_notes(task), *task.network.notes]
     if task.former_rules:
         found.append(
             "this run began in an earlier release, and goes on with the shards, the test set and "

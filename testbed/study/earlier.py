@@ -11,6 +11,7 @@ from pydantic import BaseModel
 from testbed.config import Config
 from testbed.parts.given import is_users
 from testbed.report.untrusted import mapping
+from testbed.setup.channel_paths import is_pattern
 
 # The keys of the first release, by section. This list never grows.
 _FIRST_KEYS = {
@@ -52,8 +53,11 @@ def naming_dump(config: Config) -> dict[str, Any]:
     learning = config.learning
     if learning.loss == "cross-entropy" and not is_users(config.model):
         del dump["learning"]["loss"]  # it is then the same as the default
-    # The first two let a rare class shrink a Dirichlet shard, and held out rows across devices.
-    if learning.device_column or (learning.partition == "dirichlet" and learning.samples != "all"):
+    # The first two let a rare class shrink a Dirichlet shard, held out rows across devices, and
+    # gave every user in a channel file the first one's delays.
+    shrunk = learning.partition == "dirichlet" and learning.samples != "all"
+    stacked = config.channel.file and is_pattern(config.channel.variable or "")
+    if shrunk or learning.device_column or stacked:
         dump["revision"] = 4
     return dict(dump)
 
@@ -76,9 +80,7 @@ def may_have_been_misread(stored: dict[str, Any]) -> bool:
         return True
     table = config.get("dataset") in ("auto", "csv") and Path(str(config.get("data"))).suffix
     uneven = config.get("data") and learning.get("partition") == "shards"
-    return "drop_columns" not in learning and bool(
-        own or table or uneven or channel.get("delay_variable")
-    )
+    return "drop_columns" not in learning and bool(own or table or uneven)
 
 
 def _without_later_defaults(value: Any, dumped: Any, section: str) -> Any:

@@ -177,12 +177,3 @@ def test_rows_are_held_out_within_each_device(read, tmp_path, kind, targets, dev
     np.testing.assert_array_equal(dataset.test_owners, dataset.test.inputs[:, 0] % devices)
     if each >= 5:
         assert np.bincount(dataset.test_owners).tolist() == [each // 5] * devices
-
-
-@pytest.mark.parametrize(("place", "unit"), [("rssi_a", " dBm"), ("rssi_b", "°C")])
-def test_numbers_with_a_unit_are_not_skipped_as_text(read, place, unit):
-    columns = {name: SURVEY[name] for name in ("time", "floor", "rssi_a", "rssi_b")}
-    columns[place] = [f"{value}{unit}" for value in columns[place]]
-    with pytest.raises(ValueError, match=f"'{place}' holds numbers with a unit"):
-        read(columns, "numbers")
-    assert read(columns, "numbers", drop_columns=(place,)).input_shape == (2,)

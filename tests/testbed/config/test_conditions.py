@@ -57,6 +57,7 @@ OTHER = {
         **{"participation": 0.5, "selection": "best-channel", "top_k": 0.2},
         **{"error_feedback": False, "loss": "mse", "metric": largest},
         **{"targets": "numbers", "target_column": "z", "device_column": "d", "micro_batch": 1},
+        **{"input_columns": ["a"], "drop_columns": ["b"], "categorical_columns": "auto"},
         **{"partition_options": None, "selection_options": None},
         **{"algorithm": "fedavg", "algorithm_options": None, "test_every": 2, "accelerator": None},
         **{"schedule": "cosine", "schedule_options": None, "weight_decay": 0.1, "local_epochs": 2},

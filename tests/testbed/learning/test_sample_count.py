@@ -82,3 +82,13 @@ def test_the_keys_for_columns_reach_the_table(tmp_path, dropped):
 def test_the_keys_for_columns_are_named_where_there_is_no_table():
     with pytest.warns(UserWarning, match="drop_columns is set, but changes nothing"):
         airgrad.run(dataset=DATA, devices=4, learning={"drop_columns": "time"}, **KEYS)
+
+
+@pytest.mark.parametrize(
+    ("line", "column"), [("{0} m,{0},{0}.5", "distance"), ("{0},{0},-{0}.5dB", "loss")]
+)
+def test_numbers_that_are_skipped_for_their_unit_are_warned_of(tmp_path, line, column):
+    rows = "\n".join(line.format(row) for row in range(20))
+    (tmp_path / "t.csv").write_text(f"distance,height,loss\n{rows}")
+    with pytest.warns(UserWarning, match=f"'{column}' hold.* numbers with a unit"):
+        airgrad.run(data=tmp_path / "t.csv", devices=2, learning={"loss": "mse"}, **KEYS)

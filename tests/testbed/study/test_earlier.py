@@ -130,3 +130,20 @@ def test_a_cell_that_failed_in_a_stored_sweep_is_shown():
 )
 def test_a_baseline_that_was_wrong_runs_again(keys, wrong):
     assert ("revision" in naming_dump(load_config(keys))) == wrong
+
+
+@pytest.mark.parametrize(
+    ("learning", "again"),
+    [
+        ({"partition": "dirichlet"}, True),
+        ({"device_column": "site"}, True),
+        ({"partition": "dirichlet", "samples": "all"}, False),
+        ({"partition": "iid"}, False),
+    ],
+)
+def test_cells_whose_shards_were_wrong_run_again(learning, again):
+    assert ("revision" in naming_dump(cell({"learning": learning}).config)) == again
+
+
+def test_naming_the_loss_that_was_the_default_keeps_a_cell():
+    assert cell({"learning": {"loss": "cross-entropy"}}).name == cell({}).name
