@@ -35,6 +35,7 @@ from testbed.setup.datasets import load_data
 from testbed.setup.failures import explained
 from testbed.setup.memory import GB, check_memory, check_task, least_size
 from testbed.setup.roster import local_nodes
+from testbed.setup.sample_count import sample_count
 from testbed.setup.task import Job, Task, load_job
 from testbed.trainer import NoTrainer, Trainer, has_former_rules
 
@@ -196,7 +197,7 @@ def _described(config: Config, task: Job) -> tuple[list[str], dict[str, Any]]:
     needed, data, weights = check_task(task), telling.data_in_use(task), task.network.size
     facts = [
         f"Data: {data}",
-        f"Samples: {telling.sample_count(task)}.",
+        f"Samples: {sample_count(task)}.",
         *(f"Note: {note}." for note in telling.notes(task)),
         f"Model: {config.model}, {weights:,} weights. Memory needed: about {needed / GB:.1f} GB.",
         f"Training: {telling.training_in_use(task)}.",

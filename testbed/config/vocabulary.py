@@ -73,6 +73,7 @@ USUAL_WORDS: list[tuple[str, str, str]] = [
     ("categorical one_hot onehot dummies", "learning.categorical_columns=auto", ""),
     ("criterion loss_fn loss_function", "learning.loss", ""),
     ("ce cross_entropy_loss", "learning.loss=cross-entropy", ""),
+    ("own_loss model_loss", "learning.loss=auto", "The model's own, if it takes the labels."),
     ("mse_loss l2", "learning.loss=mse", ""),
     ("mae l1", "learning.loss=torch.nn:L1Loss", ""),
     ("augmentation", "learning.augment", ""),

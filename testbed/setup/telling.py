@@ -4,11 +4,11 @@ import numpy as np
 
 from fl.data import Samples
 from fl.data.arrays import channels_last
-from fl.data.samples import Doubt, device_title
-from fl.wording import some
+from fl.data.samples import Doubt
 from testbed.config.conditions import unmet
 from testbed.config.learning import Learning
 from testbed.parts.given import is_users, title
+from testbed.setup.sample_count import beyond_the_limit, lost_samples
 from testbed.setup.task import Task
 
 
@@ -25,31 +25,12 @@ def data_in_use(task: Task) -> str:
     return text + f"; the test uses {len(task.test):,}" * (len(task.test) < len(dataset.test))
 
 
-def sample_count(task: Task) -> str:
-    """The samples' way from the data set to the devices."""
-    dataset, sizes = task.dataset, np.array([len(own) for own in task.held])
-    read, dealt = len(dataset.train) + len(dataset.test) + dataset.unused, _dealt(task).sum()
-    least, most = f"{sizes.min():,}", f"{sizes.max():,}"
-    if least != most:
-        least += f" on {device_title(int(sizes.argmin()), dataset.device_names)}"
-        most += f" on {device_title(int(sizes.argmax()), dataset.device_names)}"
-    unused = read - len(dataset.test) - dealt
-    return (
-        f"{read:,} read, {len(dataset.test):,} held out, {dealt:,} dealt"
-        + f", {unused:,} unused" * bool(unused)
-        + f"; a device holds at least {least}, and at most {most}"
-    )
-
-
 def doubts(task: Task) -> list[str]:
     """Warnings: of samples that are lost though nobody asked for that, of columns, of the model."""
     from fl.losses import CrossEntropy
 
-    found, train = [*_lost_samples(task), *task.network.doubts], task.dataset.train
-    echoes = (np.where(train.labels < 0, -100, x) for x in train.input_arrays if _like(x, train))
-    if isinstance(task.network.loss, CrossEntropy) and any(
-        np.array_equal(echo, train.labels) for echo in echoes
-    ):
+    found = [*lost_samples(task), *task.network.doubts]
+    if isinstance(task.network.loss, CrossEntropy) and _labels_are_inputs(task.dataset.train):
         found.append(
             "the labels are the inputs, so under cross-entropy the model learns to copy them; to "
             "predict the next token, shift the labels by one, or have the model return its own "
@@ -58,45 +39,11 @@ def doubts(task: Task) -> list[str]:
     return found + [note for note in task.dataset.notes if isinstance(note, Doubt)]
 
 
-def _like(inputs: np.ndarray, samples: Samples) -> bool:
-    return inputs.shape == samples.labels.shape and inputs.ndim == 2
-
-
-def _dealt(task: Task) -> np.ndarray:
-    """The mask of the training samples that some device holds."""
-    dealt = np.zeros(len(task.dataset.train), bool)
-    for own in task.held:
-        dealt[own] = True
-    return dealt
-
-
-def _lost_samples(task: Task) -> list[str]:
-    dataset, config, asked = task.dataset, task.config, task.config.learning.samples
-    left = ~_dealt(task)
-    if dataset.shards or not left.any() or unmet(config, "learning.samples"):
-        return []
-    rule = f"learning.partition {title(config.learning.partition)}"
-    lost = f"{left.sum():,} of the {len(left):,} training samples"
-    if asked == "all":
-        if is_users(config.learning.partition) and left.sum() < config.devices:
-            return []  # what is left over from equal parts
-        if dataset.train.one_class_each:
-            classes = np.setdiff1d(dataset.train.labels, dataset.train.labels[~left])
-            names = some(dataset.class_names[c] if dataset.class_names else c for c in classes)
-            lost += f", with all of class {names}" * bool(names)
-        return [
-            f"learning.samples is all, but {rule} leaves {lost} unused; add devices, or "
-            "choose another partition"
-        ]
-    sizes = np.array([len(own) for own in task.held])
-    if not (short := np.count_nonzero(sizes < asked)):
-        return []
-    return [
-        f"{short:,} device(s) hold fewer than the {asked:,} samples of learning.samples (device "
-        f"{sizes.argmin()} holds {sizes.min():,}), while {rule} leaves {lost} unused; set "
-        "learning.samples=all to deal them all, or choose a partition that mixes classes, such as "
-        "dirichlet"
-    ]
+def _labels_are_inputs(samples: Samples) -> bool:
+    """Whether they are the same sequences of tokens, but for padding."""
+    labels = samples.labels
+    alike = (ids for ids in samples.input_arrays if ids.ndim == 2 and ids.shape == labels.shape)
+    return any(((ids == labels) | (labels < 0)).all() for ids in alike)
 
 
 def training_in_use(task: Task) -> str:
@@ -157,7 +104,7 @@ def notes(task: Task) -> list[str]:
 def _sharing_notes(task: Task) -> list[str]:
     """What takes the place of `learning.partition`, and how to use the samples that are left."""
     dataset, learning, devices = task.dataset, task.config.learning, task.config.devices
-    found, dealt = [], sum(map(len, task.held))
+    found = []
     if dataset.shards:
         found.append(
             f"the data is split among {len(dataset.shards):,} devices, in place of a partition"
@@ -165,8 +112,7 @@ def _sharing_notes(task: Task) -> list[str]:
         )
     elif not dataset.train.one_class_each and learning.partition == Learning().partition:
         found.append("the samples have no single class, so they are dealt out as by partition iid")
-    there = sum(map(len, dataset.shards[:devices])) or len(dataset.train)
-    if learning.samples != "all" and dealt < there and not unmet(task.config, "learning.samples"):
+    if beyond_the_limit(task):
         found.append(
             f"a device keeps at most {learning.samples:,} samples; "
             "set learning.samples=all to use them all"

@@ -92,3 +92,24 @@ def test_numbers_that_are_skipped_for_their_unit_are_warned_of(tmp_path, line, c
     (tmp_path / "t.csv").write_text(f"distance,height,loss\n{rows}")
     with pytest.warns(UserWarning, match=f"'{column}' hold.* numbers with a unit"):
         airgrad.run(data=tmp_path / "t.csv", devices=2, learning={"loss": "mse"}, **KEYS)
+
+
+MANY = np.zeros((1200, 1)), np.arange(1200) % 2
+
+
+@pytest.mark.parametrize(
+    ("train", "keys", "warning", "setting"),
+    [
+        (MANY, {"devices": 1}, "200 training samples are unused", {"learning": {"samples": 1000}}),
+        ([MANY] * 2, {"devices": 2}, "400 training samples", {"learning": {"samples": 1000}}),
+        ([DATA[1]] * 150, {}, r"among 150 devices, .* set devices=150", {"devices": 2}),
+    ],
+)
+def test_a_default_that_leaves_samples_out_is_warned_of_until_it_is_set(
+    train, keys, warning, setting
+):
+    keys = KEYS | keys | {"dataset": (train, DATA[1])}
+    with pytest.warns(UserWarning, match=warning):
+        airgrad.run(**keys)
+    with warnings.catch_warnings(action="error"):
+        airgrad.run(**keys | setting)

@@ -1,0 +1,96 @@
+"""Counting the samples from the data set to the devices, and finding those lost on the way."""
+
+import numpy as np
+
+from fl.data.samples import device_title
+from fl.wording import some
+from testbed.config.conditions import unmet
+from testbed.parts.given import is_users, title
+from testbed.setup.task import Task
+
+
+def sample_count(task: Task) -> str:
+    """The samples' way from the data set to the devices."""
+    dataset, sizes = task.dataset, np.array([len(own) for own in task.held])
+    read, dealt = len(dataset.train) + len(dataset.test) + dataset.unused, _dealt(task).sum()
+    least, most = f"{sizes.min():,}", f"{sizes.max():,}"
+    if least != most:
+        least += f" on {device_title(int(sizes.argmin()), dataset.device_names)}"
+        most += f" on {device_title(int(sizes.argmax()), dataset.device_names)}"
+    unused = read - len(dataset.test) - dealt
+    return (
+        f"{read:,} read, {len(dataset.test):,} held out, {dealt:,} dealt"
+        + f", {unused:,} unused" * bool(unused)
+        + f"; a device holds at least {least}, and at most {most}"
+    )
+
+
+def lost_samples(task: Task) -> list[str]:
+    """A warning for each loss of training samples that the user did not ask for."""
+    return _short_shards(task) or _lost_to_defaults(task)
+
+
+def _lost_to_defaults(task: Task) -> list[str]:
+    """Of the user's own data. A stored run or a sweep's cell cannot tell what its user had set."""
+    config, shards, found = task.config, task.dataset.shards, []
+    is_own = not unmet(config, "learning.targets")
+    if not (is_own and any(map(config.set_by_user, ("data", "dataset")))):
+        return []
+    if len(shards) > config.devices and not config.set_by_user("devices"):
+        found.append(
+            f"the data is split among {len(shards):,} devices, but devices is {config.devices} by "
+            f"default, which leaves out {device_title(config.devices, task.dataset.device_names)} "
+            f"and all after it; set devices={len(shards)}"
+        )
+    if (unused := beyond_the_limit(task)) and not config.set_by_user("learning.samples"):
+        found.append(
+            f"{unused:,} training samples are unused, since a device holds at most "
+            f"{config.learning.samples:,} by default; set learning.samples to all, or to a number"
+        )
+    return found
+
+
+def beyond_the_limit(task: Task) -> int:
+    """How many more samples the devices would hold under `learning.samples: all`."""
+    dataset, config = task.dataset, task.config
+    if config.learning.samples == "all" or unmet(config, "learning.samples"):
+        return 0
+    there = sum(map(len, dataset.shards[: config.devices])) or len(dataset.train)
+    return max(0, there - sum(map(len, task.held)))
+
+
+def _dealt(task: Task) -> np.ndarray:
+    """The mask of the training samples that some device holds."""
+    dealt = np.zeros(len(task.dataset.train), bool)
+    for own in task.held:
+        dealt[own] = True
+    return dealt
+
+
+def _short_shards(task: Task) -> list[str]:
+    dataset, config, asked = task.dataset, task.config, task.config.learning.samples
+    left = ~_dealt(task)
+    if dataset.shards or not left.any() or unmet(config, "learning.samples"):
+        return []
+    rule = f"learning.partition {title(config.learning.partition)}"
+    lost = f"{left.sum():,} of the {len(left):,} training samples"
+    if asked == "all":
+        if is_users(config.learning.partition) and left.sum() < config.devices:
+            return []  # what is left over from equal parts
+        if dataset.train.one_class_each:
+            classes = np.setdiff1d(dataset.train.labels, dataset.train.labels[~left])
+            names = some(dataset.class_names[c] if dataset.class_names else c for c in classes)
+            lost += f", with all of class {names}" * bool(names)
+        return [
+            f"learning.samples is all, but {rule} leaves {lost} unused; add devices, or "
+            "choose another partition"
+        ]
+    sizes = np.array([len(own) for own in task.held])
+    if not (short := np.count_nonzero(sizes < asked)):
+        return []
+    return [
+        f"{short:,} device(s) hold fewer than the {asked:,} samples of learning.samples (device "
+        f"{sizes.argmin()} holds {sizes.min():,}), while {rule} leaves {lost} unused; set "
+        "learning.samples=all to deal them all, or choose a partition that mixes classes, such as "
+        "dirichlet"
+    ]
