@@ -4,7 +4,9 @@ import numpy as np
 
 from fl.data.samples import device_title
 from fl.wording import some
+from testbed.config import Config
 from testbed.config.conditions import unmet
+from testbed.config.learning import Learning
 from testbed.parts.given import is_users, title
 from testbed.setup.task import Task
 
@@ -33,19 +35,18 @@ def lost_samples(task: Task) -> list[str]:
 def _lost_to_defaults(task: Task) -> list[str]:
     """Of the user's own data. A stored run or a sweep's cell cannot tell what its user had set."""
     config, shards, found = task.config, task.dataset.shards, []
-    is_own = not unmet(config, "learning.targets")
-    if not (is_own and any(map(config.set_by_user, ("data", "dataset")))):
+    if not (_is_own_data(config) and any(map(config.set_by_user, ("data", "dataset")))):
         return []
     if len(shards) > config.devices and not config.set_by_user("devices"):
         found.append(
-            f"the data is split among {len(shards):,} devices, but devices is {config.devices} by "
-            f"default, which leaves out {device_title(config.devices, task.dataset.device_names)} "
+            f"the data is split among {len(shards):,} devices, but devices is {config.devices}, "
+            f"which leaves out {device_title(config.devices, task.dataset.device_names)} "
             f"and all after it; set devices={len(shards)}"
         )
     if (unused := beyond_the_limit(task)) and not config.set_by_user("learning.samples"):
         found.append(
             f"{unused:,} training samples are unused, since a device holds at most "
-            f"{config.learning.samples:,} by default; set learning.samples to all, or to a number"
+            f"{config.learning.samples:,}; set learning.samples to all, or to the number you want"
         )
     return found
 
@@ -57,6 +58,10 @@ def beyond_the_limit(task: Task) -> int:
         return 0
     there = sum(map(len, dataset.shards[: config.devices])) or len(dataset.train)
     return max(0, there - sum(map(len, task.held)))
+
+
+def _is_own_data(config: Config) -> bool:
+    return not unmet(config, "learning.targets")  # which applies to a file or a loader
 
 
 def _dealt(task: Task) -> np.ndarray:
@@ -86,7 +91,8 @@ def _short_shards(task: Task) -> list[str]:
             "choose another partition"
         ]
     sizes = np.array([len(own) for own in task.held])
-    if not (short := np.count_nonzero(sizes < asked)):
+    as_in_the_paper = asked == Learning().samples and not _is_own_data(config)
+    if as_in_the_paper or not (short := np.count_nonzero(sizes < asked)):
         return []
     return [
         f"{short:,} device(s) hold fewer than the {asked:,} samples of learning.samples (device "

@@ -113,3 +113,8 @@ def test_a_default_that_leaves_samples_out_is_warned_of_until_it_is_set(
         airgrad.run(**keys)
     with warnings.catch_warnings(action="error"):
         airgrad.run(**keys | setting)
+
+
+def test_the_built_in_data_under_the_defaults_gives_no_warning():
+    with warnings.catch_warnings(action="error"):
+        airgrad.run(devices=4, **KEYS)  # two hold 800 digits, and two hold 1,000 of their 1,200

@@ -22,6 +22,7 @@ UNBROKEN = {
 }
 
 
+@pytest.mark.medium
 @pytest.mark.parametrize("name", UNBROKEN)
 def test_a_run_of_an_earlier_release_goes_on_as_it_would_have(airgrad, tmp_path, name, monkeypatch):
     monkeypatch.syspath_prepend(HERE)

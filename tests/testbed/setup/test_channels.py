@@ -45,7 +45,7 @@ def test_profiles_are_given_in_seconds_and_decibels():
         ({}, {"profile": "tdl-a", "delay_spread_s": 1e-5}, r"shorten channel\.delay_spread_s"),
         ({}, {"delay_spread_s": 1e-6}, "has no effect unless profile is"),
         ({}, {"file": "h.npy", "correlation": 0.5}, "has no effect with a file"),
-        ({}, {"file": "h.npy", "axes": ["antenna"]}, "exactly one must be delay or frequency"),
+        ({}, {"file": "h.npy", "axes": ["delay", "frequency"]}, "only one can be delay or"),
     ],
 )
 def test_a_channel_that_cannot_be_meant_is_refused(top, channel, message):
