@@ -13,7 +13,7 @@ import numpy as np
 from fl.data.columns import MISSING, SPLITS, Columns, find_roles, plain, titles
 from fl.data.numerals import decimal_mark, number
 from fl.data.rows import Choices, Rows, as_dataset
-from fl.data.samples import MAX_BYTES, Dataset
+from fl.data.samples import MAX_BYTES, Dataset, Doubt
 from fl.data.sheet import Sheet
 from fl.wording import some
 
@@ -139,8 +139,10 @@ def _numbered(
     """
     spelt = _one_spelling_each([re.sub(r"^(\s*-?\d+)[.,]0+\s*$", r"\1", cell) for cell in cells])
     pairs = sorted({*zip(map(str.strip, cells), spelt, strict=True)})
-    if merged := [f"{cell!r} as {name!r}" for cell, name in pairs if cell != name]:
-        notes.append(f"in {titles(sheet, [column])}, read {some(merged, 3)}")
+    spellings = Counter(name for _, name in pairs)
+    if merged := [f"{c!r} as {name!r}" for c, name in pairs if c != name and spellings[name] > 1]:
+        remedy = "if they are not the same, tell them apart by more than case and spacing"
+        notes.append(Doubt(f"in {titles(sheet, [column])}, read {some(merged, 3)}; {remedy}"))
 
     def order(name: str) -> tuple[bool, Decimal, str]:
         value = Decimal(name) if name.isdecimal() else number(name, ".")

@@ -5,6 +5,7 @@ import pytest
 
 from fl.data.npz import load_npz
 from fl.data.rows import Choices
+from fl.data.samples import Doubt
 from fl.data.table import load_table
 
 ROWS = 20
@@ -177,3 +178,18 @@ def test_rows_are_held_out_within_each_device(read, tmp_path, kind, targets, dev
     np.testing.assert_array_equal(dataset.test_owners, dataset.test.inputs[:, 0] % devices)
     if each >= 5:
         assert np.bincount(dataset.test_owners).tolist() == [each // 5] * devices
+
+
+@pytest.mark.parametrize(
+    ("ids", "doubted"),
+    [
+        (["east", "west", "West", "west"], True),
+        (["1", "2", "2.0", "2"], True),
+        (["1.0", "2.0"], False),
+    ],
+)
+def test_ids_that_are_taken_for_one_device_are_named(read, ids, doubted):
+    columns = {"site": (ids * 10)[:ROWS], "x": range(ROWS), "label": SURVEY["room"]}
+    dataset = read(columns, device_column="site")
+    assert len(dataset.shards) == 2
+    assert any(isinstance(note, Doubt) and ids[1] in note for note in dataset.notes) == doubted
