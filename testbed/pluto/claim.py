@@ -25,6 +25,17 @@ def claim(uri: str, side: str) -> Iterator[Callable[[], None]]:
         yield lock.close
 
 
+def retuned_by_other_side(uri: str, side: str, held: contextlib.ExitStack) -> bool:
+    """Ask this after reading a radio's settings and before changing any. `held` marks this side.
+
+    Of two sides that open a radio together, at least one is told False.
+    """
+    retuned = claimed(uri, f"{'tx' if side == 'rx' else 'rx'} tuning")
+    with contextlib.suppress(BlockingIOError):  # by this side's last holder, who is leaving
+        held.enter_context(lock_on_this_host(_name(uri, f"{side} tuning")))
+    return retuned
+
+
 def claimed(uri: str, side: str) -> bool:
     """Whether an airgrad on this host holds that side of a radio."""
     return is_locked_on_this_host(_name(uri, side))

@@ -15,7 +15,7 @@ import numpy as np
 from testbed.config.radio import FEWEST_BUFFERS, TX_GAIN_RANGE_DB, Radio, explicit_uri
 from testbed.errors import InputError
 from testbed.net.patience import Patience
-from testbed.pluto.claim import claimed
+from testbed.pluto.claim import claim, claimed
 from testbed.pluto.failures import StepFailed, step, unreachable
 from testbed.pluto.library import how_to_install, load_libiio
 from testbed.pluto.settings import DEFAULT_KERNEL_BUFFERS, FoundSettings, rate_of
@@ -212,14 +212,12 @@ class Pluto:
             with self._step("restoring its settings"):
                 self.found.restore_own(self._phy)
                 release()
-                if rate_of(self._phy) != self.found.rate:
+                if self.found.rate_is_original and rate_of(self._phy) != self.found.rate:
                     patience = Patience(_OTHER_SIDE_S)
                     while claimed(self.uri, other) and not patience.over:
                         time.sleep(0.02)
                     if not claimed(self.uri, other):
-                        self.mute()
-                        self._power("tx", True)
-                        self.found.restore_rate(self._phy, self._sdr)
+                        self._restore_rate()
                 self.found.restore_core_rate(self._core, self.side == "tx")
         except StepFailed as error:
             if error.gone:
@@ -227,6 +225,17 @@ class Pluto:
             log.warning("%s; it keeps some of this run's settings", error.problem)
         finally:
             release()
+
+    def _restore_rate(self) -> None:
+        """Unless the other side is at it: the steps of two would spoil each other."""
+        with contextlib.ExitStack() as stack:
+            try:
+                stack.enter_context(claim(self.uri, "rate"))
+            except RadioFault:
+                return
+            self.mute()
+            self._power("tx", True)
+            self.found.restore_rate(self._phy, self._sdr)
 
     def _open(self, first_transfer: Callable[[], object]) -> None:
         """pyadi-iio sets the buffer up at the first transfer."""

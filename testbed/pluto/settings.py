@@ -21,6 +21,8 @@ class FoundSettings:
     """The sample rate in Hz, and whether the FIR filter is on."""
     core_rate: str | None
     """The rate behind the FPGA's own filter."""
+    rate_is_original: bool = True
+    """False if the other side may have begun to tune before the rate was read."""
 
     @classmethod
     def read(cls, phy: Any, core: Any, sending: bool, channels: int) -> "FoundSettings":

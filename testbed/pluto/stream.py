@@ -10,7 +10,7 @@ import traceback
 from abc import ABC, abstractmethod
 from collections import deque
 from collections.abc import Callable, Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Generic, Literal, NamedTuple, Self, TypeVar
 
 import numpy as np
@@ -19,7 +19,7 @@ from testbed.config.radio import MOST_BUFFERS, Radio
 from testbed.errors import AirgradError
 from testbed.net.messages import Fault
 from testbed.pluto.backlog import Backlog, StallTimer
-from testbed.pluto.claim import claim
+from testbed.pluto.claim import claim, retuned_by_other_side
 from testbed.pluto.connection import Pluto, Side
 from testbed.pluto.settings import FoundSettings
 from testbed.radios.driver import RadioError, RadioLost, StreamFailed
@@ -255,26 +255,29 @@ class Stream(ABC):
 
     def _run(self) -> None:
         try:
-            with claim(self.uri, self.side) as release:
-                self._keep_streaming(release)
+            with claim(self.uri, self.side) as release, contextlib.ExitStack() as held:
+                self._keep_streaming(release, held)
         except Exception as error:
             with self._changed:
                 self._failure = error
                 self._changed.notify_all()
 
-    def _keep_streaming(self, release: Callable[[], None]) -> None:
+    def _keep_streaming(self, release: Callable[[], None], held: contextlib.ExitStack) -> None:
         while not self._closing.is_set():
             try:
-                self._session(release)
+                self._session(release, held)
             except AirgradError:
                 if not self.identity:
                     raise
                 self._closing.wait(_RETRY_S)
 
-    def _session(self, release: Callable[[], None]) -> None:
+    def _session(self, release: Callable[[], None], held: contextlib.ExitStack) -> None:
         """From one connection to its end."""
         pluto = Pluto(self.uri, self.side)
-        pluto.found = self._found = self._found or pluto.found
+        if self._found is None:
+            original = not retuned_by_other_side(self.uri, self.side, held)
+            self._found = replace(pluto.found, rate_is_original=original)
+        pluto.found = self._found
         try:
             self.loss_bit = "working" if pluto.reports_losses else "missing"
             self._start(pluto)

@@ -68,6 +68,24 @@ def test_a_radio_keeps_its_settings(libiio, how, access, tuned):
             assert (state["tx_gain_db"], state["tx_powered"]) == ([-89.75], False)
 
 
+@pytest.mark.medium
+@pytest.mark.parametrize("first", [0, 1])
+def test_a_side_that_opens_second_does_not_take_the_runs_rate_for_the_radios(
+    libiio, monkeypatch, first
+):
+    with start_bench(load_config("pluto-emulated", ONE_LINK | {"access": "sequential"})) as bench:
+        (uri,), radio = bench.transmitters, bench.config.radio
+        libiio[1].Pluto(uri).sample_rate = 1_000_000
+        sides = [PlutoTransmitter(uri, radio), PlutoReceiver(uri, 1, radio)]
+        sides[first].__enter__()
+        with monkeypatch.context() as patch:  # pyadi-iio passes through 3 MHz as it sets a rate
+            patch.setattr("testbed.pluto.settings.rate_of", lambda phy: (3_000_000, False))
+            sides[1 - first].__enter__()
+        sides[first].close()  # which cannot put the rate back while the other streams
+        sides[1 - first].close()
+        assert libiio[1].Pluto(uri).sample_rate == 2_000_000
+
+
 def test_a_side_that_still_streams_keeps_its_sample_rate(libiio):
     with start_bench(load_config("pluto-emulated", ONE_LINK | {"access": "sequential"})) as bench:
         (uri,), radio = bench.transmitters, bench.config.radio
