@@ -61,6 +61,13 @@ def _read(sheet: Sheet, columns: Columns, choices: Choices, notes: list[str]) ->
             )
         inputs = _with_one_hot(inputs, sheet, {c: texts[c] for c in columns.categories}, notes)
     labels = _labels(sheet, lines, columns.label, texts[columns.label], mark, choices)
+    if labels.dtype.kind == "U" and not any(sheet.names) and (labels == labels[0]).sum() == 1:
+        notes.append(
+            Doubt(
+                f"line {lines[0]} is read as the only sample of the class {str(labels[0])!r}; if "
+                "it is the header, put a letter in each column's name"
+            )
+        )
     devices, names = None, tuple[str, ...]()
     if columns.device is not None and choices.former_rules:
         devices = _labels(sheet, lines, columns.device, texts[columns.device], mark, choices)

@@ -128,6 +128,14 @@ def test_a_header_of_numbers_is_a_header(read, names, whole):
         np.testing.assert_array_equal(dataset.train.inputs, values.T[TRAINING].astype("f4"))
 
 
+@pytest.mark.parametrize("names", [(3,), (4, 3)])
+@pytest.mark.parametrize("header", [True, False])
+def test_a_header_that_could_be_a_sample_is_doubted(read, names, header):
+    columns = {name: np.arange(ROWS) % (name + 3) for name in names} | {"room": SURVEY["room"]}
+    doubts = [note for note in read(columns, header=header).notes if isinstance(note, Doubt)]
+    assert ["line 1" in doubt and "'room'" in doubt for doubt in doubts] == [True] * header
+
+
 def test_a_first_row_like_the_others_is_a_sample(read):
     for seed in range(30):
         rng = np.random.default_rng(seed)
