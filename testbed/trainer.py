@@ -72,8 +72,6 @@ class Trainer:
             parameters["broadcast"] = self._vector(vector, "`broadcast`")
         if not self._redraws:
             parameters["frozen_samples"] = np.array(1)
-        if self._task.former_rules:
-            parameters["former_rules"] = np.array(1)
         return parameters
 
     def step(self, round: int, aggregate: Aggregate) -> None:

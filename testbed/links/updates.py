@@ -25,8 +25,7 @@ from testbed.setup.algorithm import LocalAlgorithm
 from testbed.setup.vectors import Vectors
 
 if TYPE_CHECKING:
-    from fl.devices import Devices
-    from testbed.setup.task import Job, Task
+    from testbed.setup.task import Job
 
 
 class Updates(NamedTuple):
@@ -42,16 +41,11 @@ class UpdateSource:
     """Answers the server's request for some devices. Without a task, that brings the gradients."""
 
     def __init__(self, config: Config, hosted: Sequence[int], task: "Job | None") -> None:
-        self._config, self._algorithm = config, None
-        self._learners: Devices | None = None
+        self._config, self._algorithm, self._learners = config, None, None
         self._vectors = task if isinstance(task, Vectors) else None
         if task and not isinstance(task, Vectors):
             self._algorithm = LocalAlgorithm(config, task.network.size, hosted)
-            self._learn(task)
-
-    def _learn(self, task: "Task") -> None:
-        self._task, self._workers = task, task.workers
-        self._learners = task.devices(self._algorithm)
+            self._learners, self._workers = task.devices(self._algorithm), task.workers
 
     def __call__(self, request: Compute) -> Updates:
         config, count = self._config, len(request.devices)
@@ -61,10 +55,6 @@ class UpdateSource:
                 values = self._vectors.draw(request.round)[request.devices]
             assert values is not None
             return Updates(values, np.zeros(count, int), np.zeros(count), buffers)
-        if "former_rules" in request.parameters and not self._task.former_rules:
-            from testbed.setup.task import load_task  # a node learns only now that a run resumes
-
-            self._learn(load_task(config, self._task.nodes, former_rules=True))
         noisy = config.downlink.snr_db is not None
         received = partial(_received, config, request.parameters, request.round) if noisy else None
         alone = self._workers.why_alone

@@ -34,6 +34,7 @@ class Vectors:
 
     layers: tuple[Layer, ...] = ()
     buffer_bytes = 0
+    former_rules = False
 
     def __init__(self, config: Config) -> None:
         self._config, self._part = config, config.part("source")

@@ -6,20 +6,25 @@ from testbed.config import Config
 from testbed.net.messages import Json
 from testbed.schemes import Scheme
 
+FORMER_RULES = (
+    "former_rules"  # in the state of a node's welcome, if an earlier release began the run
+)
 
-def shared_settings(scheme: Scheme) -> Json:
+
+def shared_settings(scheme: Scheme, sizes: bool = True) -> Json:
     """By dotted key: what the schema marks as `Shared`, and what the attached scheme declares.
 
     Paths, URIs and the accelerator are a host's own. The scheme's frames are compared too, in case
-    they follow from a key that it has not declared.
+    they follow from a key that it has not declared. `sizes=False` leaves the frames and the
+    model's size out.
     """
     config, lengths = scheme.config, sorted({entries for _, entries in scheme.blocks()})
-    found: Json = {
-        "the scheme's frame layout": [[n, int(scheme.resources(n))] for n in lengths],
-        "the model's size": scheme.size,
-        "the scheme in use": config.scheme_in_use,
-        "transmitters": len(config.radio.transmitters),
-    }
+    found: Json = {}
+    if sizes:
+        found["the scheme's frame layout"] = [[n, int(scheme.resources(n))] for n in lengths]
+        found["the model's size"] = scheme.size
+    found["the scheme in use"] = config.scheme_in_use
+    found["transmitters"] = len(config.radio.transmitters)
     for key in (*Config.shared_keys(), *scheme.shared_keys):
         value = to_jsonable_python(config.value(key))
         inner = value if isinstance(value, dict) and not key.endswith("options") else {None: value}

@@ -7,7 +7,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from dsp.sync import burst
-from testbed.links.iq.handshake import shared_settings
+from testbed.errors import InputError
+from testbed.links.iq.handshake import FORMER_RULES, shared_settings
 from testbed.links.iq.launch import Launch
 from testbed.links.iq.serving import noting, serve
 from testbed.links.sender import Sender
@@ -47,9 +48,7 @@ def run(launch: Launch, server: Spoke, patience_s: float | None = None) -> None:
     config, task, radios = launch.config, None, None
     with noting() as new_notes, contextlib.ExitStack() as stack:
         if launch.learning:
-            from testbed.setup.task import load_job
-
-            task = load_job(config, len(local_nodes(config, listen=False)) if launch.name else 1)
+            task = _first_job(launch)
         if launch.learning and config.learns:
             from fl.workers import one_torch_thread
 
@@ -68,6 +67,23 @@ def run(launch: Launch, server: Spoke, patience_s: float | None = None) -> None:
         serve(server, hello, node.answer, new_notes, patience_s)
 
 
+def _job(launch: Launch, former_rules: bool) -> "Job":
+    from testbed.setup.task import load_job
+
+    nodes = len(local_nodes(launch.config, listen=False)) if launch.name else 1
+    return load_job(launch.config, nodes, former_rules)
+
+
+def _first_job(launch: Launch) -> "Job":
+    """Until its welcome, a node does not know whether an earlier release began the run."""
+    try:
+        return _job(launch, former_rules=False)
+    except InputError:
+        with contextlib.suppress(InputError):
+            return _job(launch, former_rules=True)
+        raise
+
+
 class Node:
     """The same for every link but `model`: only where the samples go differs."""
 
@@ -75,6 +91,7 @@ class Node:
         self, launch: Launch, task: "Job | None", radios: Transmitters | None, air: Spoke
     ) -> None:
         self._config, self._radios, self._air = launch.config, radios, air
+        self._launch, self._task = launch, task
         self._sender = Sender(launch.config, launch.devices, task)
         self._framing, self.settings = self._sender.framing, {}
         if task:  # or else the server has started this node, and has nothing to compare
@@ -85,6 +102,7 @@ class Node:
         """Do what the server asks."""
         match request:
             case Welcome():
+                self._follow_rules(FORMER_RULES in request.state, request.size)
                 self._sender.attach(request.size, request.layers)
                 self._sender.restore(request.state)
                 self._air.connect(request.air_port)
@@ -107,6 +125,17 @@ class Node:
             case Save():
                 return State(arrays=self._sender.state(request))
         return None
+
+    def _follow_rules(self, former_rules: bool, size: int) -> None:
+        """Read the data and build the model as the server did, whose updates have this `size`."""
+        if self._task and self._task.former_rules != former_rules:
+            self._task = _job(self._launch, former_rules)
+            self._sender = Sender(self._config, self._launch.devices, self._task)
+        if self._task and self._task.size != size:
+            raise InputError(
+                f"the model's size is {self._task.size} on the device and {size} on the server; "
+                "give both the same configuration and data"
+            )
 
     def _send(self, request: Burst) -> Sent:
         """Modulate, and hand the samples to the radios or to the air, a few devices at a time."""

@@ -10,7 +10,7 @@ import numpy as np
 from receivers.side import Layer
 from testbed.config import Config
 from testbed.errors import InputError
-from testbed.links.iq.handshake import shared_settings
+from testbed.links.iq.handshake import FORMER_RULES, shared_settings
 from testbed.links.iq.hosts import Hosts
 from testbed.links.iq.pipeline import Outgoing, Pipeline
 from testbed.links.iq.supervisor import Member, Supervisor
@@ -56,6 +56,7 @@ class IqLink(Link):
         super().__init__(config)
         self._prepared = 0  # the latest round for which gradients were asked
         self._state: Arrays = {}
+        self._former_rules = False
         self.channel = checked_channel(config)
         simulated = self.channel is not None
         if config.on_emulator and listen:
@@ -92,7 +93,9 @@ class IqLink(Link):
         channel = 8 * (config.frame.prefix + 1) * config.antennas * config.devices
         buffers = task.buffer_bytes * config.devices if task else 0
         self._supervisor.hub.max_bytes = whole_gradients + streams + channel + buffers + (1 << 22)
-        self._supervisor.settings = shared_settings(scheme)
+        # A node learns of the former rules with its welcome, and its model may change size then.
+        self._former_rules = bool(task and task.former_rules)
+        self._supervisor.settings = shared_settings(scheme, sizes=not self._former_rules)
         self._supervisor.wait_for_everyone()
 
     def prepare(self, request: Compute, ledger: Ledger) -> list[Ready]:
@@ -176,9 +179,10 @@ class IqLink(Link):
 
     def _welcome(self, member: Member) -> Welcome:
         for_receiver = member.role == "receiver"
+        state = self._state | ({FORMER_RULES: np.ones(1, np.uint8)} if self._former_rules else {})
         return Welcome(
             air_port=self._air.hello.air_port if self._air and self._air.hello else None,
             size=self._size,
             layers=self._layers,
-            state={key: v for key, v in self._state.items() if (key == "sync") == for_receiver},
+            state={key: v for key, v in state.items() if (key == "sync") == for_receiver},
         )

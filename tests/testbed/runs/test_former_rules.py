@@ -5,6 +5,7 @@ otherwise. Never write them anew.
 """
 
 import shutil
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -19,27 +20,53 @@ UNBROKEN = {
     "dirichlet": [(1.03264, 1.09435), (0.93392, 1.07983)],
     "iid": [(0.99073, 1.27979), (0.97241, 1.23377)],
     "table": [(4.23764, 16.19242), (3.94163, 15.70131)],  # on nodes, which deal for themselves
+    "header": [(1.05014, 1.02991), (1.00486, 0.9983)],  # a new run has a smaller model
+    "counted": [(0.98222, 0.94822), (0.94602, 0.92363)],  # a new run is refused
 }
+
+
+@pytest.fixture
+def stored(tmp_path, monkeypatch):
+    """Puts a copy of that run beside its data."""
+    monkeypatch.syspath_prepend(HERE)
+    from uneven_task import log, rooms
+
+    def copy(name):
+        folder = shutil.copytree(HERE / "former-rules" / name, tmp_path / name)
+        (folder / "log.csv").write_text(log())
+        (folder / "rooms.csv").write_text(rooms())
+        return folder
+
+    return copy
+
+
+def assert_unbroken(folder):
+    found = [(line["train_loss"], line["loss"]) for line in read_run(folder).rounds[2:]]
+    np.testing.assert_allclose(found, UNBROKEN[folder.name], rtol=1e-3)
 
 
 @pytest.mark.medium
 @pytest.mark.parametrize("name", UNBROKEN)
-def test_a_run_of_an_earlier_release_goes_on_as_it_would_have(airgrad, tmp_path, name, monkeypatch):
-    monkeypatch.syspath_prepend(HERE)
-    from uneven_task import log
-
-    shutil.copytree(HERE / "former-rules" / name, tmp_path / name)
-    (tmp_path / name / "log.csv").write_text(log())
+def test_a_run_of_an_earlier_release_goes_on_as_it_would_have(airgrad, stored, name):
+    folder = stored(name)
     for rounds in (3, 4):  # the second start reads a checkpoint that this release wrote
         told = airgrad("run", "--out", name, "--resume", "--set", f"rounds={rounds}").err
         assert "began in an earlier release" in told
-    found = [(line["train_loss"], line["loss"]) for line in read_run(tmp_path / name).rounds[2:]]
-    np.testing.assert_allclose(found, UNBROKEN[name], rtol=1e-3)
+    assert_unbroken(folder)
 
 
-def test_it_goes_on_from_the_keys_that_it_was_started_with(tmp_path, monkeypatch):
-    monkeypatch.syspath_prepend(HERE)
-    shutil.copytree(HERE / "former-rules" / "iid", tmp_path / "iid")
+@pytest.mark.medium
+def test_so_it_does_on_devices_that_were_started_elsewhere(stored, start_process, free_ports):
+    folder, command = stored("header"), [sys.executable, "-m", "testbed.cli"]
+    keys = ["--set", "rounds=4", "--set", f"network.port={free_ports()}"]
+    device = start_process(*command, "device", folder / "config.yaml", "--id", "0-1", *keys)
+    server = start_process(*command, "server", "--out", folder, "--resume", *keys)
+    assert [process.wait(600) for process in (device, server)] == [0, 0]
+    assert_unbroken(folder)
+
+
+def test_it_goes_on_from_the_keys_that_it_was_started_with(tmp_path, stored):
+    stored("iid")
     keys = {"link": "model", "receiver": "perfect", "devices": 4, "batch": 8, "antennas": 2}
     keys |= {"dataset": "uneven_task:load", "learning": {"partition": "iid", "samples": 50}}
     with pytest.warns(UserWarning, match="antennas is set"):

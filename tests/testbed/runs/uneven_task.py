@@ -20,3 +20,10 @@ def log():
     """A CSV file of five devices that take turns."""
     rows = (f"n{row % 5},{np.sin(row):.3f},{np.sin(row) + row % 5:.3f}\n" for row in range(60))
     return "node,level,load\n" + "".join(rows)
+
+
+def rooms():
+    """A CSV file whose columns are numbered. Its header was then read as a sample."""
+    names = ("hall", "lab")
+    rows = (f"{names[row % 2]},{np.sin(row) + row % 2:.3f},{row % 3 // 2}\n" for row in range(60))
+    return "room,3,4\n" + "".join(rows)

@@ -1,0 +1,155 @@
+version: 1
+devices: 2
+antennas: 2
+rounds: 2
+seed: 0
+link: zmq
+scheme: separate
+options: {}
+allow_incoherent: false
+receiver: lmmse
+csi: pilots
+batch: 8
+access: simultaneous
+dataset: auto
+data: rooms.csv
+model: mlp
+learning:
+  loss: cross-entropy
+  metric: null
+  targets: auto
+  target_column: "3"
+  device_column: null
+  partition: iid
+  alpha: 0.5
+  samples: 1000
+  test_samples: null
+  image_pixels: 32
+  optimiser: adam
+  rate: 0.01
+  momentum: 0.0
+  local_steps: 1
+  local_rate: 0.05
+  micro_batch: null
+  participation: 1.0
+  selection: random
+  top_k: 0.3
+  error_feedback: true
+adversary:
+  share: 0.0
+  attack: flip
+  scale: 1.0
+downlink:
+  snr_db: null
+  fading: false
+channel:
+  profile: uniform
+  taps: 10
+  snr_db: null
+  noise_power: 1.0
+  delay_spread_s: null
+  powers_db: []
+  delays_s: []
+  k_factor_db: null
+  correlation: 0.0
+  doppler_hz: null
+  round_period_s: 0.02
+  sounding_age_s: 0.001
+  path_loss_db: null
+  cell_radius_m: null
+  min_distance_m: 10.0
+  reference_distance_m: 100.0
+  path_loss_exponent: 3.0
+  shadowing_db: 0.0
+  interferer_db: null
+  interferer_bandwidth_hz: null
+  interferer_offset_hz: 0.0
+  interferer_duty: 1.0
+  file: null
+  variable: null
+  delay_variable: null
+  axes: []
+  bins: centred
+  unused_bins: []
+  bandwidth_hz: null
+  normalise: overall
+  min_energy: 0.95
+frame:
+  fft_size: 1024
+  prefix: 32
+  subcarriers: all
+  max_symbols: 32
+  pilot_window: 16
+  pilot_symbols: auto
+  permute: true
+  sign_flips: true
+radio:
+  carrier_hz: 915000000.0
+  sample_rate_hz: 2000000.0
+  transmitters: []
+  receivers: []
+  simulated_devices: 0
+  tx_gain_db: -30.0
+  rx_gain_db: 30.0
+  bandwidth_hz: null
+  buffer_s: 0.025
+  kernel_buffers: 4
+  capture_buffers: null
+  lead_s: 0.3
+  adaptive_lead: false
+  shared_clock: false
+  emulate: false
+impairments:
+  enabled: false
+  ideal_clocks: false
+  channels_per_radio: 2
+  crystal_ppm: 25.0
+  wander_ppm: 0.05
+  allan_deviation: 0.0
+  clock_errors_ppm: []
+  start_delay_s: 0.005
+  phase_noise_deg: 0.5
+  dc_offset_dbfs: -62.0
+  carrier_leak_dbfs: null
+  compression_dbfs: null
+  image_rejection_db: 50.0
+  bits: 12
+  snr_db: 30.0
+  path_loss_spread_db: 20.0
+  noise_spread_db: 3.0
+  noise_floor_dbfs: null
+  coherence_s: null
+  fir: false
+  usb_rate_hz: null
+  round_trip_s: null
+  real_time: false
+  underflow_bit: working
+sync:
+  correct: true
+  power_control: true
+  backoff_db: 12.0
+  max_offset_ppm: 60.0
+  max_search_s: 0.5
+  refresh_s: 0.5
+  max_drift_rad: 0.35
+  kalman: false
+network:
+  nodes: null
+  threads: null
+  timeout_s: 60.0
+  join_timeout_s: 300.0
+  score: true
+  host: 127.0.0.1
+  port: 5757
+  keys: null
+gnuradio:
+  watch_port: null
+  transmit_port: null
+  receive_port: null
+  pattern: push
+  pass_tags: false
+  live: false
+  max_delay_samples: 2048
+  timeout_s: 30.0
+  host: 127.0.0.1
+  flowgraph_host: 127.0.0.1
