@@ -6,9 +6,8 @@ from testbed.config import Config
 from testbed.net.messages import Json
 from testbed.schemes import Scheme
 
-FORMER_RULES = (
-    "former_rules"  # in the state of a node's welcome, if an earlier release began the run
-)
+# A key in the state of a node's welcome, if an earlier release began the run.
+FORMER_RULES = "former_rules"
 
 
 def shared_settings(scheme: Scheme, sizes: bool = True) -> Json:
